@@ -1,0 +1,44 @@
+"""Separate cosmic shear from intrinsic alignment with radio polarisation.
+
+This package is the science: NumPy in, NumPy out. `radiowl.workflow` runs it on whole surveys.
+Only the names in `__all__`, here and in `radiowl.analytic`, are public.
+"""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
+
+# In a checkout, radiowl.workflow lives in another directory.
+__path__ = extend_path(__path__, __name__)
+
+if TYPE_CHECKING:
+    from . import analytic
+    from .errors import InputError, RadiowlWarning
+    from .estimators import Estimate, estimate
+    from .power import BandPowers, bandpowers
+
+__all__ = ["BandPowers", "Estimate", "InputError", "RadiowlWarning", "analytic", "bandpowers", "estimate"]
+
+_HOMES = {
+    "BandPowers": "power",
+    "Estimate": "estimators",
+    "InputError": "errors",
+    "RadiowlWarning": "errors",
+    "bandpowers": "power",
+    "estimate": "estimators",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts at once."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("radiowl")
+    if name == "analytic":
+        return import_module(".analytic", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

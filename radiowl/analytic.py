@@ -1,0 +1,151 @@
+"""The analytic errors of Whittaker, Brown & Battye (2015), to leading order in the signals.
+
+Angles are radians. Lensing is additive by default, as in the paper. `lensing="exact"` includes the
+response to real lensing, which lowers the shear's noise for BB, CBB and FAO.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .errors import InputError
+from .estimators import look_up, rayleigh_model
+from .galaxies import GalaxyModel, Lensing
+from .shapes import SIGMA_E, alignment
+
+__all__ = ["Dispersion", "bb_bias", "dispersion", "least_noisy", "required_galaxies"]
+
+_FIVE_SIGMA = 5.733e-7
+
+
+class Dispersion(NamedTuple):
+    """The standard deviation of each component of one cell's estimate."""
+
+    gamma1: float
+    gamma2: float
+    ia1: float
+    ia2: float
+
+
+def dispersion(
+    name: str,
+    galaxies: float,
+    *,
+    angle_error: float,
+    sigma_e: float = SIGMA_E,
+    shape_error: float = 0.0,
+    observed_angle_error: float = 0.0,
+    angle_outlier_fraction: float = 0.0,
+    shear: complex = 0,
+    ia: complex = 0,
+    lensing: Lensing = "additive",
+    corrected: bool = True,
+) -> Dispersion:
+    """The noise of an estimator in a cell of so many galaxies. A linear form shares its parent's formula.
+
+    Only FAO depends on `shear` and `ia`, through correlations that are integrated numerically. The
+    paper's formula for it is a second moment. `corrected` subtracts γ²/N, which makes it a variance.
+    """
+    look_up(name)
+    if not galaxies > 0:
+        raise InputError(f"galaxies = {galaxies} must be above 0.")
+    model = rayleigh_model(
+        angle_error, sigma_e, 1.0, shape_error, observed_angle_error, angle_outlier_fraction, lensing
+    )
+    family, shapes, beta4 = name.removesuffix("_linear"), model.shapes, model.beta(4)
+    intrinsic = shapes.moment(2) / 2
+    measured = intrinsic + shape_error**2
+    direction = 1 / (2 * (shapes.slope * model.beta(2)) ** 2)
+
+    def linear(a: float, b: float) -> float:
+        """The variance of a e + b e* p²."""
+        return measured * (a**2 + b**2) + 2 * a * b * beta4 * intrinsic
+
+    if family == "standard":
+        variances = [measured, measured, math.nan, math.nan]
+    elif family in ("bb", "cbb"):
+        assumed, excess = (1.0, beta4 * model.shape_excess) if family == "bb" else (beta4, model.shape_excess)
+        a = 1 / (1 + excess)
+        variances = [linear(a, -a / assumed)] * 2 + [linear(1 - a, a / assumed)] * 2
+    elif family == "hybrid":
+        variances = [measured + direction - shapes.moment(1) / shapes.slope] * 2 + [direction] * 2
+    else:
+        observed = 1 / (2 * (model.observed_shapes.slope * model.observed_beta(2)) ** 2)
+        variances = [
+            (observed + direction - 2 * correlation) / model.direction_response**2 - corrected * mean**2
+            for correlation, mean in zip(
+                _correlations(model, shear, ia), (shear.real, shear.imag), strict=True
+            )
+        ] + [direction] * 2
+    return Dispersion(*map(float, np.sqrt(np.maximum(variances, 0) / galaxies)))
+
+
+def _correlations(model: GalaxyModel, shear: complex, ia: complex) -> list[float]:
+    """<cos 2α_obs cos 2α_int> and <sin 2α_obs sin 2α_int>, each divided by both slopes u."""
+    intrinsic = ia + model.shapes.radius[:, None] * np.exp(2j * np.pi * (np.arange(256) + 0.5) / 256)
+    lensed = (intrinsic + shear) / (1 + np.conj(shear) * intrinsic * (model.lensing == "exact"))
+    p = intrinsic / np.abs(intrinsic)
+    o = lensed / np.abs(lensed) * alignment(2, np.abs(lensed), model.shape_error)
+    slopes = model.shapes.slope * model.observed_shapes.slope
+    return [model.shapes.mean(x.mean(axis=1)) / slopes for x in (o.real * p.real, o.imag * p.imag)]
+
+
+def bb_bias(
+    ia: complex, *, angle_error: float, angle_outlier_fraction: float = 0.0, lensing: Lensing = "additive"
+) -> complex:
+    """The bias of BB's shear, (1 − β₄) γ_IA. Its IA has the opposite bias. The paper prints β₂."""
+    model = rayleigh_model(angle_error, angle_outlier_fraction=angle_outlier_fraction, lensing=lensing)
+    return look_up("bb").ia_leak(model) * ia
+
+
+def required_galaxies(
+    angle_error: float, *, angle_outlier_fraction: float = 0.0, probability: float = _FIVE_SIGMA
+) -> float:
+    """The galaxies per cell that leave CBB unstable with this probability: −2 ln(p)/β₄²."""
+    if not 0 < probability < 1:
+        raise InputError(f"probability = {probability} must be between 0 and 1.")
+    model = rayleigh_model(angle_error, angle_outlier_fraction=angle_outlier_fraction)
+    return -2 * math.log(probability) / model.beta(4) ** 2
+
+
+def least_noisy(
+    galaxies: float,
+    *,
+    angle_error: float,
+    field: Literal["shear", "ia"] = "shear",
+    among: Sequence[str] = ("cbb", "cbb_linear", "fao_linear", "hybrid_linear"),
+    sigma_e: float = SIGMA_E,
+    shape_error: float = 0.0,
+    observed_angle_error: float = 0.0,
+    angle_outlier_fraction: float = 0.0,
+    shear: complex = 0,
+    lensing: Lensing = "additive",
+) -> str:
+    """Name the estimator with the least noise in `field`. The default choice leaves out the biased ones.
+
+    `cbb` is ruled out where a cell has too few galaxies for it. A tie goes to the first of `among`.
+    """
+    if field not in ("shear", "ia"):
+        raise InputError(f"field = {field!r} must be 'shear' or 'ia'.")
+    enough = galaxies >= required_galaxies(angle_error, angle_outlier_fraction=angle_outlier_fraction)
+    noise = {}
+    for name in among:
+        sigma = dispersion(
+            name,
+            galaxies,
+            angle_error=angle_error,
+            sigma_e=sigma_e,
+            shape_error=shape_error,
+            observed_angle_error=observed_angle_error,
+            angle_outlier_fraction=angle_outlier_fraction,
+            shear=shear,
+            lensing=lensing,
+        )
+        size = math.hypot(*(sigma[:2] if field == "shear" else sigma[2:]))
+        if (enough or name != "cbb") and not math.isnan(size):
+            noise[name] = size
+    if not noise:
+        raise InputError(f"None of {list(among)} gives {field} from {galaxies:g} galaxies. Add cbb_linear.")
+    return min(noise, key=noise.__getitem__)

@@ -1,0 +1,129 @@
+"""Errors of band powers: the Gaussian form, calibrated on realisations.
+
+A sample covariance needs more realisations than band powers. But whitening each band's matrix of
+band powers by its mean leaves Gaussian fields' pairs independent, with one band-to-band covariance
+between them. Every pair of every realisation measures that.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .arrays import Integer, Real
+from .fields import to_matrices
+
+#: Yields a suite's band powers in blocks of shape (realisation, mode, pair, band), each time it is called.
+Samples: TypeAlias = Callable[[], Iterator[Real]]
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """One survey's `error` (mode, pair, band). Its EE covariance is (factor @ factor.T) × correlation."""
+
+    error: Real
+    factor: Real  # (pair, band, whitened pair)
+    correlation: Real  # (band, band)
+
+    def covariance(self) -> Real:
+        """Shape (pair, band, pair, band)."""
+        rows = self.factor.reshape(-1, self.factor.shape[-1])
+        products = (rows @ rows.T).reshape(self.factor.shape[:2] * 2)
+        products *= self.correlation[:, None, :]
+        return np.asarray(products)
+
+
+def sample_mean(samples: Samples) -> tuple[Real, int]:
+    total, count = np.zeros(()), 0
+    for block in samples():
+        total, count = total + block.sum(axis=0), count + len(block)
+    return total / count, count
+
+
+def band_variance(edges: Integer) -> Real:
+    """The fractional variance of a cross band power on the full sky, when each ℓ counts equally."""
+    return np.asarray(np.add.reduceat(1 / (2 * np.arange(edges[-1]) + 1), edges[:-1]) / np.diff(edges) ** 2)
+
+
+def calibrate(samples: Samples, edges: Integer, signal: Real | None = None) -> Scatter:
+    """Measure the scatter of two or more realisations. `signal` (pair, band) is EE power that they lack."""
+    mean, count = sample_mean(samples)
+    whiten = _pair_transform(np.linalg.inv(_root(mean[0])), inverse=True)
+    squares, white_squares, products = np.zeros_like(mean), np.zeros_like(mean[0]), np.zeros(())
+    for block in samples():
+        squares += np.sum((block - mean) ** 2, axis=0)
+        white = np.einsum("bqp,rpb->rqb", whiten, block[:, 0] - mean[0], optimize=True)
+        white_squares += np.sum(white**2, axis=0)
+        rows = white.reshape(-1, len(edges) - 1)
+        products = products + rows.T @ rows
+
+    spread = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    trust = (count - 1) * len(white_squares) / ((count - 1) * len(white_squares) + len(spread))
+    correlation = trust * products / np.outer(spread, spread)
+    np.fill_diagonal(correlation, 1)
+
+    total = mean.copy()
+    if signal is not None:
+        total[0] += signal
+    prior = band_variance(edges)
+    white_variance = _pooled(white_squares / (count - 1) / prior, count - 1) * prior
+    factor = np.moveaxis(_pair_transform(_root(total[0])), 0, 1) * np.sqrt(white_variance.T)
+    measured = squares / (count - 1) / np.maximum(_gaussian_variance(mean) * prior, 1e-300)
+    variance = np.array([_pooled(ratio, count - 1) for ratio in measured]) * _gaussian_variance(total) * prior
+    variance[0] = np.sum(factor**2, axis=-1)
+    return Scatter(np.sqrt(variance), factor, correlation)
+
+
+def _root(pairs: Real) -> Real:
+    """S with S Sᵀ = each band's matrix, taken on correlations so that whitened fields stay near their own."""
+    matrices = to_matrices(pairs)
+    scale = np.sqrt(np.maximum(np.abs(np.diagonal(matrices, axis1=1, axis2=2)), 1e-60))[:, :, None]
+    values, vectors = np.linalg.eigh(matrices / scale / np.swapaxes(scale, 1, 2))
+    values = np.maximum(np.abs(values), 1e-8)
+    return np.asarray(scale * ((vectors * np.sqrt(values)[:, None, :]) @ np.swapaxes(vectors, 1, 2)))
+
+
+def _pair_transform(s: Real, inverse: bool = False) -> Real:
+    """X → S X Sᵀ on pairs, for each band. Whitened auto-spectra are divided by √2, to match the rest."""
+    i, j = np.triu_indices(s.shape[-1])
+    both = s[:, i][:, :, i] * s[:, j][:, :, j] + s[:, i][:, :, j] * s[:, j][:, :, i] * (i != j)
+    auto = np.where(i == j, np.sqrt(2), 1)
+    return np.asarray(both / auto[:, None] if inverse else both * auto)
+
+
+def _gaussian_variance(total: Real) -> Real:
+    """C_aa C_bb + C_ab² for each mode, pair and band."""
+    i, j = np.triu_indices(to_matrices(total[0]).shape[-1])
+    e, b = np.abs(total[0, i == j]), np.abs(total[3, i == j])
+    return np.asarray(np.array([e[i] * e[j], e[i] * b[j], b[i] * e[j], b[i] * b[j]]) + total**2)
+
+
+def _pooled(ratio: Real, freedom: int) -> Real:
+    """Steady sample variances (pair, band) by pulling them towards their mean over pairs, then bands."""
+    level = np.maximum(ratio.mean(axis=0), 1e-300)
+    return np.asarray(_shrunk(ratio / level, freedom) * _shrunk(level, freedom * len(ratio)))
+
+
+def _shrunk(variances: Real, freedom: int) -> Real:
+    """Keep only the spread along the first axis that sampling cannot explain (James and Stein)."""
+    if len(variances) == 1:
+        return variances
+    mean = variances.mean(axis=0)
+    sampling = 2 / (freedom + 2) * np.mean(variances**2, axis=0)
+    keep = np.maximum(1 - sampling / np.maximum(variances.var(axis=0, ddof=1), 1e-300), 0)
+    return np.asarray(mean + keep * (variances - mean))
+
+
+def bias_weights(truth: Real, signal: Real, noise: Real, edges: Integer) -> Real:
+    """Weights w (pair, band) for which Σ w (cl − truth) is the inverse-variance mean of cl/truth − 1.
+
+    The variance is the Gaussian one of cl − truth, which has no cosmic variance. Taking it from the
+    mocks themselves would favour the bands that happened to scatter least.
+    """
+    i, j = np.triu_indices(to_matrices(signal).shape[-1])
+    s, n = np.abs(signal[i == j]), np.abs(noise[i == j])
+    variance = s[i] * n[j] + n[i] * s[j] + n[i] * n[j] + 2 * signal * noise + noise**2
+    weight = truth / (np.maximum(variance, 1e-100) * band_variance(edges))
+    with np.errstate(invalid="ignore"):
+        return np.asarray(weight / np.sum(weight * truth, axis=-1, keepdims=True))

@@ -1,0 +1,120 @@
+"""Random numbers keyed by what they are for, and the arithmetic that shapes them.
+
+Every draw is Philox4x32-10 (Salmon et al. 2011) of a counter that names it, so results do not depend
+on chunks, threads or order. The key is the seed. The counter is
+
+    (pixel or mode, galaxy pair, realisation, stream << 24 | purpose << 16 | bin or field).
+
+The logarithm, sine and cosine are float32 polynomials, because a call to libm does not vectorise.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .jit import inlined
+
+Scalar: TypeAlias = Any  # a NumPy scalar inside compiled code
+f32, u32, u64 = np.float32, np.uint32, np.uint64
+
+
+class Stream(IntEnum):
+    """Suites that must not share random numbers."""
+
+    MOCKS = 0
+    NOISE = 1
+    COUNTS = 2
+    SCATTER = 3
+
+
+class Purpose(IntEnum):
+    """Independent draws within one realisation. Galaxies take three consecutive values."""
+
+    POLARISED = 0
+    UNPOLARISED = 3
+    FIELD = 6
+    ROTATION = 7
+
+
+@dataclass(frozen=True)
+class Key:
+    """Names one realisation's random numbers."""
+
+    seed: int
+    stream: int = Stream.MOCKS
+    realisation: int = 0
+
+    def words(self, purpose: int, index: int = 0) -> tuple[Scalar, Scalar, Scalar]:
+        """Return the seed and the counter's last two words, for bin or field `index`."""
+        return u64(self.seed), u64(self.realisation), u64(self.stream << 24 | purpose << 16 | index)
+
+
+@inlined
+def _round(c: tuple[Scalar, ...], seed: Scalar, number: int) -> tuple[Scalar, ...]:
+    low = u64(0xFFFFFFFF)
+    key0 = (seed & low) + u64(0x9E3779B9) * u64(number)
+    key1 = (seed >> u64(32)) + u64(0xBB67AE85) * u64(number)
+    a = u64(0xD2511F53) * (c[0] & low)
+    b = u64(0xCD9E8D57) * (c[2] & low)
+    return (b >> u64(32)) ^ c[1] ^ key0, b, (a >> u64(32)) ^ c[3] ^ key1, a
+
+
+@inlined
+def philox(c0: Scalar, c1: Scalar, c2: Scalar, c3: Scalar, seed: Scalar) -> tuple[Scalar, ...]:
+    """Return four random 32-bit words. The low half of `seed` is the first key word."""
+    c: tuple[Scalar, ...] = (u64(c0), u64(c1), u64(c2), u64(c3))
+    c = _round(_round(_round(_round(_round(c, seed, 0), seed, 1), seed, 2), seed, 3), seed, 4)
+    c = _round(_round(_round(_round(_round(c, seed, 5), seed, 6), seed, 7), seed, 8), seed, 9)
+    return u32(c[0]), u32(c[1]), u32(c[2]), u32(c[3])
+
+
+@inlined
+def uniform(word: Scalar) -> Scalar:
+    """Map a word's top 23 bits to the open interval (0, 1)."""
+    return (f32(np.int32(word >> u32(9))) + f32(0.5)) * f32(2.0**-23)
+
+
+@inlined
+def short_turn(word: Scalar) -> Scalar:
+    """Map a word's low 16 bits to an angle, in turns, in (−1/2, 1/2)."""
+    return (f32(np.int32(word & u32(0xFFFF))) - f32(32767.5)) * f32(2.0**-16)
+
+
+@inlined
+def rayleigh(u: Scalar) -> Scalar:
+    """Return √(−2 ln u), from the series of artanh on the mantissa of u."""
+    bits = f32(u).view(np.int32)
+    exponent = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))  # 0x3F3504F3 is √½
+    mantissa = np.int32(bits - np.int32(exponent << np.int32(23))).view(np.float32)
+    s = (mantissa - f32(1)) / (mantissa + f32(1))
+    t = s * s
+    series = f32(4) + t * (f32(4 / 3) + t * (f32(4 / 5) + t * f32(4 / 7)))
+    return np.sqrt(abs(s * series + f32(exponent) * f32(2 * 0.6931471805599453)))
+
+
+@inlined
+def phasor(turns: Scalar) -> tuple[Scalar, Scalar]:
+    """Return the cosine and sine of an angle within ±1/2 turn, from Taylor series of its half."""
+    x = turns * f32(np.pi)
+    t = x * x
+    s = f32(1 / 120) + t * (f32(-1 / 5040) + t * (f32(1 / 362880) + t * f32(-1 / 39916800)))
+    s = x * (f32(1) + t * (f32(-1 / 6) + t * s))
+    c = f32(-1 / 720) + t * (f32(1 / 40320) + t * (f32(-1 / 3628800) + t * f32(1 / 479001600)))
+    c = f32(1) + t * (f32(-1 / 2) + t * (f32(1 / 24) + t * c))
+    return (c - s) * (c + s), f32(2) * s * c
+
+
+@inlined
+def wrapped(turns: Scalar) -> Scalar:
+    """Bring any angle within ±1/2 turn."""
+    return turns - np.floor(turns + f32(0.5))
+
+
+@inlined
+def normal_pair(radius_word: Scalar, angle_word: Scalar) -> tuple[Scalar, Scalar]:
+    """Return two independent unit normal deviates (Box and Muller)."""
+    radius = rayleigh(uniform(radius_word))
+    c, s = phasor(short_turn(angle_word))
+    return radius * c, radius * s

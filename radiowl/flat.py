@@ -1,0 +1,199 @@
+"""A small field, in square cells on a tangent plane.
+
+Pixel `row * nx + column` has rows running north and columns running west, as in an image of the sky.
+Fields live in a periodic box at least twice as wide, so no two cells are near through its edges.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.fft
+
+from .arrays import Complex, Integer, Real
+from .geometry import Modes, window_from_pairs
+
+
+def project(ra: Real, dec: Real, centre: tuple[float, float]) -> tuple[Real, Real, Complex]:
+    """Gnomonic offsets north and west of `centre`, in radians (NaN on the far side), from degrees.
+
+    The third result is exp(2iψ), where local north lies ψ west of the plane's north.
+    """
+    alpha, delta = np.radians(ra - centre[0]), np.radians(dec)
+    sin0, cos0 = np.sin(np.radians(centre[1])), np.cos(np.radians(centre[1]))
+    sin_a, cos_a, sin_d, cos_d = np.sin(alpha), np.cos(alpha), np.sin(delta), np.cos(delta)
+    depth = sin0 * sin_d + cos0 * cos_d * cos_a
+    inverse = 1 / np.where(depth > 1e-6, depth, np.nan)
+    turn = (cos0 * cos_d + (1 + sin0 * sin_d) * cos_a + 1j * sin_a * (sin_d + sin0)) / np.maximum(
+        1 + depth, 1
+    )
+    return (cos0 * sin_d - sin0 * cos_d * cos_a) * inverse, -cos_d * sin_a * inverse, turn**2
+
+
+def deproject(north: Real, west: Real, centre: tuple[float, float]) -> tuple[Real, Real]:
+    """The inverse of `project`."""
+    sin0, cos0 = np.sin(np.radians(centre[1])), np.cos(np.radians(centre[1]))
+    x, z = cos0 - north * sin0, sin0 + north * cos0
+    return (centre[0] + np.degrees(np.arctan2(-west, x))) % 360, np.degrees(np.arctan2(z, np.hypot(x, west)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    modes: Modes
+    columns: Integer  # those of the box's transform that hold any mode
+    plus: Integer  # the place of k in an array of shape (box rows, columns)
+    minus: Integer  # the place of −k
+    spin: Complex  # exp(2iφ)
+    share: Real  # each of k and −k in its band's mean
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """Implements `Geometry`. A mode's multipole is the integer nearest to its wavenumber."""
+
+    cell: float  # the side, in radians
+    shape: tuple[int, int]
+    centre: tuple[float, float]
+    pixel: Integer
+    edges: Integer
+
+    @property
+    def grid_size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def cell_area(self) -> float:
+        return self.cell**2
+
+    @property
+    def max_ell(self) -> int:
+        return int(np.pi / self.cell) - 1
+
+    @property
+    def _box(self) -> tuple[int, int]:
+        return scipy.fft.next_fast_len(2 * self.shape[0]), scipy.fft.next_fast_len(2 * self.shape[1])
+
+    def on(self, pixel: Integer, edges: Integer) -> Self:
+        return replace(self, pixel=pixel, edges=edges)
+
+    def locate(self, ra: Real, dec: Real) -> tuple[Integer, Complex]:
+        north, west, turn = project(ra, dec, self.centre)
+        ny, nx = self.shape
+        row, column = np.floor(north / self.cell + ny / 2), np.floor(west / self.cell + nx / 2)
+        inside = (row >= 0) & (row < ny) & (column >= 0) & (column < nx)
+        return np.where(inside, row * nx + column, -1).astype(np.int64), turn
+
+    def _offsets(self) -> tuple[Real, Real]:
+        row, column = np.divmod(self.pixel, self.shape[1])
+        return (row + 0.5 - self.shape[0] / 2) * self.cell, (column + 0.5 - self.shape[1] / 2) * self.cell
+
+    def positions(self) -> tuple[Real, Real]:
+        return deproject(*self._offsets(), self.centre)
+
+    def plane(self) -> tuple[Real, Real]:
+        north, west = self._offsets()
+        return -np.degrees(west), np.degrees(north)
+
+    @cached_property
+    def _layout(self) -> _Layout:
+        ny, nx = self._box
+        ky, kx = (2 * np.pi * np.fft.fftfreq(n, self.cell) for n in self._box)
+        columns = np.flatnonzero(np.abs(kx) < self.edges[-1])
+        k = ky[:, None] + 1j * kx[columns]
+        ell = np.rint(np.abs(k)).astype(np.int64)
+        half = (k.real > 0) | ((k.real == 0) & (k.imag > 0))
+        plus = np.flatnonzero(half & (ell >= 2) & (ell < self.edges[-1]))
+        band = np.searchsorted(self.edges, ell.flat[plus], side="right")
+        plus, band = plus[np.argsort(band, kind="stable")], np.sort(band)
+        row, column = np.divmod(plus, len(columns))
+        minus = (-row % ny) * len(columns) + np.searchsorted(columns, -columns[column] % nx)
+        wave = k.flat[plus]
+        share = 1 / np.abs(wave)  # so that each ℓ of a band counts equally
+        share /= 2 * np.bincount(band, share)[band]
+        starts = np.searchsorted(band, np.arange(1, len(self.edges) + 1))
+        modes = Modes(
+            ell.flat[plus].astype(np.uint32), (row * nx + columns[column]).astype(np.uint32), starts
+        )
+        return _Layout(modes, columns, plus, minus, (wave / wave.conj()).astype(np.complex64), share)
+
+    @property
+    def modes(self) -> Modes:
+        return self._layout.modes
+
+    @property
+    def _box_side(self) -> float:
+        return float(np.sqrt(self._box[0] * self._box[1]) * self.cell)
+
+    @cached_property
+    def _analysis_factor(self) -> Complex:
+        scale = np.sqrt(self._layout.share / 2) * self.cell_area / self._box_side
+        return np.asarray(scale * self._layout.spin.conj(), np.complex64)
+
+    def _image(self, values: Complex) -> Complex:
+        if len(self.pixel) == self.grid_size:
+            return values.reshape(self.shape)
+        image = np.zeros(self.grid_size, values.dtype)
+        image[self.pixel] = values
+        return image.reshape(self.shape)
+
+    def _forward(self, image: Complex) -> Complex:
+        """Pad to the box and transform, skipping the rows that are zero and the columns not needed."""
+        rows = scipy.fft.fft(image, self._box[1], axis=1).take(self._layout.columns, axis=1)
+        return np.asarray(scipy.fft.fft(rows, self._box[0], axis=0, overwrite_x=True)).ravel()
+
+    def _backward(self, plus: Complex, minus: Complex, places: slice, shape: tuple[int, int]) -> Complex:
+        """Sum waves at some of the modes and their opposites, on the box's first `shape` points."""
+        layout = self._layout
+        waves = np.zeros((self._box[0], len(layout.columns)), np.complex64)
+        waves.ravel()[layout.plus[places]], waves.ravel()[layout.minus[places]] = plus, minus
+        rows = np.zeros((shape[0], self._box[1]), np.complex64)
+        rows[:, layout.columns] = scipy.fft.ifft(waves, axis=0, norm="forward", overwrite_x=True)[: shape[0]]
+        return np.asarray(scipy.fft.ifft(rows, axis=1, norm="forward", overwrite_x=True)[:, : shape[1]])
+
+    def synthesise(self, coefficients: Complex, out: Real) -> None:
+        spin = self._layout.spin * (1 / self._box_side)
+        image = self._backward(coefficients * spin, coefficients.conj() * spin, slice(None), self.shape)
+        cells = image.ravel()[self.pixel]
+        out[0], out[1] = cells.real, cells.imag
+
+    def analyse(self, field: Real, out: Complex) -> None:
+        values = np.empty(field.shape[1], np.complex64)
+        values.real, values.imag = field
+        waves = self._forward(self._image(values))
+        plus = waves[self._layout.plus] * self._analysis_factor
+        minus = (waves[self._layout.minus] * self._analysis_factor).conj()
+        np.add(plus, minus, out=out[0])
+        np.multiply(plus - minus, -1j, out=out[1])
+
+    def correlate(self, weights: Real) -> Complex:
+        return np.asarray(scipy.fft.rfft2(self._image(weights.astype(float)), self._box))
+
+    def coupling(self, first: Complex, second: Complex, self_pairs: float) -> Real:
+        """Convolve each band's ring with the weights' power, on the same modes that simulations use."""
+        layout, points = self._layout, self._box[0] * self._box[1]
+        xi = scipy.fft.irfft2((first * second.conj()).real, self._box)
+        xi[0, 0] -= self_pairs
+        xi = (xi / points**2).astype(np.float32)
+        result = np.zeros((2, len(self.edges) - 1, self.edges[-1]))
+        for band in range(len(self.edges) - 1):
+            places = slice(*layout.modes.starts[band : band + 2])
+            for matrix, spin in zip(result, (np.ones_like(layout.spin), layout.spin**2), strict=True):
+                ring = layout.share[places] * spin[places]
+                response = self._forward(xi * self._backward(ring, ring, places, self._box))[layout.plus]
+                matrix[band] = 2 * np.bincount(
+                    layout.modes.ell, (response * spin.conj()).real, self.edges[-1]
+                )
+        return result
+
+    def pixel_window(self) -> Real:
+        # Along each axis, the distance between two points of a cell has a triangular distribution.
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        step = (nodes + 1) / 2
+        weights = weights * (1 - step)
+        separation = np.hypot(step[:, None], step).ravel() * self.cell
+        return window_from_pairs(separation, np.outer(weights, weights).ravel(), int(self.edges[-1]) - 1)
+
+    def transform_cost(self) -> tuple[float, float]:
+        modes = float(self.edges[-1] * self._box_side) ** 2 / (8 * np.pi)
+        return 8e-9 * self._box[0] * self._box[1] + 2e-8 * modes + 3e-4, modes

@@ -1,0 +1,38 @@
+"""From a catalogue's conventions to HEALPix's, where angles run from north towards west."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .arrays import Complex, Real
+
+Frame: TypeAlias = Literal["north-east", "north-west", "west-north", "east-north"]
+
+#: The signs that take e₁ and e₂ of each frame to north-west.
+_SIGNS = {"north-east": (1, -1), "north-west": (1, 1), "west-north": (-1, 1), "east-north": (-1, -1)}
+_LIGHT_SPEED = 299_792_458.0
+
+
+def from_components(e1: Real, e2: Real, frame: Frame) -> Complex:
+    e = np.empty(len(e1), np.complex64)
+    e.real, e.imag = _SIGNS[frame][0] * e1, _SIGNS[frame][1] * e2
+    return e
+
+
+def direction(position_angle: Real) -> Complex:
+    """The unit ellipticity at a position angle in degrees, north through east."""
+    phase = (position_angle * (np.pi / 90)).astype(np.float32)
+    return from_components(np.cos(phase), np.sin(phase), "north-east")
+
+
+def from_axes(major: Real, minor: Real, position_angle: Real) -> Complex:
+    """|e| = (a − b)/(a + b)."""
+    return np.asarray(((major - minor) / (major + minor)).astype(np.float32) * direction(position_angle))
+
+
+def polarisation_angle(q: Real, u: Real, rm: Real | None = None, frequency: Real | None = None) -> Real:
+    """atan2(U, Q)/2 − RM λ² in degrees, from RM in rad/m² and the frequency in Hz. NaN where Q = U = 0."""
+    angle = np.where((q == 0) & (u == 0), np.nan, np.arctan2(u, q) / 2)
+    if rm is not None and frequency is not None:
+        angle = angle - rm * (_LIGHT_SPEED / np.where(frequency > 0, frequency, np.nan)) ** 2
+    return np.asarray(np.degrees(angle) % 180)

@@ -1,0 +1,93 @@
+"""What the rest of radiowl needs from a pixelisation of the sky."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+from scipy.special import j0
+
+from .arrays import Complex, Integer, Real
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The harmonic modes that a footprint can see, sorted by band. One of each conjugate pair is listed."""
+
+    ell: Integer
+    #: Names the mode's random numbers.
+    label: Integer
+    #: Band b is `starts[b]:starts[b + 1]`. Modes before `starts[0]` are below the first band.
+    starts: Integer
+
+
+class Geometry(Protocol):
+    """A footprint's cells, and the transforms between them and bands of multipoles.
+
+    A map is real, of shape (2, cell), with angles from north towards west.
+    """
+
+    @property
+    def pixel(self) -> Integer:
+        """Each cell's number in the whole grid, in increasing order."""
+
+    @property
+    def edges(self) -> Integer:
+        """Band b is edges[b] ≤ ℓ < edges[b + 1]. No field has power from the last edge up."""
+
+    @property
+    def grid_size(self) -> int: ...
+
+    @property
+    def cell_area(self) -> float:
+        """In steradians."""
+
+    @property
+    def max_ell(self) -> int:
+        """The highest multipole that the cells resolve."""
+
+    @property
+    def modes(self) -> Modes: ...
+
+    def on(self, pixel: Integer, edges: Integer) -> Self:
+        """The same grid with this footprint and these bands."""
+
+    def locate(self, ra: Real, dec: Real) -> tuple[Integer, Complex | None]:
+        """Return the pixels (−1 off the grid) at positions in degrees, and the factor, if one is
+        needed, that turns an ellipticity there into the maps' frame."""
+
+    def positions(self) -> tuple[Real, Real]:
+        """RA and Dec of the cells' centres, in degrees."""
+
+    def plane(self) -> tuple[Real, Real]:
+        """The cells' centres in a projection fit to plot: degrees towards the east and the north."""
+
+    def synthesise(self, coefficients: Complex, out: Real) -> None:
+        """Write the E-mode map of these modes, whose mean square modulus is C_ℓ."""
+
+    def analyse(self, field: Real, out: Complex) -> None:
+        """Write E and B of each mode, scaled so that Re Σ a b* over a band is its pseudo-power."""
+
+    def correlate(self, weights: Real) -> Complex:
+        """Transform one weight map, for `coupling`."""
+
+    def coupling(self, first: Complex, second: Complex, self_pairs: float) -> Real:
+        """Return the responses of pseudo EE + BB and EE − BB to C_ℓ, with shape (2, band, ℓ).
+
+        `self_pairs` is Σw² over galaxies whose pairs with themselves are to be left out, or 0.
+        """
+
+    def pixel_window(self) -> Real:
+        """The factor by which averaging over a cell lowers each multipole's amplitude."""
+
+    def transform_cost(self) -> tuple[float, float]:
+        """Roughly the core-seconds of one transform, and the number of modes, without building either."""
+
+
+def window_from_pairs(separation: Real, weight: Real, lmax: int) -> Real:
+    """The spin-2 pixel window: its square is the mean of J₀(θ√(ℓ(ℓ+1) − 4)) over pairs in one cell."""
+    group = (separation * (255 / separation.max())).astype(int)
+    mass = np.bincount(group, weight)
+    theta = np.sqrt(np.bincount(group, weight * separation**2)[mass > 0] / mass[mass > 0])
+    ell = np.arange(lmax + 1)
+    k = np.sqrt(np.maximum(ell * (ell + 1) - 4, 0))
+    return np.asarray(np.sqrt(np.sum(j0(np.outer(k, theta)) * mass[mass > 0], axis=1) / mass.sum()))

@@ -1,0 +1,67 @@
+"""The steps between noise suites: spectra to simulate from measured band powers, and when to stop."""
+
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .arrays import Integer, Real
+from .fields import positive_power, to_matrices
+from .power import band_centres
+
+Verdict: TypeAlias = Literal["converged", "diverging", "unfinished"]
+
+_PIVOT = 30  # (ℓ + 30) C_ℓ is nearly flat for shear and for IA
+
+
+def smooth_spectra(bandpowers: Real, edges: Integer, lmax: int) -> Real:
+    """Turn EE band powers (pair, band) into positive semi-definite matrices at each ℓ up to `lmax`.
+
+    (ℓ + 30) C_ℓ is linear between the bands' centres and level beyond them, through values that give
+    back each band's mean. A field that was not measured (NaN) gets no power.
+    """
+    ell = np.arange(lmax + 1)
+    centres = band_centres(edges)
+    tents = np.array([np.interp(ell, centres, peak) for peak in np.eye(len(centres))]).T / (
+        ell[:, None] + _PIVOT
+    )
+    tents[:2] = 0
+    means = np.add.reduceat(tents[: edges[-1]], edges[:-1]) / np.diff(edges)[:, None]
+    smooth = tents @ np.linalg.solve(means, np.nan_to_num(bandpowers).T)
+    return positive_power(to_matrices(smooth.T))
+
+
+def step_size(new: Real, old: Real, error: Real) -> float:
+    """The largest change of a band power, in units of its error."""
+    measured = error > 0
+    return float(np.max(np.abs(new - old)[measured] / error[measured], initial=0))
+
+
+def judge(steps: Sequence[float], tolerance: float, response: float) -> Verdict:
+    """Decide from the steps of iterations 1, 2, … whether the spectra have settled.
+
+    Steps shrink by r = 1 − R, where R is the estimator's `response` in power, so step × r/(1 − r) is
+    still to go. r is the larger of that prediction and the last two steps' ratio.
+    """
+    step = steps[-1]
+    ratio = max(1 - response, step / steps[-2] if len(steps) > 1 and steps[-2] > 0 else 0)
+    if step <= tolerance and step * ratio <= tolerance * (1 - ratio):
+        return "converged"
+    return "diverging" if ratio > 1 else "unfinished"
+
+
+def unmix(bandpowers: Real, ia_leak: Real) -> Real:
+    """Undo G → G + k I and I → (1 − k) I on band powers of shape (…, mode, pair, band).
+
+    That is what iterating does to an estimator with a leak, so its errors grow in the same way.
+    """
+    if not ia_leak.any():
+        return bandpowers
+    n = len(ia_leak)
+    inverse = np.linalg.inv(
+        np.block([[np.eye(n), np.diag(ia_leak)], [np.zeros((n, n)), np.diag(1 - ia_leak)]])
+    )
+    i, j = np.triu_indices(2 * n)
+    direct = inverse[i][:, i] * inverse[j][:, j]
+    crossed = inverse[i][:, j] * inverse[j][:, i] * (i != j)  # from pair (j, i), with E and B swapped
+    return np.asarray(direct @ bandpowers + crossed @ bandpowers[..., [0, 2, 1, 3], :, :])

@@ -1,0 +1,27 @@
+"""How numba compiles radiowl's loops: serial, without the GIL, and cached on disk."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Without "nnan" and "ninf", so that a NaN going in is a NaN coming out.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp", "afn", "reassoc"}}
+
+
+def compiled(function: F) -> F:
+    """Compile a loop that Python calls. Dask owns the threads, so it is never parallel."""
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Nowhere to write a cache, as in a read-only container.
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """Compile a helper into its caller: a call in a loop would stop the loop from vectorising.
+
+    numba's cache does not see edits to a helper in another file. Run `make clean` after one.
+    """
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))

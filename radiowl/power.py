@@ -1,0 +1,172 @@
+"""Band powers of spin-2 maps: every pair, in E and B, with the mode coupling undone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Complex, Integer, Real
+from .coupling import Coupling
+from .errors import InputError
+from .geometry import Geometry
+from .healpix import Healpix
+
+#: A map's two components, which need not be next to each other in memory.
+Map: TypeAlias = tuple[Real, Real]
+_UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no data
+
+
+@dataclass(frozen=True)
+class BandPowers:
+    """`cl[mode, i, j, band]`, for modes EE, EB, BE and BB. Band b is edges[b] ≤ ℓ < edges[b + 1]."""
+
+    ell: Real
+    cl: Real
+    edges: Integer
+
+
+def band_centres(edges: Integer) -> Real:
+    return np.asarray((edges[1:] + edges[:-1] - 1) / 2)
+
+
+@dataclass(frozen=True)
+class Harmonics:
+    """Maps as combinations, `mixing` (map, basis), of transformed ones, `basis` (basis, E or B, mode)."""
+
+    basis: Complex
+    mixing: Real
+
+
+def span(maps: Sequence[Map]) -> tuple[list[int], Real]:
+    """Choose maps that span the rest, and return them with the mixing. A map with a NaN mixes to NaN.
+
+    Estimators are linear in few sums, so most of their maps need no transform of their own. A relation
+    is guessed on a sample of cells and then checked, to rounding error, on all of them.
+    """
+    chosen: list[int] = []
+    mixing = np.zeros((len(maps), len(maps)))
+    step = max(1, len(maps[0][0]) // 251)
+    sample = np.array([np.r_[first[::step], second[::step]] for first, second in maps], float)
+    for index, field in enumerate(maps):
+        if not np.isfinite(sample[index]).all():
+            mixing[index] = np.nan
+            continue
+        guess = np.linalg.lstsq(sample[chosen].T, sample[index])[0]
+        guess[np.abs(guess) < 1e-5] = 0
+        if np.abs(guess).sum() < 20 and _is_combination(field, [maps[i] for i in chosen], guess):
+            mixing[index, : len(chosen)] = guess
+        else:
+            mixing[index, len(chosen)] = 1
+            chosen.append(index)
+    return chosen, mixing[:, : max(len(chosen), 1)]
+
+
+def _is_combination(field: Map, others: list[Map], factors: Real) -> bool:
+    tolerance = 8 * np.finfo(field[0].dtype).eps
+    for component, start in product(range(2), range(0, len(field[0]), 2**16)):
+        cells = slice(start, start + 2**16)
+        rest = field[component][cells].copy()
+        size = np.abs(rest).max()
+        for other, factor in zip(others, factors, strict=True):
+            if factor:
+                term = float(factor) * other[component][cells]
+                size = max(size, term.max())
+                rest -= term
+        if not np.abs(rest).max() <= tolerance * size:
+            return False
+    return True
+
+
+def harmonics(geometry: Geometry, maps: Sequence[Map], weight: Real) -> Harmonics:
+    """Transform maps that share a weight map."""
+    chosen, mixing = span(maps)
+    dtype = maps[0][0].dtype
+    basis = np.empty((len(chosen), 2, len(geometry.modes.ell)), np.result_type(dtype, np.complex64))
+    weighted = np.empty((2, len(weight)), dtype)
+    for index, out in zip(chosen, basis, strict=True):
+        for component, row in zip(maps[index], weighted, strict=True):
+            np.multiply(component, weight, out=row)
+        geometry.analyse(weighted, out)
+    if not chosen:  # Nothing but zeros and NaN. One empty map keeps the NaN through the products.
+        basis = np.zeros((1, *basis.shape[1:]), basis.dtype)
+    return Harmonics(basis, mixing)
+
+
+def pseudo_powers(geometry: Geometry, groups: Sequence[Harmonics]) -> Real:
+    """Return (mode, map, map, band) for the maps of all groups, by one matrix product for each block."""
+    starts = 2 * geometry.modes.starts
+    rows = [group.basis.reshape(-1, group.basis.shape[-1]).view(group.basis.real.dtype) for group in groups]
+    size = sum(map(len, rows))
+    gram = np.zeros((len(starts) - 1, size, size))
+    for band, total in enumerate(gram):
+        # Short blocks stay in the cache, and keep float32's rounding out of long sums.
+        for start in range(starts[band], starts[band + 1], 4096):
+            block = np.concatenate([row[:, start : min(start + 4096, starts[band + 1])] for row in rows])
+            total += block @ block.T
+    mixing = np.zeros((sum(len(group.mixing) for group in groups), size // 2))
+    row = column = 0
+    for group in groups:
+        height, width = group.mixing.shape
+        mixing[row : row + height, column : column + width] = group.mixing
+        row, column = row + height, column + width
+    mixed = [mixing @ gram[:, x::2, y::2] @ mixing.T for x in (0, 1) for y in (0, 1)]
+    return np.moveaxis(np.array(mixed), 1, -1)
+
+
+def bandpowers(maps: ArrayLike, weight: ArrayLike, edges: ArrayLike) -> BandPowers:
+    """Pseudo-C_ℓ band powers with the mode coupling undone (MASTER). Each ℓ of a band counts equally.
+
+    Args:
+        maps: Complex HEALPix maps γ₁ + iγ₂ of shape (n, npix), in RING order. Pixels of zero weight
+            may hold anything.
+        weight: Shape (npix,) or (n, npix).
+        edges: Band b is edges[b] ≤ ℓ < edges[b + 1].
+
+    No noise is removed and no pixel window is divided out.
+    """
+    fields, weights, bounds, nside = _checked(maps, weight, edges)
+    pixel = np.flatnonzero(weights.any(axis=0))
+    geometry = Healpix(nside, pixel, bounds)
+    fields, weights = np.where(weights > 0, fields, 0)[:, pixel], weights[:, pixel]
+    weights = weights / weights.mean(axis=1, keepdims=True)
+    kind = [next(j for j, other in enumerate(weights) if np.array_equal(row, other)) for row in weights]
+    transformed = {i: geometry.correlate(weights[i]) for i in set(kind)}
+    couplings = {}
+    for i, j in ((i, j) for i in transformed for j in transformed if i <= j):
+        coupling = Coupling(geometry.coupling(transformed[i], transformed[j], 0), bounds, slice(None))
+        if not coupling.invertible:
+            raise InputError(
+                f"These bands are too narrow to decouple on the weights of maps {i} and {j}. Use wider bands."
+            )
+        couplings[i, j] = couplings[j, i] = coupling
+    groups = [harmonics(geometry, [(f.real, f.imag)], w) for f, w in zip(fields, weights, strict=True)]
+    cl = pseudo_powers(geometry, groups)
+    for i, j in np.ndindex(cl.shape[1:3]):
+        cl[:, i, j] = couplings[kind[i], kind[j]].decouple(cl[:, i, j])
+    return BandPowers(band_centres(bounds), cl, bounds)
+
+
+def _checked(maps: ArrayLike, weight: ArrayLike, edges: ArrayLike) -> tuple[Complex, Real, Integer, int]:
+    if not np.iscomplexobj(maps):
+        raise InputError("maps must be complex: pass gamma1 + 1j * gamma2.")
+    fields = np.atleast_2d(np.ma.filled(np.ma.asarray(maps, complex), np.nan))
+    nside = round((fields.shape[-1] / 12) ** 0.5)
+    if fields.ndim != 2 or fields.shape[1] != 12 * nside**2:
+        raise InputError(f"maps has shape {fields.shape}. Give whole HEALPix maps, of shape (n, 12 nside²).")
+    weights = np.ma.filled(np.ma.asarray(weight, float), 0)
+    if weights.shape not in (fields.shape, fields.shape[1:]):
+        raise InputError(f"weight has shape {weights.shape}. Give {fields.shape[1:]} or {fields.shape}.")
+    weights = np.broadcast_to(weights, fields.shape)
+    if not (np.all(np.isfinite(weights) & (weights >= 0)) and weights.any(axis=1).all()):
+        raise InputError("weight must be finite, 0 or more, and above 0 somewhere for each map.")
+    if not np.all(np.abs(fields[weights > 0]) < abs(_UNSEEN) / 2):
+        raise InputError("maps has NaN or UNSEEN pixels with a weight above 0. Set their weight to 0.")
+    bounds = np.asarray(edges)
+    if bounds.ndim != 1 or len(bounds) < 2 or np.any(bounds % 1) or np.any(np.diff(bounds.astype(int)) <= 0):
+        raise InputError("edges must be two or more whole numbers that increase.")
+    if bounds[0] < 2 or bounds[-1] > 3 * nside:
+        raise InputError(f"edges must lie from 2 to 3 nside = {3 * nside}, not {bounds[0]} to {bounds[-1]}.")
+    return fields, weights, bounds.astype(np.int64), nside

@@ -1,0 +1,117 @@
+"""Shear and intrinsic-alignment spectra, as matrices of shape (ℓ, field, field) over G1…Gn, I1…In."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtr
+
+from .arrays import Boolean, Real
+from .errors import InputError
+from .fields import positive_power, to_pairs
+
+
+@dataclass(frozen=True)
+class Redshifts:
+    """One bin's true redshift distribution, in any normalisation."""
+
+    z: Real
+    density: Real
+
+
+def photometric_bins(
+    edges: Sequence[float], photo_z_error: float, *, alpha: float, beta: float, z0: float
+) -> list[Redshifts]:
+    """Split n(z) ∝ z^α exp(−(z/z₀)^β) by photometric redshifts that scatter by `photo_z_error` (1 + z)."""
+    top = min(edges[-1] + 6 * photo_z_error * (1 + edges[-1]), z0 * (25 + 3 * alpha) ** (1 / beta))
+    z = np.linspace(0, top, 2001)
+    parent = z**alpha * np.exp(-((z / z0) ** beta))
+    below = [ndtr((edge - z) / np.maximum(photo_z_error * (1 + z), top / 4000)) for edge in edges]
+    bins = [Redshifts(z, parent * (high - low)) for low, high in zip(below, below[1:], strict=False)]
+    for number, part in enumerate(bins, 1):
+        if part.density.sum() < 1e-8 * parent.sum():
+            raise InputError(
+                f"theory.bin_edges: bin {number} holds no galaxies of theory.nz. Move its edges."
+            )
+    return bins
+
+
+def model_spectra(
+    bins: Sequence[Redshifts],
+    lmax: int,
+    *,
+    omega_m: float,
+    omega_b: float,
+    h: float,
+    sigma_8: float,
+    n_s: float,
+    ia_amplitude: float,
+    ia_correlation: float,
+) -> Real:
+    """Limber spectra of flat ΛCDM (Eisenstein-Hu, halofit) with the non-linear alignment model.
+
+    Cross-spectra of shear with IA are the model's times −`ia_correlation`.
+    """
+    import pyccl
+
+    ell = np.geomspace(2, max(lmax, 8), 80)
+    n = len(bins)
+    cl = np.zeros((len(ell), 2 * n, 2 * n))
+    try:
+        cosmology = pyccl.Cosmology(
+            Omega_c=omega_m - omega_b,
+            Omega_b=omega_b,
+            h=h,
+            sigma8=sigma_8,
+            n_s=n_s,
+            transfer_function="eisenstein_hu",
+        )
+        # pyccl integrates on the grid that it is given, so a coarse histogram is refined first.
+        grids = [np.linspace(part.z[0], part.z[-1], max(2001, len(part.z))) for part in bins]
+        tables = [(z, np.interp(z, part.z, part.density)) for z, part in zip(grids, bins, strict=True)]
+        tracers = [pyccl.WeakLensingTracer(cosmology, dndz=table) for table in tables] + [
+            pyccl.WeakLensingTracer(cosmology, dndz=(z, nz), has_shear=False, ia_bias=(z, np.ones_like(z)))
+            for z, nz in tables
+        ]
+        for i, j in zip(*np.triu_indices(2 * n), strict=True):
+            cl[:, i, j] = cl[:, j, i] = pyccl.angular_cl(
+                cosmology, tracers[i], tracers[j], ell, limber_integration_method="spline"
+            )
+    except (pyccl.CCLError, ValueError) as error:
+        raise InputError(
+            f"pyccl cannot compute this [theory]. Check its values. pyccl says: {error}"
+        ) from None
+    cl[:, n:, n:] *= ia_amplitude**2
+    cl[:, :n, n:] *= -ia_correlation * ia_amplitude
+    cl[:, n:, :n] *= -ia_correlation * ia_amplitude
+    return at_every_multipole(ell, cl, lmax)
+
+
+def at_every_multipole(ell: Real, cl: Real, lmax: int) -> Real:
+    """Interpolate ℓ C_ℓ by a cubic spline in ln ℓ. Below the table and below ℓ = 2 there is no power."""
+    used = ell >= 2
+    wanted = np.arange(int(np.ceil(ell[used][0])), lmax + 1)
+    spline = CubicSpline(np.log(ell[used]), cl[used] * ell[used, None, None])
+    result = np.zeros((lmax + 1, *cl.shape[1:]))
+    result[wanted] = spline(np.log(wanted)) / wanted[:, None, None]
+    # Rounding can leave a tiny negative eigenvalue. Correlations keep weak fields' own precision.
+    scale = _pair_scale(result)
+    return np.asarray(positive_power(result / np.where(scale > 0, scale, 1)) * scale)
+
+
+def _pair_scale(cl: Real) -> Real:
+    amplitude = np.sqrt(np.abs(np.diagonal(cl, axis1=-2, axis2=-1)))
+    return np.asarray(amplitude[..., :, None] * amplitude[..., None, :])
+
+
+def not_positive(cl: Real) -> Boolean:
+    """Which matrices are not positive semi-definite, beyond the rounding of a five-digit table."""
+    scale = _pair_scale(cl)
+    lowest = np.linalg.eigvalsh(cl / np.where(scale > 0, scale, 1))[..., 0]
+    return np.asarray((lowest < -2e-4) | np.any((scale == 0) & (cl != 0), axis=(-2, -1)))
+
+
+def has_signal(cl: Real) -> Boolean:
+    """Which pairs have a correlation above 1e-4 at some multipole. A fractional bias needs one."""
+    return np.asarray(np.any(to_pairs(np.abs(cl) > 1e-4 * _pair_scale(cl)), axis=-1))

@@ -1,0 +1,13 @@
+"""The suites that come with radiowl."""
+
+from importlib.resources import files
+
+from radiowl.errors import InputError, suggest
+
+NAMES = ("quickstart", "paper", "ska1", "catalogue")
+
+
+def suite_text(name: str) -> str:
+    if name not in NAMES:
+        raise InputError(f"{name} is not a built-in suite. {suggest(name, NAMES)}")
+    return files(__package__).joinpath("suites", f"{name}.toml").read_text(encoding="utf-8")

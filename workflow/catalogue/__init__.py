@@ -1,0 +1,1 @@
+"""Real source lists: their columns, their rows, and their reduction to cell sums."""

@@ -1,0 +1,219 @@
+"""The radiowl command. Heavy imports wait inside each command, so that --help is instant."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import radiowl
+from radiowl.errors import InputError, RadiowlWarning
+
+from .builtin import NAMES, suite_text
+from .errors import RunError
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+SuiteName = Annotated[
+    str, typer.Argument(metavar="SUITE", help=f"A suite file, or one of: {', '.join(NAMES)}.")
+]
+StoreName = Annotated[str, typer.Argument(metavar="STORE", help="A store that `radiowl run` made.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting. Repeat for more."),
+]
+Threads = Annotated[
+    int | None, typer.Option(min=1, help="Threads to use. The default is every core that fits.")
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(radiowl.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Separate cosmic shear from intrinsic alignment with radio polarisation.
+
+    Exit status: 0 done, 2 bad input, 3 not converged, 1 anything else.
+    """
+
+
+@app.command()
+def run(
+    suite: SuiteName,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="STORE", help="The default is NAME.zarr.")
+    ] = None,
+    overrides: Overrides = None,
+    threads: Threads = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Start this many worker processes here.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, or its file.")
+    ] = None,
+    wait: Annotated[
+        float, typer.Option(min=0, help="Seconds that the scheduler may be without workers.")
+    ] = 30,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Delete an existing store first.")] = False,
+) -> None:
+    """Run a suite, or resume or extend its store."""
+    from .cluster import connect, local_cluster
+    from .loading import load_config
+
+    if sum(choice is not None for choice in (threads, workers, scheduler)) > 1:
+        raise InputError("--threads, --workers and --scheduler exclude each other. Pass one.")
+    config = load_config(suite, overrides or [])
+    cluster: AbstractContextManager[Any] = nullcontext()
+    if workers or scheduler:
+        cluster = connect(scheduler) if scheduler else local_cluster(workers or 1)
+    with cluster:
+        status = run_and_summarise(config, output, overwrite=overwrite, threads=threads, wait=wait)
+    raise typer.Exit(status)
+
+
+def run_and_summarise(config: Any, output: str | None, **options: Any) -> int:
+    """Run, print the closing tables, and return the exit status."""
+    from . import controller
+    from .heap import reuse_freed_memory
+    from .opening import COMPLETE
+    from .overview import summary_tables
+
+    reuse_freed_memory()
+    store = output or f"{config.name}.zarr"
+    tree = controller.run(config, store, **options)
+    for table in summary_tables(tree):
+        print(f"\n{table}")
+    print(f"\nStore: {store}")
+    return 0 if tree.attrs["status"] == COMPLETE else NOT_CONVERGED
+
+
+@app.command()
+def init(
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(NAMES)}.")] = "quickstart",
+) -> None:
+    """Print a built-in suite, to save and edit."""
+    print(suite_text(name), end="")
+
+
+@app.command()
+def plan(suite: SuiteName, overrides: Overrides = None, threads: Threads = None) -> None:
+    """Estimate a suite's memory, disk and time."""
+    from .loading import load_config
+    from .overview import plan_table
+    from .planning import make_plan
+    from .preparation import prepare
+    from .runners import Threads
+
+    survey = prepare(load_config(suite, overrides or [])).survey
+    costs, runner = make_plan(survey), Threads(threads)
+    print(plan_table(survey, costs, runner.threads))
+    runner.fit(costs)
+
+
+@app.command()
+def status(store: StoreName) -> None:
+    """Show progress and convergence, also while a suite runs."""
+    from .overview import status_text
+    from .store import Store
+
+    print(status_text(Store(store)))
+
+
+@app.command()
+def report(
+    store: StoreName,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.html", help="The default is NAME.html.")
+    ] = None,
+) -> None:
+    """Write a store's plots and tables as one HTML file."""
+    from .report import write_report
+
+    path = output or Path(f"{Path(store).stem}.html")
+    write_report(store, path)
+    print(f"Report: {path}")
+
+
+@app.command()
+def export(
+    store: StoreName,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Ends in .sacc or .csv.")],
+    estimator: Annotated[str | None, typer.Option(help="Required if the store has more than one.")] = None,
+) -> None:
+    """Write one estimator's spectra as SACC or CSV."""
+    from .export import export_spectra
+
+    export_spectra(store, output, estimator)
+    print(f"Spectra: {output}")
+
+
+@app.command()
+def paper(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="Where the tables and figures go.")
+    ],
+    store: Annotated[
+        str | None, typer.Option("--store", metavar="STORE", help="A finished `paper` suite to reuse.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Use a smaller sky and fewer realisations.")] = False,
+    threads: Threads = None,
+) -> None:
+    """Reproduce the tables and figures of Whittaker, Brown & Battye (2015)."""
+    from .heap import reuse_freed_memory
+    from .paper import reproduce
+
+    reuse_freed_memory()
+    converged = reproduce(output, store, quick, threads)
+    print(f"Tables and figures: {output}")
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Print warnings and foreseen failures as plain lines, and exit with the right status."""
+    default = warnings.showwarning
+
+    def show(message: Any, category: Any, *place: Any, **options: Any) -> None:
+        if issubclass(category, RadiowlWarning):
+            print(f"Warning: {message}", file=sys.stderr, flush=True)
+        else:
+            default(message, category, *place, **options)
+
+    warnings.showwarning = show
+    for stream in (sys.stdout, sys.stderr):  # A job's locale may lack ℓ and σ.
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # A wall-time limit is a Ctrl-C.
+    try:
+        yield
+    except (InputError, RunError, OSError, MemoryError) as error:
+        print(f"Error: {str(error) or 'Out of memory. See radiowl plan.'}", file=sys.stderr)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if isinstance(stop, SystemExit) and stop.code != INTERRUPTED:
+            raise
+        print(
+            "Interrupted. Finished work is stored: run the same command to resume.",
+            file=sys.stderr,
+            flush=True,
+        )
+        os._exit(INTERRUPTED)  # Without waiting for threads that are deep in a transform.
+
+
+def main() -> None:
+    with reporting():
+        app(prog_name="radiowl")

@@ -1,0 +1,242 @@
+"""Batches on a Dask cluster: the checks before work starts, and the watch kept while it runs."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, KilledWorker, LocalCluster, get_worker
+from distributed.comm import CommClosedError
+from distributed.system import MEMORY_LIMIT
+from threadpoolctl import threadpool_limits
+
+from radiowl.arrays import Integer
+from radiowl.errors import InputError
+
+from .batches import Batch, Suite, realise
+from .errors import RunError
+from .heap import reuse_freed_memory
+from .lease import read_lease
+from .planning import Plan, gigabytes
+from .store import Store
+from .survey import Survey
+
+#: Dask pauses a worker at 80% of its limit.
+_USABLE = 0.8
+_TIMEOUT = 20
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[Client]:
+    """Worker processes that listen on loopback only, as do their scheduler and every dashboard."""
+    loopback = "127.0.0.1"
+    with (
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=MEMORY_LIMIT // workers,
+            host=loopback,
+            dashboard_address=f"{loopback}:0",
+            worker_dashboard_address=f"{loopback}:0",
+            silence_logs=50,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def connect(scheduler: str) -> Client:
+    """Connect to an address, or to the one in a scheduler file. TLS comes from Dask's configuration."""
+    is_file = os.path.isfile(scheduler)
+    if not is_file and (scheduler.endswith(".json") or ":" not in scheduler):
+        raise InputError(f"--scheduler {scheduler} is neither a file nor an address such as tcp://host:8786.")
+    try:
+        return Client(**{"scheduler_file" if is_file else "address": scheduler}, timeout=10)
+    except (OSError, ValueError, RuntimeError, TypeError, KeyError) as error:
+        raise RunError(
+            f"The scheduler at {scheduler} cannot be reached ({error}). Check that it is running, its address, "
+            "and for tls:// the certificates in Dask's configuration."
+        ) from None
+
+
+class Cluster:
+    """Implements `Runner`."""
+
+    def __init__(self, client: Client, wait: float, say: Callable[[str], None]) -> None:
+        self.threads = min(CPU_COUNT, 4)
+        self._client, self._wait, self._say = client, wait, say
+        self._shared: dict[Any, Any] = {}
+        self._futures: set[Any] = set()
+        self._slots, self._counted, self._staffed, self._told = 0, 0.0, time.monotonic(), time.monotonic()
+
+    @contextmanager
+    def _contact(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker:
+            raise RunError(
+                "Workers died several times on the same batch, most likely for lack of memory. Compare their "
+                "limit with radiowl plan. Then run again to resume."
+            ) from None
+        except Exception as error:
+            if (
+                isinstance(error, CancelledError | CommClosedError | TimeoutError)
+                or self._client.status != "running"
+            ):
+                raise RunError(
+                    "Lost contact with the scheduler. Restart it, and run again to resume."
+                ) from None
+            raise
+
+    def _await(self, future: Any) -> Any:
+        while not future.done():
+            with suppress(TimeoutError, CancelledError):
+                future.exception(timeout=1)
+            self.watch()
+        with self._contact():
+            return future.result()
+
+    def check_access(self, store: Store, token: str, files: list[str]) -> None:
+        with self._contact():
+            # An adaptive cluster starts workers only when there is a task, so give it one.
+            self._await(self._client.submit(os.getpid, pure=False))
+            versions = self._client.run(version, "radiowl", on_error="return")
+        for address, theirs in versions.items():
+            if theirs != version("radiowl"):
+                has = f"has radiowl {theirs}" if isinstance(theirs, str) else "has no radiowl"
+                raise InputError(
+                    f"Worker {address} {has}, and this is {version('radiowl')}. Install the same there."
+                )
+        with self._contact():
+            problems = self._client.run(_probe, store, token, {path: os.path.getsize(path) for path in files})
+        for address, problem in problems.items():
+            if problem:
+                raise InputError(
+                    f"Worker {address} cannot see {problem}. Use a path that every machine shares."
+                )
+
+    def fit(self, plan: Plan) -> int:
+        if plan.shared_bytes > MEMORY_LIMIT:
+            raise InputError(
+                f"The driver needs {gigabytes(plan.shared_bytes)}, and this machine has {gigabytes(MEMORY_LIMIT)}. "
+                "Start the run on a larger one."
+            )
+        with self._contact():
+            self._await(self._client.submit(os.getpid, pure=False))
+            workers = self._client.run(_capacity)
+        shares = []
+        for address, (limit, threads) in workers.items():
+            shares.append(int((_USABLE * limit - plan.survey_bytes) / threads))
+            if shares[-1] < plan.thread_bytes:
+                raise InputError(
+                    f"Worker {address} has {gigabytes(limit)} for {threads} threads, and this suite needs "
+                    f"{gigabytes((threads * plan.thread_bytes + plan.survey_bytes) / _USABLE)} for that many. "
+                    "Give workers more memory or fewer threads."
+                )
+        return min(shares, default=plan.thread_bytes)
+
+    def compute(self, *graphs: Any) -> Any:
+        with self._contact():
+            return [self._await(future) for future in self._client.compute(list(graphs))]
+
+    def window(self) -> int:
+        """Enough to keep each thread fed, and for an adaptive cluster to see that it should grow."""
+        if time.monotonic() - self._counted > 1:
+            with self._contact():
+                self._slots = sum(self._client.nthreads(callback_timeout=_TIMEOUT).values())
+            self._counted = time.monotonic()
+        return 3 * self._slots + 16
+
+    def watch(self) -> None:
+        self.window()
+        now = time.monotonic()
+        if self._slots:
+            self._staffed = self._told = now
+        elif now - self._staffed > self._wait:
+            raise RunError(
+                f"The scheduler has had no workers for {self._wait:g} s. Start some, or raise --wait, and run again."
+            )
+        elif now - self._told > (3 if self._told == self._staffed else 60):
+            self._told = now
+            self._say("Waiting for workers to join the scheduler")
+
+    def _share(self, value: Survey | Suite) -> Any:
+        """As a task's result and not scattered, so that the scheduler can replace it if its worker dies."""
+        if value not in self._shared:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._shared[value] = self._client.submit(_shared_input, _Opaque(value), pure=False)
+        return self._shared[value]
+
+    def submit(self, survey: Survey, job: tuple[Suite, Integer]) -> Any:
+        with self._contact():
+            shared = self._share(survey), self._share(job[0])
+            future = self._client.submit(_batch, *shared, job[1], version("radiowl"), pure=False)
+        self._futures.add(future)
+        return future
+
+    def result(self, future: Any) -> Batch:
+        batch: Batch = self._await(future)
+        self._futures.discard(future)
+        future.release()
+        return batch
+
+    def close(self) -> None:
+        for future in (*self._futures, *self._shared.values()):
+            with suppress(Exception):  # The scheduler may be gone.
+                future.release()
+
+
+class _Opaque:
+    """Keeps Dask from searching a dataclass for collections."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _shared_input(wrapped: _Opaque) -> Any:
+    return wrapped.value
+
+
+@cache
+def _set_up_worker() -> str:
+    threadpool_limits(1)
+    if get_worker().state.nthreads == 1:
+        reuse_freed_memory()
+    return version("radiowl")
+
+
+def _batch(survey: Survey, suite: Suite, numbers: Integer, wanted: str) -> Batch:
+    if _set_up_worker() != wanted:  # It joined after the checks.
+        raise InputError(
+            f"A worker has radiowl {version('radiowl')}, and the driver {wanted}. Install the same there."
+        )
+    return realise(survey, suite, numbers)
+
+
+def _probe(store: Store, token: str, files: dict[str, int]) -> str | None:
+    try:
+        if (read_lease(store) or {}).get("token") != token:
+            return f"the store {store}"
+    except Exception as error:  # Each object store's library has its own errors.
+        return f"the store {store} ({error})"
+    return next(
+        (
+            path
+            for path, size in files.items()
+            if not os.access(path, os.R_OK) or os.path.getsize(path) != size
+        ),
+        None,
+    )
+
+
+def _capacity(dask_worker: Any) -> tuple[int, int]:
+    return dask_worker.memory_manager.memory_limit or MEMORY_LIMIT, dask_worker.state.nthreads

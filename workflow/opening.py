@@ -1,0 +1,64 @@
+"""Open a store, after checking that it is whole."""
+
+import os
+import warnings
+from typing import Any
+
+import xarray as xr
+
+from radiowl.errors import InputError, RadiowlWarning
+
+from .store import Store
+
+COMPLETE, NOT_CONVERGED, UNFINISHED = "complete", "not converged", "unfinished"
+
+
+def open_suite(store: str | os.PathLike[str]) -> xr.DataTree:
+    """Open a store as a tree whose arrays load when they are used.
+
+    A missing or truncated file raises `InputError`, with its name. An unfinished or unconverged store
+    opens with a warning, and its `status` attribute says which it is.
+    """
+    tree = open_tree(Store(store))
+    if tree.attrs["status"] != COMPLETE:
+        warnings.warn(f"{store} is {tree.attrs['status']}. See radiowl status.", RadiowlWarning, stacklevel=2)
+    return tree
+
+
+def open_tree(store: Store) -> xr.DataTree:
+    root, sizes = store.root(), store.sizes()
+    groups = ready_groups(store, sizes)
+    arrays = root.get("arrays") or [
+        # Until a run ends, its realisations and maps have gaps, which read as NaN.
+        path
+        for path in array_paths(groups, sizes)
+        if not path.startswith(("realisations/", "maps/"))
+    ]
+    damaged = [
+        f"{group}/zarr.json" for group in sorted({path.rpartition("/")[0] for path in arrays} - set(groups))
+    ]
+    damaged += [name for path in arrays for name in store.damaged_chunks(path, sizes).values()]
+    if damaged:
+        more = f" and {len(damaged) - 1} more files are" if len(damaged) > 1 else " is"
+        raise InputError(
+            f"{store} is damaged: {damaged[0]}{more} missing or cut short. Run the suite again to mend it."
+        )
+    nodes: dict[str, Any] = {"/": xr.Dataset(attrs=root)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a write in progress
+        for group in groups:
+            nodes[group] = xr.open_dataset(
+                store.backend, group=group, engine="zarr", consolidated=False, zarr_format=3
+            )
+    return xr.DataTree.from_dict(nodes)
+
+
+def ready_groups(store: Store, sizes: dict[str, int]) -> list[str]:
+    nodes = sorted(name.removesuffix("/zarr.json") for name in sizes if name.endswith("/zarr.json"))
+    candidates = [node for node in nodes if node.count("/") == node.startswith(("realisations/", "maps/"))]
+    return [node for node in candidates if store.attributes(node).get("ready")]
+
+
+def array_paths(groups: list[str], sizes: dict[str, int]) -> list[str]:
+    nodes = sorted(name.removesuffix("/zarr.json") for name in sizes if name.endswith("/zarr.json"))
+    return [node for node in nodes if node.rpartition("/")[0] in groups]

@@ -1,0 +1,215 @@
+"""The zarr store's files: where they are, how arrays are written, and how damage is found.
+
+Numbers are stored without compression, which gains little on noise. So each chunk has a known size,
+and one listing finds any that is missing or cut short. A CRC in each chunk catches the rest on reading.
+"""
+
+import json
+import math
+import os
+import shutil
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from radiowl.errors import InputError
+
+FORMAT_VERSION = 1
+_CHUNK_BYTES = 2**25
+
+
+class Store:
+    """A local directory, or any address that fsspec knows."""
+
+    def __init__(self, address: str | os.PathLike[str]) -> None:
+        self.label = os.fspath(address)
+        self.local = "://" not in self.label or self.label.startswith("file://")
+        path = os.path.expanduser(self.label.removeprefix("file://"))
+        self.url = os.path.realpath(path) if self.local else self.label.rstrip("/")
+
+    def __str__(self) -> str:
+        return self.label
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, (self.url,)
+
+    @cached_property
+    def fs(self) -> Any:
+        try:
+            if self.local:
+                return fsspec.filesystem("file")
+            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)[0]
+        except (ImportError, ValueError) as error:
+            cure = "Install radiowl's s3 extra" if self.url.startswith("s3:") else "Check the address"
+            raise InputError(f"{self} cannot be reached: {error}. {cure}.") from None
+
+    @cached_property
+    def backend(self) -> Any:
+        if self.local:
+            return zarr.storage.LocalStore(self.url)
+        return zarr.storage.FsspecStore.from_url(self.url, {"use_listings_cache": False})
+
+    def sizes(self, prefix: str = "") -> dict[str, int]:
+        """The size of each file under a group, by its path in the store."""
+        root = self.url.partition("://")[2] or self.url
+        found = self.fs.find(f"{self.url}/{prefix}".rstrip("/"), detail=True)
+        return {name.removeprefix(root).lstrip("/"): info["size"] for name, info in found.items()}
+
+    def remove(self, prefix: str = "") -> None:
+        path = f"{self.url}/{prefix}".rstrip("/")
+        if not self.local:
+            if self.fs.exists(path):
+                self.fs.rm(path, recursive=True)
+        elif os.path.isdir(path):
+            shutil.rmtree(path)
+        else:
+            Path(path).unlink(missing_ok=True)
+
+    def metadata(self, path: str = "") -> dict[str, Any] | None:
+        """A node's zarr.json, or None if it is missing or damaged."""
+        try:
+            document = json.loads(self.fs.cat_file("/".join(filter(None, (self.url, path, "zarr.json")))))
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            return None
+        return document if isinstance(document, dict) else None
+
+    def attributes(self, path: str = "") -> dict[str, Any]:
+        return dict((self.metadata(path) or {}).get("attributes", {}))
+
+    def root(self) -> dict[str, Any]:
+        """The root's attributes, if this is a store that this version can read."""
+        attributes = self.attributes()
+        if "format_version" not in attributes or "config" not in attributes:
+            if not self.fs.exists(self.url):
+                raise InputError(f"{self} does not exist. Check the path, or make it with radiowl run.")
+            raise InputError(
+                f"{self} is not a radiowl store, or its zarr.json is damaged. Choose another path."
+            )
+        if attributes["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self} has format {attributes['format_version']}, and this radiowl reads up to format "
+                f"{FORMAT_VERSION}. Upgrade radiowl."
+            )
+        return attributes
+
+    def set_attributes(self, path: str, attributes: Mapping[str, Any]) -> None:
+        """Make a group, or replace its attributes, in one atomic write."""
+        document = {"attributes": dict(attributes), "zarr_format": 3, "node_type": "group"}
+        target = "/".join(filter(None, (self.url, path, "zarr.json")))
+        data = json.dumps(document, indent=1).encode()
+        if self.local:
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            Path(f"{target}.partial").write_bytes(data)
+            os.replace(f"{target}.partial", target)
+        else:
+            self.fs.pipe_file(target, data)
+
+    @contextmanager
+    def building(self, path: str, attributes: Mapping[Hashable, Any]) -> Iterator[None]:
+        """A group counts only once its `ready` attribute is set, after its arrays."""
+        parent = path.rpartition("/")[0]
+        if parent and self.metadata(parent) is None:
+            self.set_attributes(parent, {})
+        plain = {str(key): value for key, value in attributes.items()}
+        self.set_attributes(path, plain | {"ready": False})
+        yield
+        self.set_attributes(path, plain | {"ready": True})
+
+    def array(self, path: str, writable: bool = False) -> Any:
+        array = zarr.open_array(self.backend, path=path, mode="r+" if writable else "r", zarr_format=3)
+        return array.with_config({"write_empty_chunks": True}) if writable else array
+
+    def declare(
+        self,
+        path: str,
+        sizes: Mapping[str, int],
+        dtype: Any,
+        chunks: tuple[int, ...],
+        attributes: Mapping[str, Any],
+    ) -> Any:
+        """Make an array of this shape, keeping any chunks that it already has."""
+        shape = tuple(sizes.values())
+        if self.metadata(path) is not None:
+            array = self.array(path, writable=True)
+            if array.shape != shape:
+                array.resize(shape)
+            return array
+        self.remove(f"{path}/zarr.json")
+        kind = np.dtype(dtype).kind
+        return zarr.create_array(
+            self.backend,
+            name=path,
+            shape=shape,
+            dtype=str if kind in "OUT" else dtype,
+            chunks=chunks,
+            compressors=Crc32cCodec(),
+            fill_value={"f": np.nan, "i": -1, "b": False}.get(kind, ""),  # never a plausible 0
+            dimension_names=list(sizes),
+            chunk_key_encoding={"name": "default", "separator": "."},  # no directory for each index
+            attributes=dict(attributes),
+            config={"write_empty_chunks": True},
+        )
+
+    def write_variables(self, path: str, dataset: xr.Dataset) -> None:
+        for name, variable in dataset.variables.items():
+            values, chunks = variable.values, list(variable.shape)
+            for axis in range(values.ndim):
+                chunks[axis] = max(
+                    1, min(chunks[axis], _CHUNK_BYTES // (math.prod(chunks[axis + 1 :]) * values.itemsize))
+                )
+            attributes = {str(key): value for key, value in variable.attrs.items()}
+            if name in dataset.data_vars:
+                attributes |= coordinates_attribute(dataset, variable.dims)
+            self.remove(f"{path}/{name}")
+            sizes = {str(dim): size for dim, size in variable.sizes.items()}
+            self.declare(f"{path}/{name}", sizes, values.dtype, tuple(chunks), attributes)[...] = values
+
+    def write(self, path: str, dataset: xr.Dataset) -> None:
+        with self.building(path, dataset.attrs):
+            self.write_variables(path, dataset)
+
+    def damaged_chunks(self, path: str, sizes: Mapping[str, int]) -> dict[tuple[int, ...], str]:
+        """An array's chunks that are missing or cut short, given a listing, with their files' names."""
+        document = self.metadata(path)
+        if document is None:
+            return {(): f"{path}/zarr.json"}
+        chunks = document["chunk_grid"]["configuration"]["chunk_shape"]
+        grid = [-(-size // chunk) for size, chunk in zip(document["shape"], chunks, strict=True)]
+        files = {index: ".".join([f"{path}/c", *map(str, index)]) for index in np.ndindex(*grid)}
+        if document["data_type"] == "string":  # Labels have no fixed size, but are quick to read.
+            return (
+                {}
+                if set(files.values()) <= set(sizes) and read_or_none(self.array(path), ...) is not None
+                else files
+            )
+        expected = math.prod(chunks) * np.dtype(document["data_type"]).itemsize + 4
+        return {index: name for index, name in files.items() if sizes.get(name) != expected}
+
+    def consolidate(self) -> None:
+        """Gather the metadata, which spares xarray a warning. radiowl itself never trusts that copy."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata|Object at .* is not recognized")
+            zarr.consolidate_metadata(self.backend, zarr_format=3)
+
+
+def coordinates_attribute(dataset: xr.Dataset, dims: tuple[Hashable, ...]) -> dict[str, str]:
+    """How xarray learns that `ell`, say, is a coordinate."""
+    names = [str(k) for k, x in dataset.coords.items() if k not in dataset.dims and set(x.dims) <= set(dims)]
+    return {"coordinates": " ".join(names)} if names else {}
+
+
+def read_or_none(array: Any, selection: Any) -> Any:
+    """Return None if a chunk fails its checksum."""
+    try:
+        return array[selection]
+    except ValueError:
+        return None

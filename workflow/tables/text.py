@@ -1,0 +1,143 @@
+"""Text tables in any common encoding, read in ranges of bytes."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from radiowl.errors import InputError
+
+from .base import Piece, Table, batch_slices
+from .dialect import MISSING, detect, is_content, split
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_HEAD_BYTES, PIECE_BYTES = 2**20, 2**24
+
+
+def _encoding(head: bytes) -> tuple[str, int]:
+    """Return the encoding, and the length of its byte-order mark."""
+    for mark, name in _MARKS.items():
+        if head.startswith(mark):
+            return name, len(mark)
+    if head[:200].count(0) > len(head[:200]) / 3:
+        return "utf-16-le" if head[1:200:2].count(0) > head[:200:2].count(0) else "utf-16-be", 0
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "latin-1", 0  # Any code page will do, since they all agree on digits.
+    return "utf-8", 0
+
+
+def decode(data: bytes) -> str:
+    encoding, skip = _encoding(data)
+    return data[skip:].decode(encoding, errors="replace").rstrip("\x1a")
+
+
+class TextTable(Table):
+    """Separated by commas, semicolons, tabs, bars or white space. A zipped file is one piece."""
+
+    def __init__(self, path: str, zipped: bool) -> None:
+        self.path, self._zipped = path, zipped
+        with self._open() as file:
+            head = file.read(_HEAD_BYTES)
+        self._encoding, skip = _encoding(head)
+        text = head[skip:].decode(self._encoding, errors="replace")
+        if "\0" in text:
+            raise InputError(f"{path} is not a table. Give FITS, Parquet, HDF5, VOTable, ECSV or text.")
+        lines = re.findall(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text)
+        lines = lines[:-1] if len(head) == _HEAD_BYTES else lines
+        self._dialect = detect([line.rstrip("\r\n") for line in lines], path)
+        self.names, self.units = self._dialect.names, self._dialect.units
+        self._start = skip + len("".join(lines[: self._dialect.first_line]).encode(self._encoding))
+        self._newline = ("\n" if "\n" in text else "\r").encode(self._encoding)
+        self._row_bytes = len(head) / len(lines)
+
+    def _open(self) -> Any:
+        return gzip.open(self.path) if self._zipped else Path(self.path).open("rb")
+
+    def pieces(self) -> list[Piece]:
+        size = os.path.getsize(self.path)
+        if self._zipped:
+            return [Piece(self._start, -1, int(3 * size / self._row_bytes))]
+        bounds = [self._start]
+        with self._open() as file:
+            while bounds[-1] + PIECE_BYTES < size:
+                file.seek(bounds[-1] + PIECE_BYTES)
+                step = len(self._newline)
+                while file.read(step) not in (self._newline, b""):
+                    pass
+                bounds.append(file.tell())
+        stops = [*bounds[1:], size]
+        return [
+            Piece(a, b, int((b - a) / self._row_bytes)) for a, b in zip(bounds, stops, strict=True) if b > a
+        ]
+
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+        with self._open() as file:
+            file.seek(piece.start)
+            data = file.read(max(piece.stop - piece.start, -1))
+        if self._encoding != "utf-8":
+            data = data.decode(self._encoding, errors="replace").encode()
+        places = [self.names.index(name) for name in names]
+        columns = self._parse_fast(data, places) or self._parse_slowly(data, places)
+        for rows in batch_slices(Piece(0, len(columns[0]), 0)):
+            yield {name: column[rows] for name, column in zip(names, columns, strict=True)}
+
+    def _parse_fast(self, data: bytes, places: list[int]) -> list[Any] | None:
+        """Return None for anything unusual, which the slow parser then reads or explains."""
+        import pyarrow as pa
+        from pyarrow import csv
+
+        separator = self._dialect.separator
+        if b"#" in data or data.startswith(separator.encode() * 2) or f"\n{separator * 2}".encode() in data:
+            data = b"\n".join(line for line in data.splitlines() if is_content(line.decode(errors="replace")))
+        if separator == " ":
+            data = b"\n".join(b" ".join(line.split()) for line in data.splitlines())
+        wanted = [str(place) for place in places]
+        try:
+            table = csv.read_csv(
+                io.BytesIO(data),
+                csv.ReadOptions(column_names=[str(k) for k in range(len(self.names))], use_threads=False),
+                csv.ParseOptions(delimiter=separator),
+                csv.ConvertOptions(
+                    include_columns=wanted,
+                    column_types=dict.fromkeys(wanted, pa.float64()),
+                    null_values=[form for word in MISSING for form in (word, word.upper(), word.title())],
+                    decimal_point=self._dialect.decimal,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        columns = [table[name].to_numpy() for name in wanted]
+        return None if len(self.names) == 2 and np.isnan(columns).any() else columns
+
+    def _parse_slowly(self, data: bytes, places: list[int]) -> list[Any]:
+        rows, width = [], len(self.names)
+        for line in filter(is_content, re.split(r"[\r\n]+", data.decode(errors="replace").rstrip("\x1a"))):
+            fields = split(line, self._dialect.separator)
+            if len(fields) < width - self.names[::-1][:1].count("") or any(fields[width:]):
+                raise InputError(
+                    f"{self.path}: the row {line[:80]!r} has {len(fields)} fields, and the table has {width}. "
+                    "Mend it, or start it with # if it is a note."
+                )
+            for place in places:
+                try:
+                    rows.append(self._dialect.number(fields[place]))
+                except ValueError:
+                    raise InputError(
+                        f"{self.path}: {fields[place]!r} in column {self.names[place]} of the row {line[:80]!r} is "
+                        f"not a number. Write plain numbers, with {self._dialect.decimal!r} as the decimal mark."
+                    ) from None
+        return list(np.reshape(rows, (-1, len(places))).T)

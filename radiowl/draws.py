@@ -18,6 +18,9 @@ from .jit import inlined
 
 Scalar: TypeAlias = Any  # a NumPy scalar inside compiled code
 f32, u32, u64 = np.float32, np.uint32, np.uint64
+# Chebyshev interpolants of cos 2πx and sin 2πx on [−1/2, 1/2]: their even and odd powers of x.
+_COSINE = tuple(map(f32, (1.0, -19.739204, 64.93912, -85.45011, 60.16743, -25.966885, 6.527706)))
+_SINE = tuple(map(f32, (6.2831826, -41.34142, 81.59609, -76.57928, 41.20209, -12.266458)))
 
 
 class Stream(IntEnum):
@@ -96,14 +99,10 @@ def rayleigh(u: Scalar) -> Scalar:
 
 @inlined
 def phasor(turns: Scalar) -> tuple[Scalar, Scalar]:
-    """Return the cosine and sine of an angle within ±1/2 turn, from Taylor series of its half."""
-    x = turns * f32(np.pi)
-    t = x * x
-    s = f32(1 / 120) + t * (f32(-1 / 5040) + t * (f32(1 / 362880) + t * f32(-1 / 39916800)))
-    s = x * (f32(1) + t * (f32(-1 / 6) + t * s))
-    c = f32(-1 / 720) + t * (f32(1 / 40320) + t * (f32(-1 / 3628800) + t * f32(1 / 479001600)))
-    c = f32(1) + t * (f32(-1 / 2) + t * (f32(1 / 24) + t * c))
-    return (c - s) * (c + s), f32(2) * s * c
+    """Return the cosine and sine of an angle within ±1/2 turn, to 1e-6."""
+    t, c, s = turns * turns, _COSINE, _SINE
+    cosine = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * c[6])))))
+    return cosine, turns * (s[0] + t * (s[1] + t * (s[2] + t * (s[3] + t * (s[4] + t * s[5])))))
 
 
 @inlined

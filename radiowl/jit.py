@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,3 +27,20 @@ def inlined(function: F) -> F:
     numba's cache does not see edits to a helper in another file. Run `make clean` after one.
     """
     return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def _stack_memory(typing_context: Any, size: Any) -> Any:
+    """A constant number of bytes on the caller's stack, for `numba.carray`.
+
+    Unlike numba's arrays it starts on a cache line, so that a 512-bit load never straddles two.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        memory = cgutils.alloca_once(builder, cgutils.int8_t, size.literal_value)
+        memory.align = 64
+        return memory
+
+    return numba.types.voidptr(size), generate
+
+
+stack_memory = intrinsic(prefer_literal=True)(_stack_memory)

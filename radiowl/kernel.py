@@ -1,8 +1,9 @@
 """Draw every galaxy of a realisation and add it into its cell's sums, without storing it.
 
-The innermost loops run over `LANES` cells and have no branches, so they vectorise. They share one
-scratch array with constant rows, which lets the compiler prove that they do not overlap. Blocks are
-always full, so a cell's arithmetic is the same wherever a chunk puts it.
+The innermost loops run over `LANES` cells and have no branches, so they vectorise. Each is short, so
+that the processor overlaps its iterations. They share one scratch array with constant rows, which lets
+the compiler prove that they do not alias. Blocks are always full, so a cell's arithmetic is the same
+wherever a chunk puts it.
 
 One Philox block makes two galaxies, A and B. Its words w0 to w3 give:
 
@@ -14,22 +15,26 @@ One Philox block makes two galaxies, A and B. Its words w0 to w3 give:
 """
 
 import numpy as np
+from numba import carray
 
 from .arrays import Complex, Integer, Real
 from .draws import Key, Purpose, Scalar, normal_pair, phasor, philox, rayleigh, short_turn, uniform, wrapped
 from .galaxies import GalaxyModel
-from .jit import compiled, inlined
+from .jit import compiled, inlined, stack_memory
 from .shapes import DEVIATE_MAX, QUANTILES
 
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
-LANES = 128
+LANES = 64
 _FLUSH = 256  # pairs added in float32 before the totals move to float64
-_WINDOW = 128 * LANES  # cells sorted by count together
+_WINDOW = 256 * LANES  # cells sorted by count together
 
 # Rows of the scratch array. Those from RADIUS on come in twos, for galaxies A and B.
 COUNT, GAMMA1, GAMMA2, IA1, IA2, SUMS = range(6)
-RADIUS, PHASE, PROXY, DELTA1, DELTA2, TURN1, TURN2, ROWS = range(SUMS + 10, SUMS + 26, 2)
+RADIUS, PHASE, PROXY, DELTA1, DELTA2, TURN1, TURN2, E1, E2, P1, P2, O1, O2, ROWS = range(
+    SUMS + 10, SUMS + 38, 2
+)
+_SCRATCH_BYTES, _WORD_BYTES = 4 * ROWS * LANES, 4 * 5 * LANES
 
 
 def simulate_sums(
@@ -97,10 +102,10 @@ def _draw_cells(
     out: Complex,
 ) -> None:
     floor, scale, angle_error, outliers, shape_error, observed_error, exact = settings
-    s = np.zeros((ROWS, LANES), f32)
-    w = np.zeros((5, LANES), u32)  # four random words and the pixel
+    s = carray(stack_memory(_SCRATCH_BYTES), (ROWS, LANES), f32)
+    w = carray(stack_memory(_WORD_BYTES), (5, LANES), u32)  # four random words and the pixel
+    s[:], w[:] = 0, 0
     totals = np.zeros((10, LANES))
-    s[TURN1 : TURN1 + 2] = 1
     for start in range(0, len(order), LANES):
         used = min(LANES, len(order) - start)
         s[COUNT] = 0
@@ -122,8 +127,17 @@ def _draw_cells(
             if outliers > 0 or observed_error > 0:
                 _fill_words(w, pair, realisation, label + u64(2 << 16), seed)
                 _draw_angle_errors(s, w, outliers, observed_error)
-            _add_galaxy(s, 0, f32(2 * pair), exact)
-            _add_galaxy(s, 1, f32(2 * pair + 1), exact)
+            for which in (0, 1):
+                _intrinsic_shape(s, which)
+                _proxy_direction(s, which)
+                if exact:
+                    _lens_exactly(s, which)
+                else:
+                    _lens_additively(s, which)
+                _observe(s, which)
+                if observed_error > 0:
+                    _turn_observed(s, which)
+            _accumulate(s, f32(2 * pair))
             if pair % _FLUSH == _FLUSH - 1 or pair == pairs - 1:
                 for k in range(10):
                     for i in range(LANES):
@@ -146,6 +160,7 @@ def _draw_intrinsic(s: Real, w: Integer, floor: Scalar, scale: Scalar, angle_err
     for i in range(LANES):
         s[RADIUS, i] = scale * rayleigh(floor + (f32(1) - floor) * uniform(w[0, i]))
         s[RADIUS + 1, i] = scale * rayleigh(floor + (f32(1) - floor) * uniform(w[1, i]))
+    for i in range(LANES):
         s[PHASE, i] = short_turn(w[3, i])
         s[PHASE + 1, i] = short_turn(u32(w[3, i] >> u32(16)))
         a, b = normal_pair(w[2, i], u32((w[0, i] & u32(255)) | (w[1, i] << u32(8))))
@@ -196,37 +211,73 @@ def _direction(a1: Scalar, a2: Scalar) -> tuple[Scalar, Scalar]:
 
 
 @inlined
-def _add_galaxy(s: Real, which: int, number: Scalar, exact: Scalar) -> None:
-    """e = (e_int + γ)/(1 + γ* e_int) + δ, where additive lensing has `exact` = 0 and so no divisor."""
+def _intrinsic_shape(s: Real, which: int) -> None:
+    """e = γ_IA + e_ran."""
     for i in range(LANES):
-        weight = s[COUNT, i] - number
-        weight = weight if weight < f32(1) else f32(1)
-        weight = weight if weight > f32(0) else f32(0)
         c, t = phasor(s[PHASE + which, i])
-        i1, i2 = s[IA1, i] + s[RADIUS + which, i] * c, s[IA2, i] + s[RADIUS + which, i] * t
+        s[E1 + which, i] = s[IA1, i] + s[RADIUS + which, i] * c
+        s[E2 + which, i] = s[IA2, i] + s[RADIUS + which, i] * t
 
-        g1, g2 = s[GAMMA1, i], s[GAMMA2, i]
-        d1, d2 = _times(exact * g1, -exact * g2, i1, i2)
+
+@inlined
+def _proxy_direction(s: Real, which: int) -> None:
+    """p = e/|e|, turned by the proxy's error."""
+    for i in range(LANES):
+        p1, p2 = _direction(s[E1 + which, i], s[E2 + which, i])
+        c, t = phasor(s[PROXY + which, i])
+        s[P1 + which, i], s[P2 + which, i] = _times(p1, p2, c, t)
+
+
+@inlined
+def _lens_exactly(s: Real, which: int) -> None:
+    """e → (e + γ)/(1 + γ* e)."""
+    for i in range(LANES):
+        e1, e2, g1, g2 = s[E1 + which, i], s[E2 + which, i], s[GAMMA1, i], s[GAMMA2, i]
+        d1, d2 = _times(g1, -g2, e1, e2)
         d1 += f32(1)
         inverse = f32(1) / (d1 * d1 + d2 * d2)
-        e1, e2 = _times(i1 + g1, i2 + g2, d1, -d2)
-        e1, e2 = e1 * inverse + s[DELTA1 + which, i], e2 * inverse + s[DELTA2 + which, i]
+        e1, e2 = _times(e1 + g1, e2 + g2, d1, -d2)
+        s[E1 + which, i], s[E2 + which, i] = e1 * inverse, e2 * inverse
 
-        c, t = phasor(s[PROXY + which, i])
-        p1, p2 = _direction(i1, i2)
-        p1, p2 = _times(p1, p2, c, t)
-        q1, q2 = _times(p1, p2, p1, p2)
-        t1, t2 = _times(e1, -e2, q1, q2)
-        o1, o2 = _direction(e1, e2)
-        o1, o2 = _times(o1, o2, s[TURN1 + which, i], s[TURN2 + which, i])
 
-        s[SUMS, i] += weight * e1
-        s[SUMS + 1, i] += weight * e2
-        s[SUMS + 2, i] += weight * p1
-        s[SUMS + 3, i] += weight * p2
-        s[SUMS + 4, i] += weight * q1
-        s[SUMS + 5, i] += weight * q2
-        s[SUMS + 6, i] += weight * t1
-        s[SUMS + 7, i] += weight * t2
-        s[SUMS + 8, i] += weight * o1
-        s[SUMS + 9, i] += weight * o2
+@inlined
+def _lens_additively(s: Real, which: int) -> None:
+    for i in range(LANES):
+        s[E1 + which, i] += s[GAMMA1, i]
+        s[E2 + which, i] += s[GAMMA2, i]
+
+
+@inlined
+def _observe(s: Real, which: int) -> None:
+    """e → e + δ, and o = e/|e|."""
+    for i in range(LANES):
+        e1, e2 = s[E1 + which, i] + s[DELTA1 + which, i], s[E2 + which, i] + s[DELTA2 + which, i]
+        s[E1 + which, i], s[E2 + which, i] = e1, e2
+        s[O1 + which, i], s[O2 + which, i] = _direction(e1, e2)
+
+
+@inlined
+def _turn_observed(s: Real, which: int) -> None:
+    for i in range(LANES):
+        turned = _times(s[O1 + which, i], s[O2 + which, i], s[TURN1 + which, i], s[TURN2 + which, i])
+        s[O1 + which, i], s[O2 + which, i] = turned
+
+
+@inlined
+def _terms(s: Real, which: int, i: int, number: Scalar) -> tuple[Scalar, ...]:
+    """A galaxy's weight, which is 0 once its cell has run out, then its e, p, p², e* p² and o."""
+    weight = s[COUNT, i] - number
+    weight = weight if weight < f32(1) else f32(1)
+    weight = weight if weight > f32(0) else f32(0)
+    e1, e2, p1, p2 = s[E1 + which, i], s[E2 + which, i], s[P1 + which, i], s[P2 + which, i]
+    q1, q2 = _times(p1, p2, p1, p2)
+    t1, t2 = _times(e1, -e2, q1, q2)
+    return weight, e1, e2, p1, p2, q1, q2, t1, t2, s[O1 + which, i], s[O2 + which, i]
+
+
+@inlined
+def _accumulate(s: Real, number: Scalar) -> None:
+    for i in range(LANES):
+        a, b = _terms(s, 0, i, number), _terms(s, 1, i, number + f32(1))
+        for k in range(10):
+            s[SUMS + k, i] += a[0] * a[k + 1] + b[0] * b[k + 1]

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """The tests run in parallel processes, which already fill the cores."""
+    import scipy.linalg  # noqa: F401  (loads its own BLAS)
+
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    folder = os.environ.get("RADIOWL_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("RADIOWL_REFERENCE_DATA is not set: see docs/validation.md")
+    return Path(folder)

@@ -44,9 +44,9 @@ class Coupling:
         total, difference = self._inverse.mT
         plus, minus = (ee + bb) @ total, (ee - bb) @ difference
         odd, even = (eb - be) @ total, (eb + be) @ difference
-        return np.array([plus + minus, even + odd, even - odd, plus - minus]) / 2
+        return np.array([(plus + minus) / 2, (even + odd) / 2, (even - odd) / 2, (plus - minus) / 2])
 
     def windows(self) -> Real:
         """The weights of C_ℓ^EE in each EE band power and in each BB band power: shape (2, band, ℓ)."""
         total, difference = self._inverse @ self.response
-        return np.array([total + difference, total - difference]) / 2
+        return np.array([(total + difference) / 2, (total - difference) / 2])

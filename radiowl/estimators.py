@@ -177,7 +177,7 @@ def estimate(
     model = rayleigh_model(*numbers, lensing)
     if not np.iscomplexobj(e_obs):
         raise InputError("e_obs must be complex: pass e1 + 1j * e2.")
-    arrays = [
+    arrays: list[Complex] = [
         np.ma.filled(np.ma.asarray(values, dtype), missing)
         for values, dtype, missing in (
             (e_obs, complex, np.nan),

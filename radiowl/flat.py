@@ -50,7 +50,7 @@ class _Layout:
 
 @dataclass(frozen=True, eq=False)
 class Flat:
-    """Implements `Geometry`. A mode's multipole is the integer nearest to its wavenumber."""
+    """Implements `Geometry`. A wavenumber k stands for the multipole nearest to k − 1/2, as on the sphere."""
 
     cell: float  # the side, in radians
     shape: tuple[int, int]
@@ -101,7 +101,7 @@ class Flat:
         ky, kx = (2 * np.pi * np.fft.fftfreq(n, self.cell) for n in self._box)
         columns = np.flatnonzero(np.abs(kx) < self.edges[-1])
         k = ky[:, None] + 1j * kx[columns]
-        ell = np.rint(np.abs(k)).astype(np.int64)
+        ell = np.floor(np.abs(k)).astype(np.int64)
         half = (k.real > 0) | ((k.real == 0) & (k.imag > 0))
         plus = np.flatnonzero(half & (ell >= 2) & (ell < self.edges[-1]))
         band = np.searchsorted(self.edges, ell.flat[plus], side="right")

@@ -152,11 +152,11 @@ def bandpowers(maps: ArrayLike, weight: ArrayLike, edges: ArrayLike) -> BandPowe
 def _checked(maps: ArrayLike, weight: ArrayLike, edges: ArrayLike) -> tuple[Complex, Real, Integer, int]:
     if not np.iscomplexobj(maps):
         raise InputError("maps must be complex: pass gamma1 + 1j * gamma2.")
-    fields = np.atleast_2d(np.ma.filled(np.ma.asarray(maps, complex), np.nan))
+    fields: Complex = np.atleast_2d(np.ma.filled(np.ma.asarray(maps, complex), np.nan))
     nside = round((fields.shape[-1] / 12) ** 0.5)
     if fields.ndim != 2 or fields.shape[1] != 12 * nside**2:
         raise InputError(f"maps has shape {fields.shape}. Give whole HEALPix maps, of shape (n, 12 nside²).")
-    weights = np.ma.filled(np.ma.asarray(weight, float), 0)
+    weights: Real = np.ma.filled(np.ma.asarray(weight, float), 0)
     if weights.shape not in (fields.shape, fields.shape[1:]):
         raise InputError(f"weight has shape {weights.shape}. Give {fields.shape[1:]} or {fields.shape}.")
     weights = np.broadcast_to(weights, fields.shape)

@@ -89,7 +89,7 @@ class Shapes:
         """The distribution of |e + δ|, for Gaussian δ of `sigma` per component."""
         if sigma < self._resolution:
             return self
-        edges = np.linspace(0, self.edges[-1] + 6 * sigma, 701)
+        edges = _graded(self.edges[-1] + 6 * sigma)
         return _from_density(edges, lambda r: np.sum(_rice(r, self.radius, sigma) * self.probability, axis=1))
 
     def deblurred(self, sigma: float) -> "Shapes":
@@ -138,6 +138,11 @@ def alignment(n: int, radius: Real, sigma: float) -> Real:
     return np.asarray(1 + np.expm1(-2 * x) / (2 * x))
 
 
+def _graded(top: float) -> Real:
+    """Edges that close up towards 0, where the integrand of F₁(g) has its kink for small g."""
+    return top * np.linspace(0, 1, 701) ** 2
+
+
 def _quadrature(edges: Real) -> tuple[Real, Real]:
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _NODE_WEIGHTS).ravel()
@@ -160,7 +165,7 @@ def _from_density(
 @lru_cache(maxsize=64)
 def rayleigh_shapes(sigma_e: float = SIGMA_E, e_max: float = 1.0) -> Shapes:
     """Gaussian components of dispersion `sigma_e`, cut at |e| = `e_max`."""
-    edges = np.linspace(0, min(e_max, 9 * sigma_e), 701)
+    edges = _graded(min(e_max, 9 * sigma_e))
     return _from_density(edges, lambda r: r * np.exp(-((r / sigma_e) ** 2) / 2), (sigma_e, e_max))
 
 
@@ -172,11 +177,12 @@ def tabulated_shapes(modulus: Real, density: Real) -> Shapes:
         raise InputError("the density must be zero or positive, and not zero everywhere.")
     if modulus[0] == 0 and density[0] > 0:
         raise InputError(
-            "the density at |e| = 0 must be 0, or <1/|e|> is infinite. For a histogram, give the bins' centres."
+            "the density at |e| = 0 must be 0, or <1/|e|> is infinite. For a histogram, give the bins' "
+            "centres."
         )
     if modulus[0] > 0:
         modulus, density = np.r_[0, modulus], np.r_[0, density]
-    return _from_density(np.linspace(0, modulus[-1], 701), lambda r: np.interp(r, modulus, density))
+    return _from_density(_graded(modulus[-1]), lambda r: np.interp(r, modulus, density))
 
 
 def histogram_shapes(edges: Real, weight: Real) -> Shapes:

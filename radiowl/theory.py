@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -28,7 +29,7 @@ def photometric_bins(
     z = np.linspace(0, top, 2001)
     parent = z**alpha * np.exp(-((z / z0) ** beta))
     below = [ndtr((edge - z) / np.maximum(photo_z_error * (1 + z), top / 4000)) for edge in edges]
-    bins = [Redshifts(z, parent * (high - low)) for low, high in zip(below, below[1:], strict=False)]
+    bins = [Redshifts(z, parent * (high - low)) for low, high in pairwise(below)]
     for number, part in enumerate(bins, 1):
         if part.density.sum() < 1e-8 * parent.sum():
             raise InputError(

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
+import dask.base
 import numpy as np
 import xarray as xr
 
@@ -84,7 +84,7 @@ def measure(
         wanted["saved"] = [_save_maps(suite, name, dataset) for name, dataset in kept.items()]
 
     callbacks = [(None, None, lambda *_: checkpoint(), None, None)]
-    (results,) = dask.compute(wanted, scheduler="synchronous", optimize_graph=False, callbacks=callbacks)
+    (results,) = dask.base.compute(wanted, scheduler="synchronous", optimize_graph=False, callbacks=callbacks)
     cl = results.get("cl", np.zeros((len(numbers), len(suite.estimators), 0, 0, 0)))
     truth = [results.get(survey.sample_of(name), np.zeros_like(cl[:, 0])) for name in suite.estimators]
     return Batch(cl, np.stack(truth, axis=1), results["unstable"])

@@ -31,6 +31,9 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting. Repeat for more."),
 ]
+Output = Annotated[
+    str | None, typer.Option("--output", "-o", metavar="STORE", help="The default is NAME.zarr.")
+]
 Threads = Annotated[
     int | None, typer.Option(min=1, help="Threads to use. The default is every core that fits.")
 ]
@@ -57,9 +60,7 @@ def _program(
 @app.command()
 def run(
     suite: SuiteName,
-    output: Annotated[
-        str | None, typer.Option("--output", "-o", metavar="STORE", help="The default is NAME.zarr.")
-    ] = None,
+    output: Output = None,
     overrides: Overrides = None,
     threads: Threads = None,
     workers: Annotated[int | None, typer.Option(min=1, help="Start this many worker processes here.")] = None,
@@ -82,11 +83,11 @@ def run(
     if workers or scheduler:
         cluster = connect(scheduler) if scheduler else local_cluster(workers or 1)
     with cluster:
-        status = run_and_summarise(config, output, overwrite=overwrite, threads=threads, wait=wait)
+        status = _run_and_summarise(config, output, overwrite=overwrite, threads=threads, wait=wait)
     raise typer.Exit(status)
 
 
-def run_and_summarise(config: Any, output: str | None, **options: Any) -> int:
+def _run_and_summarise(config: Any, output: str | None, **options: Any) -> int:
     """Run, print the closing tables, and return the exit status."""
     from . import controller
     from .heap import reuse_freed_memory
@@ -100,6 +101,43 @@ def run_and_summarise(config: Any, output: str | None, **options: Any) -> int:
         print(f"\n{table}")
     print(f"\nStore: {store}")
     return 0 if tree.attrs["status"] == COMPLETE else NOT_CONVERGED
+
+
+@app.command()
+def slurm(
+    suite: SuiteName,
+    output: Output = None,
+    overrides: Overrides = None,
+    partition: Annotated[str | None, typer.Option(help="The default is SLURM's.")] = None,
+    account: Annotated[str | None, typer.Option(help="The default is SLURM's.")] = None,
+    cores: Annotated[int, typer.Option(min=1, help="Of each worker job, with one process on each.")] = 8,
+    memory: Annotated[str, typer.Option(help="Of each worker job.")] = "24GB",
+    minutes: Annotated[int, typer.Option(min=1, help="The wall time of each worker job.")] = 60,
+    max_jobs: Annotated[int, typer.Option(min=1, help="Worker jobs at once.")] = 10,
+    interface: Annotated[str | None, typer.Option(help="The network between nodes, such as ib0.")] = None,
+    logs: Annotated[str, typer.Option(help="A shared folder for workers' logs and keys.")] = "radiowl-logs",
+    submit: Annotated[
+        bool, typer.Option("--submit", help="Run the driver as a job too, and return.")
+    ] = False,
+    driver_minutes: Annotated[int, typer.Option(min=1, help="With --submit: its wall time.")] = 720,
+    driver_memory: Annotated[str, typer.Option(help="With --submit: its memory.")] = "8G",
+) -> None:
+    """Run a suite on workers that are SLURM jobs."""
+    from .loading import load_config
+    from .preparation import prepare
+    from .slurm import Slurm
+
+    config, queue = load_config(suite, overrides or []), Slurm(partition, account, interface, logs)
+    if submit:
+        if config.catalogue is None:
+            prepare(config)  # Bad input fails here, not after a wait in the queue.
+        queue.submit_driver(
+            [word for word in sys.argv[1:] if word != "--submit"], driver_minutes, driver_memory
+        )
+        return
+    with queue.workers(cores, memory, minutes, max_jobs):
+        status = _run_and_summarise(config, output, wait=float("inf"))
+    raise typer.Exit(status)
 
 
 @app.command()
@@ -173,7 +211,7 @@ def paper(
     quick: Annotated[bool, typer.Option("--quick", help="Use a smaller sky and fewer realisations.")] = False,
     threads: Threads = None,
 ) -> None:
-    """Reproduce the tables and figures of Whittaker, Brown & Battye (2015)."""
+    """Reproduce the tables and figures of the method's paper."""
     from .heap import reuse_freed_memory
     from .paper import reproduce
 
@@ -184,7 +222,7 @@ def paper(
 
 
 @contextmanager
-def reporting() -> Iterator[None]:
+def _reporting() -> Iterator[None]:
     """Print warnings and foreseen failures as plain lines, and exit with the right status."""
     default = warnings.showwarning
 
@@ -215,5 +253,5 @@ def reporting() -> Iterator[None]:
 
 
 def main() -> None:
-    with reporting():
+    with _reporting():
         app(prog_name="radiowl")

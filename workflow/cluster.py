@@ -1,5 +1,6 @@
 """Batches on a Dask cluster: the checks before work starts, and the watch kept while it runs."""
 
+import logging
 import os
 import time
 import warnings
@@ -13,7 +14,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, get_worker
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 from distributed.system import MEMORY_LIMIT
 from threadpoolctl import threadpool_limits
 
@@ -30,7 +31,7 @@ from .survey import Survey
 
 #: Dask pauses a worker at 80% of its limit.
 _USABLE = 0.8
-_TIMEOUT = 20
+_CONNECT_SECONDS, _REPLY_SECONDS = 10, 60
 
 
 @contextmanager
@@ -55,15 +56,18 @@ def local_cluster(workers: int) -> Iterator[Client]:
 
 def connect(scheduler: str) -> Client:
     """Connect to an address, or to the one in a scheduler file. TLS comes from Dask's configuration."""
+    logging.getLogger("distributed.client").setLevel(
+        logging.CRITICAL
+    )  # RunError says it, without a traceback.
     is_file = os.path.isfile(scheduler)
     if not is_file and (scheduler.endswith(".json") or ":" not in scheduler):
         raise InputError(f"--scheduler {scheduler} is neither a file nor an address such as tcp://host:8786.")
     try:
-        return Client(**{"scheduler_file" if is_file else "address": scheduler}, timeout=10)
+        return Client(**{"scheduler_file" if is_file else "address": scheduler}, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError, RuntimeError, TypeError, KeyError) as error:
         raise RunError(
-            f"The scheduler at {scheduler} cannot be reached ({error}). Check that it is running, its address, "
-            "and for tls:// the certificates in Dask's configuration."
+            f"The scheduler at {scheduler} cannot be reached ({error}). Check that it is running, its "
+            "address, and for tls:// the certificates in Dask's configuration."
         ) from None
 
 
@@ -126,8 +130,8 @@ class Cluster:
     def fit(self, plan: Plan) -> int:
         if plan.shared_bytes > MEMORY_LIMIT:
             raise InputError(
-                f"The driver needs {gigabytes(plan.shared_bytes)}, and this machine has {gigabytes(MEMORY_LIMIT)}. "
-                "Start the run on a larger one."
+                f"The driver needs {gigabytes(plan.shared_bytes)}, and this machine has "
+                f"{gigabytes(MEMORY_LIMIT)}. Start the run on a larger one."
             )
         with self._contact():
             self._await(self._client.submit(os.getpid, pure=False))
@@ -138,8 +142,8 @@ class Cluster:
             if shares[-1] < plan.thread_bytes:
                 raise InputError(
                     f"Worker {address} has {gigabytes(limit)} for {threads} threads, and this suite needs "
-                    f"{gigabytes((threads * plan.thread_bytes + plan.survey_bytes) / _USABLE)} for that many. "
-                    "Give workers more memory or fewer threads."
+                    f"{gigabytes((threads * plan.thread_bytes + plan.survey_bytes) / _USABLE)} for that "
+                    "many. Give workers more memory or fewer threads."
                 )
         return min(shares, default=plan.thread_bytes)
 
@@ -151,7 +155,7 @@ class Cluster:
         """Enough to keep each thread fed, and for an adaptive cluster to see that it should grow."""
         if time.monotonic() - self._counted > 1:
             with self._contact():
-                self._slots = sum(self._client.nthreads(callback_timeout=_TIMEOUT).values())
+                self._slots = sum(self._client.nthreads(callback_timeout=_REPLY_SECONDS).values())
             self._counted = time.monotonic()
         return 3 * self._slots + 16
 
@@ -162,7 +166,8 @@ class Cluster:
             self._staffed = self._told = now
         elif now - self._staffed > self._wait:
             raise RunError(
-                f"The scheduler has had no workers for {self._wait:g} s. Start some, or raise --wait, and run again."
+                f"The scheduler has had no workers for {self._wait:g} s. Start some, or raise --wait, and "
+                "run again."
             )
         elif now - self._told > (3 if self._told == self._staffed else 60):
             self._told = now

@@ -102,6 +102,7 @@ class _Run:
         )
         self.survey, self.config = prepared.survey, prepared.survey.config
         self.settings, self.fresh = self.config.monte_carlo, old is None
+        self.used = {"realisations/observed"}
         if not (self.settings.realisations or self.config.catalogue or maps_kept(self.survey)):
             raise InputError(
                 "monte_carlo.realisations = 0 and keep_maps = 0 leave nothing to do. Raise one of them."
@@ -128,9 +129,9 @@ class _Run:
             store.write("proxy", groups.proxy_group(survey, self.prepared.proxy))
         converged = self._measure_spectra() if self.settings.realisations else self._make_maps()
         sizes = store.sizes()
-        self._mark(
-            COMPLETE if converged else NOT_CONVERGED, arrays=array_paths(ready_groups(store, sizes), sizes)
-        )
+        # A suite that an earlier run made and this one did not need is kept, and may be incomplete.
+        used = [x for x in ready_groups(store, sizes) if x in self.used or not x.startswith("realisations/")]
+        self._mark(COMPLETE if converged else NOT_CONVERGED, arrays=array_paths(used, sizes))
         store.consolidate()
 
     def _clear(self) -> None:
@@ -218,6 +219,7 @@ class _Run:
     def _fill(self, title: str, suites: list[Records]) -> None:
         """Compute and store whatever these suites still lack."""
         by_suite = {records.suite: records for records in suites}
+        self.used.update(f"realisations/{suite.name}" for suite in by_suite)
         total, done = sum(x.suite.size for x in suites), sum(int(x.done.sum()) for x in suites)
         if done < total:
             self.store.consolidate()
@@ -254,11 +256,12 @@ class _Run:
         steps = ", ".join(f"{step:.3g}" for step in track.steps)
         if track.verdict == "diverging":
             self.prepared.notes.warn(
-                f"{track.name} did not converge: its steps grew ({steps} σ). Use more realisations or wider bands, "
-                "or take it out of monte_carlo.iterate."
+                f"{track.name} did not converge: its steps grew ({steps} σ). Use more realisations or wider "
+                "bands, or take it out of monte_carlo.iterate."
             )
         elif track.verdict == "unfinished":
             self.prepared.notes.warn(
-                f"{track.name} did not converge to {self.settings.tolerance:g} σ in {len(track.steps)} iterations"
-                f"{f' (steps of {steps} σ)' * bool(steps)}. Raise monte_carlo.max_iterations, and run again to go on."
+                f"{track.name} did not converge to {self.settings.tolerance:g} σ in {len(track.steps)} "
+                f"iterations{f' (steps of {steps} σ)' * bool(steps)}. Raise monte_carlo.max_iterations, and "
+                "run again to go on."
             )

@@ -78,7 +78,8 @@ def make_grid(sky: Sky, notes: Notes) -> Geometry:
     side = max(ny, nx) * sky.cell_arcmin / 60
     if side > 90 or ny * nx > 8192**2:
         raise InputError(
-            f'A flat field of {ny} × {nx} cells, {side:.0f}° wide, is too large. Use sky.geometry = "healpix".'
+            f"A flat field of {ny} × {nx} cells, {side:.0f}° wide, is too large. Use sky.geometry = "
+            '"healpix".'
         )
     if side > 20:
         notes.warn(
@@ -112,7 +113,7 @@ def select_cells(sky: Sky, grid: Geometry) -> tuple[Integer, Real | None]:
 
 
 def regular_edges(lmin: int, lmax: int, width: int) -> Integer:
-    return np.r_[lmin, np.arange(lmin + width, lmax + 2 - max(width // 2, 1), width), lmax + 1]
+    return np.array([lmin, *range(lmin + width, lmax + 2 - max(width // 2, 1), width), lmax + 1])
 
 
 def band_edges(config: Config, grid: Geometry) -> Integer:
@@ -131,7 +132,8 @@ def band_edges(config: Config, grid: Geometry) -> Integer:
     if edges[-1] - 1 > grid.max_ell:
         cure = "raise sky.nside" if config.sky.geometry == "healpix" else "lower sky.cell_arcmin"
         raise InputError(
-            f"{key} reaches ℓ = {edges[-1] - 1}, and these cells support ℓ ≤ {grid.max_ell}. Lower it, or {cure}."
+            f"{key} reaches ℓ = {edges[-1] - 1}, and these cells support ℓ ≤ {grid.max_ell}. Lower it, or "
+            f"{cure}."
         )
     return edges
 
@@ -143,7 +145,7 @@ def with_guard_bands(edges: Integer, grid: Geometry) -> tuple[Integer, slice]:
     above = [edges[-1] + k * width for k in (1, 2) if edges[-1] + k * width <= grid.max_ell + 1]
     if not above and grid.max_ell + 1 - edges[-1] >= width / 2:
         above = [grid.max_ell + 1]
-    return np.r_[below, edges, above].astype(np.int64), slice(len(below), len(below) + len(edges) - 1)
+    return np.array([*below, *edges, *above]), slice(len(below), len(below) + len(edges) - 1)
 
 
 def cells_for(config: Config, galaxies: float, required: float) -> str:

@@ -76,7 +76,8 @@ def _windows(survey: Survey, estimator: str) -> list[Real]:
     """For each pair, the weights of C_ℓ^EE in its EE and BB band powers: shape (2, band, ℓ)."""
     sample, bins = survey.sample_of(estimator), len(survey.bins)
     couplings = [
-        survey.coupling(sample, i % bins, j % bins) for i, j in zip(*np.triu_indices(2 * bins), strict=True)
+        survey.coupling(sample, int(i % bins), int(j % bins))
+        for i, j in zip(*np.triu_indices(2 * bins), strict=True)
     ]
     windows = {coupling: coupling.windows() for coupling in set(couplings)}
     return [windows[coupling] for coupling in couplings]

@@ -31,8 +31,9 @@ class TrueSpectra:
     def check_range(self, lmin: int, lmax: int) -> None:
         if self.table and (self.table[0][0] > lmin or self.table[0][-1] < lmax):
             raise InputError(
-                f"{self.settings.spectra_file} covers ℓ = {self.table[0][0]:g} to {self.table[0][-1]:g}, and the "
-                f"suite needs {lmin} to {lmax}. Extend the table, or change spectra.lmin and spectra.lmax."
+                f"{self.settings.spectra_file} covers ℓ = {self.table[0][0]:g} to {self.table[0][-1]:g}, and "
+                f"the suite needs {lmin} to {lmax}. Extend the table, or change spectra.lmin and "
+                "spectra.lmax."
             )
 
     def compute(self, lmax: int) -> Real:
@@ -125,8 +126,8 @@ def read_spectra(path: str, notes: Notes) -> tuple[Real, Real]:
     cl = np.nan_to_num(cl)
     if (bad := not_positive(cl) & (ell >= 2)).any():
         raise InputError(
-            f"{path}: the spectra are not positive semi-definite at ℓ = {ell[bad][0]:g}, so no fields have them. "
-            "Auto-spectra must not be negative, and cross-spectra must not be too large for them."
+            f"{path}: the spectra are not positive semi-definite at ℓ = {ell[bad][0]:g}, so no fields have "
+            "them. Auto-spectra must not be negative, and cross-spectra must not be too large for them."
         )
     variance = np.trapezoid((2 * ell + 1) / (4 * np.pi) * np.trace(cl, axis1=1, axis2=2), ell) / (2 * bins)
     if variance > 0.25:

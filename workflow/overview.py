@@ -91,7 +91,7 @@ def catalogue_tables(tree: xr.DataTree) -> list[TextTable]:
     if "proxy" in tree:
         header = ["bin", "<cos 2Δα>", "predicted", "<cos 4Δα>", "predicted", "core", "outliers"]
         rows = []
-        for number in tree["proxy/bin"].values:
+        for number in tree["proxy"].to_dataset()["bin"].values:
             one = tree["proxy"].to_dataset().sel(bin=number)
             statistics = zip(*(one[name].values for name in ("measured", "error", "predicted")), strict=True)
             cells = [
@@ -163,7 +163,8 @@ def plan_table(survey: Survey, plan: Plan, threads: int) -> TextTable:
         "cells": f"{survey.cells:,} in each of {len(survey.bins)} bins",
         "galaxies": f"{survey.cells * survey.mean_counts('all').sum():.3g} in a realisation",
         "with an angle": f"{', '.join(dict.fromkeys(f'{count:.1f}' for count in counts))} in a cell",
-        "band powers": f"{sizes['pair']} pairs in {sizes['band']} bands, ℓ = {survey.edges[0]} to {survey.edges[-1] - 1}",
+        "band powers": f"{sizes['pair']} pairs in {sizes['band']} bands, ℓ = {survey.edges[0]} to "
+        "{survey.edges[-1] - 1}",
         "realisations": f"{sum(x.realisations for x in plan.stages):,}"
         + f", if {TYPICAL_ITERATIONS} iterations do" * iterates,
         "tasks": f"{plan.tasks:,}",

@@ -69,7 +69,7 @@ def _independent_maps(survey: Survey, estimators: list[str]) -> int:
     noise = np.random.default_rng(0).normal(0, 0.05, (6, 128)).view(complex)
     total = 0
     for sample in {survey.sample_of(name) for name in estimators}:
-        sums = CellSums(*noise[:5], noise[0 if sample == "angle" else 5])
+        sums = CellSums(*noise[[0, 1, 2, 3, 4, 0 if sample == "angle" else 5]])
         results = [
             ESTIMATORS[x].formula(sums, survey.models[0], True)
             for x in estimators
@@ -177,6 +177,6 @@ def check_disk(plan: Plan, store: Store) -> None:
     room = shutil.disk_usage(folder).free + sum(store.sizes().values())
     if plan.disk_bytes > room:
         raise InputError(
-            f"This suite needs {gigabytes(plan.disk_bytes)} of disk, and {store} has room for {gigabytes(room)}. "
-            "Free some, lower monte_carlo.keep_maps, or choose another place."
+            f"This suite needs {gigabytes(plan.disk_bytes)} of disk, and {store} has room for "
+            f"{gigabytes(room)}. Free some, lower monte_carlo.keep_maps, or choose another place."
         )

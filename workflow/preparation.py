@@ -2,12 +2,12 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import dask
+import dask.base
 import numpy as np
 
 from radiowl.analytic import required_galaxies
@@ -46,7 +46,7 @@ def require_config(config: object) -> None:
         raise InputError(f"Expected a Config, not {type(config).__name__}. Make one with load_config.")
 
 
-def prepare(config: Config, compute: Callable[..., Any] = dask.compute) -> Prepared:
+def prepare(config: Config, compute: Callable[..., Any] = dask.base.compute) -> Prepared:
     """`compute` runs the graphs that read a catalogue."""
     require_config(config)
     notes, hashes = Notes(), hash_inputs(config)
@@ -77,8 +77,8 @@ def _prepare_catalogue(
     config = found.config
     if theory and theory.bins != found.sources.bins:
         raise InputError(
-            f"[theory] has {theory.bins} bins, and the catalogue has {found.sources.bins}. Make them match, map "
-            "catalogue.columns.z, or set catalogue.compare_theory = false."
+            f"[theory] has {theory.bins} bins, and the catalogue has {found.sources.bins}. Make them match, "
+            "map catalogue.columns.z, or set catalogue.compare_theory = false."
         )
     parts = by_bin(config.galaxies, found.sources.bins)
     proxy = check_angles(found, parts, notes)
@@ -113,7 +113,7 @@ def _model(part: dict[str, Any], measured: Shapes | None = None) -> GalaxyModel:
 
 def input_files(config: Config) -> dict[str, list[str]]:
     shapes = config.galaxies.shapes
-    files = {
+    files: dict[str, Sequence[str | None]] = {
         "sky.mask": [config.sky.mask],
         "galaxies.shapes": shapes if isinstance(shapes, list) else [shapes],
         "theory.nz_files": config.theory.nz_files or [],
@@ -158,8 +158,9 @@ def check_survey(prepared: Prepared, threads: int = 1) -> None:
         return
     if survey.counted and survey.edges[-1] * survey.geometry.cell_area**0.5 > 1.6:
         prepared.notes.warn(
-            f"Above ℓ = {1.55 / survey.geometry.cell_area**0.5:.0f}, power from within cells aliases into the bands, "
-            "by up to a few percent of a shear spectrum. Use smaller cells, or leave those bands out."
+            f"Above ℓ = {1.55 / survey.geometry.cell_area**0.5:.0f}, power from within cells aliases into "
+            "the bands, by up to a few percent of a shear spectrum. Use smaller cells, or leave those bands "
+            "out."
         )
     indices = list(range(len(survey.bins)))
     for sample in samples:

@@ -52,16 +52,15 @@ class Records:
         }
         with store.building(self._path, attributes):
             store.write_variables(self._path, labels)
-            *self._arrays, self._checksum = (
+            for name, (dims, dtype) in layout.items():
+                sizes = {dim: labels.sizes[dim] for dim in dims}
+                chunks = (self._block, *list(sizes.values())[1:])
                 store.declare(
-                    f"{self._path}/{name}",
-                    {dim: labels.sizes[dim] for dim in dims},
-                    dtype,
-                    (self._block, *(labels.sizes[dim] for dim in dims[1:])),
-                    coordinates_attribute(labels, dims),
+                    f"{self._path}/{name}", sizes, dtype, chunks, coordinates_attribute(labels, dims)
                 )
-                for name, (dims, dtype) in layout.items()
-            )
+        *self._arrays, self._checksum = (
+            store.array(f"{self._path}/{name}", writable=True) for name in layout
+        )
         self._open: dict[int, tuple[Batch, Integer]] = {}
         self.done: Boolean = np.concatenate([self._load(index)[1] >= 0 for index in range(self._blocks)])
         if suite.keep_maps:

@@ -15,14 +15,8 @@ from .store import FORMAT_VERSION, Store, read_or_none
 
 _LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")
 _CURE = "Choose another store, or pass --overwrite."
-#: Changes that lose no finished work.
-_MAY_CHANGE = {
-    "name": lambda old, new: True,
-    "monte_carlo.max_iterations": lambda old, new: new >= old,
-    "monte_carlo.tolerance": lambda old, new: new <= old,
-    "monte_carlo.iterate": lambda old, new: set(new) >= set(old),
-    "monte_carlo.keep_maps": lambda old, new: new == "all" or (old != "all" and new >= old),
-}
+#: Settings that choose which realisations are used, and change none of them.
+_FREE = ("name", "monte_carlo.max_iterations", "monte_carlo.tolerance", "monte_carlo.iterate")
 _SIZED_BY = {"monte_carlo.mocks": "mocks", "monte_carlo.realisations": "noise"}
 #: Groups that are derived from the realisations, and written again by every run.
 SUMMARIES = ("spectra", "iterations", "windows")
@@ -66,12 +60,15 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], pre
         if key in old["inputs"] and key in new["inputs"]:  # Files may move, but not change.
             if old["inputs"][key] != new["inputs"][key]:
                 problems.append(
-                    f"other contents of {key} (it had {json.dumps(was)}, and this suite has {json.dumps(now)})"
+                    f"other contents of {key} (it had {json.dumps(was)}, and this suite has "
+                    f"{json.dumps(now)})"
                 )
         elif key in _SIZED_BY:
             if now < was and _finished_past(store, _SIZED_BY[key], now):
                 problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
-        elif now != was and not (key in _MAY_CHANGE and _MAY_CHANGE[key](was, now)):
+        elif key == "monte_carlo.keep_maps" and (now == "all" or (was != "all" and now >= was)):
+            continue
+        elif now != was and key not in _FREE:
             problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
     if not problems and old["counts_sha256"] != new["counts_sha256"]:
         problems.append(f"NumPy {old['versions']['numpy']}, which drew other galaxy counts from this seed")

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, Protocol
 
-import dask
+import dask.base
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
@@ -106,14 +106,15 @@ class Threads:
                 else "Lower the resolution, the area, the bins or the estimators"
             )
             raise InputError(
-                f"This suite needs {gigabytes(plan.thread_bytes)} for each thread and {gigabytes(plan.shared_bytes)} "
-                f"besides, and this machine has {gigabytes(MEMORY_LIMIT)}. {cure}."
+                f"This suite needs {gigabytes(plan.thread_bytes)} for each thread and "
+                f"{gigabytes(plan.shared_bytes)} besides, and this machine has {gigabytes(MEMORY_LIMIT)}. "
+                f"{cure}."
             )
         self.threads = min(self.threads, room)
         return int(spare // self.threads)
 
     def compute(self, *graphs: Any) -> Any:
-        return dask.compute(*graphs, scheduler="threads", num_workers=self.threads)
+        return dask.base.compute(*graphs, scheduler="threads", num_workers=self.threads)
 
     def window(self) -> int:
         return 2 * self.threads

@@ -1,7 +1,6 @@
 """The first lazy stage: true fields, and the cell sums of the galaxies that they act on."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import dask.array as da
@@ -43,7 +42,8 @@ def simulate(
     """
     sizes = config.chunks.model_dump() | dict(chunks or {}) if isinstance(config, Config) else {}
     if not all(
-        size is None or (isinstance(size, Integral) and (size > 0 or size == -1)) for size in sizes.values()
+        size is None or (isinstance(size, int | np.integer) and (size > 0 or size == -1))
+        for size in sizes.values()
     ):
         raise InputError(f"chunks = {chunks} must hold whole numbers above 0, or -1 for all.")
     if sizes.pop("bin", 1) != 1 or set(sizes) - {"realisation", "cell"}:

@@ -101,17 +101,21 @@ class Store:
             )
         return attributes
 
+    def _put(self, files: Mapping[str, Any]) -> None:
+        """Write each file atomically. An object store takes them all at once."""
+        if not self.local:
+            self.fs.pipe({f"{self.url}/{name}": bytes(data) for name, data in files.items()})
+            return
+        for name, data in files.items():
+            scratch = Path(self.url, f"{name}.partial")
+            scratch.parent.mkdir(parents=True, exist_ok=True)
+            scratch.write_bytes(data)
+            scratch.replace(Path(self.url, name))
+
     def set_attributes(self, path: str, attributes: Mapping[str, Any]) -> None:
-        """Make a group, or replace its attributes, in one atomic write."""
+        """Make a group, or replace its attributes."""
         document = {"attributes": dict(attributes), "zarr_format": 3, "node_type": "group"}
-        target = "/".join(filter(None, (self.url, path, "zarr.json")))
-        data = json.dumps(document, indent=1).encode()
-        if self.local:
-            os.makedirs(os.path.dirname(target), exist_ok=True)
-            Path(f"{target}.partial").write_bytes(data)
-            os.replace(f"{target}.partial", target)
-        else:
-            self.fs.pipe_file(target, data)
+        self._put({f"{path}/zarr.json".lstrip("/"): json.dumps(document, indent=1).encode()})
 
     @contextmanager
     def building(self, path: str, attributes: Mapping[Hashable, Any]) -> Iterator[None]:
@@ -131,24 +135,21 @@ class Store:
     def declare(
         self,
         path: str,
-        sizes: Mapping[str, int],
+        sizes: Mapping[Any, int],
         dtype: Any,
         chunks: tuple[int, ...],
-        attributes: Mapping[str, Any],
-    ) -> Any:
-        """Make an array of this shape, keeping any chunks that it already has."""
-        shape = tuple(sizes.values())
-        if self.metadata(path) is not None:
-            array = self.array(path, writable=True)
-            if array.shape != shape:
-                array.resize(shape)
-            return array
-        self.remove(f"{path}/zarr.json")
+        attributes: Mapping[Any, Any],
+        values: Any = None,
+    ) -> None:
+        """Write an array's metadata, and its values if given. Chunks that it already has are kept.
+
+        zarr encodes it in memory, since making an array in place takes a dozen round trips.
+        """
+        files: dict[str, Any] = {}
         kind = np.dtype(dtype).kind
-        return zarr.create_array(
-            self.backend,
-            name=path,
-            shape=shape,
+        array = zarr.create_array(
+            zarr.storage.MemoryStore(files),
+            shape=tuple(sizes.values()),
             dtype=str if kind in "OUT" else dtype,
             chunks=chunks,
             compressors=Crc32cCodec(),
@@ -158,20 +159,26 @@ class Store:
             attributes=dict(attributes),
             config={"write_empty_chunks": True},
         )
+        if values is not None:
+            array[...] = values
+        self._put({f"{path}/{name}": data.as_numpy_array().data for name, data in files.items()})
 
     def write_variables(self, path: str, dataset: xr.Dataset) -> None:
         for name, variable in dataset.variables.items():
             values, chunks = variable.values, list(variable.shape)
             for axis in range(values.ndim):
-                chunks[axis] = max(
-                    1, min(chunks[axis], _CHUNK_BYTES // (math.prod(chunks[axis + 1 :]) * values.itemsize))
-                )
-            attributes = {str(key): value for key, value in variable.attrs.items()}
-            if name in dataset.data_vars:
-                attributes |= coordinates_attribute(dataset, variable.dims)
-            self.remove(f"{path}/{name}")
-            sizes = {str(dim): size for dim, size in variable.sizes.items()}
-            self.declare(f"{path}/{name}", sizes, values.dtype, tuple(chunks), attributes)[...] = values
+                fits = _CHUNK_BYTES // (math.prod(chunks[axis + 1 :]) * values.itemsize)
+                pieces = -(-chunks[axis] // max(fits, 1))
+                chunks[axis] = -(-chunks[axis] // pieces)
+            coordinates = coordinates_attribute(dataset, variable.dims) if name in dataset.data_vars else {}
+            self.declare(
+                f"{path}/{name}",
+                variable.sizes,
+                values.dtype,
+                tuple(chunks),
+                variable.attrs | coordinates,
+                values,
+            )
 
     def write(self, path: str, dataset: xr.Dataset) -> None:
         with self.building(path, dataset.attrs):

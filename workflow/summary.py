@@ -54,7 +54,8 @@ class Track:
         elif len(self.history) == 1:
             self._unit = self._scatter(self._leak, self.cl[0]).error[0]
         else:
-            self.steps.append(step_size(*(cl[0, self.measured] for cl in self.history[-2:]), self._unit))
+            old, new = (cl[0, self.measured] for cl in self.history[-2:])
+            self.steps.append(step_size(new, old, self._unit))
             response = float(np.min(1 - self._leak) ** 2)
             self.verdict = judge(self.steps, self.survey.config.monte_carlo.tolerance, response)
 
@@ -78,7 +79,7 @@ class Track:
 
     @property
     def _undone_leak(self) -> Real:
-        return self._leak * bool(self.steps)
+        return np.asarray(self._leak * bool(self.steps))
 
     def errors(self, scatter_suite: Records | None) -> tuple[Real, Real]:
         """One survey's `error` and EE `covariance`. A catalogue's include its noise suite's own error."""

@@ -35,7 +35,7 @@ class Population:
     @cached_property
     def scale(self) -> Real:
         """Each bin's mean weight. Dividing it out keeps float32 transforms in range."""
-        return np.maximum(self.weight.mean(axis=1, dtype=float), 1e-300)
+        return np.asarray(np.maximum(self.weight.mean(axis=1, dtype=float), 1e-300))
 
     @cached_property
     def drawn(self) -> Real:

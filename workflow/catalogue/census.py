@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,7 @@ def _fold(
     groups = min(max(round(sources.rows / _TASK_ROWS), 1), _MAX_TASKS, len(sources.parts))
     bounds = np.linspace(0, len(sources.parts), groups + 1).astype(int)
     shared = [delayed(value, traverse=False) for value in (sources, *arguments)]
-    results = [
-        delayed(_on_parts)(task, int(a), int(b), *shared) for a, b in zip(bounds, bounds[1:], strict=False)
-    ]
+    results = [delayed(_on_parts)(task, int(a), int(b), *shared) for a, b in pairwise(bounds)]
     return compute(reduce(delayed(combine), results))[0]
 
 
@@ -70,8 +69,8 @@ def _labels(sources: SourceFiles, parts: list[Part]) -> set[float]:
         labels.update(np.unique(rows["bin"][(rows["bin"] >= 0) & (rows["bin"] < np.inf)]).tolist())
         if len(labels) > MAX_BINS or any(label % 1 for label in labels):
             raise InputError(
-                f"{sources.tables[index].path}: {sources.columns[index]['bin'].name} must hold at most {MAX_BINS} "
-                "whole-number labels. For redshifts, use catalogue.columns.z."
+                f"{sources.tables[index].path}: {sources.columns[index]['bin'].name} must hold at most "
+                f"{MAX_BINS} whole-number labels. For redshifts, use catalogue.columns.z."
             )
     return labels
 
@@ -119,9 +118,8 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Callable[...,
         x, y, z = _fold(sources, compute, _direction, np.add)
         mean = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).tolist()
         reach = reach_from(mean)
-        centre = [
-            round(float(angle), 6) for angle in deproject(*(reach[:2] - reach[2:]) / 2, (mean[0], mean[1]))
-        ]
+        north, west = (reach[:2] - reach[2:]) / 2
+        centre = [round(float(angle), 6) for angle in deproject(north, west, (mean[0], mean[1]))]
     if shape is None:
         half = reach_from(centre).reshape(2, 2).max(axis=0) / np.radians(sky.cell_arcmin / 60)
         shape = [int(2 * cells) + 1 for cells in half]

@@ -83,7 +83,8 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
     if "e1" in names and settings.frame is None:
         raise InputError(
             "catalogue.frame is required with e1 and e2, since a wrong guess turns E into B. Give north-east "
-            "(IAU), north-west (HEALPix), west-north (image x, y, east to the left) or east-north (x along RA)."
+            "(IAU), north-west (HEALPix), west-north (image x, y, east to the left) or east-north (x along "
+            "RA)."
         )
     if "z" in names and "bin" in names:
         raise InputError("catalogue.columns has both z and bin. Keep one.")

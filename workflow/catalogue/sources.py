@@ -166,8 +166,8 @@ class SourceFiles:
             frequency = rows.get("frequency", np.array(self.settings.frequency_hz or np.nan))
             if np.any((frequency > 0) & (frequency < 1e6)):
                 raise InputError(
-                    f"{self.tables[index].path}: {self.columns[index]['frequency'].name} is below 1 MHz when read "
-                    "as Hz. Give the column a unit, or set catalogue.frequency_hz in its place."
+                    f"{self.tables[index].path}: {self.columns[index]['frequency'].name} is below 1 MHz when "
+                    "read as Hz. Give the column a unit, or set catalogue.frequency_hz in its place."
                 )
             angle = frames.polarisation_angle(rows["stokes_q"], rows["stokes_u"], rows.get("rm"), frequency)
             angle += self.settings.offset_deg

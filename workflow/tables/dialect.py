@@ -100,7 +100,7 @@ def detect(lines: list[str], path: str) -> Dialect:
 def _header(lines: list[str], separator: str, filled: int, width: int) -> tuple[list[str], dict[str, str]]:
     """The names are the last line above the data that fits it, comment or not. Units may follow them."""
     unit_row: list[str] = []
-    for line in sorted(reversed(lines), key=lambda line: not is_content(line)):
+    for line in reversed(sorted(lines, key=is_content)):  # noqa: C413  (rows before comments, nearest first)
         text = line.strip(" ").lstrip("# ")
         if separator == " ":  # Keep "RA [deg]" together.
             text = re.sub(r"(?<=[^\s\])])\s+[\[(]([^\s\])]+)[\])]", r"[\1]", text)

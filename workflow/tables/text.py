@@ -129,15 +129,16 @@ class TextTable(Table):
             fields = split(line, self._dialect.separator)
             if len(fields) < width - self.names[::-1][:1].count("") or any(fields[width:]):
                 raise InputError(
-                    f"{self.path}: the row {line[:80]!r} has {len(fields)} fields, and the table has {width}. "
-                    "Mend it, or start it with # if it is a note."
+                    f"{self.path}: the row {line[:80]!r} has {len(fields)} fields, and the table has "
+                    f"{width}. Mend it, or start it with # if it is a note."
                 )
             for place in places:
                 try:
                     rows.append(self._dialect.number(fields[place]))
                 except ValueError:
                     raise InputError(
-                        f"{self.path}: {fields[place]!r} in column {self.names[place]} of the row {line[:80]!r} is "
-                        f"not a number. Write plain numbers, with {self._dialect.decimal!r} as the decimal mark."
+                        f"{self.path}: {fields[place]!r} in column {self.names[place]} of the row "
+                        f"{line[:80]!r} is not a number. Write plain numbers, with {self._dialect.decimal!r} "
+                        "as the decimal mark."
                     ) from None
         return list(np.reshape(rows, (-1, len(places))).T)

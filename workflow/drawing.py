@@ -1,0 +1,118 @@
+"""The look that all figures share: colours, markers, and grids of panels that suit 1 bin or 10."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from io import BytesIO
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+#: Okabe and Ito's colours, which colour-blind readers can tell apart. Markers differ as well.
+BLACK, ORANGE, SKY, GREEN, BLUE, VERMILION, PURPLE, GREY = (
+    "#000000",
+    "#E69F00",
+    "#56B4E9",
+    "#009E73",
+    "#0072B2",
+    "#D55E00",
+    "#CC79A7",
+    "#777777",
+)
+_STYLES = {
+    "standard": (GREY, "x"),
+    "bb": (VERMILION, "v"),
+    "cbb": (BLUE, "o"),
+    "cbb_linear": (SKY, "P"),
+    "fao": (PURPLE, "D"),
+    "fao_linear": (ORANGE, "s"),
+    "hybrid": (BLACK, "*"),
+    "hybrid_linear": (GREEN, "^"),
+}
+MULTIPOLE = r"multipole $\ell$"
+
+
+def style(estimator: str, **changes: Any) -> dict[str, Any]:
+    colour, marker = _STYLES.get(estimator, (BLACK, "o"))
+    return {
+        "color": colour,
+        "marker": marker,
+        "markersize": 3,
+        "linewidth": 0.9,
+        "label": estimator,
+    } | changes
+
+
+class InlineFigure(Figure):
+    """A figure that pyplot does not hold on to, and that a notebook shows without any set-up."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    import_module("matplotlib.backends.backend_agg").FigureCanvasAgg(figure := InlineFigure((width, height)))
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def png(figure: Figure, dpi: int = 100) -> bytes:
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def pair_panels(pairs: Sequence[str], title: str, ylabel: str) -> tuple[Figure, dict[str, Axes]]:
+    """One panel for each pair: a triangle if they make one, and else rows. The figure grows to fit."""
+    fields = list(dict.fromkeys(field for pair in pairs for field in pair.split("-")))
+    if len(pairs) == len(fields) * (len(fields) + 1) // 2:
+        places = {pair: [fields.index(field) for field in reversed(pair.split("-"))] for pair in pairs}
+    else:
+        columns = len(pairs) if len(pairs) < 4 else min(-(-len(pairs) // 2), 5)
+        places = {pair: list(divmod(k, columns)) for k, pair in enumerate(pairs)}
+    rows, columns = (max(place[k] for place in places.values()) + 1 for k in (0, 1))
+    width, height = max(2.3 * columns + 0.6, 8), max(1.75 * rows + 1.3, 4.4 if rows == 1 else 6)
+
+    # Margins in inches, set by hand: the automatic layout takes minutes over 210 panels.
+    figure = new_figure(width, height)
+    figure.set_layout_engine("none")
+    panel_width, panel_height = (width - 0.5) / columns, (height - 1.35) / rows
+    panels = {}
+    for pair, (row, column) in places.items():
+        left, bottom = 0.35 + column * panel_width + 0.5, 0.35 + (rows - 1 - row) * panel_height + 0.27
+        axes = figure.add_axes(
+            (left / width, bottom / height, (panel_width - 0.55) / width, (panel_height - 0.5) / height)
+        )
+        axes.set_title(pair, fontsize=9, pad=3, loc="right")
+        axes.tick_params(labelsize=8)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_formatter(formatter := ScalarFormatter(useOffset=False, useMathText=True))
+        formatter.set_powerlimits((-2, 3))
+        axes.yaxis.get_offset_text().set_fontsize(8)
+        panels[pair] = axes
+    figure.suptitle(title, y=1 - 0.12 / height, parse_math=False)
+    figure.supxlabel(MULTIPOLE, y=0.08 / height)
+    figure.supylabel(ylabel, x=0.08 / width)
+    return figure, panels
+
+
+def add_legend(figure: Figure) -> None:
+    """One legend for all panels, under the title."""
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    width, height = figure.get_size_inches()
+    columns = max(1, int(width / (0.55 + 0.075 * max(map(len, entries), default=0))))
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 1 - 0.38 / height),
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+    )

@@ -25,7 +25,7 @@ from .batches import Batch, Suite, realise
 from .errors import RunError
 from .heap import reuse_freed_memory
 from .lease import read_lease
-from .planning import Plan, gigabytes
+from .planning import Plan, check_driver, gigabytes
 from .store import Store
 from .survey import Survey
 
@@ -128,11 +128,7 @@ class Cluster:
                 )
 
     def fit(self, plan: Plan) -> int:
-        if plan.shared_bytes > MEMORY_LIMIT:
-            raise InputError(
-                f"The driver needs {gigabytes(plan.shared_bytes)}, and this machine has "
-                f"{gigabytes(MEMORY_LIMIT)}. Start the run on a larger one."
-            )
+        check_driver(plan, MEMORY_LIMIT)
         with self._contact():
             self._await(self._client.submit(os.getpid, pure=False))
             workers = self._client.run(_capacity)

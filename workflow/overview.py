@@ -169,7 +169,7 @@ def plan_table(survey: Survey, plan: Plan, threads: int) -> TextTable:
         + f", if {TYPICAL_ITERATIONS} iterations do" * iterates,
         "tasks": f"{plan.tasks:,}",
         "memory per thread": gigabytes(plan.thread_bytes),
-        f"memory on {threads} threads": gigabytes(plan.shared_bytes + threads * plan.thread_bytes),
+        f"memory on {threads} threads": gigabytes(plan.peak_bytes(threads)),
         "disk": f"{gigabytes(plan.disk_bytes)} in about {plan.files:,} files",
         "core-hours": f"{hours:,.2f}"
         if hours >= 1

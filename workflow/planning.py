@@ -54,14 +54,18 @@ class Stage:
 @dataclass(frozen=True)
 class Plan:
     stages: list[Stage]
-    #: What one thread needs, what each process needs besides, and what the driver does.
+    #: What one thread needs, what each process needs besides, and what the driver needs at the end.
     thread_bytes: int
     survey_bytes: int
-    shared_bytes: int
+    driver_bytes: int
     disk_bytes: int
     files: int
     tasks: int
     core_seconds: float
+
+    def peak_bytes(self, threads: int) -> int:
+        """The driver's summaries come after the threads' work, and reuse its memory."""
+        return max(self.survey_bytes + threads * self.thread_bytes, self.driver_bytes)
 
 
 def _independent_maps(survey: Survey, estimators: list[str]) -> int:
@@ -146,7 +150,7 @@ def make_plan(survey: Survey) -> Plan:
             max(x.held_bytes * n for x, n in zip(stages, chunks, strict=True)) + 60 * modes + 16 * cells
         ),
         survey_bytes=int(survey_bytes),
-        shared_bytes=int(survey_bytes + 1.3 * summaries + 48 * bins * cells * bool(config.catalogue)),
+        driver_bytes=int(survey_bytes + 1.3 * summaries + 48 * bins * cells * bool(config.catalogue)),
         disk_bytes=int(summaries + records + cells * (4 * maps + 24 + 8 * (len(names) + 1) + 24 * bins)),
         files=int(
             maps
@@ -168,6 +172,15 @@ def make_plan(survey: Survey) -> Plan:
 def maps_kept(survey: Survey) -> int:
     settings = survey.config.monte_carlo
     return settings.mocks if settings.keep_maps == "all" else min(settings.keep_maps, settings.mocks)
+
+
+def check_driver(plan: Plan, memory: int) -> None:
+    if plan.driver_bytes > memory:
+        raise InputError(
+            f"This suite's survey, windows and covariance need {gigabytes(plan.driver_bytes)}, and this "
+            f"machine has {gigabytes(memory)}. Use fewer bins, bands, cells or estimators, or a larger "
+            "machine."
+        )
 
 
 def check_disk(plan: Plan, store: Store) -> None:

@@ -179,7 +179,7 @@ def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisati
     east, north = grid.plane()
     cell = float(np.degrees(grid.cell_area**0.5))
     step = cell * max(
-        np.ceil(max(np.ptp(east), np.ptp(north)) / cell / 48), 1 + (config.sky.geometry == "healpix")
+        np.ceil(max(np.ptp(east), np.ptp(north)) / cell / 32), 1 + (config.sky.geometry == "healpix")
     )
     edges = [np.arange(x.min() - cell / 2, x.max() + step, step) for x in (north, east)]
 

@@ -16,7 +16,7 @@ from radiowl.arrays import Integer
 from radiowl.errors import InputError
 
 from .batches import Batch, Suite, realise
-from .planning import Plan, gigabytes
+from .planning import Plan, check_driver, gigabytes
 from .store import Store
 from .survey import Survey
 
@@ -97,7 +97,8 @@ class Threads:
         """Threads see what the driver sees."""
 
     def fit(self, plan: Plan) -> int:
-        spare = MEMORY_LIMIT - plan.shared_bytes
+        check_driver(plan, MEMORY_LIMIT)
+        spare = MEMORY_LIMIT - plan.survey_bytes
         room = int(spare // plan.thread_bytes)
         if room < (self._asked or 1):
             cure = (
@@ -107,7 +108,7 @@ class Threads:
             )
             raise InputError(
                 f"This suite needs {gigabytes(plan.thread_bytes)} for each thread and "
-                f"{gigabytes(plan.shared_bytes)} besides, and this machine has {gigabytes(MEMORY_LIMIT)}. "
+                f"{gigabytes(plan.survey_bytes)} besides, and this machine has {gigabytes(MEMORY_LIMIT)}. "
                 f"{cure}."
             )
         self.threads = min(self.threads, room)

@@ -1,0 +1,1 @@
+"""Speed and memory. `make bench` runs them all, and docs/performance.md holds the results."""

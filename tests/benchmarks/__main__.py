@@ -1,0 +1,24 @@
+"""python -m benchmarks [NAME]..., from tests/."""
+
+import os
+import platform
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+NAMES = ["kernel", "realisation", "peers", "parallel", "growth", "catalogue", "scheduler", "plan", "startup"]
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"No benchmark is called {unknown.pop()}. Choose from: {' '.join(NAMES)}")
+    # Before NumPy and healpy load: every side of every comparison gets one thread.
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    from llvmlite.binding import get_host_cpu_name
+
+    print(f"{get_host_cpu_name()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print("Figures are the median (least to greatest) of the repeats.")
+    for name in sys.argv[1:] or NAMES:
+        print(f"\n== {name}", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            import_module(f"benchmarks.{name}").main(Path(folder))

@@ -1,0 +1,85 @@
+"""Reducing 10⁷ and 10⁸ rows of Parquet and FITS on one core. It needs 4 GB of scratch disk."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from astropy.io import fits
+
+from radiowl.workflow import load_config
+from radiowl.workflow.catalogue.census import take_census
+from radiowl.workflow.catalogue.sources import SourceFiles
+from radiowl.workflow.errors import Notes
+from radiowl.workflow.runners import Threads
+from support import mock_catalogue
+
+from .timing import run_command, seconds, show, spread
+
+SETTINGS = {
+    "catalogue.frame": "north-east",
+    "catalogue.columns.weight": "w",
+    "sky.geometry": "healpix",
+    "sky.nside": 512,
+    "galaxies.angle_error_deg": 10,
+    "monte_carlo.realisations": 0,
+}
+
+
+def blocks(millions):
+    """Sources in no order over 5,000 deg², which is the worst case for the cache."""
+    rng = np.random.default_rng(0)
+    for _ in range(millions):
+        ra, dec = rng.uniform(0, 100, 10**6), np.degrees(np.arcsin(rng.uniform(-0.873, 0, 10**6)))
+        columns = mock_catalogue.galaxies(rng, ra, dec)
+        yield {name: x if name in ("ra", "dec") else x.astype("f4") for name, x in columns.items()}
+
+
+def write_parquet(path, millions):
+    with pq.ParquetWriter(path, pa.table(next(blocks(1))).schema) as writer:
+        for block in blocks(millions):
+            writer.write_table(pa.table(block))
+
+
+def write_fits(path, millions):
+    dtype = np.dtype([(name, x.dtype.newbyteorder(">")) for name, x in next(blocks(1)).items()])
+    header = fits.BinTableHDU(np.zeros(0, dtype)).header
+    header["NAXIS2"] = millions * 10**6
+    with path.open("wb") as file:
+        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
+        for block in blocks(millions):
+            file.write(np.rec.fromarrays(list(block.values()), dtype).tobytes())
+        file.write(bytes(-file.tell() % 2880))
+
+
+def main(folder):
+    for kind, write in (("parquet", write_parquet), ("fits", write_fits)):
+        path, usage = folder / f"sources.{kind}", {}
+        settings = SETTINGS | {"catalogue.path": str(path)}
+        for millions in (10, 100):
+            write(path, millions)
+            usage[millions] = run_command(
+                "run",
+                "catalogue",
+                "-o",
+                folder / "out.zarr",
+                "--overwrite",
+                "--threads",
+                1,
+                settings=settings,
+            )
+            config = load_config("catalogue", settings)
+            sources = SourceFiles.open(config, Notes())
+            times = np.array(
+                [seconds(take_census, config, sources, Notes(), Threads(1).compute) for _ in range(3)]
+            )
+            whole = (
+                f"whole command {usage[millions].seconds:.1f} s, {usage[millions].peak_bytes / 1e6:.0f} MB"
+            )
+            show(
+                f"{kind}, {millions} million rows",
+                f"{spread(millions / times, ' million a second')}; {whole}",
+            )
+        show(
+            f"{kind}, peak memory at 10⁸ against 10⁷ rows",
+            f"{usage[100].peak_bytes / usage[10].peak_bytes:.2f}×",
+        )
+        path.unlink()

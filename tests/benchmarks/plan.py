@@ -1,0 +1,35 @@
+"""`radiowl plan` against measured runs on two threads."""
+
+import numpy as np
+
+from radiowl.workflow import load_config
+from radiowl.workflow.planning import make_plan
+from radiowl.workflow.preparation import prepare
+
+from .timing import run_command, show
+
+FEW = {"monte_carlo.mocks": 2, "monte_carlo.realisations": 2, "monte_carlo.iterate": []}
+CASES = {
+    "quickstart": ("quickstart", {}),
+    "paper, 8 mocks and 8 realisations": ("paper", {"monte_carlo.mocks": 8, "monte_carlo.realisations": 8}),
+    "full sky, nside 1024, 3 bins": ("paper", FEW | {"sky.area_deg2": 41253}),
+    "paper with 10 bins": (
+        "paper",
+        FEW | {"theory.bin_edges": [*(np.arange(10) * 0.4).round(1).tolist(), 8.0]},
+    ),
+}
+
+
+def main(folder):
+    for label, (suite, settings) in CASES.items():
+        plan = make_plan(prepare(load_config(suite, settings)).survey)
+        usage = run_command(
+            "run", suite, "-o", folder / "out.zarr", "--overwrite", "--threads", 2, settings=settings
+        )
+        stored = sum(path.stat().st_size for path in (folder / "out.zarr").rglob("*") if path.is_file())
+        show(
+            label,
+            f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(2) / 1e9:.2f}), {usage.seconds:.0f} s "
+            f"(plan {plan.core_seconds / 2:.0f}), disk {stored / 1e6:.0f} MB (plan "
+            f"{plan.disk_bytes / 1e6:.0f})",
+        )

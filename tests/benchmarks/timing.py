@@ -1,0 +1,96 @@
+"""Clocks, and how figures are printed."""
+
+import json
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from contextlib import ExitStack, contextmanager
+from pkgutil import resolve_name
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from radiowl.draws import Stream
+from radiowl.fields import positive_power
+from radiowl.workflow import load_config
+from radiowl.workflow.batches import Suite, realise
+from radiowl.workflow.heap import reuse_freed_memory
+from radiowl.workflow.preparation import check_survey, prepare
+from support.suites import COMMAND
+
+# A child's peak memory starts from its parent's, so a small process stands between them.
+_LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(status)
+"""
+
+
+class Usage(NamedTuple):
+    seconds: float
+    peak_bytes: int
+
+
+def seconds(function, *arguments, **options):
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def spread(values, unit=""):
+    low, middle, high = (
+        np.format_float_positional(x, 3, fractional=False, trim="-")
+        for x in np.percentile(values, [0, 50, 100])
+    )
+    return f"{middle}{unit}" + (f" ({low} to {high})" if np.size(values) > 1 else "")
+
+
+def show(label, text):
+    print(f"  {label:<58}{text}", flush=True)
+
+
+def run_command(*arguments, settings=None, **options):
+    """Run the radiowl command in a process of its own."""
+    flags = [
+        word for key, value in (settings or {}).items() for word in ("--set", f"{key}={json.dumps(value)}")
+    ]
+    command = [sys.executable, "-c", _LAUNCHER, *COMMAND, *map(str, arguments), *flags]
+    start = time.perf_counter()
+    result = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    if result.returncode:
+        raise RuntimeError(result.stderr)
+    return Usage(time.perf_counter() - start, int(result.stdout))
+
+
+def mock_maker(changes=()):
+    """Return the paper's survey and theory with these changes, and a function that makes one mock."""
+    reuse_freed_memory()  # as `radiowl run` does
+    prepared = prepare(load_config("paper", changes))
+    check_survey(prepared)
+    survey, theory = prepared.survey, prepared.theory.compute(prepared.survey.lmax)
+    suite = Suite("mocks", survey.config.monte_carlo.estimators, 1, Stream.MOCKS, positive_power(theory, 0.5))
+    return survey, theory, lambda: realise(survey, suite, np.arange(1))
+
+
+@contextmanager
+def stopwatches(targets):
+    """Yield the seconds spent so far in each named function, which is given by its dotted path."""
+    spent = defaultdict(float)
+
+    def timed(label, function):
+        def call(*arguments, **options):
+            start = time.perf_counter()
+            try:
+                return function(*arguments, **options)
+            finally:
+                spent[label] += time.perf_counter() - start
+
+        return call
+
+    with ExitStack() as stack:
+        for label, path in targets.items():
+            stack.enter_context(mock.patch(path, timed(label, resolve_name(path))))
+        yield spent

@@ -39,6 +39,7 @@ def with_error(value: float, error: float) -> str:
 def results_table(tree: xr.DataTree, every_pair: bool = False) -> TextTable:
     spectra, iterations = tree["spectra"].to_dataset(), tree["iterations"].to_dataset()
     pairs = [pair for pair in spectra["pair"].values if every_pair or len(set(pair.split("-"))) == 1]
+    pairs = [pair for pair in pairs if spectra["cl"].sel(pair=pair).notnull().any()]
     if "catalogue" in tree.attrs:
         title, rows = "Signal to noise of EE, and χ² per band of BB against zero", []
         for pair in pairs:

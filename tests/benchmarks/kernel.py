@@ -71,7 +71,7 @@ def compare():
 def main(folder):
     for cpu in (None, "haswell"):
         print(f"NUMBA_CPU_NAME={cpu}" if cpu else "This processor", flush=True)
-        # Without the empty feature list, numba would keep the host's AVX-512. A fresh cache keeps the assembly.
+        # Without the empty feature list, numba keeps the host's AVX-512. A fresh cache keeps the assembly.
         target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""} if cpu else {}
         env = os.environ | target | {"NUMBA_CACHE_DIR": str(folder / str(cpu))}
         subprocess.run(

@@ -230,7 +230,7 @@ def test_partly_polarised_galaxies_with_outliers_are_unbiased(tmp_path):
         "monte_carlo.iterate": names,
     }
     tree = run_suite(
-        write_suite(tmp_path, changes | {"sky.nside": 64}, amplitude=4e-5), tmp_path / "out.zarr"
+        write_suite(tmp_path, changes | {"sky.nside": 64}, amplitude=6e-5), tmp_path / "out.zarr"
     )
     pairs = ["G1-G1", "G1-G2", "G2-G2"]
     print(tree["spectra"].to_dataset()[["bias", "bias_error"]].sel(pair=pairs).to_dataframe())

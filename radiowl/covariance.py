@@ -12,7 +12,9 @@ from typing import TypeAlias
 import numpy as np
 
 from .arrays import Integer, Real
-from .fields import to_matrices
+from .fields import positive_power, to_matrices, to_pairs
+from .iteration import PIVOT
+from .power import band_centres
 
 #: Yields a suite's band powers in blocks of shape (realisation, mode, pair, band), each time it is called.
 Samples: TypeAlias = Callable[[], Iterator[Real]]
@@ -47,9 +49,16 @@ def band_variance(edges: Integer) -> Real:
 
 
 def calibrate(samples: Samples, edges: Integer, signal: Real | None = None) -> Scatter:
-    """Measure the scatter of two or more realisations. `signal` (pair, band) is EE power that they lack."""
+    """Measure the scatter of two or more realisations.
+
+    `signal` (pair, band) is EE power that they lack, and that the errors should allow for.
+    """
     mean, count = sample_mean(samples)
-    whiten = _pair_transform(np.linalg.inv(_root(mean[0])), inverse=True)
+    # Decoupling can cancel much of a narrow first band's mean, and none of its scatter.
+    reference = to_matrices(mean[0])
+    for band in reversed(range(len(reference) - 1)):
+        reference[band] = _at_least(reference[band], reference[band + 1] / 2)
+    whiten = _pair_transform(np.linalg.inv(_root(reference)), inverse=True)
     squares, white_squares, products = np.zeros_like(mean), np.zeros_like(mean[0]), np.zeros(())
     for block in samples():
         squares += np.sum((block - mean) ** 2, axis=0)
@@ -58,30 +67,67 @@ def calibrate(samples: Samples, edges: Integer, signal: Real | None = None) -> S
         rows = white.reshape(-1, len(edges) - 1)
         products = products + rows.T @ rows
 
+    freedom, prior = count - 1, band_variance(edges)
     spread = np.sqrt(np.maximum(np.diag(products), 1e-300))
-    trust = (count - 1) * len(white_squares) / ((count - 1) * len(white_squares) + len(spread))
+    trust = freedom * len(white_squares) / (freedom * len(white_squares) + len(spread))
     correlation = trust * products / np.outer(spread, spread)
     np.fill_diagonal(correlation, 1)
+    white_variance = _pooled(white_squares / freedom / prior, freedom) * prior
 
-    total = mean.copy()
+    def model(ee: Real) -> tuple[Real, Real]:
+        factor = np.moveaxis(_pair_transform(_root(ee)), 0, 1) * np.sqrt(white_variance.T)
+        variance = _gaussian_variance(np.array([to_pairs(ee), *mean[1:]])) * prior
+        variance[0] = np.sum(factor**2, axis=-1)
+        return factor, variance
+
+    factor, variance = model(reference)
+    measured = np.array(
+        [_pooled(ratio, freedom) for ratio in squares / freedom / np.maximum(variance, 1e-300)]
+    )
     if signal is not None:
-        total[0] += signal
-    prior = band_variance(edges)
-    white_variance = _pooled(white_squares / (count - 1) / prior, count - 1) * prior
-    factor = np.moveaxis(_pair_transform(_root(total[0])), 0, 1) * np.sqrt(white_variance.T)
-    measured = squares / (count - 1) / np.maximum(_gaussian_variance(mean) * prior, 1e-300)
-    variance = np.array([_pooled(ratio, count - 1) for ratio in measured]) * _gaussian_variance(total) * prior
-    variance[0] = np.sum(factor**2, axis=-1)
-    return Scatter(np.sqrt(variance), factor, correlation)
+        factor, variance = model(reference + positive_power(to_matrices(signal)))
+    return Scatter(np.sqrt(variance * measured), factor * np.sqrt(measured[0])[:, :, None], correlation)
 
 
-def _root(pairs: Real) -> Real:
-    """S with S Sᵀ = each band's matrix, taken on correlations so that whitened fields stay near their own."""
-    matrices = to_matrices(pairs)
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(matrices, axis1=1, axis2=2)), 1e-60))[:, :, None]
-    values, vectors = np.linalg.eigh(matrices / scale / np.swapaxes(scale, 1, 2))
+def steadied(cl: Real, noise: Samples, edges: Integer) -> Real:
+    """The signal to put in a covariance, from measured EE (pair, band) and the zero-signal suite.
+
+    It must be positive, and the positive part of raw band powers is mostly noise when the signal is weak.
+    So each is pulled towards a smooth curve, and that towards 0, as far as the errors allow.
+    """
+    ell = band_centres(edges) + PIVOT
+    basis = np.vander(np.log(ell), 2 if len(ell) > 3 else 1) / ell[:, None]
+    null = np.maximum(calibrate(noise, edges).error[0], 1e-100)
+    signal = to_pairs(positive_power(to_matrices(cl)))
+    for _ in range(2):  # Errors from the raw signal favour its low bands, so fit again with smooth ones.
+        error = np.maximum(calibrate(noise, edges, signal).error[0], null)
+        for values, sigma, floor, out in zip(cl, error, null, signal, strict=True):
+            curve = basis @ np.linalg.lstsq(basis / sigma[:, None], values / sigma)[0]
+            out[:] = _significant(curve, floor, basis.shape[1] + 1)
+            out += _significant(values - curve, sigma, len(ell) - basis.shape[1])
+        signal = to_pairs(positive_power(to_matrices(signal)))
+    return signal
+
+
+def _significant(values: Real, error: Real, freedom: int) -> Real:
+    chi2 = float(np.sum((values / error) ** 2))
+    return np.asarray(values * (1 - freedom / chi2 if chi2 > freedom else 0))
+
+
+def _root(matrices: Real) -> Real:
+    """S with S Sᵀ = each matrix, taken on correlations so that whitened fields stay near their own."""
+    scale = np.sqrt(np.maximum(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)), 1e-60))[..., None]
+    values, vectors = np.linalg.eigh(matrices / scale / scale.mT)
     values = np.maximum(np.abs(values), 1e-8)
-    return np.asarray(scale * ((vectors * np.sqrt(values)[:, None, :]) @ np.swapaxes(vectors, 1, 2)))
+    return np.asarray(scale * ((vectors * np.sqrt(values)[..., None, :]) @ vectors.mT))
+
+
+def _at_least(matrices: Real, floor: Real) -> Real:
+    """Raise matrices in just those directions where they are below `floor`."""
+    root = _root(floor)
+    inverse = np.linalg.inv(root)
+    shortfall = positive_power(np.eye(floor.shape[-1]) - inverse @ matrices @ inverse.mT)
+    return np.asarray(matrices + root @ shortfall @ root.mT)
 
 
 def _pair_transform(s: Real, inverse: bool = False) -> Real:

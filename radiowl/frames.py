@@ -19,15 +19,17 @@ def from_components(e1: Real, e2: Real, frame: Frame) -> Complex:
     return e
 
 
-def direction(position_angle: Real) -> Complex:
-    """The unit ellipticity at a position angle in degrees, north through east."""
+def direction(position_angle: Real, frame: Frame = "north-east") -> Complex:
+    """The unit ellipticity at an angle in degrees, from the frame's first direction towards its second."""
     phase = (position_angle * (np.pi / 90)).astype(np.float32)
-    return from_components(np.cos(phase), np.sin(phase), "north-east")
+    return from_components(np.cos(phase), np.sin(phase), frame)
 
 
-def from_axes(major: Real, minor: Real, position_angle: Real) -> Complex:
+def from_axes(major: Real, minor: Real, position_angle: Real, frame: Frame) -> Complex:
     """|e| = (a − b)/(a + b)."""
-    return np.asarray(((major - minor) / (major + minor)).astype(np.float32) * direction(position_angle))
+    return np.asarray(
+        ((major - minor) / (major + minor)).astype(np.float32) * direction(position_angle, frame)
+    )
 
 
 def polarisation_angle(q: Real, u: Real, rm: Real | None = None, frequency: Real | None = None) -> Real:

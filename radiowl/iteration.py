@@ -11,7 +11,7 @@ from .power import band_centres
 
 Verdict: TypeAlias = Literal["converged", "diverging", "unfinished"]
 
-_PIVOT = 30  # (ℓ + 30) C_ℓ is nearly flat for shear and for IA
+PIVOT = 30  # (ℓ + 30) C_ℓ is nearly flat for shear and for IA
 
 
 def smooth_spectra(bandpowers: Real, edges: Integer, lmax: int) -> Real:
@@ -23,7 +23,7 @@ def smooth_spectra(bandpowers: Real, edges: Integer, lmax: int) -> Real:
     ell = np.arange(lmax + 1)
     centres = band_centres(edges)
     tents = np.array([np.interp(ell, centres, peak) for peak in np.eye(len(centres))]).T / (
-        ell[:, None] + _PIVOT
+        ell[:, None] + PIVOT
     )
     tents[:2] = 0
     means = np.add.reduceat(tents[: edges[-1]], edges[:-1]) / np.diff(edges)[:, None]

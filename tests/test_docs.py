@@ -31,7 +31,9 @@ def test_links_lead_somewhere(path):
 
 def test_the_python_pages_examples_run():
     names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL):
+    for code in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL
+    ):
         exec(code, names)
     assert names["result"].shear.mean() == pytest.approx(0.03, abs=0.002)
     assert names["cl"].dims == ("mode", "pair", "band")

@@ -26,12 +26,16 @@ main()
 def test_quickstart_runs_offline_from_a_fresh_install(tmp_path, source):
     def call(*command):
         env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        return subprocess.run(command, cwd=tmp_path, env=env, check=True, text=True, stdout=subprocess.PIPE).stdout
+        return subprocess.run(
+            command, cwd=tmp_path, env=env, check=True, text=True, stdout=subprocess.PIPE
+        ).stdout
 
     call(sys.executable, "-m", "venv", "venv")
     python, requirement = tmp_path / "venv/bin/python", f"git+{ROOT.as_uri()}"
     if source == "wheel":
-        shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "*.zarr", "build", "*.egg-info"))
+        shutil.copytree(
+            ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "*.zarr", "build", "*.egg-info")
+        )
         call(python, "-m", "pip", "wheel", "--quiet", "--no-deps", "./source")
         (requirement,) = tmp_path.glob("*.whl")
     call(python, "-m", "pip", "install", "--quiet", requirement)

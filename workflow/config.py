@@ -191,7 +191,9 @@ class Columns(Section):
     e2: str | None = setting(None, "Its second component.")
     major: str | None = setting(None, "In place of e1 and e2: the deconvolved major axis.")
     minor: str | None = setting(None, "The deconvolved minor axis.")
-    position_angle: str | None = setting(None, "The major axis, north through east.")
+    position_angle: str | None = setting(
+        None, "The major axis: north through east, unless `frame` is another."
+    )
     pol_angle: str | None = setting(
         None, "The polarisation angle, north through east, with no Faraday rotation."
     )
@@ -220,6 +222,7 @@ class Catalogue(Section):
         "rotations", '`"rotations"` of the galaxies, never iterated, or `"model"`: simulated and iterated.'
     )
     offset_deg: float = setting(90.0, "From the polarisation angle to the major axis.", ge=-180, le=180)
+    missing_angles: list[float] = setting([], "Values that mark a missing proxy angle, such as `[-99]`.")
     frequency_hz: float | None = setting(None, "In place of a frequency column.", ge=1e6)
     compare_theory: bool = setting(
         False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."

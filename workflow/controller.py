@@ -207,8 +207,10 @@ class _Run:
                 self.display.say(f"iteration {iteration}: {track.name} moved by {track.steps[-1]:.3g} σ")
 
         scatter = None
-        if self.config.catalogue and not all(track.steps for track in tracks):
-            suite = Suite("scatter", names, size, Stream.SCATTER, added=[track.signal(0) for track in tracks])
+        if self.config.catalogue:
+            suite = Suite(
+                "scatter", names, size, Stream.SCATTER, added=[track.steady_signal() for track in tracks]
+            )
             self._fill("signal and noise", [scatter := Records(store, survey, suite, basis)])
         store.write("windows", groups.windows_group(survey))
         store.write("spectra", groups.spectra_group(survey, tracks, self.theory, scatter))

@@ -51,8 +51,14 @@ class Mask:
 
 def read_mask(path: str) -> Mask:
     import healpy
+    from astropy.io import fits
 
     with reading(path), warnings.catch_warnings(action="ignore"):
+        with fits.open(path) as hdus:
+            if len(hdus) < 2 or not isinstance(hdus[1], fits.BinTableHDU | fits.TableHDU):
+                raise InputError(
+                    f"{path} is not a HEALPix map, or is cut short. Save the mask with healpy.write_map."
+                )
         values, cards = healpy.read_map(path, dtype=float, nest=None, h=True)
     header = {key: str(value).strip().upper() for key, value in cards}
     if header.get("ORDERING", "")[:4] not in ("RING", "NEST"):

@@ -15,7 +15,7 @@ from radiowl.errors import InputError
 from radiowl.fields import pair_names
 from radiowl.power import band_centres
 
-from .config import Config, recorded
+from .config import Config
 from .preparation import prepare
 from .survey import Survey
 
@@ -24,13 +24,13 @@ FIELDS = ("gamma1", "gamma2", "ia1", "ia2")
 
 
 class SuiteTag(str):
-    """A Dataset's `suite` attribute: the settings as JSON, which bring their survey along in memory."""
+    """A Dataset's `suite` attribute: the survey's description, which brings the survey along in memory."""
 
     survey: Survey
 
     @classmethod
     def of(cls, survey: Survey) -> Self:
-        tag = cls(json.dumps(recorded(survey.config)))
+        tag = cls(survey.description)
         tag.survey = survey
         return tag
 
@@ -48,7 +48,13 @@ def survey_of(dataset: xr.Dataset) -> Survey:
             "Expected a Dataset from simulate or estimate, with its `suite` attribute. "
             "If arithmetic has dropped that, restore it with .assign_attrs(sky.attrs)."
         )
-    return tag.survey if isinstance(tag, SuiteTag) else prepare(Config.model_validate_json(tag)).survey
+    if isinstance(tag, SuiteTag):
+        return tag.survey
+    described = json.loads(tag)
+    survey = prepare(Config.model_validate(described["config"])).survey
+    if changed := [key for key, digests in described["inputs"].items() if survey.hashes.get(key) != digests]:
+        raise InputError(f"The file of {changed[0]} has changed since these maps were made. Restore it.")
+    return survey
 
 
 def node(survey: Survey) -> Delayed:

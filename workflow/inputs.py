@@ -55,7 +55,7 @@ def read_theory(config: Config, notes: Notes) -> TrueSpectra:
 
 
 def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:
-    """Read x and y, in that order unless only the second column's name matches `first`."""
+    """Read x and y, in that order unless the second column rises and its name matches `first`."""
     table = open_table(path)
     names = [name for name in table.names if name]
     if len(names) != 2 or names[0] == names[1]:
@@ -63,9 +63,9 @@ def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:
             f"{path} has the columns {', '.join(names)}. Give two, {what}. "
             "Decimal commas need semicolons between the columns."
         )
-    names.sort(key=lambda name: not re.fullmatch(first, name, re.IGNORECASE))
     x, y = read_columns(table, names)
-    return x, y
+    swapped = re.fullmatch(first, names[1], re.IGNORECASE) and np.all(np.diff(y) > 0)
+    return (y, x) if swapped else (x, y)
 
 
 def read_redshifts(path: str, z_at: str, notes: Notes) -> Redshifts:

@@ -5,13 +5,14 @@ import json
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from radiowl.errors import InputError, suggest
+from radiowl.errors import InputError, RadiowlWarning, suggest
 
 from .builtin import NAMES, suite_text
 from .config import Config, Section, flattened
@@ -20,14 +21,20 @@ from .tables.text import decode
 _MODEL = [
     f"theory.{key}" for key in ("omega_m", "omega_b", "h", "sigma_8", "n_s", "ia_amplitude", "ia_correlation")
 ]
-_PARAMETRIC = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0", "theory.photo_z_error"]
+_NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
 #: Pairs of groups that exclude each other. An override from one group drops the file's keys of the other.
 _RIVALS = [
     (["sky.mask"], ["sky.area_deg2"]),
-    (["spectra.edges"], ["spectra.lmin", "spectra.lmax", "spectra.band_width"]),
-    (["theory.nz_files"], _PARAMETRIC),
-    (["theory.spectra_file"], [*_MODEL, *_PARAMETRIC, "theory.nz_files", "theory.nz_at"]),
+    (["spectra.edges"], ["spectra.band_width"]),
+    (["theory.nz_files"], _NZ),
+    (["theory.spectra_file"], [*_NZ, "theory.nz_files"]),
 ]
+#: Keys that another one leaves with no effect.
+_UNUSED = {
+    "spectra.edges": ["spectra.lmin", "spectra.lmax"],
+    "theory.nz_files": ["theory.photo_z_error", "theory.bin_edges"],
+    "theory.spectra_file": [*_MODEL, "theory.photo_z_error", "theory.bin_edges", "theory.nz_at"],
+}
 _GEOMETRY_KEYS = {
     "healpix": ["sky.nside", "sky.area_deg2"],
     "flat": ["sky.cell_arcmin", "sky.shape", "sky.centre_deg"],
@@ -184,11 +191,19 @@ def _foreign_keys(geometry: Any) -> list[str]:
 
 
 def _check_rivals(values: dict[str, Any], config: Config, source: str) -> None:
-    """Refuse settings that would otherwise be ignored in silence."""
+    """Let no setting be ignored in silence."""
     for groups in _RIVALS:
         first, second = ([key for key in group if key in values] for group in groups)
         if first and second:
             raise InputError(f"{source}: {first[0]} and {second[0]} exclude each other. Remove one.")
+    for key, others in _UNUSED.items():
+        unused = [x for x in others if x in values and not (config.catalogue and x == "theory.bin_edges")]
+        if key in values and unused:
+            warnings.warn(
+                f"{source}: beside {key}, these have no effect: {', '.join(unused)}.",
+                RadiowlWarning,
+                stacklevel=3,
+            )
     for key in _foreign_keys(config.sky.geometry):
         if key in values:
             raise InputError(

@@ -28,21 +28,8 @@ def open_suite(store: str | os.PathLike[str]) -> xr.DataTree:
 def open_tree(store: Store) -> xr.DataTree:
     root, sizes = store.root(), store.sizes()
     groups = ready_groups(store, sizes)
-    arrays = root.get("arrays") or [
-        # Until a run ends, its realisations and maps have gaps, which read as NaN.
-        path
-        for path in array_paths(groups, sizes)
-        if not path.startswith(("realisations/", "maps/"))
-    ]
-    damaged = [
-        f"{group}/zarr.json" for group in sorted({path.rpartition("/")[0] for path in arrays} - set(groups))
-    ]
-    damaged += [name for path in arrays for name in store.damaged_chunks(path, sizes).values()]
-    if damaged:
-        more = f" and {len(damaged) - 1} more files are" if len(damaged) > 1 else " is"
-        raise InputError(
-            f"{store} is damaged: {damaged[0]}{more} missing or cut short. Run the suite again to mend it."
-        )
+    if damage := describe_damage(store, root, sizes, groups):
+        raise InputError(f"{store} is damaged: {damage}.")
     nodes: dict[str, Any] = {"/": xr.Dataset(attrs=root)}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a write in progress
@@ -51,6 +38,24 @@ def open_tree(store: Store) -> xr.DataTree:
                 store.backend, group=group, engine="zarr", consolidated=False, zarr_format=3
             )
     return xr.DataTree.from_dict(nodes)
+
+
+def describe_damage(
+    store: Store, root: dict[str, Any], sizes: dict[str, int], groups: list[str]
+) -> str | None:
+    # Until a run ends, its realisations and maps have gaps, which read as NaN.
+    summaries = [
+        path for path in array_paths(groups, sizes) if not path.startswith(("realisations/", "maps/"))
+    ]
+    arrays = root.get("arrays") or summaries
+    damaged = [
+        f"{group}/zarr.json" for group in sorted({path.rpartition("/")[0] for path in arrays} - set(groups))
+    ]
+    damaged += [name for path in arrays for name in store.damaged_chunks(path, sizes).values()]
+    if not damaged:
+        return None
+    more = f" and {len(damaged) - 1} more files are" if len(damaged) > 1 else " is"
+    return f"{damaged[0]}{more} missing or cut short. Run the suite again to mend it"
 
 
 def ready_groups(store: Store, sizes: dict[str, int]) -> list[str]:

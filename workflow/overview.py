@@ -8,9 +8,9 @@ import xarray as xr
 
 from .graphs import band_coordinates
 from .lease import alive_here, read_lease
-from .opening import UNFINISHED, ready_groups
+from .opening import UNFINISHED, describe_damage, ready_groups
 from .planning import TYPICAL_ITERATIONS, Plan, gigabytes
-from .store import Store, read_or_none
+from .store import Store
 from .survey import Survey
 
 
@@ -129,18 +129,18 @@ def status_text(store: Store) -> str:
     sizes, rows = store.sizes(), []
     groups = ready_groups(store, sizes)
     for group in (name for name in groups if name.startswith("realisations/")):
-        array = store.array(f"{group}/checksum")
-        checksums = read_or_none(array, ...)
-        done = "damaged" if checksums is None else f"{np.sum(checksums >= 0)} of {array.shape[0]}"
+        checksums = store.read(f"{group}/checksum")
+        done = "damaged" if checksums is None else f"{np.sum(checksums >= 0)} of {len(checksums)}"
         rows.append([group.partition("/")[2], done])
     rows.sort(
         key=lambda row: (row[0] not in ("mocks", "observed", "noise"), row[0] == "noise", row[0] == "scatter")
     )
+    if damage := describe_damage(store, root, sizes, groups):
+        state += f", but damaged: {damage}"
     parts = [f"{store}: {state}.", *([str(TextTable("Realisations", [], rows))] if rows else [])]
-    if "iterations" in groups:
-        names, steps, iterated, converged = (
-            store.array(f"iterations/{name}")[...] for name in ("estimator", "step", "iterated", "converged")
-        )
+    columns = [store.read(f"iterations/{name}") for name in ("estimator", "step", "iterated", "converged")]
+    if "iterations" in groups and all(column is not None for column in columns):
+        names, steps, iterated, converged = columns
         rows = [
             [
                 str(names[k]),
@@ -165,7 +165,7 @@ def plan_table(survey: Survey, plan: Plan, threads: int) -> TextTable:
         "galaxies": f"{survey.cells * survey.mean_counts('all').sum():.3g} in a realisation",
         "with an angle": f"{', '.join(dict.fromkeys(f'{count:.1f}' for count in counts))} in a cell",
         "band powers": f"{sizes['pair']} pairs in {sizes['band']} bands, ℓ = {survey.edges[0]} to "
-        "{survey.edges[-1] - 1}",
+        f"{survey.edges[-1] - 1}",
         "realisations": f"{sum(x.realisations for x in plan.stages):,}"
         + f", if {TYPICAL_ITERATIONS} iterations do" * iterates,
         "tasks": f"{plan.tasks:,}",

@@ -1,7 +1,6 @@
 """Read and check all of a suite's input, before any simulation."""
 
 import hashlib
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,7 +19,7 @@ from radiowl.shapes import Shapes, rayleigh_shapes
 from .catalogue.census import take_census
 from .catalogue.proxy import check_angles
 from .catalogue.sources import SourceFiles, expand_paths
-from .config import Config, by_bin, recorded
+from .config import Config, by_bin
 from .errors import Notes
 from .footprint import band_edges, cells_for, make_grid, regular_edges, select_cells, with_guard_bands
 from .inputs import TrueSpectra, read_shapes, read_theory
@@ -32,8 +31,6 @@ from .tables import reading
 class Prepared:
     survey: Survey
     theory: TrueSpectra | None
-    #: For each setting that names files, their SHA-256 digests.
-    hashes: dict[str, list[str]]
     notes: Notes
     #: A catalogue's cell sums (sum, bin, cell), what became of its rows, and the check of its angles.
     observed: Complex | None = None
@@ -58,14 +55,12 @@ def prepare(config: Config, compute: Callable[..., Any] = dask.base.compute) -> 
     edges = band_edges(config, grid)
     theory.check_range(edges[0], edges[-1] - 1)
     pixel, depth = select_cells(config.sky, grid)
-    survey = Survey(
-        config, grid.on(pixel, edges), slice(0, len(edges) - 1), models, _token(config, hashes), depth
-    )
+    survey = Survey(config, grid.on(pixel, edges), slice(0, len(edges) - 1), models, hashes, depth)
     if (most := survey.mean_counts("all").max()) > 1e7:
         raise InputError(
             f"galaxies.density_arcmin2 puts {most:.2g} galaxies in a cell, and the limit is 10⁷. Lower it."
         )
-    return Prepared(survey, theory, hashes, notes)
+    return Prepared(survey, theory, notes)
 
 
 def _prepare_catalogue(
@@ -87,10 +82,8 @@ def _prepare_catalogue(
     if theory:
         theory.check_range(edges[kept.start], edges[-1] - 1)
     geometry = found.grid.on(found.pixel, edges)
-    survey = Survey(
-        config, geometry, kept, models, _token(config, hashes), None, found.sources, found.populations
-    )
-    return Prepared(survey, theory, hashes, notes, found.sums, found.rows, proxy)
+    survey = Survey(config, geometry, kept, models, hashes, None, found.sources, found.populations)
+    return Prepared(survey, theory, notes, found.sums, found.rows, proxy)
 
 
 def _model(part: dict[str, Any], measured: Shapes | None = None) -> GalaxyModel:
@@ -133,10 +126,6 @@ def hash_inputs(config: Config) -> dict[str, list[str]]:
     return {key: [digest(path) for path in paths] for key, paths in input_files(config).items() if paths}
 
 
-def _token(config: Config, hashes: dict[str, list[str]]) -> str:
-    return hashlib.sha256(json.dumps([recorded(config), hashes]).encode()).hexdigest()[:32]
-
-
 def check_survey(prepared: Prepared, threads: int = 1) -> None:
     """The checks that need the counts and the couplings, which stay with the survey."""
     survey, monte_carlo = prepared.survey, prepared.survey.config.monte_carlo
@@ -154,6 +143,7 @@ def check_survey(prepared: Prepared, threads: int = 1) -> None:
                 )
     if "cbb" in monte_carlo.estimators:
         _warn_of_sparse_cells(survey, prepared.notes)
+    _warn_of_inverting_noise(survey, prepared.notes)
     if monte_carlo.realisations == 0:
         return
     if survey.counted and survey.edges[-1] * survey.geometry.cell_area**0.5 > 1.6:
@@ -186,6 +176,22 @@ def check_decoupling(survey: Survey, coupling: Coupling) -> None:
     raise InputError(
         f"{key}: bands of {width} multipoles are too narrow to decouple on this footprint. {cure}."
     )
+
+
+def _warn_of_inverting_noise(survey: Survey, notes: Notes) -> None:
+    """F₁⁻¹ of a noisy direction overstates the IA by about 1/(N β₂²), unless iterating removes that."""
+    settings = survey.config.monte_carlo
+    names = [
+        x
+        for x in ("fao", "hybrid")
+        if x in settings.estimators and (survey.rotates or x not in settings.iterate)
+    ]
+    effective = np.min(survey.mean_counts("angle") * [model.beta(2) ** 2 for model in survey.models])
+    if names and effective < 100:
+        notes.warn(
+            f"Cells are sparse for {' and '.join(names)}, whose IA will be biased by 1% or more. Use "
+            f"{' and '.join(f'{x}_linear' for x in names)}, or {cells_for(survey.config, effective, 100)}."
+        )
 
 
 def _warn_of_sparse_cells(survey: Survey, notes: Notes) -> None:

@@ -11,7 +11,7 @@ from radiowl.arrays import Boolean, Integer, Real
 
 from .batches import Batch, Suite
 from .errors import RunError
-from .graphs import FIELDS, MAP_DIMS, SuiteTag, band_coordinates
+from .graphs import FIELDS, MAP_DIMS, band_coordinates
 from .store import Store, coordinates_attribute, read_or_none
 from .survey import Survey
 
@@ -136,7 +136,7 @@ def prepare_maps(store: Store, survey: Survey, suite: Suite) -> Boolean:
     whole = np.ones(suite.keep_maps, bool)
     for group in suite.estimators + ["truth"] * (suite.signal is not None):
         path = f"maps/{group}"
-        with store.building(path, {"suite": str(SuiteTag.of(survey)), "estimator": group}):
+        with store.building(path, {"suite": survey.description, "estimator": group}):
             store.write_variables(path, labels)
             for name in FIELDS:
                 sizes = {dim: labels.sizes[dim] for dim in MAP_DIMS}
@@ -144,4 +144,7 @@ def prepare_maps(store: Store, survey: Survey, suite: Suite) -> Boolean:
         listing = store.sizes(path)
         for name in FIELDS:
             whole[[index[0] for index in store.damaged_chunks(f"{path}/{name}", listing)]] = False
+            array = store.array(f"{path}/{name}")
+            for number in np.flatnonzero(whole):  # A crash can leave the right size and the wrong bytes.
+                whole[number] = read_or_none(array, int(number)) is not None
     return whole

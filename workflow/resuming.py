@@ -11,7 +11,7 @@ from radiowl.errors import InputError
 
 from .config import Config, flattened, recorded
 from .preparation import Prepared
-from .store import FORMAT_VERSION, Store, read_or_none
+from .store import FORMAT_VERSION, Store
 
 _LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")
 _CURE = "Choose another store, or pass --overwrite."
@@ -31,7 +31,7 @@ def provenance(prepared: Prepared) -> dict[str, Any]:
     attributes = {
         "format_version": FORMAT_VERSION,
         "config": recorded(survey.config),
-        "inputs": prepared.hashes,
+        "inputs": survey.hashes,
         "counts_sha256": counts.hexdigest(),
         "versions": {name: version(name) for name in _LIBRARIES},
     }
@@ -88,9 +88,10 @@ def _shown(value: Any) -> str:
 
 
 def _finished_past(store: Store, suite: str, size: int) -> bool:
-    path = f"realisations/{suite}/checksum"
-    checksums = read_or_none(store.array(path), slice(size, None)) if store.metadata(path) else None
-    return checksums is not None and bool(np.any(checksums >= 0))
+    if suite == "mocks" and (store.metadata("maps/truth/gamma1") or {"shape": [0]})["shape"][0] > size:
+        return True
+    checksums = store.read(f"realisations/{suite}/checksum")
+    return checksums is not None and bool(np.any(checksums[size:] >= 0))
 
 
 def basis(config: Config) -> dict[str, Any]:

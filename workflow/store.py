@@ -132,6 +132,10 @@ class Store:
         array = zarr.open_array(self.backend, path=path, mode="r+" if writable else "r", zarr_format=3)
         return array.with_config({"write_empty_chunks": True}) if writable else array
 
+    def read(self, path: str) -> Any:
+        """A whole array, or None if it is absent or damaged."""
+        return read_or_none(self.array(path), ...) if self.metadata(path) else None
+
     def declare(
         self,
         path: str,
@@ -193,11 +197,7 @@ class Store:
         grid = [-(-size // chunk) for size, chunk in zip(document["shape"], chunks, strict=True)]
         files = {index: ".".join([f"{path}/c", *map(str, index)]) for index in np.ndindex(*grid)}
         if document["data_type"] == "string":  # Labels have no fixed size, but are quick to read.
-            return (
-                {}
-                if set(files.values()) <= set(sizes) and read_or_none(self.array(path), ...) is not None
-                else files
-            )
+            return {} if set(files.values()) <= set(sizes) and self.read(path) is not None else files
         expected = math.prod(chunks) * np.dtype(document["data_type"]).itemsize + 4
         return {index: name for index, name in files.items() if sizes.get(name) != expected}
 

@@ -1,13 +1,14 @@
 """From the suites' realisations to each estimator's spectra, errors and bias."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from radiowl.arrays import Boolean, Real
-from radiowl.covariance import Samples, Scatter, bias_weights, calibrate, sample_mean
+from radiowl.covariance import Samples, Scatter, bias_weights, calibrate, sample_mean, steadied
 from radiowl.estimators import ESTIMATORS
-from radiowl.fields import positive_power, to_matrices, to_pairs
+from radiowl.fields import positive_power
 from radiowl.iteration import Verdict, judge, smooth_spectra, step_size, unmix
 
 from .records import Records
@@ -52,43 +53,58 @@ class Track:
         if not self.iterated:
             self.verdict = "converged"
         elif len(self.history) == 1:
-            self._unit = self._scatter(self._leak, self.cl[0]).error[0]
+            self._unit = self._scatter(self._leak).error[0]
         else:
             old, new = (cl[0, self.measured] for cl in self.history[-2:])
             self.steps.append(step_size(new, old, self._unit))
             response = float(np.min(1 - self._leak) ** 2)
             self.verdict = judge(self.steps, self.survey.config.monte_carlo.tolerance, response)
 
-    def signal(self, iteration: int = -1) -> Real:
-        """Square roots of the measured spectra, to simulate with."""
-        smooth = smooth_spectra(self.history[iteration][0], self.survey.edges, self.survey.lmax)
-        return positive_power(smooth, 0.5) * self.survey.window[:, None, None]
+    def signal(self) -> Real:
+        """Square roots of the latest spectra, for the next iteration to simulate."""
+        return self._roots(self.cl[0])
+
+    def steady_signal(self) -> Real:
+        """Square roots of what the maps hold beside noise, for a catalogue's errors."""
+        return self._roots(self._steady)
+
+    def _roots(self, bandpowers: Real) -> Real:
+        smooth = smooth_spectra(bandpowers, self.survey.edges, self.survey.lmax)
+        return np.asarray(positive_power(smooth, 0.5) * self.survey.window[:, None, None])
+
+    @cached_property
+    def _steady(self) -> Real:
+        """The first EE spectra, with as much of their noise smoothed away as may be."""
+        cl: Real = self.history[0][0].copy()
+        cl[self.measured] = steadied(
+            cl[self.measured], self._samples(self.suites[0], 0 * self._leak), self.survey.edges
+        )
+        return cl
 
     def _samples(self, suite: Records, leak: Real) -> Samples:
         return suite.samples(self.name, lambda batch: unmix(batch.cl, leak)[:, :, self.measured])
 
-    def _scatter(self, leak: Real, signal: Real) -> Scatter:
+    def _scatter(self, leak: Real) -> Scatter:
+        """Calibrate on the mocks if there are enough, and else on the zero-signal suite."""
         if self.observations.suite.size >= _ENOUGH_MOCKS:
             return calibrate(self._samples(self.observations, leak), self.survey.edges)
-        seen = unmix(np.array([signal] * 4), leak)[0, self.measured]
-        return calibrate(
-            self._samples(self.suites[0], leak),
-            self.survey.edges,
-            to_pairs(positive_power(to_matrices(seen))),
-        )
+        signal = unmix(np.array([self._steady] * 4), leak)[0, self.measured]
+        return calibrate(self._samples(self.suites[0], leak), self.survey.edges, signal)
 
     @property
     def _undone_leak(self) -> Real:
         return np.asarray(self._leak * bool(self.steps))
 
     def errors(self, scatter_suite: Records | None) -> tuple[Real, Real]:
-        """One survey's `error` and EE `covariance`. A catalogue's include its noise suite's own error."""
+        """One survey's `error` and EE `covariance`.
+
+        A catalogue's come from `scatter_suite`, and include its noise suite's own error.
+        """
         leak = self._undone_leak
-        if self.survey.config.catalogue is None:
-            parts = [(self._scatter(leak, self.history[0][0]), 1.0)]
+        if scatter_suite is None:
+            parts = [(self._scatter(leak), 1.0)]
         else:
-            with_signal = self.suites[-1] if self.steps or scatter_suite is None else scatter_suite
-            shares = ((with_signal, 1.0), (self.suites[0], 1 / self.suites[0].suite.size))
+            shares = ((scatter_suite, 1.0), (self.suites[0], 1 / self.suites[0].suite.size))
             parts = [(calibrate(self._samples(x, leak), self.survey.edges), share) for x, share in shares]
         error = np.full_like(self.cl, np.nan)
         error[:, self.measured] = np.sqrt(sum(share * part.error**2 for part, share in parts))

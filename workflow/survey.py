@@ -1,5 +1,7 @@
 """Everything about a survey that its realisations share. It holds no true spectra."""
 
+import hashlib
+import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +15,7 @@ from radiowl.estimators import ESTIMATORS
 from radiowl.galaxies import GalaxyModel, draw_counts
 from radiowl.geometry import Geometry
 
-from .config import Config, by_bin
+from .config import Config, by_bin, recorded
 
 if TYPE_CHECKING:
     from .catalogue.sources import SourceFiles
@@ -55,14 +57,23 @@ class Survey:
     #: The geometry's bands that are reported. A catalogue has guard bands outside them.
     kept: slice
     models: list[GalaxyModel]
-    #: Names the physics and the input files, for Dask's keys.
-    token: str
+    #: For each setting that names files, their SHA-256 digests.
+    hashes: dict[str, list[str]]
     #: A simulation's mask values.
     depth: Real | None = None
     #: A catalogue's files and galaxies.
     sources: "SourceFiles | None" = None
     counted: dict[Sample, Population] | None = None
     _couplings: dict[tuple[Sample, int, int], Coupling] = field(default_factory=dict)
+
+    @cached_property
+    def description(self) -> str:
+        """The settings and the input files' digests, as JSON."""
+        return json.dumps({"config": recorded(self.config), "inputs": self.hashes})
+
+    @cached_property
+    def token(self) -> str:
+        return hashlib.sha256(self.description.encode()).hexdigest()[:32]
 
     def __dask_tokenize__(self) -> str:
         return self.token

@@ -8,7 +8,7 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 
-from radiowl.workflow.store import Store, read_or_none
+from radiowl.workflow.store import Store
 
 
 def free_port():
@@ -38,8 +38,7 @@ def wait_until(condition, seconds=120):
 
 
 def realisations_done(store, suite="mocks"):
-    target, path = Store(store), f"realisations/{suite}/checksum"
-    checksums = read_or_none(target.array(path), ...) if target.metadata(path) else None
+    checksums = Store(store).read(f"realisations/{suite}/checksum")
     return 0 if checksums is None else int((checksums >= 0).sum())
 
 

@@ -1,6 +1,7 @@
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from radiowl.workflow import load_config
 from radiowl.workflow.builtin import NAMES
@@ -52,9 +53,11 @@ def test_bad_files_are_named(command, suite, tmp_path):
     )
     (tmp_path / "short.txt").write_text("ell G1-G1 G1-I1 I1-I1\n2 1e-8 0 1e-8\n20 1e-8 0 1e-8\n")
     (tmp_path / "cut.fits").write_bytes((tmp_path / "empty.fits").read_bytes()[:5800])
+    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(np.ones((4, 4)))]).writeto(tmp_path / "image.fits")
     for setting, message in {
         "sky.mask=empty.fits": "empty.fits is empty",
         "sky.mask=cut.fits": "cut.fits cannot be read",
+        "sky.mask=image.fits": "image.fits is not a HEALPix map",
         "sky.mask=nz.txt": "nz.txt cannot be read",
         "theory.nz_files=[nz.txt]": "nz.txt: n(z) is negative at z = 0.2",
         "theory.spectra_file=cl.txt": "cl.txt: the spectra are not positive semi-definite at ℓ = 20",
@@ -106,6 +109,8 @@ def test_too_few_galaxies_for_cbb_warns_with_the_nside_that_would_do(command, su
     assert status == 0
     assert "Warning: cbb needs 46.8 galaxies" in output
     assert "sky.nside = 8 would do" in output
+    output = command("run", suite, *sparse, "--overwrite", "--set", "monte_carlo.estimators=[fao]")[1]
+    assert "Cells are sparse for fao" in output
 
 
 def test_a_suite_too_large_for_memory_or_disk_is_refused_with_figures(command, suite, monkeypatch):

@@ -9,6 +9,8 @@ from astropy.table import MaskedColumn, Table
 
 from radiowl import InputError, RadiowlWarning
 from radiowl.workflow import load_config
+from radiowl.workflow.catalogue.sources import SourceFiles
+from radiowl.workflow.errors import Notes
 from radiowl.workflow.preparation import prepare
 from support import mock_catalogue
 from support.suites import run_suite, write_toml
@@ -135,6 +137,12 @@ def test_all_frames_and_all_ways_to_give_shapes_and_angles_agree(clean, tmp_path
         reduce(tmp_path / "b.fits", {"catalogue.columns.rm": "rm", "catalogue.columns.frequency": "nu"}),
         clean,
     )
+    Table(
+        common | axes | {"position_angle": axes["position_angle"] + 90, "pol_angle": COLUMNS["pol_angle"]},
+        units={"major": "arcmin", "minor": "arcsec"},
+    ).write(tmp_path / "d.fits")
+    with pytest.warns(RadiowlWarning, match="from west towards north"):
+        assert_same(reduce(tmp_path / "d.fits", {"catalogue.frame": "west-north"}), clean)
     Table(common | {"e1": e.real, "e2": e.imag, "intrinsic_angle": COLUMNS["pol_angle"] - 90}).write(
         tmp_path / "c.fits"
     )
@@ -204,6 +212,79 @@ def test_a_catalogue_that_cannot_be_used_says_why(tmp_path, columns, changes, me
     Table(COLUMNS | columns).write(tmp_path / "a.fits")
     with pytest.raises(InputError, match=message):
         reduce(tmp_path / "a.fits", changes)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "ra,dec,e1,e2,pol_angle,w\n# rad,rad,,,rad,",
+        "ra,dec,e1,e2,pol_angle,w\nrad,rad,1,1,rad,1",
+        "ra,dec,e1,e2,pol_angle,w\n[rad],[rad],-,-,[rad]",
+        "ra(rad),dec [rad],e1,e2,pol_angle (radians),w",
+        "RA (J2000),Dec (J2000),e1,e2,pol_angle,w\nrad,rad,,,rad,",
+    ],
+)
+def test_units_in_a_text_header(clean, tmp_path, header):
+    radians = {name: np.radians(COLUMNS[name]) for name in ("ra", "dec", "pol_angle")}
+    (tmp_path / "a.csv").write_text(
+        header + "\n" + pd.DataFrame(COLUMNS | radians).to_csv(index=False, header=False)
+    )
+    assert_same(reduce(tmp_path / "a.csv"), clean)
+
+
+@pytest.mark.parametrize(
+    ("separator", "notes"),
+    [
+        ("\t", {0: "Tile 1"}),
+        (",", {100: '"extended'}),
+        (",", {50: '"', 90: '"'}),
+        (",", dict.fromkeys(range(3), "<0.3")),
+    ],
+    ids=["spaces in a tsv", "open quote", "ditto marks", "limits in the first rows"],
+)
+def test_odd_text_in_an_unused_column_loses_no_row(clean, tmp_path, separator, notes):
+    default = notes[0] if separator == "\t" else "1.5"
+    lines = [separator.join([*COLUMNS, *"abcdefg", "peak flux"])]
+    for k, row in enumerate(zip(*COLUMNS.values(), strict=True)):
+        lines.append(separator.join([*map(str, row), *"xxxxxxx", notes.get(k, default)]))
+    (tmp_path / "a.txt").write_text("\n".join(lines))
+    assert_same(reduce(tmp_path / "a.txt"), clean)
+
+
+def test_rows_that_would_vanish_are_refused(tmp_path):
+    pd.DataFrame({"id": [f"{'#' * (k % 2)}s{k}" for k in range(400)]} | COLUMNS).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    with pytest.raises(InputError, match="start with #"):
+        reduce(tmp_path / "a.csv")
+    fits.HDUList([fits.PrimaryHDU(), *(fits.table_to_hdu(Table(COLUMNS)) for _ in range(2))]).writeto(
+        tmp_path / "a.fits"
+    )
+    with pytest.raises(InputError, match="several tables"):
+        reduce(tmp_path / "a.fits")
+
+
+def test_codes_for_failed_measurements_are_noticed(tmp_path):
+    table = Table(COLUMNS)
+    table["pol_angle"][:20], table["e1"][-20:], table["e2"][-20:] = -99, 0, 0
+    table.write(tmp_path / "a.fits")
+    with pytest.warns(RadiowlWarning):
+        notes = " ".join(reduce(tmp_path / "a.fits").notes)
+    assert "catalogue.missing_angles = [-99]" in notes
+    assert "20 of 400 shapes are exactly round" in notes
+    with pytest.warns(RadiowlWarning, match="exactly round"):
+        assert reduce(tmp_path / "a.fits", {"catalogue.missing_angles": [-99]}).rows["without_angle"] == 20
+
+
+def test_convolved_axes_are_never_paired_with_the_deconvolved_angle(reference_data):
+    settings = {
+        "catalogue.path": reference_data / "pybdsf/sources.srl",
+        "catalogue.columns": {"major": "Maj", "minor": "Min"},
+    }
+    assert (
+        SourceFiles.open(load_config("catalogue", settings), Notes()).columns[0]["position_angle"].name
+        == "PA"
+    )
 
 
 def test_both_pybdsf_files_give_three_usable_sources(reference_data, tmp_path):

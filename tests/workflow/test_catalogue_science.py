@@ -133,6 +133,27 @@ def test_rotations_do_not_remove_the_signals_own_variance_twice(tmp_path):
     assert float(spectra["cl"].sel(mode="EE", band=0)) == pytest.approx(hp.alm2cl(alm)[2:].mean(), rel=0.1)
 
 
+def test_errors_of_a_catalogue_with_no_signal_are_not_inflated_by_its_own_noise(tmp_path):
+    columns = mock.small(9000) | {"tomo": np.arange(9000) % 3}
+    settings = COMMON | {
+        "catalogue.path": save(columns, tmp_path / "a.parquet"),
+        "catalogue.columns.bin": "tomo",
+    }
+    settings |= {
+        "monte_carlo.estimators": ["hybrid_linear"],
+        "monte_carlo.realisations": 64,
+        "galaxies.angle_error_deg": 10,
+    }
+    tree = run_suite(
+        "catalogue", tmp_path / "out.zarr", settings | {"sky.cell_arcmin": 1.0, "spectra.lmax": 5000}
+    )
+    ratio = (tree["spectra/error"] / tree["realisations/noise/cl"].std("realisation", ddof=1)).mean(
+        ["pair", "band"]
+    )
+    print("error/scatter by mode", ratio.values.round(3))
+    assert ratio.values.ravel() == pytest.approx(1, abs=0.1)
+
+
 def proxy_of(tmp_path, changes=None, count=20_000, **options):
     path = save(mock.small(count, **options), tmp_path / "a.parquet")
     return prepare(

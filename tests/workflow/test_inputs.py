@@ -35,6 +35,7 @@ def test_tables_read_the_same_however_they_are_saved(tmp_path, variant):
         "0.1 0.5\n0.2 1.25\n0.3 2\n",
         "0,1 0,5\n0,2 1,25\n0,3 2\n",
         "Bin 1\n0.1 0.5\n0.2 1.25\n0.3 2",
+        "# Source redshift\n0.1 0.5\n0.2 1.25\n0.3 2",
         "nz z\n.5 .1\n1.25 .2\n2 .3\n",
     ],
 )

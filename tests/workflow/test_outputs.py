@@ -140,5 +140,6 @@ def test_plan_counts_cells_galaxies_and_disk(command, suite, finished):
     assert (status, "1,504 in each of 2 bins" in output, "96.7 in a cell" in output) == (0, True, True), (
         output
     )
+    assert "10 pairs in 4 bands, ℓ = 2 to 32\n" in output
     stored = sum(path.stat().st_size for path in finished.rglob("*") if path.is_file())
     assert float(re.search(r"disk +(\d+) MB", output)[1]) == pytest.approx(stored / 1e6, abs=1)

@@ -9,6 +9,7 @@ import xarray as xr
 
 import radiowl
 from radiowl.workflow import estimate, load_config, open_suite, simulate, sky, spectra
+from support.suites import write_suite
 
 FIELDS = ["gamma1", "gamma2", "ia1", "ia2"]
 
@@ -105,6 +106,13 @@ def test_maps_survive_saving_and_pickling(suite, tmp_path):
         pickle.loads(pickle.dumps(maps.compute())),
     ):
         assert np.array_equal(spectra(copy)["cl"], spectra(maps)["cl"])
+
+
+def test_saved_maps_refuse_an_input_file_that_has_changed(tmp_path):
+    maps = pickle.loads(pickle.dumps(estimate(simulate(load_config(write_suite(tmp_path))), "cbb")))
+    write_suite(tmp_path, amplitude=1e-5)
+    with pytest.raises(radiowl.InputError, match="spectra_file has changed"):
+        spectra(maps)
 
 
 def test_settings_apply_bin_by_bin(suite):

@@ -107,15 +107,17 @@ def test_maps_then_spectra_then_more_iterations(suite, finished, tmp_path, compu
         ("spectra/cl/c.0.0.0.0", None),
         ("spectra/pair/c.0", None),
         ("survey/zarr.json", None),
+        ("iterations/step/c.0.0", None),
     ],
 )
 @pytest.mark.parametrize(
     "damage", [os.remove, lambda path: os.truncate(path, 30)], ids=["deleted", "truncated"]
 )
-def test_damage_is_named_and_then_mended(suite, finished, store, computed, name, suite_name, damage):
+def test_damage_is_named_and_then_mended(command, suite, finished, store, computed, name, suite_name, damage):
     damage(store / name)
     with pytest.raises(InputError, match=name):
         open_suite(store)
+    assert name in command("status", store)[1]
     run_suite(suite, store)
     assert list(computed) == [suite_name] * bool(suite_name)
     assert digests(store) == digests(finished)
@@ -124,10 +126,11 @@ def test_damage_is_named_and_then_mended(suite, finished, store, computed, name,
 def test_a_lost_chunk_is_never_zeros_and_a_flipped_bit_is_found(suite, finished, store):
     (store / "maps/cbb/ia1/c.0.1.0").unlink()
     assert xr.open_datatree(store, engine="zarr")["maps/cbb/ia1"].sel(bin=2).isnull().all()
-    with (store / "realisations/mocks/cl/c.0.0.0.0.0").open("r+b") as file:
-        file.write(b"\1\2\3")
-    run_suite(suite, store)
-    assert digests(store) == digests(finished)
+    for name in ("realisations/mocks/cl/c.0.0.0.0.0", "maps/bb/ia2/c.0.0.0"):
+        with (store / name).open("r+b") as file:
+            file.write(b"\1\2\3")
+        run_suite(suite, store)
+        assert digests(store) == digests(finished)
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])

@@ -92,8 +92,8 @@ def _reach(sources: SourceFiles, parts: list[Part], centre: tuple[float, float])
     return reach
 
 
-def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Census, Counter[str]]:
-    tally, rows = Tally(sources.bins, grid.grid_size), Counter[str]()
+def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Census, Counter[str | int]]:
+    tally, rows = Tally(sources.bins, grid.grid_size), Counter[str | int]()
     for batch in sources.read(parts, grid, rows):
         tally.add(batch)
     return tally.finish(), rows
@@ -139,8 +139,8 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Cal
         sources = replace(sources, allowed=np.packbits(allowed))
     census, tally = _fold(sources, compute, _count, _add, grid)
 
-    total = tally.pop("rows", 0)
-    dropped = {reason: count for reason, count in sorted(tally.items()) if count}
+    total, round_shapes = tally.pop("rows", 0), tally.pop("round", 0)
+    dropped = dict(sorted((reason, count) for reason, count in tally.items() if isinstance(reason, str)))
     if not len(census.slot):
         reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items()) or "no rows"
         raise InputError(
@@ -176,10 +176,26 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Cal
         "dropped": dropped,
         "bin_labels": [int(label) for label in sources.labels],
     }
+    _warn_of_codes(round_shapes, used, Counter({k: n for k, n in tally.items() if isinstance(k, int)}), notes)
     if not with_angle:
         config = _without_angles(config, notes)
     populations: dict[Sample, Population] = {"angle": angle, "all": everything}
     return Findings(config, sources, grid, pixel, populations, sums, shapes, census.moments, rows)
+
+
+def _warn_of_codes(round_shapes: int, used: int, whole_angles: Counter[int], notes: Notes) -> None:
+    """Values that repeat far too often are likely to be codes for a failed measurement."""
+    if round_shapes > 0.01 * used:
+        notes.warn(
+            f"{round_shapes} of {used} shapes are exactly round, and dilute the shear if they are failed "
+            "fits. If so, make them NaN."
+        )
+    for angle, count in whole_angles.most_common(1):
+        if count > 5 + whole_angles.total() / 30:
+            notes.warn(
+                f"{count} proxy angles are exactly {angle}°, which makes a false IA if that marks a missing "
+                f"one. If so, set catalogue.missing_angles = [{angle}]."
+            )
 
 
 def _without_angles(config: Config, notes: Notes) -> Config:

@@ -60,6 +60,13 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
             )
         options = [*guesses[kind], *({role: role for role in group} for group in groups)]
         options = [option for option in options if not mapped or tuple(option) == mapped[0]]
+        # Never complete convolved axes with a deconvolved angle, or the other way round.
+        options = [
+            option
+            for option in options
+            if option not in guesses[kind]
+            or all(wanted.get(role, x).lower() == x.lower() for role, x in option.items())
+        ]
         present = [
             option for option in options if all(role in wanted or matches(x) for role, x in option.items())
         ]
@@ -71,6 +78,12 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     if names.get("major", "").lower() == "maj" and not settings.columns.major:
         notes.warn(
             f"{table.path} has no deconvolved sizes. Maj and Min hold the beam, which dilutes the shear."
+        )
+    if "major" in names and settings.frame not in (None, "north-east"):
+        start, end = str(settings.frame).split("-")
+        notes.warn(
+            f"catalogue.frame makes {names['position_angle']} run from {start} towards {end}. PyBDSF's is "
+            "north-east."
         )
     unused = ["weight"] + ["z", "bin"] * (not {"z", "bin"} & set(names)) + ["rm"] * ("stokes_q" in names)
     for role in unused:

@@ -92,8 +92,13 @@ class SourceFiles:
                         },
                     )
 
-    def read(self, parts: Iterable[Part], grid: Geometry | None, tally: Counter[str]) -> Iterator[Sources]:
-        """Yield usable galaxies, and count the rest in `tally`. Without a grid, none is outside it."""
+    def read(
+        self, parts: Iterable[Part], grid: Geometry | None, tally: Counter[str | int]
+    ) -> Iterator[Sources]:
+        """Yield usable galaxies, and count the rest in `tally`. Without a grid, none is outside it.
+
+        `tally` also counts all "rows", the "round" ones, and each whole number of degrees among the angles.
+        """
         for index, rows in self.batches(parts):
             with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
                 sources = self._clean(index, rows, grid, tally)
@@ -101,7 +106,7 @@ class SourceFiles:
                 yield sources
 
     def _clean(
-        self, index: int, rows: dict[str, Real], grid: Geometry | None, tally: Counter[str]
+        self, index: int, rows: dict[str, Real], grid: Geometry | None, tally: Counter[str | int]
     ) -> Sources:
         ra, dec = rows["ra"], rows["dec"]
         keep = np.ones(len(ra), bool)
@@ -126,7 +131,12 @@ class SourceFiles:
         else:
             require(~((rows["major"] <= 0) | (rows["minor"] <= 0)), "unresolved (an axis is zero)")
             require(~(rows["minor"] > rows["major"] * (1 + 1e-6)), "minor axis above the major")
-            e = frames.from_axes(rows["major"], rows["minor"], _angle(rows["position_angle"]))
+            e = frames.from_axes(
+                rows["major"],
+                rows["minor"],
+                _angle(rows["position_angle"]),
+                self.settings.frame or "north-east",
+            )
         square = e.real**2 + e.imag**2
         require(~np.isnan(square), "no shape")
         require(square < MODULUS_EDGES[-1] ** 2, f"|e| of {MODULUS_EDGES[-1]:g} or more")
@@ -143,7 +153,7 @@ class SourceFiles:
         elif "bin" in rows:
             require((rows["bin"] >= 0) & (rows["bin"] < np.inf), "no bin")
             bins = np.searchsorted(self.labels, rows["bin"])
-        p, pixel = self._proxy(index, rows), np.zeros(len(ra), np.int64)
+        p, pixel = self._proxy(index, rows, tally), np.zeros(len(ra), np.int64)
 
         if grid is not None:
             pixel, turn = grid.locate(*((ra, dec) if keep.all() else np.where(keep, (ra, dec), 0)))
@@ -152,16 +162,18 @@ class SourceFiles:
                 require((self.allowed[pixel >> 3] >> (7 - (pixel & 7))) & 1 > 0, "outside the footprint")
             if turn is not None:
                 e, p = (e * turn).astype(np.complex64), (p * turn).astype(np.complex64)
+        tally["round"] += int(np.count_nonzero(keep & (square == 0)))
         sources = Sources(ra, dec, pixel, bins, e, p, np.array(weight))
         return sources if keep.all() else Sources(*(values[keep] for values in sources))
 
-    def _proxy(self, index: int, rows: dict[str, Real]) -> Complex:
-        if "intrinsic_angle" in rows:
-            angle = _angle(rows["intrinsic_angle"])
-        elif "pol_angle" in rows:
-            angle = _angle(rows["pol_angle"]) + self.settings.offset_deg
-            if self.columns[index]["pol_angle"].name.lower() == PYBDSF_ANGLE.lower():
-                angle[rows["pol_angle"] == 0] = np.nan  # PyBDSF's mark for no detection
+    def _proxy(self, index: int, rows: dict[str, Real], tally: Counter[str | int]) -> Complex:
+        if role := next((role for role in ("pol_angle", "intrinsic_angle") if role in rows), None):
+            angle, column = _angle(rows[role]), self.columns[index][role]
+            for code in self.settings.missing_angles + [0] * (column.name.lower() == PYBDSF_ANGLE.lower()):
+                angle[np.abs(angle - code * column.factor) <= 1e-6 * abs(code * column.factor)] = np.nan
+            values, counts = np.unique(angle[angle == np.trunc(angle)], return_counts=True)
+            tally.update(dict(zip(values.astype(int).tolist(), counts.tolist(), strict=True)))
+            angle += self.settings.offset_deg * (role == "pol_angle")
         elif "stokes_q" in rows:
             frequency = rows.get("frequency", np.array(self.settings.frequency_hz or np.nan))
             if np.any((frequency > 0) & (frequency < 1e6)):

@@ -56,7 +56,7 @@ def open_table(path: str) -> Table:
         if start.startswith("# %ECSV"):
             return binary.WholeTable(path, "ascii.ecsv")
         if start.startswith("<"):
-            return binary.WholeTable(path, "votable")
+            return binary.WholeTable(path, "votable", use_names_over_ids=True)
         return TextTable(path, zipped)
 
 

@@ -24,6 +24,10 @@ def open_fits(path: str, zipped: bool) -> Table:
         tables = [hdu for hdu in tables if hdu.name != "LDAC_IMHEAD"]
         if not tables:
             raise InputError(f"{path} has no FITS table, or is cut short. Give a table, not an image.")
+        if any(hdu.columns.names == tables[0].columns.names for hdu in tables[1:]):
+            raise InputError(
+                f"{path} has several tables with the same columns. Stack them, or save each as a file."
+            )
         if zipped or isinstance(tables[0], fits.TableHDU):
             return WholeTable(path, "fits", hdu=hdus.index(tables[0]))
         return FitsTable(path, tables[0])

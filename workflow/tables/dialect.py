@@ -9,8 +9,10 @@ from radiowl.errors import InputError
 
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?")
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([ed][-+−]?\d+)?|[-+]?inf", re.IGNORECASE)
-_NAME_AND_UNIT = re.compile(r"(.*\S)(?:\s*\[(.+)\]|\s+\((.+)\))")
-_ANGLE_UNIT = re.compile(r"[\[(]?(deg(rees?)?|rad(ians?)?|arcsec|arcmin|°)[\])]?", re.IGNORECASE)
+_NAME_AND_NOTE = re.compile(r"(.*\S)\s*(?:\[(.+)\]|\((.+)\))")
+_ANGLE_UNIT = r"deg(s|rees?)?|rad(ians?)?|arcsec|arcmin|°|hours?|hourangle|[kMG]?Hz"
+_UNIT = re.compile(rf"{_ANGLE_UNIT}|h|mas|mag|[muµ]?Jy(/beam)?|rad[/.]m\S*|km/s", re.IGNORECASE)
+_EQUINOX = re.compile(r"J2000(\.0)?|ICRS|FK5", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,14 @@ def _numbers(fields: list[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(field)) for field in fields)
 
 
+def _tabs_only_align(lines: list[str]) -> bool:
+    """True if tabs are white space like any other: their number varies, or a cell is several numbers."""
+    rows = [split(line, "\t") for line in lines if _numbers(line.split()) > 1]
+    return len(set(map(len, rows))) > 1 or all(
+        any(_numbers(x.split()) == len(x.split()) > 1 for x in row) for row in rows
+    )
+
+
 def detect(lines: list[str], path: str) -> Dialect:
     """Read the dialect from a table's first lines."""
     content = [i for i, line in enumerate(lines) if is_content(line)]
@@ -63,7 +73,7 @@ def detect(lines: list[str], path: str) -> Dialect:
     ]
     spaced = all(re.fullmatch(r"[^,]*\d(,\d[^,]*\s[^,]*\d)+,\d[^,]*", line) for line in sample[-3:])
     separator = max(explicit or (" " if spaced and scores[" "] else ", "), key=scores.__getitem__)
-    if separator == "\t" and scores[" "] > scores["\t"]:
+    if separator == "\t" and scores[" "] > scores["\t"] and _tabs_only_align(sample[-50:]):
         separator = " "
 
     rows = {i: split(lines[i], separator) for i in content[:1000]}
@@ -88,35 +98,63 @@ def detect(lines: list[str], path: str) -> Dialect:
         )
     # A damaged row above the first good one is data too, and must be reported rather than skipped.
     for i in reversed([i for i in rows if i < first]):
-        if 2 * _numbers(rows[i]) < len(rows[i]) or (len(rows[i]) < 3 and not _numbers(rows[i][:1])):
+        row = rows[i]
+        mostly_numbers = 2 * _numbers(row) >= len(row) and (len(row) > 2 or _numbers(row[:1]))
+        if _is_unit_row(row) or not (mostly_numbers or (len(row) == width[0][0] and _numbers(row) > 1)):
             break
         first = i
+    marked = [
+        line for line in lines[first : max(rows)] if line.startswith("#") and is_data(split(line, separator))
+    ]
+    if len(marked) > max(5, len(body) / 10):
+        raise InputError(
+            f"{path} has many rows of data that start with #, such as {marked[0][:60]!r}. "
+            "If they are comments, delete them. If not, remove the # from the first column."
+        )
     filled = max(k + 1 for row in body for k, field in enumerate(row) if field)
-    names, units = _header(lines[:first], separator, filled, width[0][0])
+    names, units = _header(lines[:first], separator, filled, width[0][0], path)
     marks = Counter(mark for row in body for k in numeric for mark in ".," if mark in row[k])
     return Dialect(separator, "," if marks[","] > marks["."] else ".", names, units, first)
 
 
-def _header(lines: list[str], separator: str, filled: int, width: int) -> tuple[list[str], dict[str, str]]:
-    """The names are the last line above the data that fits it, comment or not. Units may follow them."""
-    unit_row: list[str] = []
-    for line in reversed(sorted(lines, key=is_content)):  # noqa: C413  (rows before comments, nearest first)
+def _is_unit_row(fields: list[str]) -> bool:
+    words = [word for field in fields if (word := field.strip("[]()")).strip("-") not in ("", "1")]
+    has_angle = any(re.fullmatch(_ANGLE_UNIT, word, re.IGNORECASE) for word in words)
+    return (
+        has_angle and len(fields) > 1 and 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) > len(words)
+    )
+
+
+def _header(
+    lines: list[str], separator: str, filled: int, width: int, path: str
+) -> tuple[list[str], dict[str, str]]:
+    """The names are the last line above the data that fits it, or else the last such comment."""
+    candidates: list[tuple[bool, int, list[str]]] = []
+    unit_row = [""] * width
+    for line in lines:
         text = line.strip(" ").lstrip("# ")
+        if _is_unit_row(fields := split(text, separator)):
+            if any(fields[width:]) or (separator == " " and len(fields) < filled):
+                raise InputError(
+                    f"{path}: the units {text[:80]!r} do not line up with the columns. Give one for each."
+                )
+            unit_row = [field.strip("[]()") for field in fields] + [""] * width
+            continue
         if separator == " ":  # Keep "RA [deg]" together.
-            text = re.sub(r"(?<=[^\s\])])\s+[\[(]([^\s\])]+)[\])]", r"[\1]", text)
-        fields = split(text, separator)
-        if not filled <= len(fields) <= width + (fields[-1:] == [""]) or _numbers(fields):
-            continue
-        if sum(map(bool, fields)) < 2 or not any(field.strip("-=") for field in fields):
-            continue
-        if any(_ANGLE_UNIT.fullmatch(field) for field in fields) and not unit_row:
-            unit_row = [field.strip("[]()") for field in fields]
-            continue
-        names, units = [], {}
-        for k, field in enumerate((fields + [""] * width)[:width]):
-            match = _NAME_AND_UNIT.fullmatch(field)
-            names.append(match[1] if match else field)
-            if unit := (match[2] or match[3]) if match else unit_row[k] if k < len(unit_row) else "":
-                units[names[-1]] = unit
-        return names, units
-    return [f"column {k + 1}" if k < filled else "" for k in range(width)], {}
+            fields = split(re.sub(r"\s+(?=[\[(][^\s\])]+[\])])", "", text), separator)
+        fits = filled <= len(fields) <= width + (fields[-1:] == [""]) and not _numbers(fields)
+        if fits and sum(bool(field.strip("-=")) for field in fields) > 1:
+            candidates.append((is_content(line), len(candidates), fields))
+    if not candidates:
+        return [f"column {k + 1}" if k < filled else "" for k in range(width)], {}
+    names, units = [], {}
+    for field, unit in zip((max(candidates)[2] + [""] * width)[:width], unit_row, strict=False):
+        name = field
+        if match := _NAME_AND_NOTE.fullmatch(field):
+            note = match[2] or match[3]
+            if match[2] or _UNIT.fullmatch(note) or _EQUINOX.fullmatch(note):  # but n(z) is a name
+                name, unit = match[1], unit if _EQUINOX.fullmatch(note) else note
+        names.append(name)
+        if unit:
+            units[name] = unit
+    return names, units

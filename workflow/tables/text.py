@@ -120,8 +120,9 @@ class TextTable(Table):
             )
         except pa.ArrowInvalid:
             return None
-        columns = [table[name].to_numpy() for name in wanted]
-        return None if len(self.names) == 2 and np.isnan(columns).any() else columns
+        if b'"' in data and table.num_rows != sum(map(bool, data.splitlines())):
+            return None  # A stray quote has swallowed rows.
+        return [table[name].to_numpy() for name in wanted]
 
     def _parse_slowly(self, data: bytes, places: list[int]) -> list[Any]:
         rows, width = [], len(self.names)

@@ -81,12 +81,13 @@ def calibrate(samples: Samples, edges: Integer, signal: Real | None = None) -> S
         return factor, variance
 
     factor, variance = model(reference)
-    measured = np.array(
-        [_pooled(ratio, freedom) for ratio in squares / freedom / np.maximum(variance, 1e-300)]
-    )
+    ratios = squares / freedom / np.maximum(variance, 1e-300)
+    # One factor for all EE pairs of a band: a factor for each would spoil the nearly degenerate combinations.
+    level = _shrunk(ratios[0].mean(axis=0), freedom * len(ratios[0]))
+    measured = np.array([np.broadcast_to(level, ratios[0].shape), *(_pooled(x, freedom) for x in ratios[1:])])
     if signal is not None:
         factor, variance = model(reference + positive_power(to_matrices(signal)))
-    return Scatter(np.sqrt(variance * measured), factor * np.sqrt(measured[0])[:, :, None], correlation)
+    return Scatter(np.sqrt(variance * measured), factor * np.sqrt(level)[:, None], correlation)
 
 
 def steadied(cl: Real, noise: Samples, edges: Integer) -> Real:

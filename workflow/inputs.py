@@ -55,7 +55,7 @@ def read_theory(config: Config, notes: Notes) -> TrueSpectra:
 
 
 def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:
-    """Read x and y, in that order unless the second column rises and its name matches `first`."""
+    """Read x and y, in that order unless the first is a density and the second's name matches `first`."""
     table = open_table(path)
     names = [name for name in table.names if name]
     if len(names) != 2 or names[0] == names[1]:
@@ -64,8 +64,11 @@ def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:
             "Decimal commas need semicolons between the columns."
         )
     x, y = read_columns(table, names)
-    swapped = re.fullmatch(first, names[1], re.IGNORECASE) and np.all(np.diff(y) > 0)
-    return (y, x) if swapped else (x, y)
+    # A title such as "Source redshift" looks like a header, so the second name alone does not decide.
+    is_density = re.fullmatch(r"d?[npf]\W?d?z?\W?|pdf|density", names[0], re.IGNORECASE) or np.any(
+        np.diff(x) <= 0
+    )
+    return (y, x) if is_density and re.fullmatch(first, names[1], re.IGNORECASE) else (x, y)
 
 
 def read_redshifts(path: str, z_at: str, notes: Notes) -> Redshifts:

@@ -140,7 +140,9 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Cal
     census, tally = _fold(sources, compute, _count, _add, grid)
 
     total, round_shapes = tally.pop("rows", 0), tally.pop("round", 0)
-    dropped = dict(sorted((reason, count) for reason, count in tally.items() if isinstance(reason, str)))
+    dropped = dict(
+        sorted((reason, count) for reason, count in tally.items() if isinstance(reason, str) and count)
+    )
     if not len(census.slot):
         reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items()) or "no rows"
         raise InputError(

@@ -101,7 +101,7 @@ class TextTable(Table):
         from pyarrow import csv
 
         separator = self._dialect.separator
-        if b"#" in data or data.startswith(separator.encode() * 2) or f"\n{separator * 2}".encode() in data:
+        if b"#" in data or data.startswith(separator.encode()) or f"\n{separator}".encode() in data:
             data = b"\n".join(line for line in data.splitlines() if is_content(line.decode(errors="replace")))
         if separator == " ":
             data = b"\n".join(b" ".join(line.split()) for line in data.splitlines())

@@ -1,6 +1,7 @@
 """Workers as SLURM jobs that come and go as the work needs them, through dask-jobqueue."""
 
 import logging
+import os
 import shlex
 import shutil
 import subprocess
@@ -50,6 +51,7 @@ class Slurm:
 
         # Workers retire before the wall time, at staggered moments, and `adapt` replaces them.
         lifetime = ["--lifetime", f"{0.85 * 60 * minutes:.0f}s", "--lifetime-stagger", f"{3 * minutes}s"]
+        os.makedirs(self.logs, exist_ok=True)
         try:
             cluster = SLURMCluster(
                 queue=self.partition,
@@ -62,7 +64,7 @@ class Slurm:
                 python=shlex.quote(sys.executable),
                 log_directory=self.logs,
                 security=True,  # TLS with keys made for this run, so that other users cannot submit code.
-                shared_temp_directory=self.logs,
+                shared_temp_directory=os.path.abspath(self.logs),
                 scheduler_options={"dashboard_address": "127.0.0.1:0"},
                 worker_extra_args=[*lifetime, "--dashboard-address", "127.0.0.1:0"],
                 job_script_prologue=["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"],

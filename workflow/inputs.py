@@ -57,7 +57,7 @@ def read_theory(config: Config, notes: Notes) -> TrueSpectra:
 def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:
     """Read x and y, in that order unless the first is a density and the second's name matches `first`."""
     table = open_table(path)
-    names = [name for name in table.names if name]
+    names = table.data_names
     if len(names) != 2 or names[0] == names[1]:
         raise InputError(
             f"{path} has the columns {', '.join(names)}. Give two, {what}. "
@@ -103,7 +103,7 @@ def read_shapes(path: str) -> Shapes:
 def read_spectra(path: str, notes: Notes) -> tuple[Real, Real]:
     """Return ℓ, and matrices of shape (ℓ, field, field)."""
     table = open_table(path)
-    names = [name for name in table.names if name]
+    names = table.data_names
     ell_names = [name for name in names if name.lower() in ("ell", "l", "ℓ")]
     matches = {name: re.fullmatch(r"([GI][1-9]\d?)[-_–x ]?([GI][1-9]\d?)", name.upper()) for name in names}
     pairs = {name: (match[1], match[2]) for name, match in matches.items() if match}

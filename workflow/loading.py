@@ -58,6 +58,8 @@ def load_config(suite: str | os.PathLike[str], overrides: Mapping[str, Any] | It
     else:
         raise InputError(f"{source} is neither a file nor a built-in suite. {suggest(source, NAMES)}")
     document = _parse(text, source)
+    if not document:
+        warnings.warn(f"{source} sets nothing, so every default applies.", RadiowlWarning, stacklevel=2)
     values = {"name": path.stem} | _normalised(flattened(document), folder, source)
     if not isinstance(overrides, Mapping):
         overrides = dict(map(_parse_override, [overrides] if isinstance(overrides, str) else overrides))

@@ -37,6 +37,7 @@ TABLE_VARIANTS = ENCODINGS | {
     ).encode(),
     "trailing separators": lambda text: text.replace("\n", ",\n").encode(),
     "commented row": lambda text: (text + "#" + text.splitlines()[1]).encode(),
+    "a column of remarks": lambda text: text.replace("\n", ",checked\n").encode(),
     "other case": lambda text: text.swapcase().encode(),
     "fortran": lambda text: re.sub(r"(\d)e-", r"\1D-", text).encode(),
     "gzip": lambda text: gzip.compress(text.encode()),

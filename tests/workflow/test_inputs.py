@@ -58,6 +58,8 @@ def test_a_redshift_table_needs_no_header(tmp_path, text):
         ("0.1 oops\n0.2 1\n0.3 1\n0.4 1\n", "'oops'"),
         ("z,nz\n0.1,1\n0.2,\n0.3,1\n", "no value in data row 2"),
         ("z,nz\n0.1,1\n0.2,1\n0.3,1\ntotal,3\n", "'total'"),
+        ("z,nz\nabout 0.1,1\n0.2,1\n0.3,1\n0.4,1\n", "'about 0.1'"),
+        ("z,nz\n#DIV/0!,1\n0.2,1\n0.3,1\n0.4,1\n", "'#DIV/0!'"),
         ("", "no rows of numbers"),
     ],
 )

@@ -36,7 +36,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
 
     def matches(wanted: str) -> list[str]:
         exact = [name for name in table.names if name == wanted]
-        return exact or [name for name in table.names if name.strip().lower() == wanted.strip().lower()]
+        return exact or [name for name in table.names if _plain(name) == _plain(wanted)]
 
     def find(role: str, wanted: str) -> str:
         found = matches(wanted)
@@ -90,6 +90,10 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
         if role not in names and matches(role):
             notes.warn(f"The catalogue's column {role} is not used. To use it, set catalogue.columns.{role}.")
     return {role: Column(name, _factor(table, role, names)) for role, name in names.items()}
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().replace(" ", "_")
 
 
 def _check_roles(names: dict[str, str], settings: Catalogue) -> None:

@@ -29,6 +29,11 @@ class Table(ABC):
     names: list[str]
     units: dict[str, str]
 
+    @property
+    def data_names(self) -> list[str]:
+        """The named columns, without any that are known to hold remarks."""
+        return [name for name in self.names if name]
+
     @abstractmethod
     def pieces(self) -> list[Piece]: ...
 

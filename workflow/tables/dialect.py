@@ -12,6 +12,7 @@ _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([ed][-+−]?\d+)?|[-+]?inf"
 _NAME_AND_NOTE = re.compile(r"(.*\S)\s*(?:\[(.+)\]|\((.+)\))")
 _ANGLE_UNIT = r"deg(s|rees?)?|rad(ians?)?|arcsec|arcmin|°|hours?|hourangle|[kMG]?Hz"
 _UNIT = re.compile(rf"{_ANGLE_UNIT}|h|mas|mag|[muµ]?Jy(/beam)?|rad[/.]m\S*|km/s", re.IGNORECASE)
+_CELL_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)")
 _EQUINOX = re.compile(r"J2000(\.0)?|ICRS|FK5", re.IGNORECASE)
 
 
@@ -22,6 +23,8 @@ class Dialect:
     names: list[str]
     units: dict[str, str]
     first_line: int
+    #: The columns that hold words.
+    text: list[str]
 
     def number(self, field: str) -> float:
         """Raise ValueError for anything but a number with this table's decimal mark, or a missing value."""
@@ -43,7 +46,7 @@ def split(line: str, separator: str) -> list[str]:
 def is_content(line: str) -> bool:
     """False for a comment, or a row with nothing in it."""
     text = line.strip().lstrip('"')
-    return bool(text.strip(',;|\t "')) and (not text.startswith("#") or text.upper().startswith("#N/A"))
+    return bool(text.strip(',;|\t "')) and (not text.startswith("#") or bool(_CELL_ERROR.match(text)))
 
 
 def _numbers(fields: list[str]) -> int:
@@ -100,7 +103,9 @@ def detect(lines: list[str], path: str) -> Dialect:
     for i in reversed([i for i in rows if i < first]):
         row = rows[i]
         mostly_numbers = 2 * _numbers(row) >= len(row) and (len(row) > 2 or _numbers(row[:1]))
-        if _is_unit_row(row) or not (mostly_numbers or (len(row) == width[0][0] and _numbers(row) > 1)):
+        below_names = any(len(rows[k]) == len(row) and not _numbers(rows[k]) for k in rows if k < i)
+        full = len(row) == width[0][0] and _numbers(row) > (0 if below_names else 1)
+        if _is_unit_row(row) or not (mostly_numbers or full):
             break
         first = i
     marked = [
@@ -113,8 +118,14 @@ def detect(lines: list[str], path: str) -> Dialect:
         )
     filled = max(k + 1 for row in body for k, field in enumerate(row) if field)
     names, units = _header(lines[:first], separator, filled, width[0][0], path)
+    columns = zip(names, zip(*body, strict=True), strict=True)
+    text = [
+        name
+        for name, cells in columns
+        if not _numbers(list(cells)) and any(x.lower() not in MISSING for x in cells)
+    ]
     marks = Counter(mark for row in body for k in numeric for mark in ".," if mark in row[k])
-    return Dialect(separator, "," if marks[","] > marks["."] else ".", names, units, first)
+    return Dialect(separator, "," if marks[","] > marks["."] else ".", names, units, first, text)
 
 
 def _is_unit_row(fields: list[str]) -> bool:

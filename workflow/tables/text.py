@@ -64,6 +64,10 @@ class TextTable(Table):
         self._newline = ("\n" if "\n" in text else "\r").encode(self._encoding)
         self._row_bytes = len(head) / len(lines)
 
+    @property
+    def data_names(self) -> list[str]:
+        return [name for name in super().data_names if name not in self._dialect.text]
+
     def _open(self) -> Any:
         return gzip.open(self.path) if self._zipped else Path(self.path).open("rb")
 

@@ -11,9 +11,8 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-import dask
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, LocalCluster, get_worker
+from distributed import Client, KilledWorker, LocalCluster
 from distributed.comm.core import CommClosedError
 from distributed.system import MEMORY_LIMIT
 from threadpoolctl import threadpool_limits
@@ -21,9 +20,9 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Integer
 from radiowl.errors import InputError
 
+from . import heap
 from .batches import Batch, Suite, realise
 from .errors import RunError
-from .heap import reuse_freed_memory
 from .lease import read_lease
 from .planning import Plan, check_driver, gigabytes
 from .store import Store
@@ -39,7 +38,6 @@ def local_cluster(workers: int) -> Iterator[Client]:
     """Worker processes that listen on loopback only, as do their scheduler and every dashboard."""
     loopback = "127.0.0.1"
     with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -47,7 +45,8 @@ def local_cluster(workers: int) -> Iterator[Client]:
             host=loopback,
             dashboard_address=f"{loopback}:0",
             worker_dashboard_address=f"{loopback}:0",
-            silence_logs=50,
+            preload=[heap.__name__],
+            silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster) as client,
     ):
@@ -210,8 +209,6 @@ def _shared_input(wrapped: _Opaque) -> Any:
 @cache
 def _set_up_worker() -> str:
     threadpool_limits(1)
-    if get_worker().state.nthreads == 1:
-        reuse_freed_memory()
     return version("radiowl")
 
 

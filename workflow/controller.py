@@ -75,8 +75,10 @@ def run(
             if not config.catalogue:
                 runner.check_access(target, lease.token, [])
             _Run(prepared, target, lease, runner, display, old).execute()
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    except Exception as error:
+        if not (isinstance(error, OSError) or type(error).__module__.startswith("botocore")):
+            raise
+        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = "The disk is full. Free some space" if full else f"{error}. Mend that"
         raise RunError(f"{target} cannot be written. {cause}, and run again to resume.") from error
     return open_tree(target)
@@ -93,13 +95,8 @@ class _Run:
         old: dict[str, Any] | None,
     ) -> None:
         """Make every remaining check. Nothing is written until all have passed."""
-        self.prepared, self.store, self.lease, self.runner, self.display = (
-            prepared,
-            store,
-            lease,
-            runner,
-            display,
-        )
+        self.prepared, self.store, self.lease = prepared, store, lease
+        self.runner, self.display = runner, display
         self.survey, self.config = prepared.survey, prepared.survey.config
         self.settings, self.fresh = self.config.monte_carlo, old is None
         self.used = {"realisations/observed"}
@@ -137,9 +134,7 @@ class _Run:
     def _clear(self) -> None:
         """Empty the store. Its root goes last, so that an interrupted overwrite can be repeated."""
         if self.store.metadata():
-            self.store.set_attributes(
-                "", self.store.attributes() | {"status": UNFINISHED, "counts_sha256": None}
-            )
+            self.store.set_attributes("", self.store.attributes() | {"status": UNFINISHED})
         for name in {name.split("/")[0] for name in self.store.sizes()} - {"zarr.json"}:
             self.store.remove(name)
 

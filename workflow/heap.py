@@ -14,3 +14,8 @@ def reuse_freed_memory() -> None:
         trim_threshold, mmap_max, arena_max = -1, -4, -8
         for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in the workers that radiowl itself starts, which preload this module."""
+    reuse_freed_memory()

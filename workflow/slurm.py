@@ -13,6 +13,8 @@ from importlib.util import find_spec
 
 from radiowl.errors import InputError
 
+from . import heap
+
 
 @dataclass(frozen=True)
 class Slurm:
@@ -66,7 +68,13 @@ class Slurm:
                 security=True,  # TLS with keys made for this run, so that other users cannot submit code.
                 shared_temp_directory=os.path.abspath(self.logs),
                 scheduler_options={"dashboard_address": "127.0.0.1:0"},
-                worker_extra_args=[*lifetime, "--dashboard-address", "127.0.0.1:0"],
+                worker_extra_args=[
+                    *lifetime,
+                    "--dashboard-address",
+                    "127.0.0.1:0",
+                    "--preload",
+                    heap.__name__,
+                ],
                 job_script_prologue=["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"],
             )
         except (ValueError, RuntimeError) as error:

@@ -44,13 +44,16 @@ class Store:
 
     @cached_property
     def fs(self) -> Any:
+        if self.local:
+            return fsspec.filesystem("file")
         try:
-            if self.local:
-                return fsspec.filesystem("file")
-            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)[0]
-        except (ImportError, ValueError) as error:
-            cure = "Install radiowl's s3 extra" if self.url.startswith("s3:") else "Check the address"
+            remote = fsspec.core.url_to_fs(self.url, use_listings_cache=False)[0]
+            remote.exists(f"{self.url}/zarr.json")
+        except Exception as error:  # Each object store's library has errors of its own.
+            missing = isinstance(error, ImportError) and self.url.startswith("s3:")
+            cure = "Install radiowl's s3 extra" if missing else "Check the address and the credentials"
             raise InputError(f"{self} cannot be reached: {error}. {cure}.") from None
+        return remote
 
     @cached_property
     def backend(self) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .timing import run_command, show, spread
 
-MOCKS = 8
+MOCKS = 6
 
 
 def main(folder):

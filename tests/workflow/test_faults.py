@@ -96,6 +96,8 @@ def test_a_run_a_kill_and_a_resume_on_s3(suite, finished, monkeypatch):
 
     with started(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port):
         wait_until(listening)
+        refused = cli("run", suite, "-o", store)  # There is no such bucket yet.
+        assert (refused.returncode, "Traceback" in refused.stderr) == (2, False), refused.stderr
         remote = Store(store)
         remote.fs.mkdir("results")
         with started(*COMMAND, "run", suite, "-o", store, *SLOW) as driver:

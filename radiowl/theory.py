@@ -75,10 +75,9 @@ def model_spectra(
             pyccl.WeakLensingTracer(cosmology, dndz=(z, nz), has_shear=False, ia_bias=(z, np.ones_like(z)))
             for z, nz in tables
         ]
+        # Its "spline" integration is no faster, and fails or is far off for narrow bins.
         for i, j in zip(*np.triu_indices(2 * n), strict=True):
-            cl[:, i, j] = cl[:, j, i] = pyccl.angular_cl(
-                cosmology, tracers[i], tracers[j], ell, limber_integration_method="spline"
-            )
+            cl[:, i, j] = cl[:, j, i] = pyccl.angular_cl(cosmology, tracers[i], tracers[j], ell)
     except (pyccl.CCLError, ValueError) as error:
         raise InputError(
             f"pyccl cannot compute this [theory]. Check its values. pyccl says: {error}"

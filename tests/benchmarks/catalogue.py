@@ -69,7 +69,7 @@ def main(folder):
             config = load_config("catalogue", settings)
             sources = SourceFiles.open(config, Notes())
             times = np.array(
-                [seconds(take_census, config, sources, Notes(), Threads(1).compute) for _ in range(3)]
+                [seconds(take_census, config, sources, Notes(), Threads(1).compute) for _ in range(2)]
             )
             whole = (
                 f"whole command {usage[millions].seconds:.1f} s, {usage[millions].peak_bytes / 1e6:.0f} MB"

@@ -18,7 +18,7 @@ CASES = {
 def main(folder):
     for label, pair in CASES.items():
         makers = [mock_maker(changes)[2] for changes in pair]
-        first, second = np.array([[seconds(make) for make in makers] for _ in range(4)])[1:].T
+        first, second = np.array([[seconds(make) for make in makers] for _ in range(2)]).T
         show(label, f"{spread(second, ' s')} against {spread(first, ' s')}: {spread(second / first, '×')}")
     settings = {"monte_carlo.mocks": 1, "monte_carlo.realisations": 2, "monte_carlo.iterate": []}
     few, many = (

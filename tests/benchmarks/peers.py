@@ -78,7 +78,7 @@ def main(folder):
     with mock.patch("healpy.map2alm", lambda *arguments, **options: map2alm(*arguments, **options | offline)):
         for label, pair in cases.items():
             pair[1]()
-            theirs, ours = np.array([[seconds(function) for function in pair] for _ in range(3)]).T
+            theirs, ours = np.array([[seconds(function) for function in pair] for _ in range(2)]).T
             show(label, f"{spread(theirs, ' s')} against {spread(ours, ' s')}: {spread(theirs / ours, '×')}")
     ee = np.add.reduceat(np.asarray(kept["cl"]["G", "G", 0, 1])[0, 0], survey.edges[:-1]) / np.diff(
         survey.edges

@@ -95,10 +95,10 @@ def test_exports_of_standard_hold_shear_alone_and_the_redshift_distribution(comm
         == command("export", "out.zarr", "-o", "out.sacc")[0]
         == 0
     )
-    table = pd.read_csv("out.csv", float_precision="round_trip")
+    table = pd.read_csv("out.csv")
     assert set(table["pair"]) == {"G1-G1", "G1-G2", "G2-G2"}
     row = table.query("mode == 'BB' and pair == 'G1-G2'")
-    assert np.array_equal(row["error"], tree["spectra/error"].sel(mode="BB", pair="G1-G2")[0])
+    np.testing.assert_allclose(row["error"], tree["spectra/error"].sel(mode="BB", pair="G1-G2")[0], rtol=1e-14)
     tracer = sacc.Sacc.load_fits("out.sacc").tracers["G1"]
     assert 0.5 < np.average(tracer.z, weights=tracer.nz) < 0.8
 

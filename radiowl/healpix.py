@@ -148,7 +148,7 @@ class Healpix:
         reach = np.minimum(np.sin(theta) + 100 / lmax, 1)
         steps = rings_needed(theta, lmax)[0] * np.mean(reach * (2 - reach)) * lmax**2 / 2
         modes = float(np.sum(order_limit(np.arange(lmax + 1), theta) + 1))
-        return 4.5e-10 * steps + 1.5e-7 * self.nside * np.sum(np.sin(theta)) + 1e-8 * modes + 5e-4, modes
+        return 4.5e-10 * steps + 1.5e-7 * self.nside * np.sum(np.sin(theta)) + 5e-8 * modes + 1e-3, modes
 
 
 @compiled

@@ -19,8 +19,8 @@ from .records import block_size
 from .store import Store
 from .survey import Survey
 
-_GALAXY_SECONDS, _ROW_SECONDS, _TURN_SECONDS, _TASK_SECONDS = 3.5e-9, 1.5e-7, 2e-8, 0.06
-_INTERPRETER_BYTES = 450e6
+_GALAXY_SECONDS, _ROW_SECONDS, _TURN_SECONDS, _TASK_SECONDS = 4.5e-9, 1.5e-7, 2e-8, 0.06
+_INTERPRETER_BYTES = 380e6
 #: A batch takes about this long, so that building its graph is a small share.
 _BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32
 #: What a plan assumes that an iterated estimator needs.
@@ -105,9 +105,10 @@ def estimate_stage(
         + modes * (1.2e-9 * syntheses * 2 * bins**2 + 1.5e-10 * (bins * analyses) ** 2)
         + 1e-3 * bins
     )
-    held = modes * bins * (16 * analyses + 8 * syntheses) + cells * (
-        40 + 17 * len(estimators) + 8 * syntheses * bins
-    )
+    # The truth's transforms are released before the estimators' are held, and bins take turns.
+    transforms = max(analyses - 2 * signal * len(samples), 2 * signal)
+    held = modes * bins * (16 * transforms + 8 * syntheses)
+    held += cells * (40 + 17 * len(estimators) + 4 * syntheses * (bins - 1))
     reading = survey.sources.rows * _ROW_SECONDS if survey.sources and survey.rotates else 0
     return Stage(title, size, len(estimators), seconds, held + 48 * bins * cells * survey.rotates, reading)
 
@@ -147,7 +148,7 @@ def make_plan(survey: Survey) -> Plan:
     return Plan(
         stages=stages,
         thread_bytes=int(
-            max(x.held_bytes * n for x, n in zip(stages, chunks, strict=True)) + 60 * modes + 16 * cells
+            max(x.held_bytes * n for x, n in zip(stages, chunks, strict=True)) + 60 * modes
         ),
         survey_bytes=int(survey_bytes),
         driver_bytes=int(survey_bytes + 1.3 * summaries + 48 * bins * cells * bool(config.catalogue)),
@@ -160,7 +161,7 @@ def make_plan(survey: Survey) -> Plan:
             + summaries / 2**25
         ),
         tasks=sum(tasks),
-        core_seconds=3
+        core_seconds=10
         + 4 * couplings * survey.geometry.transform_cost()[0]
         + sum(
             x.realisations * x.seconds + n * (_TASK_SECONDS + x.reading_seconds)

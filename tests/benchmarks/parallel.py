@@ -8,7 +8,7 @@ import numpy as np
 
 from .timing import run_command, seconds, show, spread
 
-MOCKS = 6
+MOCKS = 4
 
 #: Transforms and nothing else, to show what this machine's second core is worth.
 _TRANSFORMS = """

@@ -69,6 +69,7 @@ def scatter_figure(estimates: dict[str, Estimate], names: list[str]) -> Figure:
                 )
                 axes.axvline(values.mean(), color=colour, linestyle=dashes, linewidth=1)
             axes.axvline(part(truth), color=BLACK, linestyle=":", label="input")
+            axes.locator_params("x", nbins=5)
             suffix = r"^\mathrm{IA}" * (field == "ia")
             axes.set(xlabel=rf"$\hat\gamma_{k}{suffix}$  (dimensionless)", ylabel="probability density")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

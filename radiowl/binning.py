@@ -7,13 +7,13 @@ import numpy as np
 
 from .arrays import Complex, Integer, Real
 from .draws import Key, Purpose, Scalar, phasor, philox, uniform
-from .jit import compiled, inlined
+from .jit import compiled, inlined, prefetch
 
 #: The bins of a catalogue's histogram of |e|. A larger |e| is taken for a missing-value code.
 MODULUS_EDGES = np.r_[np.arange(500) * 0.002, 1 + np.arange(201) * 0.02]
 #: A cell's totals: three for galaxies with an angle, three for all, then `CellSums` as real pairs.
 COUNT, WEIGHT, WEIGHT2, COUNT_ALL, WEIGHT_ALL, WEIGHT2_ALL, SUMS = range(7)
-_COLUMNS = SUMS + 12
+_COLUMNS, _AHEAD = SUMS + 12, 16
 
 
 class Sources(NamedTuple):
@@ -38,11 +38,17 @@ class Census:
     moments: Real  # (bin, moment), as `proxy` reads them
 
     def __add__(self, other: "Census") -> "Census":
-        slot = np.union1d(self.slot, other.slot)
+        slot = distinct(np.r_[self.slot, other.slot])
         totals = np.zeros((len(slot), _COLUMNS))
         for part in (self, other):
             _add_rows(part.totals, np.searchsorted(slot, part.slot), totals)
         return Census(slot, totals, self.histogram + other.histogram, self.moments + other.moments)
+
+
+def distinct(values: Integer) -> Integer:
+    """numpy.unique for a few sorted runs, which a merge sort does far faster."""
+    ordered = np.sort(values, kind="stable")
+    return np.asarray(ordered[np.diff(ordered, prepend=-1) > 0])
 
 
 class Tally:
@@ -68,7 +74,7 @@ class Tally:
 
     def finish(self) -> Census:
         order = np.argsort(self._slot[: self._used])
-        return Census(self._slot[order], self._totals[order], self._histogram, self._moments)
+        return Census(self._slot[order], self._totals.take(order, axis=0), self._histogram, self._moments)
 
 
 @compiled
@@ -82,6 +88,7 @@ def _add_rows(rows: Real, place: Integer, out: Real) -> None:
 def _assign_rows(slot: Integer, row: Integer, slots: Integer, used: int) -> int:
     """Replace each slot by its row of totals, opening new rows as needed."""
     for i in range(len(slot)):
+        prefetch(np.int64(row.ctypes.data) + 4 * slot[min(i + _AHEAD, len(slot) - 1)])
         if row[slot[i]] == 0:
             slots[used] = slot[i]
             used += 1
@@ -102,14 +109,19 @@ def _terms(e: Scalar, p: Scalar, weight: Scalar) -> tuple[Scalar, ...]:
 @compiled
 def _add_galaxies(row: Integer, e: Complex, p: Complex, weight: Real, totals: Real) -> None:
     for i in range(len(row)):
-        cell, w = row[i], weight[i]
-        angle = 1.0 if p[i] != 0 else 0.0
-        for k, value in enumerate((1.0, w, w * w)):
-            totals[cell, COUNT + k] += angle * value
-            totals[cell, COUNT_ALL + k] += value
-        for k, term in enumerate(_terms(e[i], p[i], w)):
-            totals[cell, SUMS + 2 * k] += term.real
-            totals[cell, SUMS + 2 * k + 1] += term.imag
+        # Galaxies come in no order, so nearly every row of totals misses the cache.
+        ahead = np.int64(totals.ctypes.data) + row[min(i + _AHEAD, len(row) - 1)] * totals.strides[0]
+        for line in (0, 64, 128):
+            prefetch(ahead + line)
+        w, a, t = weight[i], 1.0 if p[i] != 0 else 0.0, _terms(e[i], p[i], weight[i])
+        values = (
+            *(a, a * w, a * w * w, 1.0, w, w * w),
+            *(t[0].real, t[0].imag, t[1].real, t[1].imag, t[2].real, t[2].imag),
+            *(t[3].real, t[3].imag, t[4].real, t[4].imag, t[5].real, t[5].imag),
+        )
+        cell = np.uint64(row[i])
+        for k in range(_COLUMNS):
+            totals[cell, k] += values[k]
 
 
 @compiled
@@ -125,8 +137,9 @@ def _add_statistics(
         c2 = (e[i].real * p[i].real + e[i].imag * p[i].imag) / r
         c4, w2 = 2 * c2 * c2 - 1, w * w
         terms = (w, w2, w * c2, w2 * c2, w2 * c2**2, w * c4, w2 * c4, w2 * c4**2, w * r * r, w * r * r * c4)
-        for k, term in enumerate(terms):
-            moments[bins[i], k] += term
+        index = np.uint64(bins[i])
+        for k in range(10):
+            moments[index, k] += terms[k]
 
 
 def add_turned(sources: Sources, row: Integer, keys: list[Key], totals: Complex) -> None:
@@ -174,6 +187,7 @@ def _draw_turns(
 @compiled
 def _add_turned(row: Integer, terms: Complex, turn: Real, totals: Complex) -> None:
     for i in range(len(row)):
+        prefetch(np.int64(totals.ctypes.data) + row[min(i + _AHEAD, len(row) - 1)] * totals.strides[0])
         z = complex(turn[0, i], turn[1, i])
         for k in range(6):
             totals[row[i], k] += terms[i, k] * (z * z if k == 2 else z)

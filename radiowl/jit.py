@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -44,3 +45,18 @@ def _stack_memory(typing_context: Any, size: Any) -> Any:
 
 
 stack_memory = intrinsic(prefer_literal=True)(_stack_memory)
+
+
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    """Ask for the cache line at an integer address, to write to it soon. It can change no result."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        write, keep, data = (cgutils.int32_t(flag) for flag in (1, 3, 1))
+        builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), write, keep, data])
+
+    return numba.types.void(numba.types.int64), generate
+
+
+prefetch = intrinsic(_prefetch)

@@ -147,9 +147,7 @@ def make_plan(survey: Survey) -> Plan:
     couplings = 1 if config.galaxies.counts == "fixed" and not config.catalogue else bins * (bins + 1) / 2
     return Plan(
         stages=stages,
-        thread_bytes=int(
-            max(x.held_bytes * n for x, n in zip(stages, chunks, strict=True)) + 60 * modes
-        ),
+        thread_bytes=int(max(x.held_bytes * n for x, n in zip(stages, chunks, strict=True)) + 60 * modes),
         survey_bytes=int(survey_bytes),
         driver_bytes=int(survey_bytes + 1.3 * summaries + 48 * bins * cells * bool(config.catalogue)),
         disk_bytes=int(summaries + records + cells * (4 * maps + 24 + 8 * (len(names) + 1) + 24 * bins)),

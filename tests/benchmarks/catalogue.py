@@ -27,10 +27,12 @@ SETTINGS = {
 def blocks(millions):
     """Sources in no order over 5,000 deg², which is the worst case for the cache."""
     rng = np.random.default_rng(0)
+    shapes = {name: x.astype("f4") for name, x in mock_catalogue.small(10**6).items()}
     for _ in range(millions):
-        ra, dec = rng.uniform(0, 100, 10**6), np.degrees(np.arcsin(rng.uniform(-0.873, 0, 10**6)))
-        columns = mock_catalogue.galaxies(rng, ra, dec)
-        yield {name: x if name in ("ra", "dec") else x.astype("f4") for name, x in columns.items()}
+        yield shapes | {
+            "ra": rng.uniform(0, 100, 10**6),
+            "dec": np.degrees(np.arcsin(rng.uniform(-0.873, 0, 10**6))),
+        }
 
 
 def write_parquet(path, millions):
@@ -69,7 +71,10 @@ def main(folder):
             config = load_config("catalogue", settings)
             sources = SourceFiles.open(config, Notes())
             times = np.array(
-                [seconds(take_census, config, sources, Notes(), Threads(1).compute) for _ in range(2)]
+                [
+                    seconds(take_census, config, sources, Notes(), Threads(1).compute)
+                    for _ in range(3 if millions == 10 else 1)
+                ]
             )
             whole = (
                 f"whole command {usage[millions].seconds:.1f} s, {usage[millions].peak_bytes / 1e6:.0f} MB"

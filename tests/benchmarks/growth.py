@@ -20,7 +20,7 @@ def main(folder):
         makers = [mock_maker(changes)[2] for changes in pair]
         first, second = np.array([[seconds(make) for make in makers] for _ in range(2)]).T
         show(label, f"{spread(second, ' s')} against {spread(first, ' s')}: {spread(second / first, '×')}")
-    settings = {"monte_carlo.mocks": 1, "monte_carlo.realisations": 2, "monte_carlo.iterate": []}
+    settings = SMALL | {"monte_carlo.mocks": 1, "monte_carlo.realisations": 2, "monte_carlo.iterate": []}
     few, many = (
         run_command(
             "run",
@@ -34,6 +34,6 @@ def main(folder):
         for n in (4, 40)
     )
     show(
-        "peak memory with 10× the galaxies",
+        "peak memory with 10× the galaxies, on 330 deg²",
         f"{many.peak_bytes / 1e9:.3f} GB against {few.peak_bytes / 1e9:.3f} GB",
     )

@@ -98,7 +98,9 @@ def test_exports_of_standard_hold_shear_alone_and_the_redshift_distribution(comm
     table = pd.read_csv("out.csv")
     assert set(table["pair"]) == {"G1-G1", "G1-G2", "G2-G2"}
     row = table.query("mode == 'BB' and pair == 'G1-G2'")
-    np.testing.assert_allclose(row["error"], tree["spectra/error"].sel(mode="BB", pair="G1-G2")[0], rtol=1e-14)
+    np.testing.assert_allclose(
+        row["error"], tree["spectra/error"].sel(mode="BB", pair="G1-G2")[0], rtol=1e-14
+    )
     tracer = sacc.Sacc.load_fits("out.sacc").tracers["G1"]
     assert 0.5 < np.average(tracer.z, weights=tracer.nz) < 0.8
 

@@ -149,7 +149,8 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Cal
             f"{sources.tables[0].path} has no usable source ({reasons}). Check catalogue.columns and [sky]."
         )
     bins, pixels = np.divmod(census.slot, grid.grid_size)
-    pixel, cell = np.unique(pixels, return_inverse=True)
+    pixel = binning.distinct(pixels)
+    cell = np.searchsorted(pixel, pixels)
 
     def dense(values: Real) -> Real:
         result = np.zeros((sources.bins, len(pixel)), values.dtype)

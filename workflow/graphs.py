@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from string import digits
 from typing import Any, Self
 
 import dask.array as da
@@ -77,6 +78,25 @@ def layer(
     )
 
 
+def take(array: Any, index: str) -> Any:
+    """Index by ":" to keep an axis, "+" to add one, and a digit to pick from one that is a single chunk.
+
+    Unlike Dask's own indexing, this lists no tasks until they are computed.
+    """
+    if set(index) == {":"}:
+        return array
+    marks = dict(zip("abcde", index, strict=False))
+    source, result = ("".join(x for x, mark in marks.items() if mark not in gone) for gone in ("+", digits))
+    added = {axis: 1 for axis, mark in marks.items() if mark == "+"}
+    return layer(_take, result, (array, source), (index, None), dtype=array.dtype, **added)
+
+
+def _take(block: Any, index: str) -> Any:
+    while isinstance(block, list):
+        (block,) = block
+    return block[tuple(slice(None) if mark == ":" else None if mark == "+" else int(mark) for mark in index)]
+
+
 def blocks(
     dataset: xr.Dataset, names: Iterable[str], dims: tuple[str, ...], chunks: dict[str, int]
 ) -> list[Any]:
@@ -96,8 +116,7 @@ def blocks(
             else variable.chunk({d: 1 for d in variable.dims if d != "cell"}).data
         )
         array = array.transpose([variable.dims.index(dim) for dim in dims if dim in variable.dims])
-        if array.ndim < len(dims):
-            array = array[tuple(slice(None) if dim in variable.dims else None for dim in dims)]
+        array = take(array, "".join(":" if dim in variable.dims else "+" for dim in dims))
         arrays.append(array.rechunk({dims.index(dim): size for dim, size in chunks.items()}))
     return arrays
 

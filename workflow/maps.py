@@ -12,7 +12,7 @@ from radiowl.errors import InputError
 from radiowl.estimators import ESTIMATORS, look_up
 from radiowl.sums import CellSums
 
-from .graphs import FIELDS, MAP_DIMS, bin_indices, blocks, layer, node, survey_of
+from .graphs import FIELDS, MAP_DIMS, bin_indices, blocks, layer, node, survey_of, take
 from .survey import Survey
 
 _CELLS = 2**13  # at a time, so that a formula's temporaries stay in the cache
@@ -43,10 +43,10 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
 
     dims = ("realisation", "estimator", "bin", "cell")
     present = {*sky["e"].dims, *(() if isinstance(name, str) else ["estimator"])}
-    keep = tuple(slice(None) if dim in present else 0 for dim in dims)
+    keep = "".join(":" if dim in present else "0" for dim in dims)
     kept_dims = [dim for dim in dims if dim in present]
     parts = [
-        (kept_dims, layer(operator.getitem, "rebc", (results, "rebc"), (k, None), dtype=dtype)[keep])
+        (kept_dims, take(layer(operator.getitem, "rebc", (results, "rebc"), (k, None), dtype=dtype), keep))
         for k, dtype in enumerate(["f4"] * 4 + [bool])
     ]
     maps = xr.Dataset(dict(zip(FIELDS, parts, strict=False)), sky.coords, sky.attrs)

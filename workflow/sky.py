@@ -18,7 +18,7 @@ from radiowl.sums import CellSums
 
 from .catalogue.rotations import rotated_sums
 from .config import Config
-from .graphs import FIELDS, MAP_DIMS, SuiteTag, layer, node
+from .graphs import FIELDS, MAP_DIMS, SuiteTag, layer, node, take
 from .preparation import prepare
 from .survey import Sample, Survey
 
@@ -96,7 +96,7 @@ def simulated_sky(
 
     count, count_all = (_per_cell(survey, sample, "drawn", cell_chunk) for sample in ("angle", "all"))
     sums = sums_of(count, Purpose.POLARISED)
-    means = [sums[:, :, k] for k in range(5)]
+    means = [take(sums, f"::{k}:") for k in range(5)]
     if survey.sample_of("standard") == "angle":
         means.append(means[0])
     elif survey.counted:  # Unequal weights do not split into two whole samples.
@@ -104,7 +104,7 @@ def simulated_sky(
     else:
         others = sums_of(count_all - count, Purpose.UNPOLARISED)[:, :, 0]
         means.append((count * means[0] + (count_all - count) * others) / da.maximum(count_all, 1))
-    truth = {name: (MAP_DIMS, fields[:, :, k]) for k, name in enumerate(FIELDS)}
+    truth = {name: (MAP_DIMS, take(fields, f"::{k}:")) for k, name in enumerate(FIELDS)}
     return _dataset(survey, realisations, means, cell_chunk, truth)
 
 

@@ -194,7 +194,7 @@ def _warn_of_codes(round_shapes: int, used: int, whole_angles: Counter[int], not
             "fits. If so, make them NaN."
         )
     for angle, count in whole_angles.most_common(1):
-        if count > 5 + whole_angles.total() / 30:
+        if count > 5 + whole_angles.total() / 30 + used / 10**4:
             notes.warn(
                 f"{count} proxy angles are exactly {angle}°, which makes a false IA if that marks a missing "
                 f"one. If so, set catalogue.missing_angles = [{angle}]."

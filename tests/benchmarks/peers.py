@@ -8,9 +8,9 @@ from unittest import mock
 
 import glass
 import healpy as hp
-import heracles
 import numpy as np
-from heracles.healpy import HealpixMapper
+import scipy.special
+from convolvecl import mixmat_eb  # what heracles.mixing_matrices calls
 
 from radiowl.draws import Key
 from radiowl.fields import draw_coefficients
@@ -21,6 +21,11 @@ from .timing import mock_maker, seconds, show, spread
 
 
 def main(folder):
+    # Heracles 25.1 imports a function that SciPy 1.17 has removed, and that these stages do not call.
+    with mock.patch.object(scipy.special, "lpn", None, create=True):
+        import heracles
+        from heracles.healpy import HealpixMapper
+
     print(f"GLASS {version('glass')}, Heracles {version('heracles')}")
     survey, theory, _ = mock_maker()
     geometry, lmax, rng = survey.geometry, survey.lmax, np.random.default_rng(0)
@@ -59,13 +64,12 @@ def main(folder):
         kept["pseudo"] = pseudo_powers(geometry, [kept["ours"]] * 6)
 
     def heracles_coupling():
-        from convolvecl import mixmat_eb  # what heracles.mixing_matrices calls
-
         mixmat_eb(np.ones(2 * lmax + 1), l1max=lmax, l2max=lmax, spin=(2, 2))
 
     def our_coupling():
         geometry.coupling(transformed, transformed, 0)
 
+    mixmat_eb(np.ones(9), l1max=4, l2max=4, spin=(2, 2))  # compiles it
     transformed, map2alm = geometry.correlate(weight), hp.map2alm
     cases = {
         "GLASS: one shear field": (glass_field, our_field),

@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 SOURCE = radiowl workflow
 
+.SECONDARY:
 .PHONY: demo test lint validate test-slurm bench docs clean
 
 demo: $(VENV)/.core
@@ -38,6 +39,12 @@ clean:
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# s3fs pins botocore and moto needs a boto3 to match. Left alone, pip tries each boto3 in turn for minutes.
+$(VENV)/.test: $(VENV)/.s3
+	$(BIN)/python -m pip install --quiet --editable ".[test]" \
+		"boto3<=$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	touch $@
 
 $(VENV)/.%: $(VENV)/.core

@@ -8,6 +8,8 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
+from .lazy import import_name
+
 # In a checkout, radiowl.workflow lives in another directory.
 __path__ = extend_path(__path__, __name__)
 
@@ -24,20 +26,16 @@ _HOMES = {
     "Estimate": "estimators",
     "InputError": "errors",
     "RadiowlWarning": "errors",
+    "analytic": "analytic",
     "bandpowers": "power",
     "estimate": "estimators",
 }
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that the command line starts at once."""
     if name == "__version__":
         return import_module("importlib.metadata").version("radiowl")
-    if name == "analytic":
-        return import_module(".analytic", __name__)
-    if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_name(__name__, name, _HOMES)
 
 
 def __dir__() -> list[str]:

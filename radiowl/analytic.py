@@ -74,7 +74,8 @@ def dispersion(
     else:
         observed = 1 / (2 * (model.observed_shapes.slope * model.observed_beta(2)) ** 2)
         variances = [
-            (observed + direction - 2 * correlation) / model.direction_response**2 - corrected * mean**2
+            (observed + direction - 2 * correlation) / model.direction_response**2
+            - (mean**2 if corrected else 0)
             for correlation, mean in zip(
                 _correlations(model, shear, ia), (shear.real, shear.imag), strict=True
             )
@@ -85,7 +86,9 @@ def dispersion(
 def _correlations(model: GalaxyModel, shear: complex, ia: complex) -> list[float]:
     """<cos 2α_obs cos 2α_int> and <sin 2α_obs sin 2α_int>, each divided by both slopes u."""
     intrinsic = ia + model.shapes.radius[:, None] * np.exp(2j * np.pi * (np.arange(256) + 0.5) / 256)
-    lensed = (intrinsic + shear) / (1 + np.conj(shear) * intrinsic * (model.lensing == "exact"))
+    lensed = intrinsic + shear
+    if model.lensing == "exact":
+        lensed /= 1 + np.conj(shear) * intrinsic
     p = intrinsic / np.abs(intrinsic)
     o = lensed / np.abs(lensed) * alignment(2, np.abs(lensed), model.shape_error)
     slopes = model.shapes.slope * model.observed_shapes.slope

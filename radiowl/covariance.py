@@ -6,7 +6,7 @@ between them. Every pair of every realisation measures that.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -48,11 +48,36 @@ def band_variance(edges: Integer) -> Real:
     return np.asarray(np.add.reduceat(1 / (2 * np.arange(edges[-1]) + 1), edges[:-1]) / np.diff(edges) ** 2)
 
 
-def calibrate(samples: Samples, edges: Integer, signal: Real | None = None) -> Scatter:
-    """Measure the scatter of two or more realisations.
+@dataclass(frozen=True)
+class Calibration:
+    """What a suite's realisations say of the scatter of band powers."""
 
-    `signal` (pair, band) is EE power that they lack, and that the errors should allow for.
-    """
+    edges: Integer
+    mean: Real  # (mode, pair, band)
+    #: The EE matrices (band, field, field) by which they were whitened, and the variance that was left.
+    reference: Real
+    white_variance: Real
+    correlation: Real
+    #: The measured variance over the Gaussian form's: (mode, pair, band).
+    excess: Real
+
+    def gaussian_form(self, ee: Real) -> tuple[Real, Real]:
+        """`Scatter.factor` and the variance of every mode, for fields with these EE matrices."""
+        factor = np.moveaxis(_pair_transform(_root(ee)), 0, 1) * np.sqrt(self.white_variance.T)
+        variance = _gaussian_variance(np.array([to_pairs(ee), *self.mean[1:]])) * band_variance(self.edges)
+        variance[0] = np.sum(factor**2, axis=-1)
+        return factor, variance
+
+    def scatter(self, signal: Real | None = None) -> Scatter:
+        """`signal` (pair, band) is EE power that the realisations lack, and that the errors allow for."""
+        ee = self.reference if signal is None else self.reference + positive_power(to_matrices(signal))
+        factor, variance = self.gaussian_form(ee)
+        ee_level = self.excess[0, 0]
+        return Scatter(np.sqrt(variance * self.excess), factor * np.sqrt(ee_level)[:, None], self.correlation)
+
+
+def calibrate(samples: Samples, edges: Integer) -> Calibration:
+    """Measure the scatter of two or more realisations."""
     mean, count = sample_mean(samples)
     # Decoupling can cancel much of a narrow first band's mean, and none of its scatter.
     reference = to_matrices(mean[0])
@@ -74,34 +99,26 @@ def calibrate(samples: Samples, edges: Integer, signal: Real | None = None) -> S
     np.fill_diagonal(correlation, 1)
     white_variance = _pooled(white_squares / freedom / prior, freedom) * prior
 
-    def model(ee: Real) -> tuple[Real, Real]:
-        factor = np.moveaxis(_pair_transform(_root(ee)), 0, 1) * np.sqrt(white_variance.T)
-        variance = _gaussian_variance(np.array([to_pairs(ee), *mean[1:]])) * prior
-        variance[0] = np.sum(factor**2, axis=-1)
-        return factor, variance
-
-    factor, variance = model(reference)
-    ratios = squares / freedom / np.maximum(variance, 1e-300)
+    plain = Calibration(edges, mean, reference, white_variance, correlation, np.ones_like(mean))
+    ratios = squares / freedom / np.maximum(plain.gaussian_form(reference)[1], 1e-300)
     # One factor for all EE pairs of a band: a factor for each would spoil the nearly degenerate combinations.
     level = _shrunk(ratios[0].mean(axis=0), freedom * len(ratios[0]))
-    measured = np.array([np.broadcast_to(level, ratios[0].shape), *(_pooled(x, freedom) for x in ratios[1:])])
-    if signal is not None:
-        factor, variance = model(reference + positive_power(to_matrices(signal)))
-    return Scatter(np.sqrt(variance * measured), factor * np.sqrt(level)[:, None], correlation)
+    excess = [np.broadcast_to(level, ratios[0].shape), *(_pooled(x, freedom) for x in ratios[1:])]
+    return replace(plain, excess=np.array(excess))
 
 
-def steadied(cl: Real, noise: Samples, edges: Integer) -> Real:
+def steadied(cl: Real, noise: Calibration) -> Real:
     """The signal to put in a covariance, from measured EE (pair, band) and the zero-signal suite.
 
     It must be positive, and the positive part of raw band powers is mostly noise when the signal is weak.
     So each is pulled towards a smooth curve, and that towards 0, as far as the errors allow.
     """
-    ell = band_centres(edges) + PIVOT
+    ell = band_centres(noise.edges) + PIVOT
     basis = np.vander(np.log(ell), 2 if len(ell) > 3 else 1) / ell[:, None]
-    null = np.maximum(calibrate(noise, edges).error[0], 1e-100)
+    null = np.maximum(noise.scatter().error[0], 1e-100)
     signal = to_pairs(positive_power(to_matrices(cl)))
     for _ in range(2):  # Errors from the raw signal favour its low bands, so fit again with smooth ones.
-        error = np.maximum(calibrate(noise, edges, signal).error[0], null)
+        error = np.maximum(noise.scatter(signal).error[0], null)
         for values, sigma, floor, out in zip(cl, error, null, signal, strict=True):
             curve = basis @ np.linalg.lstsq(basis / sigma[:, None], values / sigma)[0]
             out[:] = _significant(curve, floor, basis.shape[1] + 1)

@@ -3,19 +3,20 @@
 Only the names in `__all__`, here and in `radiowl.workflow.plots`, are public.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from radiowl.lazy import import_name
 
 if TYPE_CHECKING:
     from . import plots
-    from .config import Config
-    from .controller import run
+    from .control.controller import run
     from .errors import RunError
-    from .loading import load_config
-    from .maps import estimate
-    from .opening import open_suite
-    from .powers import spectra
-    from .sky import simulate
+    from .settings.config import Config
+    from .settings.loading import load_config
+    from .stages.estimate import estimate
+    from .stages.simulate import simulate
+    from .stages.spectra import spectra
+    from .storage.opening import open_suite
 
 __all__ = [
     "Config",
@@ -30,24 +31,20 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Config": "config",
+    "Config": "settings.config",
     "RunError": "errors",
-    "estimate": "maps",
-    "load_config": "loading",
-    "open_suite": "opening",
-    "run": "controller",
-    "simulate": "sky",
-    "spectra": "powers",
+    "estimate": "stages.estimate",
+    "load_config": "settings.loading",
+    "open_suite": "storage.opening",
+    "plots": "plots",
+    "run": "control.controller",
+    "simulate": "stages.simulate",
+    "spectra": "stages.spectra",
 }
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that the command line starts at once."""
-    if name == "plots":
-        return import_module(".plots", __name__)
-    if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_name(__name__, name, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -14,8 +14,8 @@ import typer
 import radiowl
 from radiowl.errors import InputError, RadiowlWarning
 
-from .builtin import NAMES, suite_text
 from .errors import RunError
+from .settings.builtin import NAMES, suite_text
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -34,7 +34,7 @@ Overrides = Annotated[
 Output = Annotated[
     str | None, typer.Option("--output", "-o", metavar="STORE", help="The default is NAME.zarr.")
 ]
-Threads = Annotated[
+ThreadCount = Annotated[
     int | None, typer.Option(min=1, help="Threads to use. The default is every core that fits.")
 ]
 
@@ -62,7 +62,7 @@ def run(
     suite: SuiteName,
     output: Output = None,
     overrides: Overrides = None,
-    threads: Threads = None,
+    threads: ThreadCount = None,
     workers: Annotated[int | None, typer.Option(min=1, help="Start this many worker processes here.")] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, or its file.")
@@ -73,8 +73,8 @@ def run(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Delete an existing store first.")] = False,
 ) -> None:
     """Run a suite, or resume or extend its store."""
-    from .cluster import connect, local_cluster
-    from .loading import load_config
+    from .execution.cluster import connect, local_cluster
+    from .settings.loading import load_config
 
     if sum(choice is not None for choice in (threads, workers, scheduler)) > 1:
         raise InputError("--threads, --workers and --scheduler exclude each other. Pass one.")
@@ -89,10 +89,10 @@ def run(
 
 def _run_and_summarise(config: Any, output: str | None, **options: Any) -> int:
     """Run, print the closing tables, and return the exit status."""
-    from . import controller
-    from .heap import reuse_freed_memory
-    from .opening import COMPLETE
-    from .overview import summary_tables
+    from .control import controller
+    from .execution.heap import reuse_freed_memory
+    from .outputs.closing_tables import summary_tables
+    from .storage.opening import COMPLETE
 
     reuse_freed_memory()
     store = output or f"{config.name}.zarr"
@@ -123,14 +123,13 @@ def slurm(
     driver_memory: Annotated[str, typer.Option(help="With --submit: its memory.")] = "8G",
 ) -> None:
     """Run a suite on workers that are SLURM jobs."""
-    from .loading import load_config
-    from .preparation import prepare
-    from .slurm import Slurm
+    from .execution.slurm import Slurm
+    from .settings.loading import load_config
+    from .surveys.preparation import kind_of
 
     config, queue = load_config(suite, overrides or []), Slurm(partition, account, interface, logs)
     if submit:
-        if config.catalogue is None:
-            prepare(config)  # Bad input fails here, not after a wait in the queue.
+        kind_of(config).check_quickly(config)  # Bad input fails here, not after a wait in the queue.
         queue.submit_driver(
             [word for word in sys.argv[1:] if word != "--submit"], driver_minutes, driver_memory
         )
@@ -149,25 +148,25 @@ def init(
 
 
 @app.command()
-def plan(suite: SuiteName, overrides: Overrides = None, threads: Threads = None) -> None:
+def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = None) -> None:
     """Estimate a suite's memory, disk and time."""
-    from .loading import load_config
-    from .overview import plan_table
-    from .planning import make_plan
-    from .preparation import prepare
-    from .runners import Threads
+    from .execution.planning import make_plan
+    from .execution.threads import Threads
+    from .outputs.plan_table import plan_table
+    from .settings.loading import load_config
+    from .surveys.preparation import prepare
 
-    survey = prepare(load_config(suite, overrides or [])).survey
-    costs, runner = make_plan(survey), Threads(threads)
-    print(plan_table(survey, costs, runner.threads))
+    observation = prepare(load_config(suite, overrides or []))
+    costs, runner = make_plan(observation), Threads(threads)
+    print(plan_table(observation.survey, costs, runner.threads))
     runner.fit(costs)
 
 
 @app.command()
 def status(store: StoreName) -> None:
     """Show progress and convergence, also while a suite runs."""
-    from .overview import status_text
-    from .store import Store
+    from .outputs.status import status_text
+    from .storage.store import Store
 
     print(status_text(Store(store)))
 
@@ -180,7 +179,7 @@ def report(
     ] = None,
 ) -> None:
     """Write a store's plots and tables as one HTML file."""
-    from .report import write_report
+    from .outputs.report import write_report
 
     path = output or Path(f"{Path(store).stem}.html")
     write_report(store, path)
@@ -194,7 +193,7 @@ def export(
     estimator: Annotated[str | None, typer.Option(help="Required if the store has more than one.")] = None,
 ) -> None:
     """Write one estimator's spectra as SACC or CSV."""
-    from .export import export_spectra
+    from .outputs.export import export_spectra
 
     export_spectra(store, output, estimator)
     print(f"Spectra: {output}")
@@ -209,10 +208,10 @@ def paper(
         str | None, typer.Option("--store", metavar="STORE", help="A finished `paper` suite to reuse.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Use a smaller sky and fewer realisations.")] = False,
-    threads: Threads = None,
+    threads: ThreadCount = None,
 ) -> None:
     """Reproduce the tables and figures of the method's paper."""
-    from .heap import reuse_freed_memory
+    from .execution.heap import reuse_freed_memory
     from .paper import reproduce
 
     reuse_freed_memory()

@@ -6,10 +6,10 @@ import pyarrow.parquet as pq
 from astropy.io import fits
 
 from radiowl.workflow import load_config
-from radiowl.workflow.catalogue.census import take_census
-from radiowl.workflow.catalogue.sources import SourceFiles
 from radiowl.workflow.errors import Notes
-from radiowl.workflow.runners import Threads
+from radiowl.workflow.execution.threads import Threads
+from radiowl.workflow.readers.sources import SourceFiles
+from radiowl.workflow.surveys.census import take_census
 from support import mock_catalogue
 
 from .timing import run_command, seconds, show, spread

@@ -3,8 +3,8 @@
 import numpy as np
 
 from radiowl.workflow import load_config
-from radiowl.workflow.planning import make_plan
-from radiowl.workflow.preparation import prepare
+from radiowl.workflow.execution.planning import make_plan
+from radiowl.workflow.surveys.preparation import prepare
 
 from .timing import run_command, show
 
@@ -22,7 +22,7 @@ CASES = {
 
 def main(folder):
     for label, (suite, settings) in CASES.items():
-        plan = make_plan(prepare(load_config(suite, settings)).survey)
+        plan = make_plan(prepare(load_config(suite, settings)))
         usage = run_command(
             "run", suite, "-o", folder / "out.zarr", "--overwrite", "--threads", 2, settings=settings
         )

@@ -13,12 +13,12 @@ from . import baseline
 from .timing import mock_maker, run_command, seconds, show, spread, stopwatches
 
 STAGES = {
-    "correlated a_lm": ("radiowl.workflow.sky.draw_coefficients", "correlated_alm"),
+    "correlated a_lm": ("radiowl.workflow.stages.simulate.draw_coefficients", "correlated_alm"),
     "syntheses": ("radiowl.rings.RingTransform.synthesis", "synthesis"),
-    "galaxies": ("radiowl.workflow.sky.simulate_sums", "galaxy_sums"),
-    "estimators": ("radiowl.workflow.maps._apply_estimators", "estimates"),
+    "galaxies": ("radiowl.workflow.surveys.sampling.simulate_sums", "galaxy_sums"),
+    "estimators": ("radiowl.workflow.stages.estimate._apply_estimators", "estimates"),
     "analyses": ("radiowl.rings.RingTransform.adjoint", "analysis"),
-    "cross spectra": ("radiowl.workflow.powers._cross", "cross_spectra"),
+    "cross spectra": ("radiowl.workflow.stages.spectra._cross", "cross_spectra"),
 }
 
 

@@ -15,7 +15,7 @@ from .timing import mock_maker, run_command, seconds, show
 #: Makes a worker answer at once, with results of the paper's size, so that only the traffic is left.
 _INSTANT = """
 import numpy as np
-from radiowl.workflow import batches, cluster
+from radiowl.workflow.execution import batches, cluster
 rng = np.random.default_rng(0)
 cluster.realise = lambda survey, suite, numbers: batches.Batch(
     *(1 + rng.random((2, len(numbers), 4, 4, 21, 32))), np.zeros((len(numbers), 4), np.int64)

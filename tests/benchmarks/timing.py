@@ -15,9 +15,10 @@ import numpy as np
 from radiowl.draws import Stream
 from radiowl.fields import positive_power
 from radiowl.workflow import load_config
-from radiowl.workflow.batches import Suite, realise
-from radiowl.workflow.heap import reuse_freed_memory
-from radiowl.workflow.preparation import check_survey, prepare
+from radiowl.workflow.execution.batches import Suite, realise
+from radiowl.workflow.execution.heap import reuse_freed_memory
+from radiowl.workflow.surveys.checks import check_survey
+from radiowl.workflow.surveys.preparation import prepare
 from support.suites import COMMAND
 
 # A child's peak memory starts from its parent's, so a small process stands between them.
@@ -69,9 +70,16 @@ def mock_maker(changes=()):
     """Return the paper's survey and theory with these changes, and a function that makes one mock."""
     reuse_freed_memory()  # as `radiowl run` does
     prepared = prepare(load_config("paper", changes))
-    check_survey(prepared)
+    check_survey(prepared.survey, prepared.notes)
     survey, theory = prepared.survey, prepared.theory.compute(prepared.survey.lmax)
-    suite = Suite("mocks", survey.config.monte_carlo.estimators, 1, Stream.MOCKS, positive_power(theory, 0.5))
+    suite = Suite(
+        "mocks",
+        survey.config.monte_carlo.estimators,
+        1,
+        prepared.sampler,
+        Stream.MOCKS,
+        positive_power(theory, 0.5),
+    )
     return survey, theory, lambda: realise(survey, suite, np.arange(1))
 
 

@@ -73,7 +73,7 @@ def test_a_covariance_from_fewer_realisations_than_band_powers_is_honest():
         return 1.3 * powers[..., 1:] - 0.3 * powers[..., :-1]  # neighbours anticorrelate, as after decoupling
 
     training, fresh = draw(100), draw(300)
-    scatter = calibrate(lambda: iter(np.split(training, 4)), np.arange(100, 230, 10))
+    scatter = calibrate(lambda: iter(np.split(training, 4)), np.arange(100, 230, 10)).scatter()
     residual = fresh - np.array([1, 0, 0, 1])[:, None, None] * to_pairs(root @ root.T * np.ones((12, 1, 1)))
     assert np.std(residual / scatter.error, axis=(0, 2, 3)) == pytest.approx(1, abs=0.05)
     rows, covariance = residual[:, 0].reshape(300, -1), scatter.covariance().reshape(252, 252)

@@ -8,7 +8,7 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 
-from radiowl.workflow.store import Store
+from radiowl.workflow.storage.store import Store
 
 
 def free_port():

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from radiowl.workflow import load_config, run
-from radiowl.workflow.config import flattened
+from radiowl.workflow.settings.config import flattened
 
 COMMAND = [sys.executable, "-m", "radiowl.workflow"]
 

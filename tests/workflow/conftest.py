@@ -28,7 +28,7 @@ def store(finished, tmp_path):
 def command(monkeypatch, capsys, tmp_path):
     """Call the command line in this process. Returns the exit status and all that it printed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("radiowl.workflow.heap.reuse_freed_memory", lambda: None)
+    monkeypatch.setattr("radiowl.workflow.execution.heap.reuse_freed_memory", lambda: None)
     monkeypatch.setattr("signal.signal", lambda *_: None)
 
     def call(*arguments):
@@ -43,13 +43,13 @@ def command(monkeypatch, capsys, tmp_path):
 @pytest.fixture
 def computed(monkeypatch):
     """The realisations that threads compute, by suite."""
-    from radiowl.workflow import runners
+    from radiowl.workflow.execution import threads
 
-    found, realise = {}, runners.realise
+    found, realise = {}, threads.realise
 
     def spy(survey, suite, numbers, *rest):
         found.setdefault(suite.name, []).extend(numbers.tolist())
         return realise(survey, suite, numbers, *rest)
 
-    monkeypatch.setattr(runners, "realise", spy)
+    monkeypatch.setattr(threads, "realise", spy)
     return found

@@ -1,8 +1,11 @@
 """The promises to users: public names stay, and so do stores."""
 
+import hashlib
 import inspect
+import re
 import shutil
 from dataclasses import fields, is_dataclass
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -10,41 +13,81 @@ import pytest
 import typer
 import xarray as xr
 
-import radiowl
-import radiowl.workflow
 from radiowl.workflow import Config, open_suite, run
 from radiowl.workflow.cli import app
-from radiowl.workflow.loading import settings
+from radiowl.workflow.settings.loading import settings
 
 HERE = Path(__file__).parent
+#: Each function, class, flag and setting of the release of that commit.
+RELEASED = (HERE / "released/410ebc6.txt").read_text().splitlines()
 
 
-def public_names():
-    for module in (radiowl, radiowl.analytic, radiowl.workflow, radiowl.workflow.plots):
-        for name in module.__all__:
-            thing, label = getattr(module, name), f"{module.__name__}.{name}"
-            if inspect.isfunction(thing):
-                signature = inspect.signature(thing)
-                bare = [x.replace(annotation=x.empty) for x in signature.parameters.values()]
-                label += str(signature.replace(parameters=bare, return_annotation=signature.empty))
-            members = (
-                [x.name for x in fields(thing)] if is_dataclass(thing) else getattr(thing, "_fields", ())
-            )
-            yield " ".join([label, *(f".{member}" for member in members)])
-    for name, command in typer.main.get_command(app).commands.items():
-        yield " ".join(["radiowl", name, *(flag for parameter in command.params for flag in parameter.opts)])
-    for key, section in settings():
-        yield f"{key} = {section.model_fields[key.rpartition('.')[2]].default!r}"
+def without_annotations(function):
+    signature = inspect.signature(function)
+    bare = [x.replace(annotation=x.empty) for x in signature.parameters.values()]
+    return signature.replace(parameters=bare, return_annotation=signature.empty)
 
 
-def test_public_names_are_those_released():
-    """Add to public_names.txt freely. Removing or changing what it has breaks users' programs."""
-    assert list(public_names()) == (HERE / "public_names.txt").read_text().splitlines()
+def check_function(released, today):
+    """Every call that the released signature accepts must mean the same today."""
+    old, new = released.parameters, today.parameters
+    for place, (name, was) in enumerate(old.items()):
+        assert name in new, f"{name} is gone"
+        assert was.default in (was.empty, new[name].default), f"{name} has another default"
+        if was.kind != was.KEYWORD_ONLY:
+            assert (list(new)[place], new[name].kind) == (name, was.kind), f"{name} has moved"
+    for name in set(new) - set(old):
+        assert new[name].default is not new[name].empty, f"{name} is new, and has no default"
+
+
+def parsed(parameters):
+    return without_annotations(eval(f"lambda {parameters}: None"))
+
+
+@pytest.mark.parametrize("line", RELEASED, ids=lambda line: re.split(r"[(=]| [.-]", line)[0].strip())
+def test_a_released_name_is_still_accepted(line):
+    if line.startswith("radiowl "):
+        _, name, *flags = line.split()
+        parameters = typer.main.get_command(app).commands[name].params
+        assert set(flags) <= {flag for parameter in parameters for flag in parameter.opts}
+        assert {parameter.opts[0] for parameter in parameters if parameter.required} <= set(flags)
+    elif line.startswith("radiowl."):
+        path, parameters, members = re.fullmatch(r"([\w.]+)(?:\((.*)\))?(.*)", line).groups()
+        module, _, name = path.rpartition(".")
+        assert name in import_module(module).__all__
+        thing = getattr(import_module(module), name)
+        if parameters:
+            check_function(parsed(parameters), without_annotations(thing))
+        if members:
+            today = [x.name for x in fields(thing)] if is_dataclass(thing) else thing._fields
+            assert " ".join(f".{member}" for member in today).startswith(members.strip())
+    else:
+        key, _, default = line.partition(" = ")
+        assert repr(dict(settings())[key].model_fields[key.rpartition(".")[2]].default) == default
+
+
+def test_the_released_list_is_frozen():
+    digest = hashlib.sha256("\n".join(RELEASED).encode()).hexdigest()
+    assert digest.startswith("2845461c7cc2b5ea"), "Never edit it. A new release adds a file of its own."
+
+
+@pytest.mark.parametrize("today", ["a, b=1, *, c=2, d=3", "a, b=1, d=3, *, c=2", "a=0, b=1, c=2"])
+def test_a_function_may_gain_an_option(today):
+    check_function(parsed("a, b=1, *, c=2"), parsed(today))
+
+
+@pytest.mark.parametrize(
+    "today",
+    ["a, b=1", "a, b=2, *, c=2", "a, d=3, b=1, *, c=2", "a, *, b=1, c=2", "a, b=1, *, c=2, d", "a, b, c=2"],
+)
+def test_a_change_that_breaks_a_call_is_caught(today):
+    with pytest.raises(AssertionError):
+        check_function(parsed("a, b=1, *, c=2"), parsed(today))
 
 
 @pytest.fixture
 def format_1(tmp_path, monkeypatch):
-    shutil.unpack_archive(HERE / "stores/format-1.zip", tmp_path)
+    shutil.unpack_archive(HERE / "released/format-1.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
 
 

@@ -6,13 +6,13 @@ import xarray as xr
 
 from radiowl.errors import InputError
 
-from ..config import Config, flattened, recorded
-from ..controller import run
-from ..drawing import png
-from ..loading import load_config
-from ..opening import COMPLETE, open_suite
-from ..output import check_output, write_output
-from ..progress import Progress
+from ..control.controller import run
+from ..control.progress import Progress
+from ..outputs.drawing import png
+from ..outputs.saving import check_output, write_output
+from ..settings.config import Config, flattened, recorded
+from ..settings.loading import load_config
+from ..storage.opening import COMPLETE, open_suite
 from . import cells, figures, tables
 
 #: A tenth of the area, with the paper's cells, since CBB's bias depends on the galaxies in each.
@@ -29,13 +29,13 @@ def reproduce(folder: Path, store: str | None, quick: bool, threads: int | None)
     else:
         tree = run(
             load_config("paper", QUICK if quick else {}),
-            folder / f"paper{'-quick' * quick}.zarr",
+            folder / ("paper-quick.zarr" if quick else "paper.zarr"),
             threads=threads,
         )
     sky_note = _sky_note(tree, quick)
     Progress(True).say("Drawing single cells for tables 1 and 2, and figures 1 to 7")
     scatter, sweeps = cells.scatter_test(), cells.bias_sweeps(1000 if quick else 10_000)
-    sweep_note = "Quick run: 1,000 realisations in each panel, where the paper has 10,000" * quick
+    sweep_note = "Quick run: 1,000 realisations in each panel, where the paper has 10,000" if quick else ""
     drawn = [
         figures.bias_figure(sweeps, "bb", sweep_note),
         figures.scatter_figure(scatter, ["cbb", "bb"]),

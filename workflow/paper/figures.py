@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from radiowl.analytic import bb_bias, required_galaxies
 from radiowl.estimators import Estimate
 
-from ..drawing import BLACK, BLUE, GREY, PURPLE, VERMILION, add_legend, new_figure
-from ..plots import SCALED, draw_points, draw_theory, scale, select
+from ..outputs.drawing import BLACK, BLUE, GREY, PURPLE, VERMILION, add_legend, new_figure
+from ..outputs.spectrum_plots import draw_points, draw_spectra, load_spectra, scale
 from . import cells
 
 _ANGLE_ERROR = r"angle error $\sigma_{\alpha^\mathrm{int}}$ [deg]"
@@ -70,7 +70,7 @@ def scatter_figure(estimates: dict[str, Estimate], names: list[str]) -> Figure:
                 axes.axvline(values.mean(), color=colour, linestyle=dashes, linewidth=1)
             axes.axvline(part(truth), color=BLACK, linestyle=":", label="input")
             axes.locator_params("x", nbins=5)
-            suffix = r"^\mathrm{IA}" * (field == "ia")
+            suffix = r"^\mathrm{IA}" if field == "ia" else ""
             axes.set(xlabel=rf"$\hat\gamma_{k}{suffix}$  (dimensionless)", ylabel="probability density")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.suptitle(f"Estimates from {cells.GALAXIES} galaxies with {cells.ANGLE_ERROR_DEG:g}° angle errors")
@@ -98,25 +98,19 @@ def galaxies_figure() -> Figure:
     return figure
 
 
-def _spectra_figure(spectra: xr.Dataset, title: str) -> Figure:
-    figure = draw_points(
-        spectra, spectra["cl"] * scale(spectra), spectra["error"] * scale(spectra), title, SCALED
-    )
-    draw_theory(figure, spectra, "input")
-    return figure
-
-
 def bb_spectra_figure(tree: xr.DataTree, note: str) -> Figure:
     """Figure 8."""
-    figure = _spectra_figure(select(tree, ["bb", "cbb"], None), _titled("Spectra from BB and CBB", note))
+    figure = draw_spectra(
+        load_spectra(tree, ["bb", "cbb"], None), _titled("Spectra from BB and CBB", note), "input"
+    )
     add_legend(figure)
     return figure
 
 
 def angle_spectra_figure(tree: xr.DataTree, note: str) -> Figure:
     """Figure 9."""
-    spectra = select(tree, ["fao_linear", "hybrid_linear"], None)
-    figure = _spectra_figure(spectra, _titled("Spectra from FAO and hybrid", note))
+    spectra = load_spectra(tree, ["fao_linear", "hybrid_linear"], None)
+    figure = draw_spectra(spectra, _titled("Spectra from FAO and hybrid", note), "input")
     first = tree["iterations/cl"].sel(iteration=0, estimator="fao_linear", mode="EE").values * scale(spectra)
     for axes, values in zip(figure.axes, first, strict=True):
         axes.plot(
@@ -128,7 +122,7 @@ def angle_spectra_figure(tree: xr.DataTree, note: str) -> Figure:
 
 def errors_figure(tree: xr.DataTree, note: str) -> Figure:
     """Figure 10. A pair with no signal shows its error itself."""
-    spectra = select(tree, ["cbb", "fao_linear", "hybrid_linear"], None)
+    spectra = load_spectra(tree, ["cbb", "fao_linear", "hybrid_linear"], None)
     has_signal = tree["spectra/bias"].sel(estimator="cbb", drop=True).notnull()
     values = (spectra["error"] / abs(spectra["theory"])).where(has_signal, spectra["error"])
     title = _titled("Fractional errors of one survey", note)

@@ -56,9 +56,9 @@ def as_csv(rows: list[Row], note: str) -> bytes:
     """A note goes in a last column, where it stops no reader of CSV."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["estimator", "quantity", "value", "error", "published"] + ["note"] * bool(note))
-    writer.writerows(
-        [name, quantity, *(f"{x:.6g}" for x in numbers)] + [note] * bool(note)
-        for name, quantity, *numbers in rows
-    )
+    header = ["estimator", "quantity", "value", "error", "published"]
+    writer.writerow([*header, "note"] if note else header)
+    for name, quantity, *numbers in rows:
+        cells = [name, quantity, *(f"{x:.6g}" for x in numbers)]
+        writer.writerow([*cells, note] if note else cells)
     return text.getvalue().encode()

@@ -1,0 +1,25 @@
+"""What a suite is said to cost."""
+
+import re
+
+import pytest
+
+
+def test_plan_counts_cells_galaxies_and_disk(command, suite, finished):
+    status, output = command("plan", suite)
+    assert (status, "1,504 in each of 2 bins" in output, "96.7 in a cell" in output) == (0, True, True), (
+        output
+    )
+    assert "10 pairs in 4 bands, ℓ = 2 to 32\n" in output
+    stored = sum(path.stat().st_size for path in finished.rglob("*") if path.is_file())
+    assert float(re.search(r"disk +(\d+) MB", output)[1]) == pytest.approx(stored / 1e6, abs=1)
+
+
+def test_a_suite_too_large_for_memory_or_disk_is_refused_with_figures(command, suite, monkeypatch):
+    monkeypatch.setattr("radiowl.workflow.execution.threads.MEMORY_LIMIT", 10**9)
+    status, output = command("run", "paper")
+    assert (status, "for each thread" in output, "this machine has 1.0 GB" in output) == (2, True, True)
+    many = ("--set", "monte_carlo.mocks=1000000", "--set", "monte_carlo.keep_maps=all")
+    monkeypatch.setattr("radiowl.workflow.execution.threads.MEMORY_LIMIT", 10**11)
+    status, output = command("run", "paper", *many)
+    assert (status, "GB of disk" in output) == (2, True)

@@ -1,0 +1,104 @@
+"""The report, the plots and exports."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import sacc
+
+from radiowl import RadiowlWarning
+from radiowl.workflow import open_suite, plots
+from radiowl.workflow.storage.store import Store
+from support.suites import run_suite, write_suite
+
+
+def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite, tmp_path):
+    name = "<script>alert(1)<script> $x^$ {{ 7*7 }}"
+    with pytest.warns(RadiowlWarning, match="did not converge"):
+        run_suite(suite, tmp_path / f"{name}.zarr", {"name": name, "monte_carlo.max_iterations": 1})
+    assert command("report", tmp_path / f"{name}.zarr", "-o", "new/report.html")[0] == 0
+    page = (tmp_path / "new/report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)&lt;script&gt; $x^$ {{ 7*7 }}" in page
+    assert page.index("has not converged") < page.index("<h1>")
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:", "#figu", "#sett"}
+    assert page.count("<img") == 7
+
+
+def test_a_report_on_an_unfinished_store_says_so_at_the_top(command, store, tmp_path):
+    target = Store(store)
+    target.set_attributes("", target.attributes() | {"status": "unfinished", "arrays": None})
+    target.remove("spectra")
+    assert command("report", store)[0] == 0
+    page = (tmp_path / "copy.html").read_text()
+    assert page.index("This store is unfinished") < page.index("<h1>")
+
+
+def test_the_triangle_plots_the_stored_numbers(finished):
+    tree = open_suite(finished)
+    figure = plots.triangle(tree, estimators="cbb")
+    panel = next(axes for axes in figure.axes if axes.get_title("right") == "G2-I1")
+    spectrum = tree["spectra"].to_dataset().sel(estimator="cbb", mode="EE", pair="G2-I1")
+    scale = spectrum["ell"] * (spectrum["ell"] + 1) / (2 * np.pi)
+    assert len(figure.axes) == 10
+    np.testing.assert_allclose(
+        [line.get_ydata() for line in panel.lines[:2]], [spectrum[x] * scale for x in ("cl", "theory")]
+    )
+    np.testing.assert_allclose(
+        [np.ptp(bar[:, 1]) / 2 for bar in panel.collections[0].get_segments()], spectrum["error"] * scale
+    )
+
+
+def test_no_plot_clips_its_labels_with_one_bin(tmp_path):
+    tree = run_suite(
+        write_suite(tmp_path, {"monte_carlo.estimators": ["standard", "fao_linear"]}, bins=1),
+        tmp_path / "one.zarr",
+    )
+    for name in plots.__all__:
+        figure = getattr(plots, name)(tree)
+        figure.draw_without_rendering()
+        drawn, page = figure.get_tightbbox(), figure.bbox_inches
+        assert np.all(drawn.min >= page.min - 0.01), name
+        assert np.all(drawn.max <= page.max + 0.01), name
+
+
+def test_sacc_loads_the_export_with_the_same_numbers(command, finished):
+    assert "Pass --estimator" in command("export", finished, "-o", "out.sacc")[1]
+    assert command("export", finished, "-o", "out.sacc", "--estimator", "cbb")[0] == 0
+    tree, data = open_suite(finished), sacc.Sacc.load_fits("out.sacc")
+    spectra = tree["spectra"].to_dataset().sel(estimator="cbb", mode="EE")
+    assert set(data.tracers) == {"G1", "G2", "I1", "I2"}
+    indices = {}
+    for pair in spectra["pair"].values:
+        ell, cl, indices[pair] = data.get_ell_cl("galaxy_shear_cl_ee", *pair.split("-"), return_ind=True)
+        assert np.array_equal([ell, cl], [spectra["ell"], spectra["cl"].sel(pair=pair)])
+        window = data.get_bandpower_windows(indices[pair])
+        seen = tree["theory/cl"].sel(pair=pair, multipole=window.values).values @ window.weight
+        np.testing.assert_allclose(seen, spectra["theory"].sel(pair=pair), rtol=1e-6)
+    order = np.concatenate(list(indices.values()))
+    assert np.array_equal(
+        data.covariance.dense[np.ix_(order, order)], spectra["covariance"].values.reshape(40, 40)
+    )
+
+
+def test_exports_of_standard_hold_shear_alone_and_the_redshift_distribution(command, suite, tmp_path):
+    changes = {
+        "theory.bin_edges": [0, 1, 8],
+        "theory.spectra_file": None,
+        "monte_carlo.estimators": ["standard"],
+    }
+    tree = run_suite(suite, tmp_path / "out.zarr", changes)
+    assert (
+        command("export", "out.zarr", "-o", "out.csv")[0]
+        == command("export", "out.zarr", "-o", "out.sacc")[0]
+        == 0
+    )
+    table = pd.read_csv("out.csv")
+    assert set(table["pair"]) == {"G1-G1", "G1-G2", "G2-G2"}
+    row = table.query("mode == 'BB' and pair == 'G1-G2'")
+    np.testing.assert_allclose(
+        row["error"], tree["spectra/error"].sel(mode="BB", pair="G1-G2")[0], rtol=1e-14
+    )
+    tracer = sacc.Sacc.load_fits("out.sacc").tracers["G1"]
+    assert 0.5 < np.average(tracer.z, weights=tracer.nz) < 0.8

@@ -1,1 +1,0 @@
-"""Real source lists: their columns, their rows, and their reduction to cell sums."""

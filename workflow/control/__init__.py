@@ -1,0 +1,1 @@
+"""The iteration controller, and what it records."""

@@ -1,0 +1,277 @@
+"""The whole job: observations, the zero-signal suite, then new suites until the spectra converge."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from radiowl.draws import Stream
+from radiowl.errors import InputError
+from radiowl.fields import positive_power
+
+from ..errors import RunError
+from ..execution.batches import Job, Suite
+from ..execution.cluster import Cluster, active_client
+from ..execution.planning import check_disk, estimate_stage, make_plan
+from ..execution.runners import Finished, Runner, stream
+from ..execution.threads import Threads
+from ..settings.config import Config, require_config
+from ..storage.lease import Lease
+from ..storage.opening import COMPLETE, NOT_CONVERGED, UNFINISHED, array_paths, open_tree, ready_groups
+from ..storage.store import Store
+from ..surveys.checks import check_survey
+from ..surveys.observation import Observation
+from ..surveys.preparation import kind_of
+from . import results, resuming
+from .progress import Progress
+from .realisations import Records, prepare_maps
+from .tracks import Track
+
+
+def run(
+    config: Config,
+    store: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    threads: int | None = None,
+    wait: float = 60,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Run a suite into a store, or resume or extend the one that is there, and return it opened.
+
+    It runs on the active `distributed.Client` if there is one, and else on threads. A suite that does
+    not converge is stored all the same, with a warning and `status = "not converged"`.
+
+    Args:
+        config: From `load_config`.
+        store: A path, or an address such as s3://bucket/name.zarr. The default is `<name>.zarr`.
+        overwrite: Delete an existing radiowl store first.
+        threads: Use this many threads, even if there is a Client. The default is as many as fit.
+        wait: How many seconds a cluster may be without workers.
+        progress: Show progress, on standard error or in the notebook.
+
+    Raises:
+        InputError: Before any simulation, and with the store untouched.
+        RunError: The cluster or the disk failed. Calling again resumes.
+    """
+    require_config(config)
+    display = Progress(progress)
+    client = active_client() if threads is None else None
+    runner = Cluster(client, wait, display.say) if client else Threads(threads)
+    return run_on(runner, config, Store(store or f"{config.name}.zarr"), overwrite, display)
+
+
+def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, display: Progress) -> xr.DataTree:
+    """`run`, once it is settled where the batches go."""
+    kind = kind_of(config)
+    files = kind.files_for_workers(config)
+    try:
+        # One BLAS thread: batches own the cores, and sums must not depend on how many there are.
+        with threadpool_limits(1), Lease(store, display.say) as lease, closing(runner):
+            old = resuming.existing(store, overwrite)
+            if files:
+                runner.check_access(store, lease.token, files)
+                display.say(f"Reading {len(files)} {'file' if len(files) == 1 else 'files'}")
+            observation = kind.read(config, runner.compute)
+            if not files:  # Bad input should not have to wait for a cluster's workers.
+                runner.check_access(store, lease.token, [])
+            _Run(observation, store, lease, runner, display, old).execute()
+    except Exception as error:
+        if not (isinstance(error, OSError) or type(error).__module__.startswith("botocore")):
+            raise
+        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cause = "The disk is full. Free some space" if full else f"{error}. Mend that"
+        raise RunError(f"{store} cannot be written. {cause}, and run again to resume.") from error
+    return open_tree(store)
+
+
+class _Run:
+    def __init__(
+        self,
+        observation: Observation,
+        store: Store,
+        lease: Lease,
+        runner: Runner,
+        display: Progress,
+        old: dict[str, Any] | None,
+    ) -> None:
+        """Make every remaining check. Nothing is written until all have passed."""
+        self.observation, self.store, self.lease = observation, store, lease
+        self.runner, self.display = runner, display
+        self.survey, self.settings = observation.survey, observation.survey.config.monte_carlo
+        self.fresh, self.basis = old is None, resuming.basis(observation)
+        #: The groups under /realisations that this run needs.
+        self.used: set[str] = set()
+        if not self.settings.realisations and not observation.kept_maps:
+            raise InputError(
+                "monte_carlo.realisations = 0 and keep_maps = 0 leave nothing to do. Raise one of them."
+            )
+        plan = make_plan(observation)
+        self.task_memory = runner.fit(plan)
+        check_disk(plan, store)
+        self.root = resuming.provenance(observation)
+        if old is not None:
+            resuming.check_compatible(store, old, self.root, observation.notes)
+        check_survey(self.survey, observation.notes, runner.threads)
+        self.theory = observation.theory.compute(self.survey.lmax) if observation.theory else None
+
+    def execute(self) -> None:
+        store, survey, observation = self.store, self.survey, self.observation
+        if self.fresh:
+            self._clear()
+        self._mark(UNFINISHED)
+        resuming.discard_stale(store, self.basis)
+        store.write("survey", results.survey_group(survey))
+        if observation.theory and self.theory is not None:
+            store.write("theory", results.theory_group(survey, self.theory, observation.theory.redshifts))
+        for path, group in observation.groups().items():
+            store.write(path, group)
+        status = COMPLETE
+        if not self.settings.realisations:
+            self._make_maps()
+        elif not self._measure_spectra():
+            status = NOT_CONVERGED
+        sizes = store.sizes()
+        # A suite that an earlier run made and this one did not need is kept, and may be incomplete.
+        used = [x for x in ready_groups(store, sizes) if x in self.used or not x.startswith("realisations/")]
+        self._mark(status, arrays=array_paths(used, sizes))
+        store.consolidate()
+
+    def _clear(self) -> None:
+        """Empty the store. Its root goes last, so that an interrupted overwrite can be repeated."""
+        if self.store.metadata():
+            self.store.set_attributes("", self.store.attributes() | {"status": UNFINISHED})
+        for name in {name.split("/")[0] for name in self.store.sizes()} - {"zarr.json"}:
+            self.store.remove(name)
+
+    def _mark(self, status: str, **extra: Any) -> None:
+        self.lease.check()
+        warnings = list(self.observation.notes)
+        self.store.set_attributes("", self.root | {"status": status, "warnings": warnings} | extra)
+
+    def _observed_suite(self) -> Suite:
+        observation, signal = self.observation, None
+        if observation.sampler.feels_signal:
+            assert self.theory is not None
+            signal = positive_power(self.theory, 0.5)
+        return Suite(
+            observation.name,
+            self.settings.estimators,
+            observation.size,
+            observation.sampler,
+            Stream.MOCKS,
+            signal,
+            keep_maps=observation.kept_maps,
+            store=self.store,
+        )
+
+    def _make_maps(self) -> None:
+        suite = self._observed_suite()
+        missing = np.flatnonzero(~prepare_maps(self.store, self.survey, suite))
+        jobs = (Job(suite, np.array([number])) for number in missing)
+        with self.display.stage("maps", suite.keep_maps, suite.keep_maps - len(missing)) as advance:
+            for finished in stream(self.runner, self.survey, jobs):
+                advance(len(finished))
+
+    def _measure_spectra(self) -> bool:
+        """Return whether every estimator converged."""
+        store, survey = self.store, self.survey
+        names, size = self.settings.estimators, self.settings.realisations
+        observed = Records(store, survey, self._observed_suite(), {})
+        noise = Records(store, survey, Suite("noise", names, size, survey.noise, Stream.NOISE), {})
+        self._fill(f"{observed.suite.name} and noise", [observed, noise])
+        tracks = [Track(name, survey, observed) for name in names]
+        for track in tracks:
+            track.add_noise(noise)
+        self._iterate(tracks)
+
+        scatter = None
+        if self.observation.needs_scatter:
+            added = [track.steady_signal() for track in tracks]
+            suite = Suite("scatter", names, size, survey.noise, Stream.SCATTER, added=added)
+            scatter = Records(store, survey, suite, {"based_on": self.basis})
+            self._fill("signal and noise", [scatter])
+        windows = results.band_windows(survey)
+        store.write("windows", results.windows_group(survey, windows))
+        store.write("spectra", results.spectra_group(survey, tracks, windows, self.theory, scatter))
+        for track in tracks:
+            self._report(track)
+        return all(track.verdict == "converged" for track in tracks)
+
+    def _iterate(self, tracks: list[Track]) -> None:
+        """Simulate each unfinished estimator's latest spectra, and subtract the noise that they give."""
+        store, survey, size = self.store, self.survey, self.settings.realisations
+        store.write("iterations", results.iterations_group(survey, tracks))
+        for iteration in range(1, self.settings.max_iterations + 1):
+            records = {}
+            for track in (track for track in tracks if track.verdict == "unfinished"):
+                # The same stream each time, so that the steps shrink to zero and not to Monte-Carlo noise.
+                name = f"{track.name}_{iteration}"
+                suite = Suite(name, [track.name], size, survey.noise, Stream.NOISE, track.signal())
+                records[track] = Records(store, survey, suite, {"based_on": self.basis})
+            if not records:
+                return
+            self._fill(f"iteration {iteration}", list(records.values()))
+            for track, record in records.items():
+                track.add_noise(record)
+                self.display.say(f"iteration {iteration}: {track.name} moved by {track.steps[-1]:.3g} σ")
+            store.write("iterations", results.iterations_group(survey, tracks))
+
+    def _fill(self, title: str, suites: list[Records]) -> None:
+        """Compute and store whatever these suites still lack."""
+        self.used.update(f"realisations/{records.suite.name}" for records in suites)
+        total, done = sum(x.suite.size for x in suites), sum(int(x.done.sum()) for x in suites)
+        if done < total:
+            self.store.consolidate()
+        jobs = (job for records in suites for job in self._jobs(records))
+
+        def save(finished: Finished) -> None:
+            for records in suites:
+                records.add([(job.numbers, batch) for job, batch in finished if job.suite is records.suite])
+
+        with (
+            self.display.stage(title, total, done) as advance,
+            closing(stream(self.runner, self.survey, jobs)) as batches,
+        ):
+            for finished in batches:
+                self.lease.check()
+                try:
+                    save(finished)
+                except KeyboardInterrupt:
+                    with suppress(OSError):
+                        save(finished)
+                    raise
+                if finished:
+                    advance(sum(len(job.numbers) for job, _ in finished))
+
+    def _jobs(self, records: Records) -> Iterator[Job]:
+        suite, missing = records.suite, np.flatnonzero(~records.done)
+        cost = estimate_stage(
+            self.survey,
+            suite.sampler,
+            suite.size,
+            suite.estimators,
+            signal=suite.signal is not None,
+            added=bool(suite.added),
+        )
+        size = self.survey.config.chunks.realisation or cost.batch_size(self.task_memory)
+        return (Job(suite, missing[start : start + size]) for start in range(0, len(missing), size))
+
+    def _report(self, track: Track) -> None:
+        steps = ", ".join(f"{step:.3g}" for step in track.steps)
+        if track.verdict == "diverging":
+            self.observation.notes.warn(
+                f"{track.name} did not converge: its steps grew ({steps} σ). Use more realisations or wider "
+                "bands, or take it out of monte_carlo.iterate."
+            )
+        elif track.verdict == "unfinished":
+            sizes = f" (steps of {steps} σ)" if steps else ""
+            self.observation.notes.warn(
+                f"{track.name} did not converge to {self.settings.tolerance:g} σ in {len(track.steps)} "
+                f"iterations{sizes}. Raise monte_carlo.max_iterations, and run again to go on."
+            )

@@ -1,0 +1,169 @@
+"""Each realisation's band powers and maps in the store, and which of them are safely there."""
+
+import zlib
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from radiowl.arrays import Boolean, Integer, Real
+
+from ..errors import RunError
+from ..execution.batches import Batch, Suite
+from ..stages.labels import FIELDS, MAP_DIMS, band_coordinates
+from ..storage.store import Store, block_size, coordinates_attribute, read_or_none
+from ..surveys.survey import Survey
+
+
+class Means(NamedTuple):
+    """Averages over a suite's realisations, with the estimator on the first axis."""
+
+    cl: Real
+    truth: Real
+    noise: Real  # cl − truth
+    unstable: Real
+
+
+def _checksums(batch: Batch) -> Integer:
+    return np.array(
+        [zlib.crc32(b"".join(x.tobytes() for x in row)) for row in zip(*batch, strict=True)], np.int64
+    )
+
+
+class Records:
+    """One suite's group under /realisations. Only the driver writes it.
+
+    A realisation is done if its `checksum`, which is written after its numbers, matches them.
+    """
+
+    def __init__(
+        self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[Hashable, Any]
+    ) -> None:
+        self.suite, self._store, self._path = suite, store, f"realisations/{suite.name}"
+        self._block = block_size(len(suite.estimators) * survey.spectra_bytes)
+        labels = xr.Dataset(coords=band_coordinates(survey)).assign_coords(
+            realisation=np.arange(suite.size), estimator=np.array(suite.estimators, object)
+        )
+        full = ("realisation", "estimator", "mode", "pair", "band")
+        layout = {
+            "cl": (full, "f8"),
+            "truth": (full, "f8"),
+            "unstable": (full[:2], "i8"),
+            "checksum": (full[:1], "i8"),
+        }
+        with store.building(self._path, attributes):
+            store.write_variables(self._path, labels)
+            for name, (dims, dtype) in layout.items():
+                sizes = {dim: labels.sizes[dim] for dim in dims}
+                chunks = (self._block, *list(sizes.values())[1:])
+                store.declare(
+                    f"{self._path}/{name}", sizes, dtype, chunks, coordinates_attribute(labels, dims)
+                )
+        *self._arrays, self._checksum = (
+            store.array(f"{self._path}/{name}", writable=True) for name in layout
+        )
+        self._open: dict[int, tuple[Batch, Integer]] = {}
+        self.done: Boolean = np.concatenate([self._load(index)[1] >= 0 for index in range(self._blocks)])
+        if suite.keep_maps:
+            self.done[: suite.keep_maps] &= prepare_maps(store, survey, suite)
+
+    @property
+    def _blocks(self) -> int:
+        return -(-self.suite.size // self._block)
+
+    def _rows(self, index: int) -> slice:
+        return slice(index * self._block, min((index + 1) * self._block, self.suite.size))
+
+    def _load(self, index: int) -> tuple[Batch, Integer]:
+        """Read a block and its checksums, with any realisation that fails its checksum blanked."""
+        rows = self._rows(index)
+
+        def blank(array: Any) -> Real:
+            return np.full((rows.stop - rows.start, *array.shape[1:]), array.fill_value, array.dtype)
+
+        def stored(array: Any) -> Real:
+            values = read_or_none(array, rows)
+            return blank(array) if values is None else np.array(values)
+
+        checksums = stored(self._checksum)
+        read = stored if checksums.max() >= 0 else blank
+        batch = Batch(*map(read, self._arrays))
+        bad = checksums != _checksums(batch)
+        for array, values in zip([*self._arrays, self._checksum], [*batch, checksums], strict=True):
+            values[bad] = array.fill_value
+        return batch, checksums
+
+    def add(self, results: list[tuple[Integer, Batch]]) -> None:
+        touched = set()
+        for numbers, batch in results:
+            for k, (number, checksum) in enumerate(zip(numbers, _checksums(batch), strict=True)):
+                index, row = divmod(int(number), self._block)
+                if index not in self._open:
+                    self._open[index] = self._load(index)
+                block, checksums = self._open[index]
+                for target, source in zip(block, batch, strict=True):
+                    target[row] = source[k]
+                checksums[row] = checksum
+                touched.add(index)
+            self.done[numbers] = True
+        for index in sorted(touched):
+            parts, checksums = self._open[index]
+            for array, values in zip([*self._arrays, self._checksum], [*parts, checksums], strict=True):
+                array[self._rows(index)] = values
+            if self.done[self._rows(index)].all():
+                del self._open[index]
+
+    @cached_property
+    def means(self) -> Means:
+        """Every estimator's, from one pass that checks each realisation of the finished suite."""
+        totals: list[Any] = [0] * len(Means._fields)
+        for index in range(self._blocks):
+            batch, checksums = self._load(index)
+            if checksums.min() < 0:
+                raise self._damage()
+            terms = batch.cl, batch.truth, batch.cl - batch.truth, batch.unstable
+            totals = [total + term.sum(axis=0) for total, term in zip(totals, terms, strict=True)]
+        return Means(*(total / self.suite.size for total in totals))
+
+    def mean(self, estimator: str) -> Means:
+        return Means(*(values[self.suite.estimators.index(estimator)] for values in self.means))
+
+    def blocks(self, variable: Literal["cl", "truth"], estimator: str) -> Iterator[Real]:
+        """Yield one estimator's band powers in blocks, so that memory does not grow with the suite."""
+        array, column = self._arrays[Batch._fields.index(variable)], self.suite.estimators.index(estimator)
+        for index in range(self._blocks):
+            values = read_or_none(array, (self._rows(index), column))
+            if values is None or np.isnan(values[:, 0, 0, 0]).any():  # A lost chunk reads as NaN.
+                raise self._damage()
+            yield values
+
+    def _damage(self) -> RunError:
+        return RunError(f"{self._store}: {self._path} was damaged during the run. Run again to mend it.")
+
+
+def prepare_maps(store: Store, survey: Survey, suite: Suite) -> Boolean:
+    """Lay out /maps, and return which of the kept realisations have all their maps."""
+    labels = xr.Dataset(
+        coords={
+            "realisation": np.arange(suite.keep_maps),
+            "bin": survey.bins,
+            "pixel": ("cell", survey.geometry.pixel),
+        }
+    )
+    whole = np.ones(suite.keep_maps, bool)
+    for group in suite.estimators if suite.signal is None else [*suite.estimators, "truth"]:
+        path = f"maps/{group}"
+        with store.building(path, {"suite": survey.description, "estimator": group}):
+            store.write_variables(path, labels)
+            for name in FIELDS:
+                sizes = {dim: labels.sizes[dim] for dim in MAP_DIMS}
+                store.declare(f"{path}/{name}", sizes, "f4", (1, 1, survey.cells), {"coordinates": "pixel"})
+        listing = store.sizes(path)
+        for name in FIELDS:
+            whole[[index[0] for index in store.damaged_chunks(f"{path}/{name}", listing)]] = False
+            array = store.array(f"{path}/{name}")
+            for number in np.flatnonzero(whole):  # A crash can leave the right size and the wrong bytes.
+                whole[number] = read_or_none(array, int(number)) is not None
+    return whole

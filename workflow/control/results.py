@@ -1,0 +1,122 @@
+"""The store's summary groups, as Datasets. docs/store.md describes them."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from radiowl.arrays import Real
+from radiowl.coupling import Coupling
+from radiowl.fields import pair_names, to_pairs
+from radiowl.theory import Redshifts, has_signal
+
+from ..stages.labels import band_coordinates
+from ..surveys.survey import SUFFIXES, Survey
+from .realisations import Records
+from .tracks import Track
+
+_BANDS = ("estimator", "mode", "pair", "band")
+
+
+def survey_group(survey: Survey) -> xr.Dataset:
+    ra, dec = survey.geometry.positions()
+    variables: dict[str, Any] = {
+        "pixel": ("cell", survey.geometry.pixel),
+        "ra": ("cell", ra, {"units": "deg"}),
+        "dec": ("cell", dec, {"units": "deg"}),
+    }
+    for sample, population in survey.populations.items():
+        suffix = SUFFIXES[sample]
+        variables[f"count{suffix}"] = (("bin", "cell"), population.count.astype(np.int32))
+        variables[f"weight{suffix}"] = (("bin", "cell"), population.weight.astype(float))
+    return xr.Dataset(variables, {"bin": survey.bins})
+
+
+def theory_group(survey: Survey, cl: Real, redshifts: list[Redshifts]) -> xr.Dataset:
+    group = xr.Dataset(
+        {"cl": (("pair", "multipole"), to_pairs(cl))},
+        {"pair": np.array(pair_names(survey.bins), object), "multipole": np.arange(len(cl))},
+    )
+    if not redshifts:
+        return group
+    z = np.unique(np.concatenate([part.z for part in redshifts]))
+    nz = np.array([np.interp(z, part.z, part.density, left=0, right=0) for part in redshifts])
+    return group.assign(nz=(("bin", "z"), nz / np.trapezoid(nz, z)[:, None])).assign_coords(
+        z=z, bin=survey.bins
+    )
+
+
+def _labelled(survey: Survey, variables: dict[str, Any], unused: tuple[str, ...] = ()) -> xr.Dataset:
+    names = np.array(survey.config.monte_carlo.estimators, object)
+    return xr.Dataset(variables, band_coordinates(survey)).assign_coords(estimator=names).drop_vars(unused)
+
+
+def iterations_group(survey: Survey, tracks: list[Track]) -> xr.Dataset:
+    depth = max(len(track.history) for track in tracks)
+    cl = np.full((depth, len(tracks), *tracks[0].cl.shape), np.nan)
+    step = np.full((depth, len(tracks)), np.nan)
+    for k, track in enumerate(tracks):
+        cl[: len(track.history), k], step[1 : len(track.history), k] = track.history, track.steps
+    variables = {
+        "cl": (("iteration", *_BANDS), cl),
+        "step": (("iteration", "estimator"), step),
+        "converged": ("estimator", [track.verdict == "converged" for track in tracks]),
+        "iterated": ("estimator", [track.iterated for track in tracks]),
+    }
+    return _labelled(survey, variables).assign_coords(iteration=np.arange(depth))
+
+
+def band_windows(survey: Survey) -> dict[str, list[Real]]:
+    """For each estimator and pair, the weights of C_ℓ^EE in the EE and BB band powers: (2, band, ℓ)."""
+    bins, windows_of = len(survey.bins), cache(Coupling.windows)
+    pairs = [(int(i % bins), int(j % bins)) for i, j in zip(*np.triu_indices(2 * bins), strict=True)]
+    return {
+        name: [windows_of(survey.coupling(survey.sample_of(name), i, j)) for i, j in pairs]
+        for name in survey.config.monte_carlo.estimators
+    }
+
+
+def windows_group(survey: Survey, windows: dict[str, list[Real]]) -> xr.Dataset:
+    both = np.array(list(windows.values()), np.float32)
+    dims = ("estimator", "pair", "band", "multipole")
+    group = _labelled(survey, {"window": (dims, both[:, :, 0]), "leakage": (dims, both[:, :, 1])}, ("mode",))
+    return group.assign(pixel_window=("multipole", survey.window)).assign_coords(
+        multipole=np.arange(survey.lmax + 1)
+    )
+
+
+def spectra_group(
+    survey: Survey,
+    tracks: list[Track],
+    windows: dict[str, list[Real]],
+    theory: Real | None,
+    scatter: Records | None,
+) -> xr.Dataset:
+    estimators, (modes, pairs, bands) = len(tracks), tracks[0].cl.shape
+    error, expected, truth = np.full((3, estimators, modes, pairs, bands), np.nan)
+    bias, bias_error = np.full((2, estimators, pairs), np.nan)
+    covariance = np.empty((estimators, pairs, bands, pairs, bands))
+    for k, track in enumerate(tracks):
+        error[k], covariance[k] = track.errors(scatter)
+        if theory is None:
+            continue
+        for pair, (window, cl) in enumerate(zip(windows[track.name], to_pairs(theory), strict=True)):
+            ee, bb = window @ cl
+            expected[k, :, pair] = ee, np.zeros(bands), np.zeros(bands), bb
+        if track.observations.suite.signal is not None:
+            truth[k] = track.observations.mean(track.name).truth
+            bias[k], bias_error[k] = track.bias(truth[k, 0], expected[k, 0], has_signal(theory))
+    variables = {
+        "cl": (_BANDS, np.array([track.cl for track in tracks])),
+        "noise": (_BANDS, np.array([track.observed - track.cl for track in tracks])),
+        "error": (_BANDS, error),
+        "theory": (_BANDS, expected),
+        "truth": (_BANDS, truth),
+        "covariance": (("estimator", "pair", "band", "pair2", "band2"), covariance),
+        "bias": (("estimator", "pair"), bias),
+        "bias_error": (("estimator", "pair"), bias_error),
+        "unstable_cells": ("estimator", [track.observations.mean(track.name).unstable for track in tracks]),
+    }
+    group = _labelled(survey, variables)
+    return group.assign_coords(pair2=group["pair"].values, band2=group["band"].values)

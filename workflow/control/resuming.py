@@ -1,0 +1,120 @@
+"""Decide what an existing store may keep, and record where a store came from."""
+
+import hashlib
+import json
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from radiowl.errors import InputError
+
+from ..errors import Notes
+from ..settings.config import Config, flattened, recorded
+from ..storage.store import FORMAT_VERSION, Store
+from ..surveys.observation import Observation
+
+_LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")
+_CURE = "Choose another store, or pass --overwrite."
+#: Settings that choose which realisations are used, and change none of them.
+_FREE = ("name", "monte_carlo.max_iterations", "monte_carlo.tolerance", "monte_carlo.iterate")
+_SIZED_BY = {"monte_carlo.mocks": "mocks", "monte_carlo.realisations": "noise"}
+#: Groups that are derived from the realisations, and written again by every run.
+SUMMARIES = ("spectra", "iterations", "windows")
+
+
+def provenance(observation: Observation) -> dict[str, Any]:
+    """The root's attributes. They hold no time and no host, so equal suites give equal files."""
+    survey = observation.survey
+    counts = hashlib.sha256()
+    for population in survey.populations.values():
+        counts.update(np.ascontiguousarray(population.count).data)
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "config": recorded(survey.config),
+        "inputs": survey.input_digests,
+        "counts_sha256": counts.hexdigest(),
+        "versions": {name: version(name) for name in _LIBRARIES},
+    }
+    return attributes | observation.attributes()
+
+
+def existing(store: Store, overwrite: bool) -> dict[str, Any] | None:
+    """Return the root's attributes, or None for a place that is free. Refuse anything that is not ours."""
+    if store.metadata() is None and set(store.sizes()) <= {"zarr.json.partial"}:
+        return None
+    if overwrite and {"format_version", "config"} <= set(store.attributes()):
+        return None
+    return store.root()
+
+
+def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], notes: Notes) -> None:
+    # Validating fills in any setting that is newer than the store.
+    before, after = (flattened(recorded(Config.model_validate(root["config"]))) for root in (old, new))
+    if ("catalogue" in before) != ("catalogue" in after):
+        raise InputError(
+            f"{store} was made {'without' if 'catalogue' in before else 'with'} a [catalogue]. {_CURE}"
+        )
+    problems = []
+    for key, now in after.items():
+        was = before[key]
+        if key in old["inputs"] and key in new["inputs"]:  # Files may move, but not change.
+            if old["inputs"][key] != new["inputs"][key]:
+                problems.append(
+                    f"other contents of {key} (it had {json.dumps(was)}, and this suite has "
+                    f"{json.dumps(now)})"
+                )
+        elif key in _SIZED_BY:
+            if now < was and _finished_past(store, _SIZED_BY[key], now):
+                problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
+        elif key == "monte_carlo.keep_maps" and (now == "all" or (was != "all" and now >= was)):
+            continue
+        elif now != was and key not in _FREE:
+            problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
+    if not problems and old["counts_sha256"] != new["counts_sha256"]:
+        problems.append(f"NumPy {old['versions']['numpy']}, which drew other galaxy counts from this seed")
+    if problems:
+        raise InputError(f"{store} was made with {'; and with '.join(problems)}. {_CURE}")
+    if changed := [
+        f"{name} {was}" for name, was in old["versions"].items() if new["versions"].get(name) != was
+    ]:
+        notes.warn(
+            f"This store was begun with {', '.join(changed)}. Results may differ in their last digits."
+        )
+        new["versions"] = old["versions"]
+
+
+def _shown(value: Any) -> str:
+    return "none" if value is None else json.dumps(value)
+
+
+def _finished_past(store: Store, suite: str, size: int) -> bool:
+    if suite == "mocks" and (store.metadata("maps/truth/gamma1") or {"shape": [0]})["shape"][0] > size:
+        return True
+    checksums = store.read(f"realisations/{suite}/checksum")
+    return checksums is not None and bool(np.any(checksums[size:] >= 0))
+
+
+def basis(observation: Observation) -> dict[str, int]:
+    """Later suites simulate the averages of earlier ones, so they hold only while these are unchanged."""
+    mocks = observation.size if observation.sampler.feels_signal else 0
+    return {"mocks": mocks, "realisations": observation.survey.config.monte_carlo.realisations}
+
+
+def discard_stale(store: Store, based_on: dict[str, int]) -> None:
+    """Remove half-written files, the summaries, and suites that rest on averages that will change."""
+    files = store.sizes()
+    for name in files:
+        if name.endswith(".partial"):
+            store.remove(name)
+    suites = {
+        name.split("/")[1] for name in files if name.startswith("realisations/") and name.count("/") > 1
+    }
+    stale = [
+        f"realisations/{name}"
+        for name in sorted(suites - {"mocks", "noise", "observed"})
+        if store.attributes(f"realisations/{name}").get("based_on") != based_on
+    ]
+    for group in (*SUMMARIES, *stale):
+        store.remove(f"{group}/zarr.json")  # First, so that a half-removed group never counts.
+        store.remove(group)

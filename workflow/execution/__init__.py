@@ -1,0 +1,1 @@
+"""Where batches of realisations run, and what they cost."""

@@ -1,0 +1,120 @@
+"""One task of a run: the three lazy stages for a few realisations, computed where the task starts.
+
+The scheduler sees one task and one small result for each batch, and no map ever leaves its worker.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import dask.base
+import numpy as np
+import xarray as xr
+
+from radiowl.arrays import Boolean, Integer, Real
+from radiowl.draws import Stream
+
+from ..stages.estimate import estimate
+from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, select
+from ..stages.labels import FIELDS, MAP_DIMS
+from ..stages.simulate import lazy_sky, signal_node, true_fields
+from ..stages.spectra import spectra
+from ..storage.store import Store
+from ..surveys.sampling import Sampler
+from ..surveys.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Suite:
+    """What a set of realisations simulates. `name` is its group under /realisations."""
+
+    name: str
+    estimators: list[str]
+    size: int
+    sampler: Sampler[Any]
+    stream: Stream
+    #: Square roots of the spectra that the galaxies feel. None: no signal.
+    signal: Real | None = None
+    #: For each estimator, square roots of spectra whose fields are added to its maps.
+    added: list[Real] = field(default_factory=list)
+    #: How many realisations' maps to store, and where.
+    keep_maps: int = 0
+    store: Store | None = None
+
+
+class Job(NamedTuple):
+    """Some of a suite's realisations, to compute together."""
+
+    suite: Suite
+    numbers: Integer
+
+
+class Batch(NamedTuple):
+    cl: Real  # (realisation, estimator, mode, pair, band)
+    truth: Real
+    unstable: Integer  # (realisation, estimator)
+
+
+def realise(
+    survey: Survey, suite: Suite, numbers: Integer, checkpoint: Callable[[], None] = lambda: None
+) -> Batch:
+    """`checkpoint` is called between steps, and may raise to stop the work."""
+    signal = None if suite.signal is None else signal_node(suite.signal)
+    sky = lazy_sky(
+        survey, suite.sampler, signal, suite.stream, numbers, len(numbers), survey.config.chunks.cell
+    )
+    maps = estimate(sky, suite.estimators)
+    if suite.added:
+        maps = _with_added_fields(survey, suite, maps)
+
+    wanted: dict[str, Any] = {"unstable": maps["unstable"].data.sum(axis=(2, 3)), "truth": {}}
+    if survey.config.monte_carlo.realisations:
+        wanted["cl"] = spectra(maps)["cl"].data
+        if suite.signal is not None:
+            for sample, name in {survey.sample_of(name): name for name in suite.estimators}.items():
+                wanted["truth"][sample] = spectra(sky, weights_of=name)["cl"].data
+    if suite.store and numbers.min() < suite.keep_maps:
+        groups = {name: maps.sel(estimator=name) for name in suite.estimators}
+        if suite.signal is not None:
+            groups["truth"] = sky
+        wanted["saved"] = [_saving(suite, name, dataset).data for name, dataset in groups.items()]
+
+    before_each_task = (None, None, lambda *_: checkpoint(), None, None)
+    (results,) = dask.base.compute(
+        wanted, scheduler="synchronous", optimize_graph=False, callbacks=[before_each_task]
+    )
+    cl = results.get("cl", np.zeros((len(numbers), len(suite.estimators), 0, 0, 0)))
+    no_signal = np.zeros_like(cl[:, 0])
+    truth = [results["truth"].get(survey.sample_of(name), no_signal) for name in suite.estimators]
+    return Batch(cl, np.stack(truth, axis=1), results["unstable"])
+
+
+def _with_added_fields(survey: Survey, suite: Suite, maps: xr.Dataset) -> xr.Dataset:
+    numbers = chunked("realisation", maps["realisation"].values, -1)
+    each = [true_fields(survey, signal_node(roots), suite.stream, numbers) for roots in suite.added]
+    added = xr.Variable.concat(each, "estimator")
+    return maps.assign({name: maps.variables[name] + select(added, field=k) for k, name in enumerate(FIELDS)})
+
+
+def _saving(suite: Suite, group: str, maps: xr.Dataset) -> Lazy:
+    inputs = {
+        "store": suite.store,
+        "group": group,
+        "keep": suite.keep_maps,
+        "numbers": chunked("realisation", maps["realisation"].values, -1),
+        "bins": chunked("bin", range(maps.sizes["bin"]), 1),
+    }
+    fields = {name: lazy_variable(maps, name, MAP_DIMS, cell=-1) for name in FIELDS}
+    return each_block(_write_maps, inputs | fields, ("realisation", "bin"), bool)
+
+
+def _write_maps(
+    store: Store, group: str, keep: int, numbers: Integer, bins: Integer, **fields: Real
+) -> Boolean:
+    """Each stored chunk is one realisation of one bin, so it has one writer."""
+    for name, block in fields.items():
+        array = store.array(f"maps/{group}/{name}", writable=True)
+        for number, values in zip(numbers, block, strict=True):
+            if number < keep:
+                array[int(number), int(bins[0])] = values[0]
+    return np.ones((len(numbers), 1), bool)

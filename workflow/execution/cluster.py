@@ -1,0 +1,246 @@
+"""Batches on a Dask cluster: the checks before work starts, and the watch kept while it runs."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+from distributed import Client, Future, KilledWorker, LocalCluster, Worker
+from distributed.comm.core import CommClosedError
+from distributed.system import MEMORY_LIMIT
+from threadpoolctl import threadpool_limits
+
+from radiowl.arrays import Integer
+from radiowl.errors import InputError
+
+from ..errors import RunError
+from ..storage.lease import read_lease
+from ..storage.store import Store
+from ..surveys.survey import Survey
+from . import heap
+from .batches import Batch, Job, Suite, realise
+from .planning import Plan, check_driver, gigabytes
+from .runners import Pending
+
+#: Dask pauses a worker at 80% of its limit.
+_USABLE = 0.8
+_CONNECT_SECONDS, _REPLY_SECONDS = 10, 60
+_VERSION = version("radiowl")
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[Client]:
+    """Worker processes that listen on loopback only, as do their scheduler and every dashboard."""
+    loopback = "127.0.0.1"
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=MEMORY_LIMIT // workers,
+            host=loopback,
+            dashboard_address=f"{loopback}:0",
+            worker_dashboard_address=f"{loopback}:0",
+            preload=[heap.__name__],
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def connect(scheduler: str) -> Client:
+    """Connect to an address, or to the one in a scheduler file. TLS comes from Dask's configuration."""
+    # RunError says it, without a traceback.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+    is_file = os.path.isfile(scheduler)
+    if not is_file and (scheduler.endswith(".json") or ":" not in scheduler):
+        raise InputError(f"--scheduler {scheduler} is neither a file nor an address such as tcp://host:8786.")
+    try:
+        return Client(**{"scheduler_file" if is_file else "address": scheduler}, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError, RuntimeError, TypeError, KeyError) as error:
+        raise RunError(
+            f"The scheduler at {scheduler} cannot be reached ({error}). Check that it is running, its "
+            "address, and for tls:// the certificates in Dask's configuration."
+        ) from None
+
+
+class Cluster:
+    """Implements `Runner`."""
+
+    def __init__(self, client: Client, wait: float, say: Callable[[str], None]) -> None:
+        self.threads = min(CPU_COUNT, 4)
+        self._client, self._wait, self._say = client, wait, say
+        self._shared: dict[Survey | Suite, Future[Any]] = {}
+        self._futures: set[Future[Batch]] = set()
+        self._slots = 0
+        # When the workers were last counted, when there last were any, and when we last said there are none.
+        self._counted_at, self._staffed_at, self._told_at = 0.0, time.monotonic(), time.monotonic()
+
+    @contextmanager
+    def _contact(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker:
+            raise RunError(
+                "Workers died several times on the same batch, most likely for lack of memory. Compare their "
+                "limit with radiowl plan. Then run again to resume."
+            ) from None
+        except Exception as error:
+            if (
+                isinstance(error, CancelledError | CommClosedError | TimeoutError)
+                or self._client.status != "running"
+            ):
+                raise RunError(
+                    "Lost contact with the scheduler. Restart it, and run again to resume."
+                ) from None
+            raise
+
+    def _await(self, future: Future[Any] | Pending) -> Any:
+        while not future.done():
+            with suppress(TimeoutError, CancelledError):
+                future.exception(timeout=1)
+            self.watch()
+        with self._contact():
+            return future.result()
+
+    def check_access(self, store: Store, token: str, files: list[str]) -> None:
+        with self._contact():
+            # An adaptive cluster starts workers only when there is a task, so give it one.
+            self._await(self._client.submit(os.getpid, pure=False))
+            versions = self._client.run(version, "radiowl", on_error="return")
+        for address, theirs in versions.items():
+            if theirs != _VERSION:
+                has = f"has radiowl {theirs}" if isinstance(theirs, str) else "has no radiowl"
+                raise InputError(f"Worker {address} {has}, and this is {_VERSION}. Install the same there.")
+        with self._contact():
+            problems = self._client.run(_probe, store, token, {path: os.path.getsize(path) for path in files})
+        for address, problem in problems.items():
+            if problem:
+                raise InputError(
+                    f"Worker {address} cannot see {problem}. Use a path that every machine shares."
+                )
+
+    def fit(self, plan: Plan) -> int:
+        check_driver(plan, MEMORY_LIMIT)
+        with self._contact():
+            self._await(self._client.submit(os.getpid, pure=False))
+            workers = self._client.run(_capacity)
+        shares = []
+        for address, (limit, threads) in workers.items():
+            shares.append(int((_USABLE * limit - plan.survey_bytes) / threads))
+            if shares[-1] < plan.thread_bytes:
+                raise InputError(
+                    f"Worker {address} has {gigabytes(limit)} for {threads} threads, and this suite needs "
+                    f"{gigabytes((threads * plan.thread_bytes + plan.survey_bytes) / _USABLE)} for that "
+                    "many. Give workers more memory or fewer threads."
+                )
+        return min(shares, default=plan.thread_bytes)
+
+    def compute(self, graph: Delayed) -> Any:
+        with self._contact():
+            return self._await(self._client.compute(graph))
+
+    def window(self) -> int:
+        """Enough to keep each thread fed, and for an adaptive cluster to see that it should grow."""
+        if time.monotonic() - self._counted_at > 1:
+            with self._contact():
+                self._slots = sum(self._client.nthreads(callback_timeout=_REPLY_SECONDS).values())
+            self._counted_at = time.monotonic()
+        return 3 * self._slots + 16
+
+    def watch(self) -> None:
+        self.window()
+        now = time.monotonic()
+        if self._slots:
+            self._staffed_at = self._told_at = now
+        elif now - self._staffed_at > self._wait:
+            raise RunError(
+                f"The scheduler has had no workers for {self._wait:g} s. Start some, or raise --wait, and "
+                "run again."
+            )
+        elif now - self._told_at > (3 if self._told_at == self._staffed_at else 60):
+            self._told_at = now
+            self._say("Waiting for workers to join the scheduler")
+
+    def _share(self, value: Survey | Suite) -> Future[Any]:
+        """As a task's result and not scattered, so that the scheduler can replace it if its worker dies."""
+        if value not in self._shared:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._shared[value] = self._client.submit(_shared_input, _Opaque(value), pure=False)
+        return self._shared[value]
+
+    def submit(self, survey: Survey, job: Job) -> Pending:
+        with self._contact():
+            shared = self._share(survey), self._share(job.suite)
+            future: Future[Batch] = self._client.submit(_batch, *shared, job.numbers, _VERSION, pure=False)
+        self._futures.add(future)
+        return future
+
+    def result(self, future: Pending) -> Batch:
+        batch: Batch = self._await(future)
+        if isinstance(future, Future):
+            self._futures.discard(future)
+            future.release()
+        return batch
+
+    def close(self) -> None:
+        for future in (*self._futures, *self._shared.values()):
+            with suppress(Exception):  # The scheduler may be gone.
+                future.release()
+
+
+class _Opaque:
+    """Keeps Dask from searching a dataclass for collections."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _shared_input(wrapped: _Opaque) -> Any:
+    return wrapped.value
+
+
+@cache
+def _set_up_worker() -> None:
+    threadpool_limits(1)
+
+
+def _batch(survey: Survey, suite: Suite, numbers: Integer, wanted: str) -> Batch:
+    if wanted != _VERSION:  # It joined after the checks.
+        raise InputError(f"A worker has radiowl {_VERSION}, and the driver {wanted}. Install the same there.")
+    _set_up_worker()
+    return realise(survey, suite, numbers)
+
+
+def _probe(store: Store, token: str, files: dict[str, int]) -> str | None:
+    try:
+        if (read_lease(store) or {}).get("token") != token:
+            return f"the store {store}"
+    except Exception as error:  # Each object store's library has its own errors.
+        return f"the store {store} ({error})"
+    for path, size in files.items():
+        if not os.access(path, os.R_OK) or os.path.getsize(path) != size:
+            return path
+    return None
+
+
+def _capacity(dask_worker: Worker) -> tuple[int, int]:
+    return dask_worker.memory_manager.memory_limit or MEMORY_LIMIT, dask_worker.state.nthreads
+
+
+def active_client() -> Client | None:
+    try:
+        return Client.current()  # type: ignore[no-any-return]
+    except ValueError:
+        return None

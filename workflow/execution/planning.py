@@ -1,0 +1,207 @@
+"""What a suite will cost in memory, disk and time, before any of it is spent.
+
+The constants were fitted on the machine of docs/performance.md.
+"""
+
+import math
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from radiowl.errors import InputError
+from radiowl.estimators import ESTIMATORS
+from radiowl.fields import pair_names
+from radiowl.power import span
+from radiowl.sums import CellSums
+
+from ..storage.store import Store, block_size
+from ..surveys.observation import Observation
+from ..surveys.sampling import Sampler
+from ..surveys.survey import Survey
+
+_TASK_SECONDS = 0.06
+_INTERPRETER_BYTES = 380e6
+#: A batch takes about this long, so that building its graph is a small share.
+_BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32
+#: What a plan assumes that an iterated estimator needs.
+TYPICAL_ITERATIONS = 2
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One suite's size, and the cost of one of its realisations."""
+
+    realisations: int
+    estimators: int
+    seconds: float
+    held_bytes: float
+    #: For reading a catalogue, once in each batch.
+    reading_seconds: float = 0
+
+    def batch_size(self, memory: float = math.inf) -> int:
+        by_time = (_BATCH_SECONDS + 4 * self.reading_seconds) / self.seconds
+        allowance = 10 * _BATCH_BYTES if self.reading_seconds else _BATCH_BYTES
+        by_memory = min(memory / 2, allowance) / self.held_bytes
+        return max(1, int(min(by_time, by_memory, _MAX_BATCH, self.realisations / 4)))
+
+
+@dataclass(frozen=True)
+class Plan:
+    stages: list[Stage]
+    #: Whether the stages include `TYPICAL_ITERATIONS`, which is a guess.
+    iterates: bool
+    #: What one thread needs, what each process needs besides, and what the driver needs at the end.
+    thread_bytes: int
+    survey_bytes: int
+    driver_bytes: int
+    disk_bytes: int
+    files: int
+    tasks: int
+    core_seconds: float
+
+    def peak_bytes(self, threads: int) -> int:
+        """The driver's summaries come after the threads' work, and reuse its memory."""
+        return max(self.survey_bytes + threads * self.thread_bytes, self.driver_bytes)
+
+
+def _independent_maps(survey: Survey, estimators: list[str]) -> int:
+    """Count one bin's transforms, by applying the estimators to random sums."""
+    noise = np.random.default_rng(0).normal(0, 0.05, (6, 128)).view(complex)
+    total = 0
+    for sample in {survey.sample_of(name) for name in estimators}:
+        sums = CellSums(*noise[[0, 1, 2, 3, 4, 0 if sample == "angle" else 5]])
+        results = [
+            ESTIMATORS[x].formula(sums, survey.models[0], True)
+            for x in estimators
+            if survey.sample_of(x) == sample
+        ]
+        total += len(span([(x.real, x.imag) for result in results for x in (result.shear, result.ia)])[0])
+    return total
+
+
+def estimate_stage(
+    survey: Survey,
+    sampler: Sampler[Any],
+    size: int,
+    estimators: list[str],
+    *,
+    signal: bool,
+    added: bool = False,
+) -> Stage:
+    """`signal` and `added` say whether the `Suite` has them."""
+    bins, cells = len(survey.bins), survey.cells
+    transform_seconds, modes = survey.transform_cost
+    samples = {survey.sample_of(name) for name in estimators}
+    sampling = sampler.cost(survey, samples)
+
+    # Transforms for each bin.
+    if added:
+        syntheses, of_estimates, of_truth = 2 * len(estimators), 2 * len(estimators), 0
+    elif signal:
+        syntheses, of_estimates, of_truth = 2, _independent_maps(survey, estimators), 2 * len(samples)
+    else:
+        syntheses, of_estimates, of_truth = 0, _independent_maps(survey, estimators), 0
+    if not survey.config.monte_carlo.realisations:
+        of_estimates = of_truth = 0
+    analyses = of_estimates + of_truth
+
+    seconds = (
+        bins * (analyses + syntheses) * transform_seconds
+        + sampling.seconds
+        + bins * cells * (3e-8 + 2e-8 * len(estimators))
+        + modes * (1.2e-9 * syntheses * 2 * bins**2 + 1.5e-10 * (bins * analyses) ** 2)
+        + 1e-3 * bins
+    )
+    # The truth's transforms are released before the estimators' are held, and bins take turns.
+    held_transforms = max(of_estimates, 2 if signal else 0)
+    held = modes * bins * (16 * held_transforms + 8 * syntheses)
+    held += cells * (40 + 17 * len(estimators) + 4 * syntheses * (bins - 1))
+    return Stage(size, len(estimators), seconds, held + sampling.held_bytes, sampling.reading_seconds)
+
+
+def _stages(observation: Observation) -> list[Stage]:
+    survey, sampler = observation.survey, observation.sampler
+    settings = survey.config.monte_carlo
+    names, size = settings.estimators, settings.realisations
+    if not size:
+        return [estimate_stage(survey, sampler, observation.kept_maps, names, signal=sampler.feels_signal)]
+    stages = [
+        estimate_stage(survey, sampler, observation.size, names, signal=sampler.feels_signal),
+        estimate_stage(survey, survey.noise, size, names, signal=False),
+    ]
+    iteration = [estimate_stage(survey, survey.noise, size, [name], signal=True) for name in survey.iterated]
+    stages += iteration * min(TYPICAL_ITERATIONS, settings.max_iterations)
+    if observation.needs_scatter:
+        stages.append(estimate_stage(survey, survey.noise, size, names, signal=False, added=True))
+    return stages
+
+
+def make_plan(observation: Observation) -> Plan:
+    survey, stages = observation.survey, _stages(observation)
+    config, bins, cells = survey.config, len(survey.bins), survey.cells
+    estimators, makes_spectra = len(config.monte_carlo.estimators), config.monte_carlo.realisations > 0
+    transform_seconds, modes = survey.transform_cost
+
+    tasks, thread_bytes = 0, 0.0
+    couplings = 1 if survey.counts.alike_in_all_bins else bins * (bins + 1) / 2
+    seconds = 10 + 4 * couplings * transform_seconds
+    for stage in stages:
+        batch = config.chunks.realisation or stage.batch_size()
+        batches = math.ceil(stage.realisations / batch)
+        tasks += batches
+        thread_bytes = max(thread_bytes, stage.held_bytes * batch + 60 * modes)
+        seconds += stage.realisations * stage.seconds + batches * (_TASK_SECONDS + stage.reading_seconds)
+
+    maps = observation.kept_maps * bins * 4 * (estimators + 1)
+    disk_bytes = cells * (4 * maps + 24 + 8 * (estimators + 1) + 24 * bins)
+    files, summary_bytes = maps + 11 * estimators + 120, 0
+    if makes_spectra:
+        band_powers = len(pair_names(survey.bins)) * (len(survey.edges) - 1)
+        summary_bytes = 8 * estimators * band_powers * (band_powers + survey.lmax + 1)  # covariance, windows
+        disk_bytes, files = disk_bytes + summary_bytes, files + summary_bytes // 2**25
+        for stage in stages:
+            row_bytes = stage.estimators * survey.spectra_bytes
+            blocks = math.ceil(stage.realisations / block_size(row_bytes))
+            disk_bytes += 2 * blocks * block_size(row_bytes) * row_bytes  # cl and truth
+            files += 4 * blocks + 21
+
+    survey_bytes = _INTERPRETER_BYTES + cells * (16 + bins * survey.counts.bytes_per_cell) + 24 * modes
+    return Plan(
+        stages=stages,
+        iterates=makes_spectra and bool(survey.iterated) and config.monte_carlo.max_iterations > 0,
+        thread_bytes=int(thread_bytes),
+        survey_bytes=int(survey_bytes),
+        driver_bytes=int(survey_bytes + 1.3 * summary_bytes + observation.held_bytes),
+        disk_bytes=disk_bytes,
+        files=files,
+        tasks=tasks,
+        core_seconds=seconds,
+    )
+
+
+def check_driver(plan: Plan, memory: int) -> None:
+    if plan.driver_bytes > memory:
+        raise InputError(
+            f"This suite's survey, windows and covariance need {gigabytes(plan.driver_bytes)}, and this "
+            f"machine has {gigabytes(memory)}. Use fewer bins, bands, cells or estimators, or a larger "
+            "machine."
+        )
+
+
+def check_disk(plan: Plan, store: Store) -> None:
+    if not store.local:
+        return
+    folder = next(path for path in Path(store.url).parents if path.exists())
+    room = shutil.disk_usage(folder).free + sum(store.sizes().values())
+    if plan.disk_bytes > room:
+        raise InputError(
+            f"This suite needs {gigabytes(plan.disk_bytes)} of disk, and {store} has room for "
+            f"{gigabytes(room)}. Free some, lower monte_carlo.keep_maps, or choose another place."
+        )

@@ -1,0 +1,31 @@
+"""Every file that a suite names, and the digests by which a store knows them again."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..settings.config import Config
+from .sources import expand_paths
+from .tables import reading
+
+
+def input_files(config: Config) -> dict[str, list[str]]:
+    shapes = config.galaxies.shapes
+    files: dict[str, Sequence[str | None]] = {
+        "sky.mask": [config.sky.mask],
+        "galaxies.shapes": shapes if isinstance(shapes, list) else [shapes],
+        "theory.nz_files": config.theory.nz_files or [],
+        "theory.spectra_file": [config.theory.spectra_file],
+        "catalogue.path": expand_paths(config.catalogue.path) if config.catalogue else [],
+    }
+    return {key: [path for path in paths if path] for key, paths in files.items()}
+
+
+def hash_inputs(config: Config) -> dict[str, list[str]]:
+    def digest(path: str) -> str:
+        if path in ("rayleigh", "catalogue"):
+            return path
+        with reading(path), Path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    return {key: [digest(path) for path in paths] for key, paths in input_files(config).items() if paths}

@@ -1,0 +1,139 @@
+"""The small tables that a suite may name: n(z), spectra and shapes."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from radiowl.arrays import Real
+from radiowl.errors import InputError
+from radiowl.fields import field_names
+from radiowl.shapes import Shapes, tabulated_shapes
+from radiowl.theory import Redshifts, at_every_multipole, model_spectra, not_positive, photometric_bins
+
+from ..errors import Notes
+from ..settings.config import MAX_BINS, MODEL_KEYS, Config, Theory
+from .tables import open_table, read_columns
+
+
+@dataclass(frozen=True, eq=False)
+class TrueSpectra:
+    """What the mocks are drawn from. Noise suites are never given it."""
+
+    settings: Theory
+    redshifts: list[Redshifts]
+    table: tuple[Real, Real] | None = None
+
+    @property
+    def bins(self) -> int:
+        return self.table[1].shape[-1] // 2 if self.table else len(self.redshifts)
+
+    def check_range(self, lmin: int, lmax: int) -> None:
+        if self.table and (self.table[0][0] > lmin or self.table[0][-1] < lmax):
+            raise InputError(
+                f"{self.settings.spectra_file} covers ℓ = {self.table[0][0]:g} to {self.table[0][-1]:g}, and "
+                f"the suite needs {lmin} to {lmax}. Extend the table, or change spectra.lmin and "
+                "spectra.lmax."
+            )
+
+    def compute(self, lmax: int) -> Real:
+        if self.table:
+            return at_every_multipole(*self.table, lmax)
+        return model_spectra(self.redshifts, lmax, **self.settings.model_dump(include=set(MODEL_KEYS)))
+
+
+def read_theory(config: Config, notes: Notes) -> TrueSpectra:
+    theory = config.theory
+    if theory.spectra_file:
+        return TrueSpectra(theory, [], read_spectra(theory.spectra_file, notes))
+    if theory.nz_files:
+        return TrueSpectra(theory, [read_redshifts(path, theory.nz_at, notes) for path in theory.nz_files])
+    return TrueSpectra(
+        theory, photometric_bins(theory.bin_edges, theory.photo_z_error, **theory.nz.model_dump())
+    )
+
+
+def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:
+    """Read x and y, in that order unless the first is a density and the second's name matches `first`."""
+    table = open_table(path)
+    names = table.data_names
+    if len(names) != 2 or names[0] == names[1]:
+        raise InputError(
+            f"{path} has the columns {', '.join(names)}. Give two, {what}. "
+            "Decimal commas need semicolons between the columns."
+        )
+    x, y = read_columns(table, names)
+    # A title such as "Source redshift" looks like a header, so the second name alone does not decide.
+    is_density = re.fullmatch(r"d?[npf]\W?d?z?\W?|pdf|density", names[0], re.IGNORECASE) or np.any(
+        np.diff(x) <= 0
+    )
+    return (y, x) if is_density and re.fullmatch(first, names[1], re.IGNORECASE) else (x, y)
+
+
+def read_redshifts(path: str, z_at: str, notes: Notes) -> Redshifts:
+    z, density = _two_columns(path, "z and n(z)", "z|z_.*|redshift")
+    if len(z) < 3 or z[0] < 0 or z[-1] > 20 or np.any(np.diff(z) <= 0):
+        raise InputError(
+            f"{path}: z must be the first column, with three or more values that rise within 0 to 20."
+        )
+    if np.any(density < 0):
+        raise InputError(
+            f"{path}: n(z) is negative at z = {z[np.argmax(density < 0)]:g}. Set such values to 0."
+        )
+    if not density.any():
+        raise InputError(f"{path}: n(z) is zero everywhere. Give a bin that holds galaxies.")
+    if z_at == "left":
+        z = z + np.diff(z, append=2 * z[-1] - z[-2]) / 2
+    elif z[0] == 0 and density[0] > 1e-6 * density.max():
+        notes.warn(f'{path} has galaxies at z = 0. If z is each bin\'s left edge, set theory.nz_at = "left".')
+    # Close both ends a step further out, so that the outer bins count in full.
+    low = [max(2 * z[0] - z[1], 0.0)] if z[0] > 0 else []
+    return Redshifts(np.r_[low, z, 2 * z[-1] - z[-2]], np.r_[np.zeros(len(low)), density, 0])
+
+
+def read_shapes(path: str) -> Shapes:
+    modulus, density = _two_columns(path, "|e| and its density", r"\|?e\|?|abs_?e|modulus|ellipticity")
+    try:
+        return tabulated_shapes(modulus, density)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_spectra(path: str, notes: Notes) -> tuple[Real, Real]:
+    """Return ℓ, and matrices of shape (ℓ, field, field)."""
+    table = open_table(path)
+    names = table.data_names
+    ell_names = [name for name in names if name.lower() in ("ell", "l", "ℓ")]
+    matches = {name: re.fullmatch(r"([GI][1-9]\d?)[-_–x ]?([GI][1-9]\d?)", name.upper()) for name in names}
+    pairs = {name: (match[1], match[2]) for name, match in matches.items() if match}
+    if len(ell_names) != 1 or not pairs or len(pairs) + 1 != len(names):
+        raise InputError(
+            f"{path} has the columns {', '.join(names)}. Name them ell, G1-G1, G1-I1, I1-I1, …, once each."
+        )
+    bins = min(max(int(field[1:]) for pair in pairs.values() for field in pair), MAX_BINS + 1)
+    fields = field_names(list(range(1, bins + 1)))
+    ell, *columns = read_columns(table, [*ell_names, *pairs])
+    if np.sum(ell >= 2) < 2 or np.any(np.diff(ell) <= 0):
+        raise InputError(f"{path}: ell must increase down the table, with two or more values from 2 up.")
+    cl = np.full((len(ell), 2 * bins, 2 * bins), np.nan)
+    for (name, pair), column in zip(pairs.items(), columns, strict=True):
+        if not set(pair) <= set(fields):
+            raise InputError(f"{path}: {name} is past the limit of {MAX_BINS} bins. Merge some.")
+        i, j = map(fields.index, pair)
+        if not np.isnan(cl[0, i, j]) and np.any(cl[:, i, j] != column):
+            raise InputError(f"{path}: {name} is given twice, with different values. Keep one.")
+        cl[:, i, j] = cl[:, j, i] = column
+    if absent := [f"{fields[i]}-{fields[j]}" for i, j in np.argwhere(np.triu(np.isnan(cl[0])))]:
+        notes.warn(f"{path} has no column for {', '.join(absent)}. These spectra are taken as zero.")
+    cl = np.nan_to_num(cl)
+    if (bad := not_positive(cl) & (ell >= 2)).any():
+        raise InputError(
+            f"{path}: the spectra are not positive semi-definite at ℓ = {ell[bad][0]:g}, so no fields have "
+            "them. Auto-spectra must not be negative, and cross-spectra must not be too large for them."
+        )
+    variance = np.trapezoid((2 * ell + 1) / (4 * np.pi) * np.trace(cl, axis1=1, axis2=2), ell) / (2 * bins)
+    if variance > 0.25:
+        raise InputError(
+            f"{path} gives an rms shear of {variance**0.5:.2g}. Give C_ℓ, with no factor of ℓ(ℓ+1)/2π."
+        )
+    return ell, cl

@@ -1,0 +1,123 @@
+"""Text tables in any common encoding, read in ranges of bytes."""
+
+import gzip
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from radiowl.errors import InputError
+
+from ...settings.encodings import find_encoding
+from .base import Piece, Table, batch_slices
+from .dialect import MISSING, detect, is_content, split
+
+_HEAD_BYTES, PIECE_BYTES = 2**20, 2**24
+
+
+class TextTable(Table):
+    """Separated by commas, semicolons, tabs, bars or white space. A zipped file is one piece."""
+
+    def __init__(self, path: str, zipped: bool) -> None:
+        self.path, self._zipped = path, zipped
+        with self._open() as file:
+            head = file.read(_HEAD_BYTES)
+        self._encoding, skip = find_encoding(head)
+        text = head[skip:].decode(self._encoding, errors="replace")
+        if "\0" in text:
+            raise InputError(f"{path} is not a table. Give FITS, Parquet, HDF5, VOTable, ECSV or text.")
+        lines = re.findall(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text)
+        lines = lines[:-1] if len(head) == _HEAD_BYTES else lines
+        self._dialect = detect([line.rstrip("\r\n") for line in lines], path)
+        self.names, self.units = self._dialect.names, self._dialect.units
+        self._start = skip + len("".join(lines[: self._dialect.first_line]).encode(self._encoding))
+        self._newline = ("\n" if "\n" in text else "\r").encode(self._encoding)
+        self._row_bytes = len(head) / len(lines)
+
+    @property
+    def data_names(self) -> list[str]:
+        return [name for name in super().data_names if name not in self._dialect.text]
+
+    def _open(self) -> Any:
+        return gzip.open(self.path) if self._zipped else Path(self.path).open("rb")
+
+    def pieces(self) -> list[Piece]:
+        size = os.path.getsize(self.path)
+        if self._zipped:
+            return [Piece(self._start, -1, int(3 * size / self._row_bytes))]
+        bounds = [self._start]
+        with self._open() as file:
+            while bounds[-1] + PIECE_BYTES < size:
+                file.seek(bounds[-1] + PIECE_BYTES)
+                step = len(self._newline)
+                while file.read(step) not in (self._newline, b""):
+                    pass
+                bounds.append(file.tell())
+        stops = [*bounds[1:], size]
+        return [
+            Piece(a, b, int((b - a) / self._row_bytes)) for a, b in zip(bounds, stops, strict=True) if b > a
+        ]
+
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+        with self._open() as file:
+            file.seek(piece.start)
+            data = file.read(max(piece.stop - piece.start, -1))
+        if self._encoding != "utf-8":
+            data = data.decode(self._encoding, errors="replace").encode()
+        places = [self.names.index(name) for name in names]
+        columns = self._parse_fast(data, places) or self._parse_slowly(data, places)
+        for rows in batch_slices(Piece(0, len(columns[0]), 0)):
+            yield {name: column[rows] for name, column in zip(names, columns, strict=True)}
+
+    def _parse_fast(self, data: bytes, places: list[int]) -> list[Any] | None:
+        """Return None for anything unusual, which the slow parser then reads or explains."""
+        import pyarrow as pa
+        from pyarrow import csv
+
+        separator = self._dialect.separator
+        if b"#" in data or data.startswith(separator.encode()) or f"\n{separator}".encode() in data:
+            data = b"\n".join(line for line in data.splitlines() if is_content(line.decode(errors="replace")))
+        if separator == " ":
+            data = b"\n".join(b" ".join(line.split()) for line in data.splitlines())
+        wanted = [str(place) for place in places]
+        try:
+            table = csv.read_csv(
+                io.BytesIO(data),
+                csv.ReadOptions(column_names=[str(k) for k in range(len(self.names))], use_threads=False),
+                csv.ParseOptions(delimiter=separator),
+                csv.ConvertOptions(
+                    include_columns=wanted,
+                    column_types=dict.fromkeys(wanted, pa.float64()),
+                    null_values=[form for word in MISSING for form in (word, word.upper(), word.title())],
+                    decimal_point=self._dialect.decimal,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if b'"' in data and table.num_rows != sum(map(bool, data.splitlines())):
+            return None  # A stray quote has swallowed rows.
+        return [table[name].to_numpy() for name in wanted]
+
+    def _parse_slowly(self, data: bytes, places: list[int]) -> list[Any]:
+        rows, width = [], len(self.names)
+        for line in filter(is_content, re.split(r"[\r\n]+", data.decode(errors="replace").rstrip("\x1a"))):
+            fields = split(line, self._dialect.separator)
+            if len(fields) < width - self.names[::-1][:1].count("") or any(fields[width:]):
+                raise InputError(
+                    f"{self.path}: the row {line[:80]!r} has {len(fields)} fields, and the table has "
+                    f"{width}. Mend it, or start it with # if it is a note."
+                )
+            for place in places:
+                try:
+                    rows.append(self._dialect.number(fields[place]))
+                except ValueError:
+                    raise InputError(
+                        f"{self.path}: {fields[place]!r} in column {self.names[place]} of the row "
+                        f"{line[:80]!r} is not a number. Write plain numbers, with {self._dialect.decimal!r} "
+                        "as the decimal mark."
+                    ) from None
+        return list(np.reshape(rows, (-1, len(places))).T)

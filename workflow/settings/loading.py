@@ -1,0 +1,212 @@
+"""From a suite file and overrides to a checked `Config`, or to a message that says what to change."""
+
+import glob
+import json
+import os
+import re
+import tomllib
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from radiowl.errors import InputError, RadiowlWarning, suggest
+
+from .builtin import NAMES, suite_text
+from .config import MODEL_KEYS, Config, Section, flattened
+from .encodings import decode
+
+_MODEL = [f"theory.{key}" for key in MODEL_KEYS]
+_NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
+#: Pairs of groups that exclude each other. An override from one group drops the file's keys of the other.
+_RIVALS = [
+    (["sky.mask"], ["sky.area_deg2"]),
+    (["spectra.edges"], ["spectra.band_width"]),
+    (["theory.nz_files"], _NZ),
+    (["theory.spectra_file"], [*_NZ, "theory.nz_files"]),
+]
+#: Keys that another one leaves with no effect.
+_UNUSED = {
+    "spectra.edges": ["spectra.lmin", "spectra.lmax"],
+    "theory.nz_files": ["theory.photo_z_error", "theory.bin_edges"],
+    "theory.spectra_file": [*_MODEL, "theory.photo_z_error", "theory.bin_edges", "theory.nz_at"],
+}
+_GEOMETRY_KEYS = {
+    "healpix": ["sky.nside", "sky.area_deg2"],
+    "flat": ["sky.cell_arcmin", "sky.shape", "sky.centre_deg"],
+}
+_PATHS = ("sky.mask", "galaxies.shapes", "theory.nz_files", "theory.spectra_file", "catalogue.path")
+
+
+def load_config(suite: str | os.PathLike[str], overrides: Mapping[str, Any] | Iterable[str] = ()) -> Config:
+    """Read a suite file, or a built-in suite by its name.
+
+    Args:
+        suite: A path, or quickstart, paper, ska1 or catalogue.
+        overrides: `{"sky.nside": 256}`, or `["sky.nside=256"]` as on the command line. `None`, or
+            `none`, returns a key to its default. Paths here are relative to the working directory.
+    """
+    path, source = Path(suite).expanduser(), os.fspath(suite)
+    if path.is_file():
+        text, folder = decode(_read(path)), path.absolute().parent
+    elif source in NAMES:
+        text, folder = suite_text(source), Path.cwd()
+    else:
+        raise InputError(f"{source} is neither a file nor a built-in suite. {suggest(source, NAMES)}")
+    document = _parse(text, source)
+    if not document:
+        warnings.warn(f"{source} sets nothing, so every default applies.", RadiowlWarning, stacklevel=2)
+    values = {"name": path.stem} | _normalised(flattened(document), folder, source)
+    if not isinstance(overrides, Mapping):
+        overrides = dict(map(_parse_override, [overrides] if isinstance(overrides, str) else overrides))
+    changes = _normalised(flattened(dict(overrides)), Path.cwd(), "--set")
+
+    for first, second in _RIVALS:
+        for kept, dropped in ((first, second), (second, first)):
+            if any(changes.get(key) is not None for key in kept):
+                values = {key: value for key, value in values.items() if key not in dropped}
+    if "sky.geometry" in changes:
+        values = {key: x for key, x in values.items() if key not in _foreign_keys(changes["sky.geometry"])}
+    values = {key: value for key, value in (values | changes).items() if value is not None}
+
+    nested: dict[str, Any] = {"catalogue": {}} if "catalogue" in map(str.lower, document) else {}
+    for key, value in values.items():
+        *sections, last = key.split(".")
+        table = nested
+        for section in sections:
+            table = table.setdefault(section, {})
+        table[last] = value
+    try:
+        config = Config.model_validate(nested)
+    except ValidationError as error:
+        raise InputError("\n".join(f"{source}: {line}" for line in _explain(error, values))) from None
+    _check_rivals(values, config, source)
+    return config
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _parse(text: str, source: str) -> dict[str, Any]:
+    lines = re.split(r"\r\n|\r|\n", text)
+    try:
+        return tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = lines[int(place[1]) - 1].strip() if place else lines[-1].strip()
+        if re.search(r"\d[,;]\s*\d", line):
+            cure = "Write decimals with a point, and lists as [1.5, 2.5]."
+        elif "=" in line or line.startswith("["):
+            cure = "Text needs straight quotes, and a Windows path needs 'single' ones."
+        else:
+            cure = "Start a title or a comment with #."
+        raise InputError(f"{source} is not TOML: {error}, in {line[:80]!r}. {cure}") from None
+
+
+def _parse_override(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f"--set {text} has no value. Write --set section.key=VALUE.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:  # The shell has eaten the quotes.
+        if value.startswith("[") and value.endswith("]"):
+            return key, [item.strip() for item in value[1:-1].split(",")]
+        return key, None if value.lower() == "none" else value
+
+
+def settings(section: type[Section] = Config, prefix: str = "") -> Iterator[tuple[str, type[Section]]]:
+    """Yield every setting's dotted name, and the section that declares it."""
+    for name, field in section.model_fields.items():
+        kinds = (field.annotation, *get_args(field.annotation))
+        inner = next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)), None)
+        yield from settings(inner, f"{prefix}{name}.") if inner else [(prefix + name, section)]
+
+
+def _normalised(values: dict[str, Any], folder: Path, source: str) -> dict[str, Any]:
+    """Check the keys, lower the case of keys and keywords, and make paths absolute."""
+    known = [key for key, _ in settings()]
+    result: dict[str, Any] = {}
+    for written, value in values.items():
+        key = written.lower()
+        if key not in known:
+            raise InputError(f"{source}: {written} is not a setting. {_nearest(key, known)}")
+        if key in result:
+            raise InputError(f"{source}: {key} is set twice, in different letter cases. Keep one.")
+        value = value.tolist() if hasattr(value, "tolist") else value  # from NumPy
+        if isinstance(value, list | tuple):
+            result[key] = [_normalised_value(key, item, folder) for item in value]
+        else:
+            result[key] = _normalised_value(key, value, folder)
+    return result
+
+
+def _normalised_value(key: str, value: Any, folder: Path) -> Any:
+    if not isinstance(value, str | os.PathLike) or key == "name" or key.startswith("catalogue.columns."):
+        return value
+    text = os.fspath(value)
+    if key not in _PATHS or (key == "galaxies.shapes" and text.lower() in ("rayleigh", "catalogue")):
+        return text.lower().replace("center", "centre")
+    path = os.path.abspath(folder / Path(text).expanduser())
+    if key == "catalogue.path" and not os.path.exists(path):  # A glob, in a folder whose name is not one.
+        return os.path.normpath(Path(glob.escape(str(folder))) / Path(text).expanduser())
+    return path
+
+
+def _nearest(key: str, known: list[str]) -> str:
+    section, _, last = key.rpartition(".")
+    if elsewhere := [name for name in known if name.rpartition(".")[2] == last]:
+        return suggest(key, elsewhere) if len(elsewhere) > 1 else f"Did you mean {elsewhere[0]}?"
+    siblings = [name.rpartition(".")[2] for name in known if name.rpartition(".")[0] == section]
+    if inside := [name for name in known if name.startswith(f"{key}.")]:
+        return f"It is a section, with {', '.join(inside)}."
+    return suggest(last, siblings) if section and siblings else suggest(key, known)
+
+
+def _explain(error: ValidationError, values: dict[str, Any]) -> list[str]:
+    """One line for each bad key. A key that may be a number or a list fails once as each."""
+    problems: dict[str, list[Any]] = {}
+    for problem in error.errors():
+        place = ".".join(map(str, problem["loc"]))
+        key = next((key for key in values if f"{place}.".startswith(f"{key}.")), place)
+        problems.setdefault(key, []).append(problem)
+    lines = []
+    for key, found in problems.items():
+        telling = [p for p in found if not p["type"].endswith("_type") and p["type"] != "literal_error"]
+        reasons = dict.fromkeys(p["msg"] for p in telling or found)
+        text = ", or ".join(re.sub(r"^(Value error, |Input |List |String |Value )", "", x) for x in reasons)
+        subject = f"{key} = {json.dumps(values[key], default=str)} " if key in values else key and f"{key}."
+        lines.append(subject + text + ("" if text[-1] in ".?" else "."))
+    return lines
+
+
+def _foreign_keys(geometry: Any) -> list[str]:
+    return [key for name, keys in _GEOMETRY_KEYS.items() if name != geometry for key in keys]
+
+
+def _check_rivals(values: dict[str, Any], config: Config, source: str) -> None:
+    """Let no setting be ignored in silence."""
+    for groups in _RIVALS:
+        first, second = ([key for key in group if key in values] for group in groups)
+        if first and second:
+            raise InputError(f"{source}: {first[0]} and {second[0]} exclude each other. Remove one.")
+    for key, others in _UNUSED.items():
+        unused = [x for x in others if x in values and not (config.catalogue and x == "theory.bin_edges")]
+        if key in values and unused:
+            warnings.warn(
+                f"{source}: beside {key}, these have no effect: {', '.join(unused)}.",
+                RadiowlWarning,
+                stacklevel=3,
+            )
+    for key in _foreign_keys(config.sky.geometry):
+        if key in values:
+            raise InputError(
+                f'{source}: {key} has no meaning with sky.geometry = "{config.sky.geometry}". '
+                "Remove it, or change the geometry."
+            )

@@ -1,0 +1,71 @@
+"""The second lazy stage: estimated maps of shear and intrinsic alignment."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from radiowl.arrays import Complex, Integer, Real
+from radiowl.errors import InputError
+from radiowl.estimators import ESTIMATORS, look_up
+from radiowl.sums import CellSums
+
+from ..surveys.survey import Survey
+from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
+from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, bin_indices, survey_of
+
+_CELLS = 2**13  # at a time, so that a formula's temporaries stay in the cache
+
+
+def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
+    """Return lazy maps `gamma1`, `gamma2`, `ia1` and `ia2` from `simulate`'s Dataset, or a slice of it.
+
+    A list of names adds an `estimator` dimension, and lets `spectra` share transforms between them.
+    Empty cells hold 0. The coordinate `unstable` marks the cells that took the linear form (bb, cbb)
+    or were clipped (fao, hybrid).
+    """
+    survey = survey_of(sky)
+    names = (name,) if isinstance(name, str) else tuple(name)
+    if not names:
+        raise InputError(f"Name at least one estimator. Choose from: {', '.join(ESTIMATORS)}.")
+    estimators = [look_up(one) for one in names]
+    sums = {field: lazy_variable(sky, field, MAP_DIMS, bin=1) for field in CellSums._fields[:-1]}
+    # Only `standard` needs the galaxies that have no angle, so they are drawn only for it.
+    needs_all = any(not estimator.uses_angles for estimator in estimators)
+    sums["e_all"] = lazy_variable(sky, "e_all", MAP_DIMS, bin=1) if needs_all else sums["e"]
+    inputs = {
+        "survey": survey_node(survey),
+        "bins": chunked("bin", bin_indices(sky, survey), 1),
+        "names": names,
+    }
+    results = each_block(_apply_estimators, inputs | sums, ESTIMATE_DIMS, object, {"estimator": len(names)})
+
+    # A dimension that the sky had lost by selection is lost again, and so is that of a single name.
+    lost = {dim: 0 for dim in MAP_DIMS if dim not in sky["e"].dims}
+    if isinstance(name, str):
+        lost["estimator"] = 0
+    *fields, unstable = (select(part, **lost) for part in parts(results, ["f4"] * len(FIELDS) + [bool]))
+    maps = xr.Dataset(dict(zip(FIELDS, fields, strict=True)), sky.coords, sky.attrs)
+    labels = name if isinstance(name, str) else np.array(names, object)
+    return maps.assign_coords(estimator=labels, unstable=unstable)
+
+
+def _apply_estimators(
+    survey: Survey, bins: Integer, names: tuple[str, ...], **sums: Complex
+) -> tuple[Real, ...]:
+    """Return the four fields and `unstable`, for one bin."""
+    realisations, _, cells = sums["e"].shape
+    shape = (realisations, len(names), 1, cells)
+    gamma1, gamma2, ia1, ia2 = np.empty((len(FIELDS), *shape), np.float32)
+    unstable = np.empty(shape, bool)
+    for realisation, start in product(range(realisations), range(0, cells, _CELLS)):
+        part = slice(start, start + _CELLS)
+        means = CellSums(**{key: np.ascontiguousarray(x[realisation, 0, part]) for key, x in sums.items()})
+        for estimator, name in enumerate(names):
+            result = ESTIMATORS[name].formula(means, survey.models[bins[0]], True)
+            place = realisation, estimator, 0, part
+            gamma1[place], gamma2[place] = result.shear.real, result.shear.imag
+            ia1[place], ia2[place] = result.ia.real, result.ia.imag
+            unstable[place] = result.unstable
+    return gamma1, gamma2, ia1, ia2, unstable

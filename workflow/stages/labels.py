@@ -1,0 +1,87 @@
+"""The names that the stages' Datasets share, and the attribute that links one to its survey."""
+
+import json
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from radiowl.coupling import MODES
+from radiowl.errors import InputError
+from radiowl.fields import pair_names
+from radiowl.power import band_centres
+
+from ..settings.config import Config
+from ..surveys.preparation import prepare
+from ..surveys.survey import Survey
+
+MAP_DIMS = ("realisation", "bin", "cell")
+ESTIMATE_DIMS = ("realisation", "estimator", "bin", "cell")
+FIELDS = ("gamma1", "gamma2", "ia1", "ia2")
+
+
+class SuiteTag(str):
+    """A Dataset's `suite` attribute: the survey's description, which brings the survey along in memory."""
+
+    survey: Survey
+
+    @classmethod
+    def of(cls, survey: Survey) -> Self:
+        tag = cls(survey.description)
+        tag.survey = survey
+        return tag
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return str, (str.__str__(self),)
+
+
+def survey_of(dataset: xr.Dataset) -> Survey:
+    tag = getattr(dataset, "attrs", {}).get("suite")
+    if not isinstance(dataset, xr.Dataset) or tag is None:
+        raise InputError(
+            "Expected a Dataset from simulate or estimate, with its `suite` attribute. "
+            "If arithmetic has dropped that, restore it with .assign_attrs(sky.attrs)."
+        )
+    if isinstance(tag, SuiteTag):
+        return tag.survey
+    described = json.loads(tag)
+    survey = prepare(Config.model_validate(described["config"])).survey
+    for key, digests in described["inputs"].items():
+        if survey.input_digests.get(key) != digests:
+            raise InputError(f"The file of {key} has changed since these maps were made. Restore it.")
+    return survey
+
+
+def bin_indices(dataset: xr.Dataset, survey: Survey) -> list[int]:
+    if "bin" not in dataset.coords:
+        raise InputError("This Dataset has lost its bin coordinate. Select bins without drop=True.")
+    numbers = np.atleast_1d(dataset["bin"].values).tolist()
+    if not set(numbers) <= set(survey.bins):
+        raise InputError(
+            f"This Dataset has the bins {numbers}, and its suite has {survey.bins}. Keep their labels."
+        )
+    return [number - 1 for number in numbers]
+
+
+@lru_cache(maxsize=32)
+def _band_coordinates(bins: tuple[int, ...], edges: tuple[int, ...]) -> xr.Coordinates:
+    bounds = np.array(edges)
+    return xr.Coordinates(
+        {
+            "mode": np.array(MODES, object),
+            "pair": np.array(pair_names(list(bins)), object),
+            "band": np.arange(len(edges) - 1),
+            "ell": ("band", band_centres(bounds)),
+            "ell_from": ("band", bounds[:-1]),
+            "ell_below": ("band", bounds[1:]),
+        }
+    )
+
+
+def band_coordinates(survey: Survey, bins: list[int] | None = None) -> xr.Coordinates:
+    """The labels of band powers. Band b is ell_from ≤ ℓ < ell_below."""
+    return _band_coordinates(tuple(bins or survey.bins), tuple(survey.edges.tolist())).copy(deep=True)

@@ -1,0 +1,169 @@
+"""The first lazy stage: true fields, and the cell sums of the galaxies that they act on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.delayed import Delayed, delayed
+
+from radiowl.arrays import Complex, Integer, Real
+from radiowl.draws import Key, Stream
+from radiowl.errors import InputError
+from radiowl.fields import draw_coefficients, positive_power
+from radiowl.sums import CellSums
+
+from ..settings.config import Config, require_config
+from ..surveys.preparation import prepare
+from ..surveys.sampling import Begun, Block, Sampler
+from ..surveys.survey import SUFFIXES, Sample, Survey
+from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
+from .labels import FIELDS, MAP_DIMS, SuiteTag
+
+
+def simulate(
+    config: Config,
+    *,
+    realisations: int | Sequence[int] | None = None,
+    chunks: Mapping[str, int] | None = None,
+) -> xr.Dataset:
+    """Return a suite's mock observations as a lazy Dataset over (realisation, bin, cell).
+
+    It holds the true `gamma1`, `gamma2`, `ia1` and `ia2`; the complex cell means `e`, `p`, `p2`,
+    `conj_e_p2`, `o` and `e_all`; and `count`, `weight`, `count_all` and `weight_all`. These are the
+    mocks that `run` measures. A catalogue is read at once, and gives one realisation with no true fields.
+
+    Args:
+        config: From `load_config`.
+        realisations: How many, or which. The default is `monte_carlo.mocks`.
+        chunks: Sizes for "realisation" and "cell". The default is one realisation and all cells.
+    """
+    require_config(config)
+    sizes = _chunk_sizes(config, chunks)
+    observation = prepare(config)
+    survey, roots = observation.survey, None
+    if observation.sampler.feels_signal:
+        assert observation.theory is not None
+        theory = delayed(observation.theory.compute)(survey.lmax, dask_key_name=f"theory-{survey.token}")
+        roots = delayed(positive_power, pure=True)(theory, 0.5)
+    numbers = observation.realisations(realisations)
+    return lazy_sky(
+        survey, observation.sampler, roots, Stream.MOCKS, numbers, sizes["realisation"] or 1, sizes["cell"]
+    )
+
+
+def _chunk_sizes(config: Config, chunks: Mapping[str, int] | None) -> dict[str, int | None]:
+    sizes = config.chunks.model_dump() | dict(chunks or {})
+    for size in sizes.values():
+        if size is not None and not (isinstance(size, int | np.integer) and (size > 0 or size == -1)):
+            raise InputError(f"chunks = {chunks} must hold whole numbers above 0, or -1 for all.")
+    if sizes.pop("bin", 1) != 1 or set(sizes) - {"realisation", "cell"}:
+        raise InputError(f"chunks = {chunks} may set only realisation and cell. Each bin is its own chunk.")
+    return sizes
+
+
+def signal_node(roots: Real) -> Delayed:
+    return node(roots, f"signal-{tokenize(roots)}")
+
+
+def true_fields(survey: Survey, roots: Delayed | None, stream: Stream, numbers: Lazy) -> Lazy:
+    """γ₁, γ₂, IA₁ and IA₂ along `field`, from the square roots of the spectra, or zero without them."""
+    dims, sizes = ("realisation", "bin", "field", "cell"), {"field": len(FIELDS), "cell": survey.cells}
+    shared, bins = survey_node(survey), chunked("bin", range(len(survey.bins)), 1)
+    if roots is None:
+        return each_block(_no_fields, {"survey": shared, "numbers": numbers, "bins": bins}, dims, "f4", sizes)
+    inputs = {"survey": shared, "numbers": numbers, "roots": roots, "stream": int(stream)}
+    modes = each_block(_draw_modes, inputs, ["realisation"], object)
+    return each_block(_synthesise, {"survey": shared, "modes": modes, "bins": bins}, dims, "f4", sizes)
+
+
+def lazy_sky(
+    survey: Survey,
+    sampler: Sampler[Any],
+    roots: Delayed | None,
+    stream: Stream,
+    realisations: Integer,
+    batch_size: int,
+    cell_chunk: int | None,
+) -> xr.Dataset:
+    """The Dataset that `simulate` describes, for any galaxies and any signal."""
+    numbers = chunked("realisation", realisations, batch_size)
+    bins = chunked("bin", range(len(survey.bins)), 1)
+    cells = xr.Variable("cell", da.arange(survey.cells, chunks=cell_chunk or -1))
+    fields = rechunked(true_fields(survey, roots, stream, numbers), cell=cell_chunk or -1)
+    shared = {
+        "survey": survey_node(survey),
+        "sampler": node(sampler, f"{type(sampler).__name__}-{survey.token}"),
+    }
+    begun = each_block(_begin, shared | {"numbers": numbers, "stream": int(stream)}, ["realisation"], object)
+    block = shared | {"begun": begun, "bins": bins, "cells": cells, "fields": fields}
+    with_angle = each_block(_sum_with_angle, block, ("realisation", "bin", "sum", "cell"), "c8", {"sum": 5})
+
+    variables: dict[str, Lazy] = {}
+    if sampler.feels_signal:
+        variables |= {name: select(fields, field=k) for k, name in enumerate(FIELDS)}
+    variables |= {name: select(with_angle, sum=k) for k, name in enumerate(CellSums._fields[:5])}
+    if survey.counts.all_polarised:
+        variables["e_all"] = variables["e"]
+    else:
+        variables["e_all"] = each_block(_mean_of_all, block | {"with_angle": with_angle}, MAP_DIMS, "c8")
+    for sample, suffix in SUFFIXES.items():
+        for name in ("count", "weight"):
+            inputs = {
+                "survey": shared["survey"],
+                "bins": bins,
+                "cells": cells,
+                "sample": sample,
+                "name": name,
+            }
+            variables[name + suffix] = each_block(_population, inputs, ("bin", "cell"), survey.counts.dtype)
+    coords = {"realisation": realisations, "bin": survey.bins, "pixel": ("cell", survey.geometry.pixel)}
+    return xr.Dataset(variables, coords, {"suite": SuiteTag.of(survey)})
+
+
+# The tasks. Each has one bin, and works on each realisation by itself, so that grouping changes no bit.
+
+
+def _population(survey: Survey, bins: Integer, cells: Integer, sample: Sample, name: str) -> Real:
+    values: Real = getattr(survey.populations[sample], name)
+    return values[bins[0], np.newaxis, cells[0] : cells[-1] + 1]
+
+
+def _draw_modes(survey: Survey, numbers: Integer, roots: Real, stream: int) -> Complex:
+    modes = survey.geometry.modes
+    out = np.empty((len(numbers), roots.shape[-1], len(modes.ell)), np.complex64)
+    for number, coefficients in zip(numbers, out, strict=True):
+        draw_coefficients(modes, roots, Key(survey.config.seed, stream, int(number)), coefficients)
+    return out
+
+
+def _no_fields(survey: Survey, numbers: Integer, bins: Integer) -> Real:
+    return np.broadcast_to(np.float32(0), (len(numbers), 1, len(FIELDS), survey.cells))
+
+
+def _synthesise(survey: Survey, modes: Complex, bins: Integer) -> Real:
+    out = np.empty((len(modes), 1, len(FIELDS), survey.cells), np.float32)
+    for coefficients, fields in zip(modes, out[:, 0], strict=True):
+        survey.geometry.synthesise(coefficients[bins[0]], fields[:2])
+        survey.geometry.synthesise(coefficients[len(survey.bins) + bins[0]], fields[2:])
+    return out
+
+
+def _begin(survey: Survey, sampler: Sampler[Begun], numbers: Integer, stream: int) -> Begun:
+    return sampler.begin(survey, [Key(survey.config.seed, stream, int(number)) for number in numbers])
+
+
+def _block(bins: Integer, cells: Integer, fields: Real) -> Block:
+    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0])
+
+
+def _sum_with_angle(survey: Survey, sampler: Sampler[Begun], begun: Begun, **block: Real) -> Complex:
+    return sampler.with_angle(survey, begun, _block(**block))[:, np.newaxis]
+
+
+def _mean_of_all(
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Real
+) -> Complex:
+    return sampler.mean_of_all(survey, begun, _block(**block), with_angle[:, 0])[:, np.newaxis]

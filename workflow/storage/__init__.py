@@ -1,0 +1,1 @@
+"""The zarr files of a store, and the lease that guards them."""

@@ -1,0 +1,126 @@
+"""A real observation: the sources of a catalogue, reduced to cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from radiowl.arrays import Integer, Real
+from radiowl.errors import InputError
+
+from ..errors import Notes
+from ..readers.footprint import band_edges, with_guard_bands
+from ..readers.input_files import hash_inputs, input_files
+from ..readers.small_tables import TrueSpectra, read_theory
+from ..readers.sources import SourceFiles
+from ..settings.config import Config, by_bin
+from .census import take_census
+from .models import galaxy_model
+from .observation import Compute
+from .proxy import check_angles
+from .real_galaxies import ObservedGalaxies, RotatedGalaxies
+from .sampling import ModelGalaxies
+from .survey import Population, Sample, Survey
+
+
+@dataclass(frozen=True, eq=False)
+class CatalogueCounts:
+    """Implements `Counts`."""
+
+    populations: dict[Sample, Population]
+
+    dtype: ClassVar[str] = "f8"
+    cure_for_empty_bin: ClassVar[str] = "Change the bins"
+
+    @property
+    def all_polarised(self) -> bool:
+        return self.populations["all"] is self.populations["angle"]
+
+    @property
+    def alike_in_all_bins(self) -> bool:
+        return False
+
+    @property
+    def bytes_per_cell(self) -> int:
+        return 56
+
+    def mean(self, sample: Sample) -> Real:
+        return np.asarray(self.populations[sample].count.mean(axis=1, dtype=float))
+
+
+@dataclass(frozen=True, eq=False)
+class RealCatalogue:
+    """Implements `Observation`."""
+
+    survey: Survey
+    sampler: ObservedGalaxies
+    theory: TrueSpectra | None
+    notes: Notes
+    #: What became of the files' rows.
+    rows: dict[str, Any]
+    #: The check of the proxy angles, if there are any.
+    proxy: xr.Dataset | None
+
+    name: ClassVar[str] = "observed"
+    needs_scatter: ClassVar[bool] = True
+
+    @classmethod
+    def files_for_workers(cls, config: Config) -> list[str]:
+        return input_files(config)["catalogue.path"]
+
+    @classmethod
+    def check_quickly(cls, config: Config) -> None:
+        SourceFiles.open(config, Notes())
+
+    @classmethod
+    def read(cls, config: Config, compute: Compute) -> Self:
+        notes, digests = Notes(), hash_inputs(config)
+        sources = SourceFiles.open(config, notes)
+        theory = read_theory(config, notes) if sources.settings.compare_theory else None
+        found = take_census(config, sources, notes, compute)
+        config, sources = found.config, found.sources
+        if theory and theory.bins != sources.bins:
+            raise InputError(
+                f"[theory] has {theory.bins} bins, and the catalogue has {sources.bins}. Make them match, "
+                "map catalogue.columns.z, or set catalogue.compare_theory = false."
+            )
+        settings = by_bin(config.galaxies, sources.bins)
+        proxy = check_angles(found, settings, notes)
+        models = [galaxy_model(part, shapes) for part, shapes in zip(settings, found.shapes, strict=True)]
+        edges, reported = with_guard_bands(band_edges(config, found.grid), found.grid)
+        if theory:
+            theory.check_range(edges[reported.start], edges[-1] - 1)
+        survey = Survey(
+            config=config,
+            geometry=found.grid.on(found.pixel, edges),
+            reported_bands=reported,
+            models=models,
+            input_digests=digests,
+            counts=CatalogueCounts(found.populations),
+            noise=RotatedGalaxies(sources) if sources.settings.noise == "rotations" else ModelGalaxies(),
+            has_pixel_window=True,
+        )
+        return cls(survey, ObservedGalaxies(found.sums), theory, notes, found.rows, proxy)
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    @property
+    def kept_maps(self) -> int:
+        return 1
+
+    @property
+    def held_bytes(self) -> int:
+        return self.sampler.sums.nbytes
+
+    def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
+        return np.arange(1)
+
+    def attributes(self) -> dict[str, Any]:
+        return {"catalogue": self.rows}
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        return {} if self.proxy is None else {"proxy": self.proxy}

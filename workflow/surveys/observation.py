@@ -1,0 +1,74 @@
+"""What the stages, the plan and the controller need from a simulation or a catalogue."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Protocol, Self, TypeAlias
+
+import xarray as xr
+from dask.delayed import Delayed
+
+from radiowl.arrays import Integer
+
+from ..errors import Notes
+from ..readers.small_tables import TrueSpectra
+from ..settings.config import Config
+from .sampling import Sampler
+from .survey import Survey
+
+#: Runs a Dask graph, as `dask.compute` does one, and returns its result.
+Compute: TypeAlias = Callable[[Delayed], Any]
+
+
+class Observation(Protocol):
+    """A suite's input, read and checked. It stays in the driver: workers get only its `survey`."""
+
+    #: Its group under /realisations.
+    name: ClassVar[str]
+    #: Whether it cannot be repeated, so that its errors need a suite of noise with the measured signal.
+    needs_scatter: ClassVar[bool]
+
+    @classmethod
+    def files_for_workers(cls, config: Config) -> list[str]:
+        """The input files that workers read for themselves."""
+
+    @classmethod
+    def check_quickly(cls, config: Config) -> None:
+        """Refuse whatever bad input can be found in seconds."""
+
+    @classmethod
+    def read(cls, config: Config, compute: Compute) -> Self: ...
+
+    @property
+    def survey(self) -> Survey:
+        """The cells and their galaxies, and how noise is drawn."""
+
+    @property
+    def sampler(self) -> Sampler[Any]:
+        """Where the observed galaxies come from."""
+
+    @property
+    def theory(self) -> TrueSpectra | None:
+        """The spectra that act on them if they feel a signal, and else any to compare them with."""
+
+    @property
+    def notes(self) -> Notes: ...
+
+    @property
+    def size(self) -> int:
+        """How many realisations are observed."""
+
+    @property
+    def kept_maps(self) -> int:
+        """How many of them have their maps stored."""
+
+    @property
+    def held_bytes(self) -> int:
+        """The memory that it takes, beyond its survey's."""
+
+    def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
+        """The numbers of the realisations that `simulate` gives when asked for these."""
+
+    def attributes(self) -> dict[str, Any]:
+        """What it adds to the store's root."""
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """What it adds to the store's groups."""

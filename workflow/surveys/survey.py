@@ -1,0 +1,199 @@
+"""Everything about a survey that its realisations share. It holds no true spectra."""
+
+import hashlib
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from radiowl.arrays import Integer, Real
+from radiowl.coupling import MODES, Coupling
+from radiowl.estimators import ESTIMATORS
+from radiowl.fields import pair_names
+from radiowl.galaxies import GalaxyModel
+from radiowl.geometry import Geometry
+
+from ..settings.config import Config, recorded
+
+if TYPE_CHECKING:
+    from .sampling import Sampler
+
+#: The galaxies that have an angle, or all of them.
+Sample: TypeAlias = Literal["angle", "all"]
+#: How the names of each sample's `count` and `weight` end.
+SUFFIXES: dict[Sample, str] = {"angle": "", "all": "_all"}
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """One sample's galaxies in each (bin, cell)."""
+
+    count: Real
+    weight: Real
+    #: A catalogue's Σw². None where galaxies have unit weights.
+    weight2: Real | None = None
+
+    @cached_property
+    def scale(self) -> Real:
+        """Each bin's mean weight. Dividing it out keeps float32 transforms in range."""
+        return np.asarray(np.maximum(self.weight.mean(axis=1, dtype=float), 1e-300))
+
+    @cached_property
+    def drawn(self) -> Real:
+        """Counts for the kernel. The last galaxy's fractional weight gives each cell its (Σw)²/Σw²."""
+        if self.weight2 is None:
+            return self.count
+        effective = np.round(self.weight**2 / np.maximum(self.weight2, 1e-300), 6)
+        whole = np.floor(effective)
+        root = np.sqrt(whole * effective * (whole + 1 - effective))
+        return np.asarray(whole + whole * (effective - whole) / np.maximum(whole + root, 1), np.float32)
+
+
+class Counts(Protocol):
+    """How many galaxies each cell holds."""
+
+    #: The type of a population's counts and weights.
+    dtype: ClassVar[str]
+    #: What to do about a bin that has no galaxies.
+    cure_for_empty_bin: ClassVar[str]
+
+    @property
+    def populations(self) -> dict[Sample, Population]: ...
+
+    @property
+    def all_polarised(self) -> bool: ...
+
+    @property
+    def alike_in_all_bins(self) -> bool:
+        """Whether the bins are likely to share one coupling matrix."""
+
+    @property
+    def bytes_per_cell(self) -> int:
+        """The memory that one bin's populations take."""
+
+    def mean(self, sample: Sample) -> Real:
+        """Galaxies per cell in each bin. This is quick, where `populations` may not be."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    config: Config
+    geometry: Geometry
+    #: The geometry's bands that are reported. Any others are guard bands.
+    reported_bands: slice
+    models: list[GalaxyModel]
+    #: For each setting that names files, their SHA-256 digests.
+    input_digests: dict[str, list[str]]
+    counts: Counts
+    #: Where the galaxies of the noise suites come from.
+    noise: "Sampler[Any]"
+    #: A real sky is averaged over each cell. A simulated one is taken at the cell's centre.
+    has_pixel_window: bool
+    _couplings: dict[tuple[Sample, int, int], Coupling] = field(default_factory=dict)
+
+    @cached_property
+    def description(self) -> str:
+        """The settings and the input files' digests, as JSON."""
+        return json.dumps({"config": recorded(self.config), "inputs": self.input_digests})
+
+    @cached_property
+    def token(self) -> str:
+        return hashlib.sha256(self.description.encode()).hexdigest()[:32]
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __repr__(self) -> str:
+        return f"Survey({self.config.name!r})"
+
+    @property
+    def bins(self) -> list[int]:
+        return list(range(1, len(self.models) + 1))
+
+    @property
+    def cells(self) -> int:
+        return len(self.geometry.pixel)
+
+    @property
+    def edges(self) -> Integer:
+        return self.geometry.edges[self.reported_bands.start : self.reported_bands.stop + 1]
+
+    @property
+    def spectra_bytes(self) -> int:
+        """The size of one estimator's band powers in one realisation."""
+        return 8 * len(MODES) * len(pair_names(self.bins)) * (len(self.edges) - 1)
+
+    @property
+    def lmax(self) -> int:
+        """The highest multipole that is simulated and that windows reach."""
+        return int(self.geometry.edges[-1]) - 1
+
+    @property
+    def populations(self) -> dict[Sample, Population]:
+        return self.counts.populations
+
+    @property
+    def iterated(self) -> list[str]:
+        """The estimators whose noise suites are repeated with the measured signal in them."""
+        return self.config.monte_carlo.iterate if self.noise.feels_signal else []
+
+    @cached_property
+    def transform_cost(self) -> tuple[float, float]:
+        """Roughly the core-seconds of one transform, and the number of modes."""
+        return self.geometry.transform_cost()
+
+    def sample_of(self, estimator: str | None) -> Sample:
+        """Whose weights an estimator's spectra use."""
+        everything = estimator in ESTIMATORS and not ESTIMATORS[estimator].uses_angles
+        return "all" if everything and not self.counts.all_polarised else "angle"
+
+    def weight_map(self, sample: Sample, index: int) -> Real:
+        population = self.populations[sample]
+        return np.asarray(population.weight[index] / float(population.scale[index]), np.float32)
+
+    @cached_property
+    def window(self) -> Real:
+        return self.geometry.pixel_window() if self.has_pixel_window else np.ones(self.lmax + 1)
+
+    def coupling(self, sample: Sample, first: int, second: int) -> Coupling:
+        """The coupling between two bins, by index, after `couple`."""
+        return self._couplings[sample, first, second]
+
+    def couple(self, sample: Sample, indices: list[int], threads: int = 1) -> None:
+        """Compute the couplings among these bins, once for each distinct pair of weight maps."""
+        if all((sample, i, j) in self._couplings for i in indices for j in indices):
+            return
+        population = self.populations[sample]
+        # Rotations count each galaxy's pair with itself as noise, signal and all. So the coupling
+        # must leave that pair out too, or the signal's variance would be removed twice.
+        self_pairs = np.zeros(len(self.models))
+        if self.noise.keeps_self_pairs and population.weight2 is not None:
+            self_pairs = population.weight2.sum(axis=1) / population.scale**2
+
+        def interchangeable(i: int, j: int) -> bool:
+            return i == j or (
+                not self_pairs[i] and np.array_equal(population.weight[i], population.weight[j])
+            )
+
+        twin = {i: next(j for j in indices if interchangeable(i, j)) for i in indices}
+        distinct = sorted(set(twin.values()))
+        pairs = [(i, j) for i in distinct for j in distinct if i <= j]
+        window = self.window**2
+        self.geometry.modes  # noqa: B018  (built once, before the threads need it)
+
+        def respond(pair: tuple[int, int]) -> Coupling:
+            i, j = pair
+            left_out = float(self_pairs[i]) if i == j else 0.0
+            response = self.geometry.coupling(transformed[i], transformed[j], left_out)
+            return Coupling(response * window, self.geometry.edges, self.reported_bands)
+
+        with ThreadPoolExecutor(threads) as pool:
+            maps = pool.map(lambda i: self.geometry.correlate(self.weight_map(sample, i)), distinct)
+            transformed = dict(zip(distinct, maps, strict=True))
+            found = dict(zip(pairs, pool.map(respond, pairs), strict=True))
+        for i in indices:
+            for j in indices:
+                self._couplings[sample, i, j] = found[min(twin[i], twin[j]), max(twin[i], twin[j])]

@@ -8,17 +8,24 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # The same command resumes the store.
+      restartPolicy: Never  # The script below tries again where that can help.
       containers:
         - name: job
           image: radiowl:latest
           imagePullPolicy: IfNotPresent
-          # The operator sets DASK_SCHEDULER_ADDRESS. Status 2 and 3 would not change on a restart.
+          # The operator sets DASK_SCHEDULER_ADDRESS. The job ends with radiowl's own status. Bad input (2) and
+          # a suite that has not converged (3) would end the same way again. Other failures resume the store.
           command: [sh, -c]
           args:
-            - >-
-              radiowl run paper -o s3://my-bucket/paper.zarr --scheduler "$DASK_SCHEDULER_ADDRESS" --wait 600;
-              status=$?; echo "radiowl exited with $status"; [ $status -ne 1 ] && [ $status -le 3 ]
+            - |
+              for attempt in 1 2 3 4 5; do
+                radiowl run paper -o s3://my-bucket/paper.zarr --scheduler "$DASK_SCHEDULER_ADDRESS" --wait 600
+                status=$?
+                echo "Attempt $attempt: radiowl exited with $status"
+                case $status in 0 | 2 | 3) break ;; esac
+                sleep 30
+              done
+              exit $status
           envFrom:
             - secretRef: { name: radiowl-s3 }
           resources:

@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -24,3 +25,10 @@ def reference_data():
     if not folder:
         pytest.skip("RADIOWL_REFERENCE_DATA is not set: see docs/validation.md")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_the_disk():
+    """Syncing is a tenth of a small run. Commands in their own process still do it."""
+    with mock.patch("os.fsync"):
+        yield

@@ -5,9 +5,9 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,6 +16,10 @@ from radiowl.errors import InputError, RadiowlWarning
 
 from .errors import RunError
 from .settings.builtin import NAMES, suite_text
+
+if TYPE_CHECKING:
+    from .execution.runners import Runner
+    from .settings.config import Config
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -34,6 +38,7 @@ Overrides = Annotated[
 Output = Annotated[
     str | None, typer.Option("--output", "-o", metavar="STORE", help="The default is NAME.zarr.")
 ]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Delete an existing store first.")]
 ThreadCount = Annotated[
     int | None, typer.Option(min=1, help="Threads to use. The default is every core that fits.")
 ]
@@ -70,33 +75,37 @@ def run(
     wait: Annotated[
         float, typer.Option(min=0, help="Seconds that the scheduler may be without workers.")
     ] = 30,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Delete an existing store first.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Run a suite, or resume or extend its store."""
-    from .execution.cluster import connect, local_cluster
+    from .control.progress import Progress
+    from .execution.cluster import Cluster, connect, local_cluster
+    from .execution.threads import Threads
     from .settings.loading import load_config
 
     if sum(choice is not None for choice in (threads, workers, scheduler)) > 1:
         raise InputError("--threads, --workers and --scheduler exclude each other. Pass one.")
     config = load_config(suite, overrides or [])
-    cluster: AbstractContextManager[Any] = nullcontext()
-    if workers or scheduler:
-        cluster = connect(scheduler) if scheduler else local_cluster(workers or 1)
-    with cluster:
-        status = _run_and_summarise(config, output, overwrite=overwrite, threads=threads, wait=wait)
+    if scheduler or workers:
+        with connect(scheduler) if scheduler else local_cluster(workers or 1) as client:
+            status = _run_and_summarise(Cluster(client, wait, Progress(True).say), config, output, overwrite)
+    else:
+        status = _run_and_summarise(Threads(threads), config, output, overwrite)
     raise typer.Exit(status)
 
 
-def _run_and_summarise(config: Any, output: str | None, **options: Any) -> int:
+def _run_and_summarise(runner: "Runner", config: "Config", output: str | None, overwrite: bool) -> int:
     """Run, print the closing tables, and return the exit status."""
-    from .control import controller
+    from .control.controller import run_on
+    from .control.progress import Progress
     from .execution.heap import reuse_freed_memory
     from .outputs.closing_tables import summary_tables
-    from .storage.opening import COMPLETE
+    from .storage.identity import COMPLETE
+    from .storage.store import Store
 
     reuse_freed_memory()
-    store = output or f"{config.name}.zarr"
-    tree = controller.run(config, store, **options)
+    store = Store(output or f"{config.name}.zarr")
+    tree = run_on(runner, config, store, overwrite, Progress(True))
     for table in summary_tables(tree):
         print(f"\n{table}")
     print(f"\nStore: {store}")
@@ -115,6 +124,7 @@ def slurm(
     minutes: Annotated[int, typer.Option(min=1, help="The wall time of each worker job.")] = 60,
     max_jobs: Annotated[int, typer.Option(min=1, help="Worker jobs at once.")] = 10,
     interface: Annotated[str | None, typer.Option(help="The network between nodes, such as ib0.")] = None,
+    overwrite: Overwrite = False,
     logs: Annotated[str, typer.Option(help="A shared folder for workers' logs and keys.")] = "radiowl-logs",
     submit: Annotated[
         bool, typer.Option("--submit", help="Run the driver as a job too, and return.")
@@ -123,6 +133,7 @@ def slurm(
     driver_memory: Annotated[str, typer.Option(help="With --submit: its memory.")] = "8G",
 ) -> None:
     """Run a suite on workers that are SLURM jobs."""
+    from .control.progress import Progress
     from .execution.slurm import Slurm
     from .settings.loading import load_config
     from .surveys.preparation import kind_of
@@ -134,8 +145,8 @@ def slurm(
             [word for word in sys.argv[1:] if word != "--submit"], driver_minutes, driver_memory
         )
         return
-    with queue.workers(cores, memory, minutes, max_jobs):
-        status = _run_and_summarise(config, output, wait=float("inf"))
+    with queue.workers(cores, memory, minutes, max_jobs, Progress(True).say) as runner:
+        status = _run_and_summarise(runner, config, output, overwrite)
     raise typer.Exit(status)
 
 

@@ -17,11 +17,16 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def _heed_ctrl_c():
+    """A shell's background jobs ignore SIGINT, and their children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextmanager
 def started(*arguments, **options):
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
     with subprocess.Popen(
-        [str(x) for x in arguments], start_new_session=True, text=True, **options
+        [str(x) for x in arguments], start_new_session=True, text=True, preexec_fn=_heed_ctrl_c, **options
     ) as process:
         try:
             yield process

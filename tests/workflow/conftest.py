@@ -1,5 +1,6 @@
 import shutil
 import sys
+import uuid
 
 import pytest
 
@@ -53,3 +54,14 @@ def computed(monkeypatch):
 
     monkeypatch.setattr(threads, "realise", spy)
     return found
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """A server with a bucket of this test's own, whose address is its `bucket`."""
+    from support.object_store import running
+
+    name = f"results-{uuid.uuid4().hex}"
+    with running(monkeypatch, name) as server:
+        server.bucket = f"s3://{name}"
+        yield server

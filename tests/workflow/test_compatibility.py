@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import os
 import re
 import shutil
 from dataclasses import fields, is_dataclass
@@ -109,6 +110,7 @@ def test_a_store_of_format_1_opens_whole_and_resumes(command, name, variables, c
 
     # Recomputed realisations must be the old ones, or extending an old store would mix two suites.
     shutil.rmtree(f"{name}.zarr/realisations/noise")
+    os.truncate(f"{name}.zarr/zarr.json", 0)  # Its maps know which suite it holds.
     new = run(Config.model_validate(old.attrs["config"]), threads=1, progress=False)
     expected = old["realisations/noise/cl"]
     np.testing.assert_allclose(new["realisations/noise/cl"], expected, atol=1e-4 * float(expected.max()))

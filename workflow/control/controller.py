@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import Any
@@ -18,11 +19,12 @@ from ..errors import RunError
 from ..execution.batches import Job, Suite
 from ..execution.cluster import Cluster, active_client
 from ..execution.planning import check_disk, estimate_stage, make_plan
-from ..execution.runners import Finished, Runner, stream
+from ..execution.runners import Runner, stream
 from ..execution.threads import Threads
 from ..settings.config import Config, require_config
+from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED
 from ..storage.lease import Lease
-from ..storage.opening import COMPLETE, NOT_CONVERGED, UNFINISHED, array_paths, open_tree, ready_groups
+from ..storage.opening import array_paths, open_tree, ready_groups
 from ..storage.store import Store
 from ..surveys.checks import check_survey
 from ..surveys.observation import Observation
@@ -31,6 +33,9 @@ from . import results, resuming
 from .progress import Progress
 from .realisations import Records, prepare_maps
 from .tracks import Track
+
+#: Finished realisations are written as soon as that leaves the driver writing for this share of its time.
+_WRITING_SHARE = 0.1
 
 
 def run(
@@ -80,11 +85,9 @@ def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, displa
             observation = kind.read(config, runner.compute)
             if not files:  # Bad input should not have to wait for a cluster's workers.
                 runner.check_access(store, lease.token, [])
-            _Run(observation, store, lease, runner, display, old).execute()
-    except Exception as error:
-        if not (isinstance(error, OSError) or type(error).__module__.startswith("botocore")):
-            raise
-        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            _Run(observation, lease, runner, display, old).execute()
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = "The disk is full. Free some space" if full else f"{error}. Mend that"
         raise RunError(f"{store} cannot be written. {cause}, and run again to resume.") from error
     return open_tree(store)
@@ -94,14 +97,13 @@ class _Run:
     def __init__(
         self,
         observation: Observation,
-        store: Store,
         lease: Lease,
         runner: Runner,
         display: Progress,
         old: dict[str, Any] | None,
     ) -> None:
         """Make every remaining check. Nothing is written until all have passed."""
-        self.observation, self.store, self.lease = observation, store, lease
+        self.observation, self.store, self.lease = observation, lease.store, lease
         self.runner, self.display = runner, display
         self.survey, self.settings = observation.survey, observation.survey.config.monte_carlo
         self.fresh, self.basis = old is None, resuming.basis(observation)
@@ -113,10 +115,10 @@ class _Run:
             )
         plan = make_plan(observation)
         self.task_memory = runner.fit(plan)
-        check_disk(plan, store)
+        check_disk(plan, self.store)
         self.root = resuming.provenance(observation)
         if old is not None:
-            resuming.check_compatible(store, old, self.root, observation.notes)
+            resuming.check_compatible(self.store, old, self.root, observation.notes)
         check_survey(self.survey, observation.notes, runner.threads)
         self.theory = observation.theory.compute(self.survey.lmax) if observation.theory else None
 
@@ -126,7 +128,7 @@ class _Run:
             self._clear()
         self._mark(UNFINISHED)
         resuming.discard_stale(store, self.basis)
-        store.write("survey", results.survey_group(survey))
+        store.write("survey", results.survey_group(survey).assign_attrs({COPY: self.root}))
         if observation.theory and self.theory is not None:
             store.write("theory", results.theory_group(survey, self.theory, observation.theory.redshifts))
         for path, group in observation.groups().items():
@@ -136,9 +138,11 @@ class _Run:
             self._make_maps()
         elif not self._measure_spectra():
             status = NOT_CONVERGED
-        sizes = store.sizes()
         # A suite that an earlier run made and this one did not need is kept, and may be incomplete.
-        used = [x for x in ready_groups(store, sizes) if x in self.used or not x.startswith("realisations/")]
+        unused = resuming.suite_groups(store) - self.used
+        resuming.discard_damaged(store, unused)
+        sizes = store.sizes()
+        used = [group for group in ready_groups(store, sizes) if group not in unused]
         self._mark(status, arrays=array_paths(used, sizes))
         store.consolidate()
 
@@ -150,7 +154,6 @@ class _Run:
             self.store.remove(name)
 
     def _mark(self, status: str, **extra: Any) -> None:
-        self.lease.check()
         warnings = list(self.observation.notes)
         self.store.set_attributes("", self.root | {"status": status, "warnings": warnings} | extra)
 
@@ -167,7 +170,7 @@ class _Run:
             Stream.MOCKS,
             signal,
             keep_maps=observation.kept_maps,
-            store=self.store,
+            store=self.lease.store_for_workers,
         )
 
     def _make_maps(self) -> None:
@@ -230,24 +233,32 @@ class _Run:
             self.store.consolidate()
         jobs = (job for records in suites for job in self._jobs(records))
 
-        def save(finished: Finished) -> None:
+        next_flush = 0.0
+
+        def flush() -> None:
+            nonlocal next_flush
+            started = time.monotonic()
             for records in suites:
-                records.add([(job.numbers, batch) for job, batch in finished if job.suite is records.suite])
+                records.flush()
+            next_flush = started + (time.monotonic() - started) / _WRITING_SHARE
 
         with (
             self.display.stage(title, total, done) as advance,
             closing(stream(self.runner, self.survey, jobs)) as batches,
         ):
-            for finished in batches:
-                self.lease.check()
-                try:
-                    save(finished)
-                except KeyboardInterrupt:
-                    with suppress(OSError):
-                        save(finished)
-                    raise
-                if finished:
-                    advance(sum(len(job.numbers) for job, _ in finished))
+            try:
+                for finished in batches:
+                    for records in suites:
+                        records.add([(job.numbers, x) for job, x in finished if job.suite is records.suite])
+                    if time.monotonic() >= next_flush:
+                        flush()
+                    if finished:
+                        advance(sum(len(job.numbers) for job, _ in finished))
+            except BaseException:
+                with suppress(OSError, RunError):  # Keep what did finish.
+                    flush()
+                raise
+            flush()
 
     def _jobs(self, records: Records) -> Iterator[Job]:
         suite, missing = records.suite, np.flatnonzero(~records.done)

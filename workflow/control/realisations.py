@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from radiowl.arrays import Boolean, Integer, Real
 from ..errors import RunError
 from ..execution.batches import Batch, Suite
 from ..stages.labels import FIELDS, MAP_DIMS, band_coordinates
-from ..storage.store import Store, block_size, coordinates_attribute, read_or_none
+from ..storage.arrays import Index, Layout, block_size
+from ..storage.store import Store, coordinates_attribute
 from ..surveys.survey import Survey
 
 
@@ -35,7 +37,7 @@ def _checksums(batch: Batch) -> Integer:
 class Records:
     """One suite's group under /realisations. Only the driver writes it.
 
-    A realisation is done if its `checksum`, which is written after its numbers, matches them.
+    A realisation is done if its `checksum` matches its numbers.
     """
 
     def __init__(
@@ -47,24 +49,23 @@ class Records:
             realisation=np.arange(suite.size), estimator=np.array(suite.estimators, object)
         )
         full = ("realisation", "estimator", "mode", "pair", "band")
-        layout = {
+        variables = {
             "cl": (full, "f8"),
             "truth": (full, "f8"),
             "unstable": (full[:2], "i8"),
             "checksum": (full[:1], "i8"),
         }
+        self._layouts: dict[str, Layout] = {}
         with store.building(self._path, attributes):
             store.write_variables(self._path, labels)
-            for name, (dims, dtype) in layout.items():
-                sizes = {dim: labels.sizes[dim] for dim in dims}
+            for name, (dims, dtype) in variables.items():
+                sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in dims}
                 chunks = (self._block, *list(sizes.values())[1:])
-                store.declare(
+                self._layouts[name] = store.declare(
                     f"{self._path}/{name}", sizes, dtype, chunks, coordinates_attribute(labels, dims)
                 )
-        *self._arrays, self._checksum = (
-            store.array(f"{self._path}/{name}", writable=True) for name in layout
-        )
         self._open: dict[int, tuple[Batch, Integer]] = {}
+        self._unsaved: set[int] = set()
         self.done: Boolean = np.concatenate([self._load(index)[1] >= 0 for index in range(self._blocks)])
         if suite.keep_maps:
             self.done[: suite.keep_maps] &= prepare_maps(store, survey, suite)
@@ -76,27 +77,26 @@ class Records:
     def _rows(self, index: int) -> slice:
         return slice(index * self._block, min((index + 1) * self._block, self.suite.size))
 
+    def _chunk(self, variable: str, index: int) -> Index:
+        return (index,) + (0,) * (len(self._layouts[variable].shape) - 1)
+
+    def _read(self, variable: str, index: int) -> Real | None:
+        layout = self._layouts[variable]
+        return self._store.read_chunk(f"{self._path}/{variable}", layout, self._chunk(variable, index))
+
     def _load(self, index: int) -> tuple[Batch, Integer]:
         """Read a block and its checksums, with any realisation that fails its checksum blanked."""
-        rows = self._rows(index)
-
-        def blank(array: Any) -> Real:
-            return np.full((rows.stop - rows.start, *array.shape[1:]), array.fill_value, array.dtype)
-
-        def stored(array: Any) -> Real:
-            values = read_or_none(array, rows)
-            return blank(array) if values is None else np.array(values)
-
-        checksums = stored(self._checksum)
-        read = stored if checksums.max() >= 0 else blank
-        batch = Batch(*map(read, self._arrays))
-        bad = checksums != _checksums(batch)
-        for array, values in zip([*self._arrays, self._checksum], [*batch, checksums], strict=True):
-            values[bad] = array.fill_value
-        return batch, checksums
+        block = {name: layout.blank(self._chunk(name, index)) for name, layout in self._layouts.items()}
+        stored = {name: values for name in block if (values := self._read(name, index)) is not None}
+        if len(stored) == len(block):
+            good = stored["checksum"] == _checksums(Batch(*(stored[name] for name in Batch._fields)))
+            for name, values in block.items():
+                values[good] = stored[name][good]
+        checksums = block.pop("checksum")
+        return Batch(**block), checksums
 
     def add(self, results: list[tuple[Integer, Batch]]) -> None:
-        touched = set()
+        """Hold these until the next `flush`."""
         for numbers, batch in results:
             for k, (number, checksum) in enumerate(zip(numbers, _checksums(batch), strict=True)):
                 index, row = divmod(int(number), self._block)
@@ -106,12 +106,18 @@ class Records:
                 for target, source in zip(block, batch, strict=True):
                     target[row] = source[k]
                 checksums[row] = checksum
-                touched.add(index)
+                self._unsaved.add(index)
             self.done[numbers] = True
-        for index in sorted(touched):
-            parts, checksums = self._open[index]
-            for array, values in zip([*self._arrays, self._checksum], [*parts, checksums], strict=True):
-                array[self._rows(index)] = values
+
+    def flush(self) -> None:
+        for index in sorted(self._unsaved):
+            block, checksums = self._open[index]
+            files = {}
+            for name, values in (block._asdict() | {"checksum": checksums}).items():
+                layout = self._layouts[name]
+                files[f"{self._path}/{name}/{layout.name(self._chunk(name, index))}"] = layout.encode(values)
+            self._store.put(files)
+            self._unsaved.remove(index)
             if self.done[self._rows(index)].all():
                 del self._open[index]
 
@@ -132,12 +138,11 @@ class Records:
 
     def blocks(self, variable: Literal["cl", "truth"], estimator: str) -> Iterator[Real]:
         """Yield one estimator's band powers in blocks, so that memory does not grow with the suite."""
-        array, column = self._arrays[Batch._fields.index(variable)], self.suite.estimators.index(estimator)
         for index in range(self._blocks):
-            values = read_or_none(array, (self._rows(index), column))
-            if values is None or np.isnan(values[:, 0, 0, 0]).any():  # A lost chunk reads as NaN.
+            values = self._read(variable, index)
+            if values is None:
                 raise self._damage()
-            yield values
+            yield values[:, self.suite.estimators.index(estimator)]
 
     def _damage(self) -> RunError:
         return RunError(f"{self._store}: {self._path} was damaged during the run. Run again to mend it.")
@@ -155,15 +160,14 @@ def prepare_maps(store: Store, survey: Survey, suite: Suite) -> Boolean:
     whole = np.ones(suite.keep_maps, bool)
     for group in suite.estimators if suite.signal is None else [*suite.estimators, "truth"]:
         path = f"maps/{group}"
+        sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in MAP_DIMS}
         with store.building(path, {"suite": survey.description, "estimator": group}):
             store.write_variables(path, labels)
             for name in FIELDS:
-                sizes = {dim: labels.sizes[dim] for dim in MAP_DIMS}
-                store.declare(f"{path}/{name}", sizes, "f4", (1, 1, survey.cells), {"coordinates": "pixel"})
-        listing = store.sizes(path)
-        for name in FIELDS:
-            whole[[index[0] for index in store.damaged_chunks(f"{path}/{name}", listing)]] = False
-            array = store.array(f"{path}/{name}")
-            for number in np.flatnonzero(whole):  # A crash can leave the right size and the wrong bytes.
-                whole[number] = read_or_none(array, int(number)) is not None
+                layout = store.declare(
+                    f"{path}/{name}", sizes, "f4", (1, 1, survey.cells), {"coordinates": "pixel"}
+                )
+        for name, index in product(FIELDS, list(layout.indices())):
+            number = index[0]  # A crash can leave the right size and the wrong bytes, so each is read.
+            whole[number] = whole[number] and store.read_chunk(f"{path}/{name}", layout, index) is not None
     return whole

@@ -1,7 +1,7 @@
 """Decide what an existing store may keep, and record where a store came from."""
 
-import hashlib
 import json
+from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any
 
@@ -11,7 +11,16 @@ from radiowl.errors import InputError
 
 from ..errors import Notes
 from ..settings.config import Config, flattened, recorded
-from ..storage.store import FORMAT_VERSION, Store
+from ..storage.files import PARTIAL
+from ..storage.identity import (
+    FORMAT_VERSION,
+    counts_digest,
+    find_root,
+    has_lost_its_identity,
+    is_unused,
+    read_root,
+)
+from ..storage.store import Store
 from ..surveys.observation import Observation
 
 _LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")
@@ -26,14 +35,11 @@ SUMMARIES = ("spectra", "iterations", "windows")
 def provenance(observation: Observation) -> dict[str, Any]:
     """The root's attributes. They hold no time and no host, so equal suites give equal files."""
     survey = observation.survey
-    counts = hashlib.sha256()
-    for population in survey.populations.values():
-        counts.update(np.ascontiguousarray(population.count).data)
     attributes = {
         "format_version": FORMAT_VERSION,
         "config": recorded(survey.config),
         "inputs": survey.input_digests,
-        "counts_sha256": counts.hexdigest(),
+        "counts_sha256": counts_digest(population.count for population in survey.populations.values()),
         "versions": {name: version(name) for name in _LIBRARIES},
     }
     return attributes | observation.attributes()
@@ -41,11 +47,9 @@ def provenance(observation: Observation) -> dict[str, Any]:
 
 def existing(store: Store, overwrite: bool) -> dict[str, Any] | None:
     """Return the root's attributes, or None for a place that is free. Refuse anything that is not ours."""
-    if store.metadata() is None and set(store.sizes()) <= {"zarr.json.partial"}:
+    if is_unused(store) or (overwrite and (find_root(store) or has_lost_its_identity(store))):
         return None
-    if overwrite and {"format_version", "config"} <= set(store.attributes()):
-        return None
-    return store.root()
+    return read_root(store)
 
 
 def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], notes: Notes) -> None:
@@ -72,7 +76,10 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
         elif now != was and key not in _FREE:
             problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
     if not problems and old["counts_sha256"] != new["counts_sha256"]:
-        problems.append(f"NumPy {old['versions']['numpy']}, which drew other galaxy counts from this seed")
+        problems.append(
+            f"NumPy {old['versions'].get('numpy', 'of another version')}, which drew other galaxy counts "
+            "from this seed"
+        )
     if problems:
         raise InputError(f"{store} was made with {'; and with '.join(problems)}. {_CURE}")
     if changed := [
@@ -103,18 +110,30 @@ def basis(observation: Observation) -> dict[str, int]:
 
 def discard_stale(store: Store, based_on: dict[str, int]) -> None:
     """Remove half-written files, the summaries, and suites that rest on averages that will change."""
-    files = store.sizes()
-    for name in files:
-        if name.endswith(".partial"):
+    for name in store.sizes():
+        if name.endswith(PARTIAL):
             store.remove(name)
-    suites = {
-        name.split("/")[1] for name in files if name.startswith("realisations/") and name.count("/") > 1
-    }
-    stale = [
-        f"realisations/{name}"
-        for name in sorted(suites - {"mocks", "noise", "observed"})
-        if store.attributes(f"realisations/{name}").get("based_on") != based_on
-    ]
+    later = suite_groups(store) - {f"realisations/{name}" for name in ("mocks", "noise", "observed")}
+    stale = [group for group in sorted(later) if store.attributes(group).get("based_on") != based_on]
     for group in (*SUMMARIES, *stale):
-        store.remove(f"{group}/zarr.json")  # First, so that a half-removed group never counts.
-        store.remove(group)
+        _remove_group(store, group)
+
+
+def discard_damaged(store: Store, suites: Iterable[str]) -> None:
+    """Remove any of these unused suites that has a damaged file, since nothing else would mend it."""
+    for group in suites:
+        sizes = store.sizes(group)
+        arrays = {name.rpartition("/")[0] for name in sizes} - {group}
+        damaged = [name for path in arrays for name in store.damaged_files(path, sizes)]
+        if not store.attributes(group).get("ready") or any(x in sizes or "zarr.json" in x for x in damaged):
+            _remove_group(store, group)
+
+
+def suite_groups(store: Store) -> set[str]:
+    names = {name.split("/")[1] for name in store.sizes("realisations")} - {"zarr.json"}
+    return {f"realisations/{name}" for name in names}
+
+
+def _remove_group(store: Store, group: str) -> None:
+    store.remove(f"{group}/zarr.json")  # First, so that a half-removed group never counts.
+    store.remove(group)

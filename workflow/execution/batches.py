@@ -19,6 +19,7 @@ from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, select
 from ..stages.labels import FIELDS, MAP_DIMS
 from ..stages.simulate import lazy_sky, signal_node, true_fields
 from ..stages.spectra import spectra
+from ..storage.arrays import Layout
 from ..storage.store import Store
 from ..surveys.sampling import Sampler
 from ..surveys.survey import Survey
@@ -112,9 +113,11 @@ def _write_maps(
     store: Store, group: str, keep: int, numbers: Integer, bins: Integer, **fields: Real
 ) -> Boolean:
     """Each stored chunk is one realisation of one bin, so it has one writer."""
-    for name, block in fields.items():
-        array = store.array(f"maps/{group}/{name}", writable=True)
-        for number, values in zip(numbers, block, strict=True):
-            if number < keep:
-                array[int(number), int(bins[0])] = values[0]
+    for row in np.flatnonzero(numbers < keep):
+        files = {}
+        for name, block in fields.items():
+            one_map = block[row, np.newaxis]
+            layout, index = Layout(one_map.shape, one_map.shape, "float32"), (numbers[row], bins[0], 0)
+            files[f"maps/{group}/{name}/{layout.name(index)}"] = layout.encode(one_map)
+        store.put(files)
     return np.ones((len(numbers), 1), bool)

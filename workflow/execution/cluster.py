@@ -75,9 +75,16 @@ def connect(scheduler: str) -> Client:
 
 
 class Cluster:
-    """Implements `Runner`."""
+    """Implements `Runner`. `check_supply` raises if no more workers will come."""
 
-    def __init__(self, client: Client, wait: float, say: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        client: Client,
+        wait: float,
+        say: Callable[[str], None],
+        check_supply: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._check_supply = check_supply
         self.threads = min(CPU_COUNT, 4)
         self._client, self._wait, self._say = client, wait, say
         self._shared: dict[Survey | Suite, Future[Any]] = {}
@@ -96,6 +103,7 @@ class Cluster:
                 "limit with radiowl plan. Then run again to resume."
             ) from None
         except Exception as error:
+            self._check_supply()
             if (
                 isinstance(error, CancelledError | CommClosedError | TimeoutError)
                 or self._client.status != "running"
@@ -113,18 +121,21 @@ class Cluster:
         with self._contact():
             return future.result()
 
-    def check_access(self, store: Store, token: str, files: list[str]) -> None:
+    def _ask_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """Each worker's answer or error, once there is a worker. One that is just leaving has none."""
         with self._contact():
             # An adaptive cluster starts workers only when there is a task, so give it one.
             self._await(self._client.submit(os.getpid, pure=False))
-            versions = self._client.run(version, "radiowl", on_error="return")
-        for address, theirs in versions.items():
+            answers = self._client.run(function, *arguments, on_error="return")
+        return {address: answer for address, answer in answers.items() if not isinstance(answer, OSError)}
+
+    def check_access(self, store: Store, token: str, files: list[str]) -> None:
+        for address, theirs in self._ask_workers(version, "radiowl").items():
             if theirs != _VERSION:
                 has = f"has radiowl {theirs}" if isinstance(theirs, str) else "has no radiowl"
                 raise InputError(f"Worker {address} {has}, and this is {_VERSION}. Install the same there.")
-        with self._contact():
-            problems = self._client.run(_probe, store, token, {path: os.path.getsize(path) for path in files})
-        for address, problem in problems.items():
+        sizes = {path: os.path.getsize(path) for path in files}
+        for address, problem in self._ask_workers(_probe, store, token, sizes).items():
             if problem:
                 raise InputError(
                     f"Worker {address} cannot see {problem}. Use a path that every machine shares."
@@ -132,11 +143,8 @@ class Cluster:
 
     def fit(self, plan: Plan) -> int:
         check_driver(plan, MEMORY_LIMIT)
-        with self._contact():
-            self._await(self._client.submit(os.getpid, pure=False))
-            workers = self._client.run(_capacity)
         shares = []
-        for address, (limit, threads) in workers.items():
+        for address, (limit, threads) in self._ask_workers(_capacity).items():
             shares.append(int((_USABLE * limit - plan.survey_bytes) / threads))
             if shares[-1] < plan.thread_bytes:
                 raise InputError(
@@ -159,6 +167,7 @@ class Cluster:
         return 3 * self._slots + 16
 
     def watch(self) -> None:
+        self._check_supply()
         self.window()
         now = time.monotonic()
         if self._slots:
@@ -225,9 +234,9 @@ def _batch(survey: Survey, suite: Suite, numbers: Integer, wanted: str) -> Batch
 
 def _probe(store: Store, token: str, files: dict[str, int]) -> str | None:
     try:
-        if (read_lease(store) or {}).get("token") != token:
+        if read_lease(store).get("token") != token:
             return f"the store {store}"
-    except Exception as error:  # Each object store's library has its own errors.
+    except (OSError, InputError) as error:
         return f"the store {store} ({error})"
     for path, size in files.items():
         if not os.access(path, os.R_OK) or os.path.getsize(path) != size:

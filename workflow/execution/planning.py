@@ -17,7 +17,8 @@ from radiowl.fields import pair_names
 from radiowl.power import span
 from radiowl.sums import CellSums
 
-from ..storage.store import Store, block_size
+from ..storage.arrays import block_size
+from ..storage.store import Store
 from ..surveys.observation import Observation
 from ..surveys.sampling import Sampler
 from ..surveys.survey import Survey

@@ -45,7 +45,10 @@ class Runner(Protocol):
 
 
 def stream(runner: Runner, survey: Survey, jobs: Iterator[Job]) -> Generator[Finished, None, None]:
-    """Yield batches as they finish, with a bounded number submitted, however many there are."""
+    """Yield batches as they finish, with a bounded number submitted, however many there are.
+
+    While none finishes, it yields an empty list each second.
+    """
     done: queue.SimpleQueue[Pending] = queue.SimpleQueue()
     running: dict[Pending, Job] = {}
 
@@ -65,6 +68,7 @@ def stream(runner: Runner, survey: Survey, jobs: Iterator[Job]) -> Generator[Fin
         except queue.Empty:
             runner.watch()
             top_up()
+            yield []
             continue
         futures += [done.get() for _ in range(done.qsize())]
         finished: Finished = []

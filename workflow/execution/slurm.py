@@ -1,12 +1,12 @@
 """Workers as SLURM jobs that come and go as the work needs them, through dask-jobqueue."""
 
 import logging
+import math
 import os
 import shlex
 import shutil
-import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -14,6 +14,8 @@ from importlib.util import find_spec
 from radiowl.errors import InputError
 
 from . import heap
+from .cluster import Cluster
+from .slurm_jobs import JobKeeper, call_slurm
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,20 @@ class Slurm:
         print(_sbatch([f"--{name}={value}" for name, value in options.items() if value is not None]), end="")
 
     @contextmanager
-    def workers(self, cores: int, memory: str, minutes: int, max_jobs: int) -> Iterator[None]:
-        """Make a Client of an adaptive cluster the active one."""
+    def workers(
+        self, cores: int, memory: str, minutes: int, max_jobs: int, say: Callable[[str], None]
+    ) -> Iterator[Cluster]:
+        """Start a scheduler here, and keep it supplied with worker jobs."""
         from dask_jobqueue import SLURMCluster
 
-        # Workers retire before the wall time, at staggered moments, and `adapt` replaces them.
-        lifetime = ["--lifetime", f"{0.85 * 60 * minutes:.0f}s", "--lifetime-stagger", f"{3 * minutes}s"]
+        lifetime = 0.85 * 60 * minutes  # Workers retire before the wall time, at staggered moments.
+        worker_options = {
+            "--name": "$SLURM_JOB_ID",
+            "--lifetime": f"{lifetime:.0f}s",
+            "--lifetime-stagger": f"{3 * minutes}s",
+            "--dashboard-address": "127.0.0.1:0",
+            "--preload": heap.__name__,
+        }
         os.makedirs(self.logs, exist_ok=True)
         try:
             cluster = SLURMCluster(
@@ -66,30 +76,23 @@ class Slurm:
                 python=shlex.quote(sys.executable),
                 log_directory=self.logs,
                 security=True,  # TLS with keys made for this run, so that other users cannot submit code.
-                shared_temp_directory=os.path.abspath(self.logs),
+                shared_temp_directory=self.logs,  # Not made absolute: the script would not quote it.
                 scheduler_options={"dashboard_address": "127.0.0.1:0"},
-                worker_extra_args=[
-                    *lifetime,
-                    "--dashboard-address",
-                    "127.0.0.1:0",
-                    "--preload",
-                    heap.__name__,
-                ],
+                worker_extra_args=[word for option in worker_options.items() for word in option],
                 job_script_prologue=["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"],
             )
         except (ValueError, RuntimeError) as error:
             raise InputError(f"The cluster cannot start: {error}. Check --memory and --interface.") from None
-        with cluster, cluster.get_client():
+        with cluster, cluster.get_client() as client:
             logging.getLogger("distributed").setLevel(logging.CRITICAL)
-            # Jobs are submitted in the background, where a refusal would leave the run waiting for ever.
-            _sbatch(["--test-only"], cluster.job_script())
-            # A long wait_count keeps workers through the pause between two iterations.
-            cluster.adapt(minimum_jobs=1, maximum_jobs=max_jobs, target_duration="1s", wait_count=60)
-            yield
+            script, logs = cluster.job_script(), f"{self.logs}/{cluster.job_name or 'worker'}-%J.err"
+            _sbatch(["--test-only"], script)
+            with JobKeeper(client, script, logs, cores, max_jobs, lifetime) as jobs:
+                yield Cluster(client, math.inf, say, jobs.check)
 
 
 def _sbatch(flags: list[str], script: str = "") -> str:
-    result = subprocess.run(["sbatch", *flags], input=script, text=True, capture_output=True, check=False)
+    result = call_slurm("sbatch", *flags, script=script)
     if result.returncode:
         raise InputError(
             f"SLURM refuses the job. Check the partition, account and sizes.\n{result.stderr.strip()}"

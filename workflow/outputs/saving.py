@@ -5,6 +5,8 @@ from pathlib import Path
 
 from radiowl.errors import InputError
 
+from ..storage.files import DiskFiles
+
 
 def check_output(path: Path) -> None:
     """Make the file's folder, so that a bad path is refused before the work."""
@@ -21,9 +23,4 @@ def check_output(path: Path) -> None:
 
 
 def write_output(path: Path, data: bytes) -> None:
-    scratch = path.with_name(f".{path.name}.partial")
-    try:
-        scratch.write_bytes(data)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    DiskFiles().write({str(path): data})

@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from ..storage.identity import UNFINISHED, read_root
 from ..storage.lease import alive_here, read_lease
-from ..storage.opening import UNFINISHED, describe_damage, ready_groups
+from ..storage.opening import describe_damage, ready_groups
 from ..storage.store import Store
 from .plain_tables import PlainTable
 
 
 def status_text(store: Store) -> str:
     """Reads little, and nothing that a running suite could trip it on."""
-    root, sizes = store.root(), store.sizes()
+    root, sizes = read_root(store), store.sizes()
     groups = ready_groups(store, sizes)
     state = _state(store, root["status"])
     if damage := describe_damage(store, root, sizes, groups):
@@ -45,10 +46,11 @@ def _realisations(store: Store, groups: list[str]) -> PlainTable:
 
 
 def _steps(store: Store, tolerance: float) -> PlainTable:
-    columns = [store.read(f"iterations/{name}") for name in ("estimator", "step", "iterated", "converged")]
+    names, steps, iterated, converged = (
+        store.read(f"iterations/{name}") for name in ("estimator", "step", "iterated", "converged")
+    )
     rows = []
-    if all(column is not None for column in columns):
-        names, steps, iterated, converged = columns
+    if not (names is None or steps is None or iterated is None or converged is None):
         for k in np.flatnonzero(iterated):
             taken = ", ".join(f"{step:.3g}" for step in steps[:, k] if step >= 0)
             rows.append([str(names[k]), taken, "converged" if converged[k] else "not converged"])

@@ -12,7 +12,8 @@ from ..outputs.drawing import png
 from ..outputs.saving import check_output, write_output
 from ..settings.config import Config, flattened, recorded
 from ..settings.loading import load_config
-from ..storage.opening import COMPLETE, open_suite
+from ..storage.identity import COMPLETE
+from ..storage.opening import open_suite
 from . import cells, figures, tables
 
 #: A tenth of the area, with the paper's cells, since CBB's bias depends on the galaxies in each.

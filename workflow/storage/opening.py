@@ -8,9 +8,9 @@ import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
 
+from .files import as_os_errors
+from .identity import COMPLETE, is_identity, read_root
 from .store import Store
-
-COMPLETE, NOT_CONVERGED, UNFINISHED = "complete", "not converged", "unfinished"
 
 
 def open_suite(store: str | os.PathLike[str]) -> xr.DataTree:
@@ -26,17 +26,20 @@ def open_suite(store: str | os.PathLike[str]) -> xr.DataTree:
 
 
 def open_tree(store: Store) -> xr.DataTree:
-    root, sizes = store.root(), store.sizes()
+    root, sizes = read_root(store), store.sizes()
     groups = ready_groups(store, sizes)
     if damage := describe_damage(store, root, sizes, groups):
         raise InputError(f"{store} is damaged: {damage}.")
-    nodes: dict[str, Any] = {"/": xr.Dataset(attrs=root)}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a write in progress
-        for group in groups:
-            nodes[group] = xr.open_dataset(
-                store.backend, group=group, engine="zarr", consolidated=False, zarr_format=3
-            )
+    nodes = {"/": xr.Dataset(attrs=root)}
+    for group in groups:
+        try:
+            with warnings.catch_warnings(), as_os_errors():
+                warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a write in progress
+                nodes[group] = xr.open_dataset(
+                    store.backend, group=group, engine="zarr", consolidated=False, zarr_format=3
+                )
+        except ValueError:  # In a suite that is unfinished, and so is not on the root's list.
+            raise InputError(f"{store} is damaged in {group}. Run the suite again to mend it.") from None
     return xr.DataTree.from_dict(nodes)
 
 
@@ -48,10 +51,10 @@ def describe_damage(
         path for path in array_paths(groups, sizes) if not path.startswith(("realisations/", "maps/"))
     ]
     arrays = root.get("arrays") or summaries
-    damaged = [
-        f"{group}/zarr.json" for group in sorted({path.rpartition("/")[0] for path in arrays} - set(groups))
-    ]
-    damaged += [name for path in arrays for name in store.damaged_chunks(path, sizes).values()]
+    damaged = [] if is_identity(store.attributes()) else ["zarr.json"]
+    lost_groups = {path.rpartition("/")[0] for path in arrays} - set(groups)
+    damaged += [f"{group}/zarr.json" for group in sorted(lost_groups)]
+    damaged += [name for path in arrays for name in store.damaged_files(path, sizes)]
     if not damaged:
         return None
     more = f" and {len(damaged) - 1} more files are" if len(damaged) > 1 else " is"

@@ -1,37 +1,35 @@
-"""The zarr store's files: where they are, how arrays are written, and how damage is found.
-
-Numbers are stored without compression, which gains little on noise. So each chunk has a known size,
-and one listing finds any that is missing or cut short. A CRC in each chunk catches the rest on reading.
-"""
+"""A zarr store's groups and arrays: how they are written and read, and how damage is found."""
 
 import json
-import math
 import os
-import shutil
-import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-import fsspec
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import Crc32cCodec
 
+from radiowl.arrays import Real
 from radiowl.errors import InputError
 
-FORMAT_VERSION = 1
-_CHUNK_BYTES, _BLOCK_BYTES, _BLOCK_SIZE = 2**25, 2**23, 64
+from .arrays import Index, Layout, decode_labels, encode_array, even_chunks
+from .files import DiskFiles, Files, ObjectFiles
+
+#: Small files are written together, since an object store takes them all at once.
+_HELD_BYTES = 2**24
 
 
 class Store:
-    """A local directory, or any address that fsspec knows."""
+    """A local directory, or any address that fsspec knows.
 
-    def __init__(self, address: str | os.PathLike[str]) -> None:
-        self.label = os.fspath(address)
+    `guard` is called before every change, and raises if the store is no longer this run's to change.
+    """
+
+    def __init__(self, address: str | os.PathLike[str], guard: Callable[[], None] | None = None) -> None:
+        self.label, self._guard = os.fspath(address), guard
         self.local = "://" not in self.label or self.label.startswith("file://")
         path = os.path.expanduser(self.label.removeprefix("file://"))
         self.url = os.path.realpath(path) if self.local else self.label.rstrip("/")
@@ -40,15 +38,17 @@ class Store:
         return self.label
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (self.url,)
+        return Store, (self.url, self._guard)
 
     @cached_property
-    def fs(self) -> Any:
+    def files(self) -> Files:
         if self.local:
-            return fsspec.filesystem("file")
+            return DiskFiles()
+        if self.url.startswith("s3:") and "/" not in self.url.partition("://")[2]:
+            raise InputError(f"{self} is a whole bucket. Name a store in it, such as {self.url}/survey.zarr.")
         try:
-            remote = fsspec.core.url_to_fs(self.url, use_listings_cache=False)[0]
-            remote.exists(f"{self.url}/zarr.json")
+            remote = ObjectFiles(self.url)
+            remote.exists(self._at("zarr.json"))
         except Exception as error:  # Each object store's library has errors of its own.
             missing = isinstance(error, ImportError) and self.url.startswith("s3:")
             cure = "Install radiowl's s3 extra" if missing else "Check the address and the credentials"
@@ -57,68 +57,44 @@ class Store:
 
     @cached_property
     def backend(self) -> Any:
+        """For xarray to read through."""
         if self.local:
-            return zarr.storage.LocalStore(self.url)
-        return zarr.storage.FsspecStore.from_url(self.url, {"use_listings_cache": False})
+            return zarr.storage.LocalStore(self.url, read_only=True)
+        return zarr.storage.FsspecStore.from_url(self.url, {"use_listings_cache": False}, read_only=True)
 
-    def sizes(self, prefix: str = "") -> dict[str, int]:
+    def _at(self, *names: str) -> str:
+        return "/".join([self.url, *filter(None, names)])
+
+    # Files
+
+    def sizes(self, group: str = "") -> dict[str, int]:
         """The size of each file under a group, by its path in the store."""
-        root = self.url.partition("://")[2] or self.url
-        found = self.fs.find(f"{self.url}/{prefix}".rstrip("/"), detail=True)
-        return {name.removeprefix(root).lstrip("/"): info["size"] for name, info in found.items()}
+        prefix = f"{group}/" if group else ""
+        return {prefix + name: size for name, size in self.files.sizes(self._at(group)).items()}
 
-    def remove(self, prefix: str = "") -> None:
-        path = f"{self.url}/{prefix}".rstrip("/")
-        if not self.local:
-            if self.fs.exists(path):
-                self.fs.rm(path, recursive=True)
-        elif os.path.isdir(path):
-            shutil.rmtree(path)
-        else:
-            Path(path).unlink(missing_ok=True)
+    def put(self, files: Mapping[str, bytes]) -> None:
+        if self._guard:
+            self._guard()
+        self.files.write({self._at(name): data for name, data in files.items()})
+
+    def remove(self, path: str) -> None:
+        if self._guard:
+            self._guard()
+        self.files.remove(self._at(path))
+
+    # Groups
 
     def metadata(self, path: str = "") -> dict[str, Any] | None:
         """A node's zarr.json, or None if it is missing or damaged."""
-        try:
-            document = json.loads(self.fs.cat_file("/".join(filter(None, (self.url, path, "zarr.json")))))
-        except (FileNotFoundError, NotADirectoryError, ValueError):
-            return None
-        return document if isinstance(document, dict) else None
+        return _parsed(self.files.read(self._at(path, "zarr.json")))
 
     def attributes(self, path: str = "") -> dict[str, Any]:
         return dict((self.metadata(path) or {}).get("attributes", {}))
 
-    def root(self) -> dict[str, Any]:
-        """The root's attributes, if this is a store that this version can read."""
-        attributes = self.attributes()
-        if "format_version" not in attributes or "config" not in attributes:
-            if not self.fs.exists(self.url):
-                raise InputError(f"{self} does not exist. Check the path, or make it with radiowl run.")
-            raise InputError(
-                f"{self} is not a radiowl store, or its zarr.json is damaged. Choose another path."
-            )
-        if attributes["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{self} has format {attributes['format_version']}, and this radiowl reads up to format "
-                f"{FORMAT_VERSION}. Upgrade radiowl."
-            )
-        return attributes
-
-    def _put(self, files: Mapping[str, Any]) -> None:
-        """Write each file atomically. An object store takes them all at once."""
-        if not self.local:
-            self.fs.pipe({f"{self.url}/{name}": bytes(data) for name, data in files.items()})
-            return
-        for name, data in files.items():
-            scratch = Path(self.url, f"{name}.partial")
-            scratch.parent.mkdir(parents=True, exist_ok=True)
-            scratch.write_bytes(data)
-            scratch.replace(Path(self.url, name))
-
     def set_attributes(self, path: str, attributes: Mapping[str, Any]) -> None:
         """Make a group, or replace its attributes."""
         document = {"attributes": dict(attributes), "zarr_format": 3, "node_type": "group"}
-        self._put({f"{path}/zarr.json".lstrip("/"): json.dumps(document, indent=1).encode()})
+        self.put({f"{path}/zarr.json".lstrip("/"): json.dumps(document, indent=1).encode()})
 
     @contextmanager
     def building(self, path: str, attributes: Mapping[Hashable, Any]) -> Iterator[None]:
@@ -131,100 +107,95 @@ class Store:
         yield
         self.set_attributes(path, plain | {"ready": True})
 
-    def array(self, path: str, writable: bool = False) -> Any:
-        array = zarr.open_array(self.backend, path=path, mode="r+" if writable else "r", zarr_format=3)
-        return array.with_config({"write_empty_chunks": True}) if writable else array
-
-    def read(self, path: str) -> Any:
-        """A whole array, or None if it is absent or damaged."""
-        return read_or_none(self.array(path), ...) if self.metadata(path) else None
-
-    def declare(
-        self,
-        path: str,
-        sizes: Mapping[Any, int],
-        dtype: Any,
-        chunks: tuple[int, ...],
-        attributes: Mapping[Any, Any],
-        values: Any = None,
-    ) -> None:
-        """Write an array's metadata, and its values if given. Chunks that it already has are kept.
-
-        zarr encodes it in memory, since making an array in place takes a dozen round trips.
-        """
-        files: dict[str, Any] = {}
-        kind = np.dtype(dtype).kind
-        array = zarr.create_array(
-            zarr.storage.MemoryStore(files),
-            shape=tuple(sizes.values()),
-            dtype=str if kind in "OUT" else dtype,
-            chunks=chunks,
-            compressors=Crc32cCodec(),
-            fill_value={"f": np.nan, "i": -1, "b": False}.get(kind, ""),  # never a plausible 0
-            dimension_names=list(sizes),
-            chunk_key_encoding={"name": "default", "separator": "."},  # no directory for each index
-            attributes=dict(attributes),
-            config={"write_empty_chunks": True},
-        )
-        if values is not None:
-            array[...] = values
-        self._put({f"{path}/{name}": data.as_numpy_array().data for name, data in files.items()})
-
-    def write_variables(self, path: str, dataset: xr.Dataset) -> None:
-        for name, variable in dataset.variables.items():
-            values, chunks = variable.values, list(variable.shape)
-            for axis in range(values.ndim):
-                fits = _CHUNK_BYTES // (math.prod(chunks[axis + 1 :]) * values.itemsize)
-                pieces = -(-chunks[axis] // max(fits, 1))
-                chunks[axis] = -(-chunks[axis] // pieces)
-            coordinates = coordinates_attribute(dataset, variable.dims) if name in dataset.data_vars else {}
-            self.declare(
-                f"{path}/{name}",
-                variable.sizes,
-                values.dtype,
-                tuple(chunks),
-                variable.attrs | coordinates,
-                values,
-            )
-
     def write(self, path: str, dataset: xr.Dataset) -> None:
         with self.building(path, dataset.attrs):
             self.write_variables(path, dataset)
 
-    def damaged_chunks(self, path: str, sizes: Mapping[str, int]) -> dict[tuple[int, ...], str]:
-        """An array's chunks that are missing or cut short, given a listing, with their files' names."""
-        document = self.metadata(path)
-        if document is None:
-            return {(): f"{path}/zarr.json"}
-        chunks = document["chunk_grid"]["configuration"]["chunk_shape"]
-        grid = [-(-size // chunk) for size, chunk in zip(document["shape"], chunks, strict=True)]
-        files = {index: ".".join([f"{path}/c", *map(str, index)]) for index in np.ndindex(*grid)}
-        if document["data_type"] == "string":  # Labels have no fixed size, but are quick to read.
-            return {} if set(files.values()) <= set(sizes) and self.read(path) is not None else files
-        expected = math.prod(chunks) * np.dtype(document["data_type"]).itemsize + 4
-        return {index: name for index, name in files.items() if sizes.get(name) != expected}
+    def write_variables(self, path: str, dataset: xr.Dataset) -> None:
+        files: dict[str, bytes] = {}
+        for name, variable in dataset.variables.items():
+            values, attributes = variable.values, dict(variable.attrs)
+            if name in dataset.data_vars:
+                attributes |= coordinates_attribute(dataset, variable.dims)
+            encoded = encode_array(variable.sizes, values.dtype, even_chunks(values), attributes, values)
+            files |= {f"{path}/{name}/{file}": data for file, data in encoded.items()}
+            if sum(map(len, files.values())) > _HELD_BYTES:
+                self.put(files)
+                files = {}
+        self.put(files)
 
     def consolidate(self) -> None:
         """Gather the metadata, which spares xarray a warning. radiowl itself never trusts that copy."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata|Object at .* is not recognized")
-            zarr.consolidate_metadata(self.backend, zarr_format=3)
+        paths = sorted(
+            name.removesuffix("/zarr.json") for name in self.sizes() if name.endswith("/zarr.json")
+        )
+        with ThreadPoolExecutor(16) as pool:
+            found = list((map if self.local else pool.map)(self.metadata, paths))
+        nodes = {path: document for path, document in zip(paths, found, strict=True) if document}
+        gathered = {"kind": "inline", "must_understand": False, "metadata": nodes}
+        root = (self.metadata() or {}) | {"consolidated_metadata": gathered}
+        self.put({"zarr.json": json.dumps(root).encode()})
+
+    # Arrays
+
+    def declare(
+        self,
+        path: str,
+        sizes: Mapping[Hashable, int],
+        dtype: str,
+        chunks: Index,
+        attributes: Mapping[str, str],
+    ) -> Layout:
+        """Write an array's metadata. Chunks that it already has are kept."""
+        self.put({f"{path}/zarr.json": encode_array(sizes, dtype, chunks, attributes)["zarr.json"]})
+        return Layout(tuple(sizes.values()), chunks, np.dtype(dtype).name)
+
+    def layout(self, path: str) -> Layout | None:
+        metadata = self.metadata(path)
+        return None if metadata is None else Layout.of(metadata)
+
+    def read_chunk(self, path: str, layout: Layout, index: Index) -> Real | None:
+        """None if it is missing or damaged."""
+        return layout.decode(index, self.files.read(self._at(path, layout.name(index))))
+
+    def read(self, path: str) -> Real | None:
+        """A whole array, or None if it is absent or damaged. A chunk not yet written reads as blank."""
+        layout = self.layout(path)
+        if layout is None:
+            return None
+        names = ["zarr.json", *map(layout.name, layout.indices())]
+        files = {name: data for name in names if (data := self.files.read(self._at(path, name))) is not None}
+        if layout.is_text:
+            return decode_labels(files)
+        values = np.empty(layout.shape, layout.dtype)
+        for index in layout.indices():
+            name = layout.name(index)
+            chunk = layout.decode(index, files[name]) if name in files else layout.blank(index)
+            if chunk is None:
+                return None
+            values[layout.region(index)] = chunk
+        return values
+
+    def damaged_files(self, path: str, sizes: Mapping[str, int]) -> list[str]:
+        """An array's files that are missing or cut short, given a listing."""
+        layout = self.layout(path)
+        if layout is None:
+            return [f"{path}/zarr.json"]
+        names = [f"{path}/{layout.name(index)}" for index in layout.indices()]
+        if layout.is_text:  # Labels have no fixed size, but are quick to read.
+            return [] if all(name in sizes for name in names) and self.read(path) is not None else names
+        return [name for name in names if sizes.get(name) != layout.chunk_bytes]
+
+
+def _parsed(data: bytes | None) -> dict[str, Any] | None:
+    try:
+        document = json.loads(data or b"")
+    except ValueError:
+        return None
+    return document if isinstance(document, dict) else None
 
 
 def coordinates_attribute(dataset: xr.Dataset, dims: tuple[Hashable, ...]) -> dict[str, str]:
     """How xarray learns that `ell`, say, is a coordinate."""
     names = [str(k) for k, x in dataset.coords.items() if k not in dataset.dims and set(x.dims) <= set(dims)]
     return {"coordinates": " ".join(names)} if names else {}
-
-
-def read_or_none(array: Any, selection: Any) -> Any:
-    """Return None if a chunk fails its checksum."""
-    try:
-        return array[selection]
-    except ValueError:
-        return None
-
-
-def block_size(row_bytes: int) -> int:
-    """Realisations in a chunk of band powers. It does not depend on their number, so a suite can grow."""
-    return max(1, min(_BLOCK_SIZE, _BLOCK_BYTES // row_bytes))

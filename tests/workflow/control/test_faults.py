@@ -2,20 +2,21 @@
 
 import os
 import signal
-import socket
 import subprocess
-import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from radiowl.workflow import load_config
+from radiowl.workflow.control import results
 from radiowl.workflow.execution.planning import make_plan
 from radiowl.workflow.storage.store import Store
 from radiowl.workflow.surveys.preparation import prepare
-from support.processes import free_port, realisations_done, started, wait_until
-from support.suites import COMMAND, cli, digests, run_suite
+from support.processes import realisations_done, started, wait_until
+from support.suites import COMMAND, cli, digests, run_suite, write_suite
 
 SLOW = ("--set", "chunks.realisation=1")
 
@@ -42,8 +43,10 @@ def test_sigkill_at_random_moments(suite, finished, tmp_path, kills):
         pytest.param(signal.SIGTERM, ("--workers", 2), marks=pytest.mark.slow),
     ],
 )
-def test_ctrl_c_and_a_wall_time_limit(suite, finished, tmp_path, stop, where):
+def test_ctrl_c_and_a_wall_time_limit(suite, finished, tmp_path, request, stop, where):
+    """The test itself ignores SIGINT, as it would under `nohup make test &`."""
     store = tmp_path / "out.zarr"
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN)))
     with started(*COMMAND, "run", suite, "-o", store, *where, *SLOW, stderr=subprocess.PIPE) as driver:
         wait_until(lambda: realisations_done(store) > 1)
         os.killpg(driver.pid, stop)
@@ -80,33 +83,27 @@ def test_a_full_disk(suite, finished, tmp_path, written):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
-def test_a_run_a_kill_and_a_resume_on_s3(suite, finished, monkeypatch):
-    port, store = free_port(), "s3://results/out.zarr"
-    settings = {
-        "ENDPOINT_URL": f"http://127.0.0.1:{port}",
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-    }
-    for name, value in (settings | {"DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true"}).items():
-        monkeypatch.setenv(f"AWS_{name}", value)
+def test_a_run_a_kill_and_a_resume_on_s3(command, tmp_path, s3):
+    suite = write_suite(tmp_path, {"monte_carlo.estimators": ["cbb_linear"]}, bins=1)
+    run_suite(suite, local := tmp_path / "local.zarr")
+    assert command("run", suite, "-o", "s3://absent/out.zarr")[0] == 2
+    status, output = command("run", suite, "-o", f"{s3.bucket}/")
+    assert (status, f"Name a store in it, such as {s3.bucket}/survey.zarr" in output) == (2, True)
 
-    def listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
+    remote = Store(store := f"{s3.bucket}/out.zarr")
+    with started(*COMMAND, "run", suite, "-o", store, *SLOW) as driver:
+        while realisations_done(store) < 2:
+            assert driver.poll() is None
+            time.sleep(0.2)
+        driver.kill()
+    assert remote.attributes()["status"] == "unfinished"
+    assert run_suite(suite, store).attrs["status"] == "complete"
+    assert set(remote.sizes()) == set(digests(local))
+    for name in remote.sizes():
+        assert remote.files.read(f"{store}/{name}") == (local / name).read_bytes(), name
 
-    with started(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port):
-        wait_until(listening)
-        refused = cli("run", suite, "-o", store)  # There is no such bucket yet.
-        assert (refused.returncode, "Traceback" in refused.stderr) == (2, False), refused.stderr
-        remote = Store(store)
-        remote.fs.mkdir("results")
-        with started(*COMMAND, "run", suite, "-o", store, *SLOW) as driver:
-            while realisations_done(store) < 2:
-                assert driver.poll() is None
-                time.sleep(0.2)
-            driver.kill()
-        assert remote.attributes()["status"] == "unfinished"
-        assert run_suite(suite, store).attrs["status"] == "complete"
-        assert set(remote.sizes()) == set(digests(finished))
-        for name in remote.sizes():
-            assert remote.fs.cat_file(f"{store}/{name}") == (finished / name).read_bytes(), name
+
+def test_an_outage_of_the_object_store_ends_the_run_without_a_traceback(command, suite, s3, monkeypatch):
+    monkeypatch.setattr(results, "survey_group", lambda *_: setattr(s3, "is_down", True) or xr.Dataset())
+    status, output = command("run", suite, "-o", f"{s3.bucket}/out.zarr")
+    assert (status, "cannot be written" in output, "run again to resume" in output) == (1, True, True), output

@@ -65,7 +65,7 @@ def test_workers_are_checked_before_work_starts(suite, tmp_path, monkeypatch):
         )
         client.run(
             exec,
-            "from radiowl.workflow.execution import cluster; cluster.read_lease = lambda store: None",
+            "from radiowl.workflow.execution import cluster; cluster.read_lease = lambda store: {}",
             {},
         )
         attempt("cannot see the store")

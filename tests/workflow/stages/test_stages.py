@@ -4,12 +4,14 @@ import pickle
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import radiowl
 from radiowl.workflow import estimate, load_config, open_suite, simulate, spectra
 from radiowl.workflow.surveys import sampling
+from support import mock_catalogue
 from support.suites import write_suite
 
 FIELDS = ["gamma1", "gamma2", "ia1", "ia2"]
@@ -135,3 +137,14 @@ def test_settings_apply_bin_by_bin(suite):
         assert noise.where(lazy[count] > 0).std(["realisation", "cell"]).values == pytest.approx(
             [0.1, 0.2], rel=0.04
         )
+
+
+def test_two_chunkings_of_one_catalogue_share_a_graph(tmp_path):
+    pd.DataFrame(mock_catalogue.small()).to_parquet(tmp_path / "a.parquet")
+    changes = {
+        "catalogue": {"path": tmp_path / "a.parquet", "frame": "north-east"},
+        "galaxies.angle_error_deg": 10,
+    }
+    whole, pieces = (simulate(load_config("catalogue", changes), chunks=x) for x in (None, {"cell": 50}))
+    assert whole["e"].any()
+    assert not (whole["e"] - pieces["e"]).compute().any()

@@ -1,0 +1,92 @@
+"""Which suite a store holds. That is kept in more than one place, so that no one lost file strands it."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from radiowl.arrays import Real
+from radiowl.errors import InputError
+
+from .files import PARTIAL
+from .store import Store
+
+FORMAT_VERSION = 1
+COMPLETE, NOT_CONVERGED, UNFINISHED = "complete", "not converged", "unfinished"
+#: The attribute of /survey that repeats the root's.
+COPY = "identity"
+_GROUPS = "survey|theory|proxy|maps|realisations|iterations|windows|spectra"
+_OWN_FILE = re.compile(rf"(({_GROUPS})(/\w+)*/)?(zarr\.json|c(\.\d+)*)({re.escape(PARTIAL)})?")
+
+
+def is_identity(attributes: Mapping[str, Any]) -> bool:
+    return "format_version" in attributes and "config" in attributes
+
+
+def counts_digest(counts: Iterable[Real]) -> str:
+    digest = hashlib.sha256()
+    for count in counts:
+        digest.update(np.ascontiguousarray(count).data)
+    return digest.hexdigest()
+
+
+def find_root(store: Store) -> dict[str, Any] | None:
+    """The root's attributes or, if they are lost, what the rest of the store knows of them."""
+    if is_identity(root := store.attributes()):
+        return root
+    copy = store.attributes("survey").get(COPY) or _from_maps(store)
+    return copy and copy | {"status": UNFINISHED, "warnings": []}
+
+
+def _from_maps(store: Store) -> dict[str, Any] | None:
+    """Maps name their suite. That is the only second copy in a store whose /survey has none."""
+    groups = sorted({name.split("/")[1] for name in store.sizes("maps")} - {"zarr.json"})
+    described = next(filter(None, (store.attributes(f"maps/{name}").get("suite") for name in groups)), None)
+    with_angle, everything = (store.read(f"survey/{name}") for name in ("count", "count_all"))
+    if (
+        described is None
+        or with_angle is None
+        or everything is None
+        or min(with_angle.min(), everything.min()) < 0
+    ):
+        return None
+    identity: dict[str, Any] = json.loads(described)
+    dtype = np.float64 if identity["config"]["catalogue"] else np.float32
+    digest = counts_digest([with_angle.astype(dtype), everything.astype(dtype)])
+    return identity | {"format_version": 1, "counts_sha256": digest, "versions": {}}
+
+
+def is_unused(store: Store) -> bool:
+    """Whether nothing is there, or no more than the start of a root."""
+    return store.metadata() is None and set(store.sizes()) <= {"zarr.json", f"zarr.json{PARTIAL}"}
+
+
+def has_lost_its_identity(store: Store) -> bool:
+    """Whether all of its files are such as radiowl writes, though none says which suite they are of."""
+    if store.metadata() is not None or find_root(store):
+        return False
+    names = store.sizes()
+    return any(name.startswith("survey/") for name in names) and all(map(_OWN_FILE.fullmatch, names))
+
+
+def read_root(store: Store) -> dict[str, Any]:
+    """`find_root`, if this is a store that this version can read."""
+    root = find_root(store)
+    if root is None:
+        if not store.files.exists(store.url):
+            raise InputError(f"{store} does not exist. Check the path, or make it with radiowl run.")
+        if has_lost_its_identity(store):
+            raise InputError(
+                f"{store} has lost every record of which suite it holds, so none of it can be trusted. Pass "
+                "--overwrite to radiowl run, to make it afresh."
+            )
+        raise InputError(f"{store} is not a radiowl store. Choose another path.")
+    if root["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{store} has format {root['format_version']}, and this radiowl reads up to format "
+            f"{FORMAT_VERSION}. Upgrade radiowl."
+        )
+    return root

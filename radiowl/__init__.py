@@ -16,19 +16,20 @@ __path__ = extend_path(__path__, __name__)
 if TYPE_CHECKING:
     from . import analytic
     from .errors import InputError, RadiowlWarning
-    from .estimators import Estimate, estimate
-    from .power import BandPowers, bandpowers
+    from .estimators.formulas import Estimate
+    from .estimators.on_arrays import estimate
+    from .statistics.power import BandPowers, bandpowers
 
 __all__ = ["BandPowers", "Estimate", "InputError", "RadiowlWarning", "analytic", "bandpowers", "estimate"]
 
 _HOMES = {
-    "BandPowers": "power",
-    "Estimate": "estimators",
+    "BandPowers": "statistics.power",
+    "Estimate": "estimators.formulas",
     "InputError": "errors",
     "RadiowlWarning": "errors",
     "analytic": "analytic",
-    "bandpowers": "power",
-    "estimate": "estimators",
+    "bandpowers": "statistics.power",
+    "estimate": "estimators.on_arrays",
 }
 
 

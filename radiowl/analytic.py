@@ -11,9 +11,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .errors import InputError
-from .estimators import look_up, rayleigh_model
-from .galaxies import GalaxyModel, Lensing
-from .shapes import SIGMA_E, alignment
+from .estimators.formulas import look_up
+from .estimators.on_arrays import rayleigh_model
+from .galaxies.model import GalaxyModel, Lensing
+from .galaxies.shapes import SIGMA_E, alignment
 
 __all__ = ["Dispersion", "bb_bias", "dispersion", "least_noisy", "required_galaxies"]
 

@@ -52,6 +52,7 @@ def test_the_science_and_the_help_import_nothing_that_they_do_not_need():
         script = f"import sys; {code}; print(*sys.modules)"
         return set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
 
-    modules = ", ".join(f"radiowl.{path.stem}" for path in (ROOT / "radiowl").glob("[a-z]*.py"))
+    paths = (path.relative_to(ROOT).with_suffix("") for path in (ROOT / "radiowl").rglob("[a-z]*.py"))
+    modules = ", ".join(".".join(path.parts) for path in paths)
     assert not imported(f"import {modules}") & {"dask", "xarray", "zarr", "radiowl.workflow"}
     assert not imported("import radiowl.workflow.cli") & {"numpy", "dask", "numba", "pydantic"}

@@ -7,9 +7,9 @@ import sys
 
 import numpy as np
 
-from radiowl import kernel
 from radiowl.draws import Key
-from radiowl.galaxies import GalaxyModel
+from radiowl.galaxies import kernel
+from radiowl.galaxies.model import GalaxyModel
 from support import reference
 
 from . import baseline

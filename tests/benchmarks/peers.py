@@ -13,9 +13,9 @@ import scipy.special
 from convolvecl import mixmat_eb  # what heracles.mixing_matrices calls
 
 from radiowl.draws import Key
-from radiowl.fields import draw_coefficients
-from radiowl.kernel import simulate_sums
-from radiowl.power import harmonics, pseudo_powers
+from radiowl.galaxies.kernel import simulate_sums
+from radiowl.sky.fields import draw_coefficients
+from radiowl.statistics.power import harmonics, pseudo_powers
 
 from .timing import mock_maker, seconds, show, spread
 

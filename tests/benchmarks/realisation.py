@@ -6,7 +6,7 @@ import healpy as hp
 import numpy as np
 
 from radiowl.draws import Key
-from radiowl.fields import draw_coefficients, positive_power
+from radiowl.sky.fields import draw_coefficients, positive_power
 from support import reference
 
 from . import baseline
@@ -14,10 +14,10 @@ from .timing import mock_maker, run_command, seconds, show, spread, stopwatches
 
 STAGES = {
     "correlated a_lm": ("radiowl.workflow.stages.simulate.draw_coefficients", "correlated_alm"),
-    "syntheses": ("radiowl.rings.RingTransform.synthesis", "synthesis"),
+    "syntheses": ("radiowl.sky.rings.RingTransform.synthesis", "synthesis"),
     "galaxies": ("radiowl.workflow.surveys.sampling.simulate_sums", "galaxy_sums"),
     "estimators": ("radiowl.workflow.stages.estimate._apply_estimators", "estimates"),
-    "analyses": ("radiowl.rings.RingTransform.adjoint", "analysis"),
+    "analyses": ("radiowl.sky.rings.RingTransform.adjoint", "analysis"),
     "cross spectra": ("radiowl.workflow.stages.spectra._cross", "cross_spectra"),
 }
 

@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 from radiowl.draws import Stream
-from radiowl.fields import positive_power
+from radiowl.sky.fields import positive_power
 from radiowl.workflow import load_config
 from radiowl.workflow.execution.batches import Suite, realise
 from radiowl.workflow.execution.heap import reuse_freed_memory

@@ -3,9 +3,10 @@ import pytest
 
 from radiowl import analytic
 from radiowl.draws import Key
-from radiowl.estimators import ESTIMATORS, rayleigh_model
-from radiowl.kernel import simulate_sums
-from radiowl.sums import CellSums
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.estimators.on_arrays import rayleigh_model
+from radiowl.galaxies.kernel import simulate_sums
+from radiowl.galaxies.sums import CellSums
 
 PAPER = {"angle_error": np.radians(10), "shear": -0.03 + 0.04j, "ia": 0.01 - 0.02j}
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from radiowl import draws
 from radiowl.draws import Key, Purpose
-from radiowl.galaxies import GalaxyModel
-from radiowl.kernel import simulate_sums
+from radiowl.galaxies.kernel import simulate_sums
+from radiowl.galaxies.model import GalaxyModel
 from support import reference
 
 # From the known-answer file of Random123 (Salmon et al. 2011): counter, key, output.

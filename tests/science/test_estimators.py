@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import radiowl
-from radiowl.estimators import CLIP, ESTIMATORS
-from radiowl.galaxies import GalaxyModel
-from radiowl.sums import CellSums, sum_galaxies
+from radiowl.estimators.formulas import CLIP, ESTIMATORS
+from radiowl.galaxies.model import GalaxyModel
+from radiowl.galaxies.sums import CellSums, sum_galaxies
 
 TEN = np.radians(10)
 BETA2, BETA4 = np.exp(-2 * TEN**2), np.exp(-8 * TEN**2)

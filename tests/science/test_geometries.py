@@ -3,12 +3,12 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
-from radiowl.coupling import Coupling
 from radiowl.draws import Key
-from radiowl.fields import draw_coefficients, positive_power
-from radiowl.flat import Flat, deproject, project
-from radiowl.healpix import Healpix, polar_cap
-from radiowl.power import harmonics, pseudo_powers
+from radiowl.sky.fields import draw_coefficients, positive_power
+from radiowl.sky.flat import Flat, deproject, project
+from radiowl.sky.healpix import Healpix, polar_cap
+from radiowl.statistics.coupling import Coupling
+from radiowl.statistics.power import harmonics, pseudo_powers
 
 HOLED = np.flatnonzero(np.hypot(*(np.indices((48, 64)) - 20)).ravel() > 9)
 GEOMETRIES = {

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from radiowl.draws import Key
-from radiowl.estimators import ESTIMATORS
-from radiowl.galaxies import GalaxyModel, draw_counts
-from radiowl.kernel import simulate_sums
-from radiowl.shapes import rayleigh_shapes, tabulated_shapes
-from radiowl.sums import CellSums
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.galaxies.kernel import simulate_sums
+from radiowl.galaxies.model import GalaxyModel, draw_counts
+from radiowl.galaxies.shapes import rayleigh_shapes, tabulated_shapes
+from radiowl.galaxies.sums import CellSums
 from support import reference
 
 TEN = np.radians(10)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import radiowl
-from radiowl.healpix import Healpix, polar_cap
-from radiowl.power import harmonics, pseudo_powers, span
-from radiowl.wigner import band_coupling
+from radiowl.sky.healpix import Healpix, polar_cap
+from radiowl.sky.wigner import band_coupling
+from radiowl.statistics.power import harmonics, pseudo_powers, span
 
 
 def test_bandpowers_match_namaster(reference_data):

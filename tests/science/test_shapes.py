@@ -3,7 +3,7 @@ import pytest
 from scipy.special import i0e, i1e
 
 from radiowl.errors import InputError
-from radiowl.shapes import SIGMA_E, alignment, histogram_shapes, rayleigh_shapes, tabulated_shapes
+from radiowl.galaxies.shapes import SIGMA_E, alignment, histogram_shapes, rayleigh_shapes, tabulated_shapes
 
 UNCUT = rayleigh_shapes(0.1, 1.0)
 

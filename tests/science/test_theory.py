@@ -2,8 +2,8 @@ import numpy as np
 import pyccl
 import pytest
 
-from radiowl.fields import pair_names
-from radiowl.theory import has_signal, model_spectra, photometric_bins
+from radiowl.sky.fields import pair_names
+from radiowl.sky.theory import has_signal, model_spectra, photometric_bins
 
 COSMOLOGY = {"omega_m": 0.262, "omega_b": 0.0443, "h": 0.714, "sigma_8": 0.798, "n_s": 0.962}
 BINS = photometric_bins([0, 1.4, 2.6, 8], 0.05, alpha=1, beta=1.25, z0=1.596)

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from radiowl.draws import Stream
 from radiowl.errors import InputError
-from radiowl.fields import positive_power
+from radiowl.sky.fields import positive_power
 
 from ..errors import RunError
 from ..execution.batches import Job, Suite

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from radiowl.arrays import Real
-from radiowl.coupling import Coupling
-from radiowl.fields import pair_names, to_pairs
-from radiowl.theory import Redshifts, has_signal
+from radiowl.sky.fields import pair_names, to_pairs
+from radiowl.sky.theory import Redshifts, has_signal
+from radiowl.statistics.coupling import Coupling
 
 from ..stages.labels import band_coordinates
 from ..surveys.survey import SUFFIXES, Survey

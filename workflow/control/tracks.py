@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from radiowl.arrays import Boolean, Real
-from radiowl.coupling import MODES
-from radiowl.covariance import Calibration, Scatter, bias_weights, calibrate, steadied
-from radiowl.estimators import ESTIMATORS
-from radiowl.fields import positive_power
-from radiowl.iteration import Verdict, judge, smooth_spectra, step_size, unmix
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.sky.fields import positive_power
+from radiowl.statistics.coupling import MODES
+from radiowl.statistics.covariance import Calibration, Scatter, bias_weights, calibrate, steadied
+from radiowl.statistics.iteration import Verdict, judge, smooth_spectra, step_size, unmix
 
 from ..surveys.survey import Survey
 from .realisations import Records

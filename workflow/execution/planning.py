@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from radiowl.errors import InputError
-from radiowl.estimators import ESTIMATORS
-from radiowl.fields import pair_names
-from radiowl.power import span
-from radiowl.sums import CellSums
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.galaxies.sums import CellSums
+from radiowl.sky.fields import pair_names
+from radiowl.statistics.power import span
 
 from ..storage.arrays import block_size
 from ..storage.store import Store

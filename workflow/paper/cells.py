@@ -6,10 +6,10 @@ import numpy as np
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key
-from radiowl.estimators import ESTIMATORS, Estimate
-from radiowl.galaxies import GalaxyModel
-from radiowl.kernel import simulate_sums
-from radiowl.sums import CellSums
+from radiowl.estimators.formulas import ESTIMATORS, Estimate
+from radiowl.galaxies.kernel import simulate_sums
+from radiowl.galaxies.model import GalaxyModel
+from radiowl.galaxies.sums import CellSums
 
 SHEAR, IA, GALAXIES, ANGLE_ERROR_DEG = -0.03 + 0.04j, 0.01 - 0.02j, 100, 10.0
 #: A hundred times the paper's, so that a difference from it is the paper's own scatter.

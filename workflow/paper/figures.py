@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from radiowl.analytic import bb_bias, required_galaxies
-from radiowl.estimators import Estimate
+from radiowl.estimators.formulas import Estimate
 
 from ..outputs.drawing import BLACK, BLUE, GREY, PURPLE, VERMILION, add_legend, new_figure
 from ..outputs.spectrum_plots import draw_points, draw_spectra, load_spectra, scale

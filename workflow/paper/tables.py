@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from radiowl.estimators import Estimate
+from radiowl.estimators.formulas import Estimate
 
 Row: TypeAlias = tuple[str, str, float, float, float]
 

@@ -9,9 +9,9 @@ from distributed.system import MEMORY_LIMIT
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
-from radiowl.flat import Flat
-from radiowl.geometry import Geometry
-from radiowl.healpix import Healpix, polar_cap
+from radiowl.sky.flat import Flat
+from radiowl.sky.geometry import Geometry
+from radiowl.sky.healpix import Healpix, polar_cap
 
 from ..errors import Notes
 from ..settings.config import Config, Sky

@@ -7,9 +7,9 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.fields import field_names
-from radiowl.shapes import Shapes, tabulated_shapes
-from radiowl.theory import Redshifts, at_every_multipole, model_spectra, not_positive, photometric_bins
+from radiowl.galaxies.shapes import Shapes, tabulated_shapes
+from radiowl.sky.fields import field_names
+from radiowl.sky.theory import Redshifts, at_every_multipole, model_spectra, not_positive, photometric_bins
 
 from ..errors import Notes
 from ..settings.config import MAX_BINS, MODEL_KEYS, Config, Theory

@@ -9,11 +9,11 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from radiowl import frames
 from radiowl.arrays import Boolean, Complex, Integer, Real
-from radiowl.binning import MODULUS_EDGES, Sources
 from radiowl.errors import InputError
-from radiowl.geometry import Geometry
+from radiowl.galaxies import frames
+from radiowl.galaxies.binning import MODULUS_EDGES, Sources
+from radiowl.sky.geometry import Geometry
 
 from ..errors import Notes
 from ..settings.config import Catalogue, Config

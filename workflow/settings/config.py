@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from radiowl.errors import InputError, suggest
-from radiowl.estimators import ESTIMATORS
-from radiowl.frames import Frame
-from radiowl.galaxies import Lensing
-from radiowl.shapes import SIGMA_E
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.galaxies.frames import Frame
+from radiowl.galaxies.model import Lensing
+from radiowl.galaxies.shapes import SIGMA_E
 
 DEFAULT_ESTIMATORS = ["bb", "cbb", "fao_linear", "hybrid_linear"]
 MAX_BINS = 20

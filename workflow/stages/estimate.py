@@ -8,8 +8,8 @@ import xarray as xr
 
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.errors import InputError
-from radiowl.estimators import ESTIMATORS, look_up
-from radiowl.sums import CellSums
+from radiowl.estimators.formulas import ESTIMATORS, look_up
+from radiowl.galaxies.sums import CellSums
 
 from ..surveys.survey import Survey
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node

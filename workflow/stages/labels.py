@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from radiowl.coupling import MODES
 from radiowl.errors import InputError
-from radiowl.fields import pair_names
-from radiowl.power import band_centres
+from radiowl.sky.fields import pair_names
+from radiowl.statistics.coupling import MODES
+from radiowl.statistics.power import band_centres
 
 from ..settings.config import Config
 from ..surveys.preparation import prepare

@@ -12,8 +12,8 @@ from dask.delayed import Delayed, delayed
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.draws import Key, Stream
 from radiowl.errors import InputError
-from radiowl.fields import draw_coefficients, positive_power
-from radiowl.sums import CellSums
+from radiowl.galaxies.sums import CellSums
+from radiowl.sky.fields import draw_coefficients, positive_power
 
 from ..settings.config import Config, require_config
 from ..surveys.preparation import prepare

@@ -7,11 +7,11 @@ import xarray as xr
 from dask.delayed import delayed
 
 from radiowl.arrays import Integer, Real
-from radiowl.coupling import MODES, Coupling
 from radiowl.errors import InputError
-from radiowl.estimators import look_up
-from radiowl.fields import pair_names
-from radiowl.power import Harmonics, Map, harmonics, pseudo_powers
+from radiowl.estimators.formulas import look_up
+from radiowl.sky.fields import pair_names
+from radiowl.statistics.coupling import MODES, Coupling
+from radiowl.statistics.power import Harmonics, Map, harmonics, pseudo_powers
 
 from ..surveys.checks import check_decoupling
 from ..surveys.survey import Sample, Survey

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from dask.delayed import delayed
 
-from radiowl import binning
 from radiowl.arrays import Complex, Integer, Real
-from radiowl.binning import MODULUS_EDGES, Census, Tally
 from radiowl.errors import InputError
-from radiowl.flat import deproject, project
-from radiowl.geometry import Geometry
-from radiowl.shapes import Shapes, histogram_shapes
+from radiowl.galaxies import binning
+from radiowl.galaxies.binning import MODULUS_EDGES, Census, Tally
+from radiowl.galaxies.shapes import Shapes, histogram_shapes
+from radiowl.sky.flat import deproject, project
+from radiowl.sky.geometry import Geometry
 
 from ..errors import Notes
 from ..readers.footprint import band_edges, make_grid, select_cells

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from radiowl.analytic import required_galaxies
-from radiowl.coupling import Coupling
 from radiowl.errors import InputError
+from radiowl.statistics.coupling import Coupling
 
 from ..errors import Notes
 from ..readers.footprint import cells_for, regular_edges

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from radiowl.galaxies import GalaxyModel
-from radiowl.shapes import Shapes, rayleigh_shapes
+from radiowl.galaxies.model import GalaxyModel
+from radiowl.galaxies.shapes import Shapes, rayleigh_shapes
 
 from ..readers.small_tables import read_shapes
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.proxy import MAX_LENSING, ProxyCheck, check_proxy
+from radiowl.galaxies.proxy import MAX_LENSING, ProxyCheck, check_proxy
 
 from ..errors import Notes
 from .census import Findings

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from radiowl.arrays import Complex, Real
-from radiowl.binning import add_turned
 from radiowl.draws import Key
+from radiowl.galaxies.binning import add_turned
 
 from ..errors import RunError
 from ..readers.sources import SourceFiles

@@ -6,7 +6,7 @@ import numpy as np
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
-from radiowl.kernel import simulate_sums
+from radiowl.galaxies.kernel import simulate_sums
 
 from .survey import Sample, Survey
 

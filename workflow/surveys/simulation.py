@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
-from radiowl.galaxies import draw_counts
+from radiowl.galaxies.model import draw_counts
 
 from ..errors import Notes
 from ..readers.footprint import band_edges, make_grid, select_cells

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
 import numpy as np
 
 from radiowl.arrays import Integer, Real
-from radiowl.coupling import MODES, Coupling
-from radiowl.estimators import ESTIMATORS
-from radiowl.fields import pair_names
-from radiowl.galaxies import GalaxyModel
-from radiowl.geometry import Geometry
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.galaxies.model import GalaxyModel
+from radiowl.sky.fields import pair_names
+from radiowl.sky.geometry import Geometry
+from radiowl.statistics.coupling import MODES, Coupling
 
 from ..settings.config import Config, recorded
 

@@ -6,7 +6,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.special import j0
 
-from .arrays import Complex, Integer, Real
+from ..arrays import Complex, Integer, Real
 
 
 @dataclass(frozen=True, eq=False)

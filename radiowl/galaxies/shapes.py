@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from .arrays import Complex, Real
-from .errors import InputError
+from ..arrays import Complex, Real
+from ..errors import InputError
 
 SIGMA_E = 0.3 / 2**0.5
 #: The kernel turns a unit Rayleigh deviate into |e| through a table over this range and of this size.

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Integer, Real
+from ..arrays import Integer, Real
 
 MODES = ("EE", "EB", "BE", "BB")
 #: Limits on the condition numbers for EE + BB and EE − BB. The second is higher since a footprint's

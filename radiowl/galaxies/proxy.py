@@ -12,8 +12,8 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from .arrays import Real
-from .galaxies import beta
+from ..arrays import Real
+from .model import beta
 from .shapes import Shapes, alignment
 
 ORDERS = (2, 4)

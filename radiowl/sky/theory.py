@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
-from .arrays import Boolean, Real
-from .errors import InputError
+from ..arrays import Boolean, Real
+from ..errors import InputError
 from .fields import positive_power, to_pairs
 
 

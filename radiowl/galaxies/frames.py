@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .arrays import Complex, Real
+from ..arrays import Complex, Real
 
 Frame: TypeAlias = Literal["north-east", "north-west", "west-north", "east-north"]
 

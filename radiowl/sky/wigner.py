@@ -10,8 +10,8 @@ Gauss-Legendre quadrature is exact for it. Summing ℓ over a band first makes i
 import ducc0
 import numpy as np
 
-from .arrays import Integer, Real
-from .jit import compiled
+from ..arrays import Integer, Real
+from ..jit import compiled
 
 _BLOCK = 512  # nodes at a time
 

@@ -5,8 +5,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .arrays import Integer, Real
-from .fields import positive_power, to_matrices
+from ..arrays import Integer, Real
+from ..sky.fields import positive_power, to_matrices
 from .power import band_centres
 
 Verdict: TypeAlias = Literal["converged", "diverging", "unfinished"]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Complex, Integer, Real
-from .draws import Key, Purpose, Scalar, phasor, philox, uniform
-from .jit import compiled, inlined, prefetch
+from ..arrays import Complex, Integer, Real
+from ..draws import Key, Purpose, Scalar, phasor, philox, uniform
+from ..jit import compiled, inlined, prefetch
 
 #: The bins of a catalogue's histogram of |e|. A larger |e| is taken for a missing-value code.
 MODULUS_EDGES = np.r_[np.arange(500) * 0.002, 1 + np.arange(201) * 0.02]

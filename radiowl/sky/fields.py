@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .arrays import Complex, Integer, Real
-from .draws import Key, Purpose, Scalar, normal_pair, philox
+from ..arrays import Complex, Integer, Real
+from ..draws import Key, Purpose, Scalar, normal_pair, philox
+from ..jit import compiled
 from .geometry import Modes
-from .jit import compiled
 
 _BLOCK = 256
 

@@ -17,10 +17,10 @@ One Philox block makes two galaxies, A and B. Its words w0 to w3 give:
 import numpy as np
 from numba import carray
 
-from .arrays import Complex, Integer, Real
-from .draws import Key, Purpose, Scalar, normal_pair, phasor, philox, rayleigh, short_turn, uniform, wrapped
-from .galaxies import GalaxyModel
-from .jit import compiled, inlined, stack_memory
+from ..arrays import Complex, Integer, Real
+from ..draws import Key, Purpose, Scalar, normal_pair, phasor, philox, rayleigh, short_turn, uniform, wrapped
+from ..jit import compiled, inlined, stack_memory
+from .model import GalaxyModel
 from .shapes import DEVIATE_MAX, QUANTILES
 
 f32, u32, u64 = np.float32, np.uint32, np.uint64

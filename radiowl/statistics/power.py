@@ -8,11 +8,11 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Complex, Integer, Real
+from ..arrays import Complex, Integer, Real
+from ..errors import InputError
+from ..sky.geometry import Geometry
+from ..sky.healpix import Healpix
 from .coupling import Coupling
-from .errors import InputError
-from .geometry import Geometry
-from .healpix import Healpix
 
 #: A map's two components, which need not be next to each other in memory.
 Map: TypeAlias = tuple[Real, Real]

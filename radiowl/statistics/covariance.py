@@ -11,8 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .arrays import Integer, Real
-from .fields import positive_power, to_matrices, to_pairs
+from ..arrays import Integer, Real
+from ..sky.fields import positive_power, to_matrices, to_pairs
 from .iteration import PIVOT
 from .power import band_centres
 

@@ -7,8 +7,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .arrays import Real
-from .draws import Stream
+from ..arrays import Real
+from ..draws import Stream
 from .shapes import Shapes, rayleigh_shapes
 
 Lensing: TypeAlias = Literal["exact", "additive"]

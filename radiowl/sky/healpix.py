@@ -7,9 +7,9 @@ from typing import Self
 import ducc0
 import numpy as np
 
-from .arrays import Complex, Integer, Real
+from ..arrays import Complex, Integer, Real
+from ..jit import compiled
 from .geometry import Modes, window_from_pairs
-from .jit import compiled
 from .rings import RingTransform, order_limit, ring_table, rings_needed
 from .wigner import band_coupling
 

@@ -11,7 +11,7 @@ import ducc0
 import numpy as np
 import scipy.linalg
 
-from .arrays import Complex, Integer, Real
+from ..arrays import Complex, Integer, Real
 
 
 def ring_table(nside: int) -> dict[str, Any]:

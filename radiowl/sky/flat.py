@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 import scipy.fft
 
-from .arrays import Complex, Integer, Real
+from ..arrays import Complex, Integer, Real
 from .geometry import Modes, window_from_pairs
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Complex, Real
+from ..arrays import Complex, Real
 
 
 class CellSums(NamedTuple):

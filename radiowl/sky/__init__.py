@@ -1,0 +1,1 @@
+"""The sky: its pixelisations and transforms, its fields, and their theory."""

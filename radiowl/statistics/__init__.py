@@ -1,0 +1,1 @@
+"""Band powers, and their errors."""

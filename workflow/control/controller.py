@@ -1,6 +1,7 @@
 """The whole job: observations, the zero-signal suite, then new suites until the spectra converge."""
 
 import errno
+import json
 import os
 import time
 from collections.abc import Iterator
@@ -35,7 +36,7 @@ from .realisations import Records, prepare_maps
 from .tracks import Track
 
 #: Finished realisations are written as soon as that leaves the driver writing for this share of its time.
-_WRITING_SHARE = 0.1
+_WRITING_SHARE, _MOST_UNSAVED_SECONDS = 0.1, 30
 
 
 def run(
@@ -106,7 +107,9 @@ class _Run:
         self.observation, self.store, self.lease = observation, lease.store, lease
         self.runner, self.display = runner, display
         self.survey, self.settings = observation.survey, observation.survey.config.monte_carlo
-        self.fresh, self.basis = old is None, resuming.basis(observation)
+        # Realisations hold only for the counts that they were drawn with.
+        self.fresh = old is None or old["counts_sha256"] is None
+        self.basis = resuming.basis(observation)
         #: The groups under /realisations that this run needs.
         self.used: set[str] = set()
         if not self.settings.realisations and not observation.kept_maps:
@@ -128,7 +131,7 @@ class _Run:
             self._clear()
         self._mark(UNFINISHED)
         resuming.discard_stale(store, self.basis)
-        store.write("survey", results.survey_group(survey).assign_attrs({COPY: self.root}))
+        store.write("survey", results.survey_group(survey).assign_attrs({COPY: json.dumps(self.root)}))
         if observation.theory and self.theory is not None:
             store.write("theory", results.theory_group(survey, self.theory, observation.theory.redshifts))
         for path, group in observation.groups().items():
@@ -147,10 +150,11 @@ class _Run:
         store.consolidate()
 
     def _clear(self) -> None:
-        """Empty the store. Its root goes last, so that an interrupted overwrite can be repeated."""
+        """Empty the store. /survey and the root go last, so that an interrupted overwrite can be repeated."""
         if self.store.metadata():
             self.store.set_attributes("", self.store.attributes() | {"status": UNFINISHED})
-        for name in {name.split("/")[0] for name in self.store.sizes()} - {"zarr.json"}:
+        entries = {name.split("/")[0] for name in self.store.sizes()} - {"zarr.json", "survey", ""}
+        for name in [*entries, "survey"]:
             self.store.remove(name)
 
     def _mark(self, status: str, **extra: Any) -> None:
@@ -240,7 +244,7 @@ class _Run:
             started = time.monotonic()
             for records in suites:
                 records.flush()
-            next_flush = started + (time.monotonic() - started) / _WRITING_SHARE
+            next_flush = started + min((time.monotonic() - started) / _WRITING_SHARE, _MOST_UNSAVED_SECONDS)
 
         with (
             self.display.stage(title, total, done) as advance,

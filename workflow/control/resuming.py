@@ -75,7 +75,7 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
             continue
         elif now != was and key not in _FREE:
             problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
-    if not problems and old["counts_sha256"] != new["counts_sha256"]:
+    if not problems and old["counts_sha256"] not in (None, new["counts_sha256"]):
         problems.append(
             f"NumPy {old['versions'].get('numpy', 'of another version')}, which drew other galaxy counts "
             "from this seed"
@@ -130,8 +130,7 @@ def discard_damaged(store: Store, suites: Iterable[str]) -> None:
 
 
 def suite_groups(store: Store) -> set[str]:
-    names = {name.split("/")[1] for name in store.sizes("realisations")} - {"zarr.json"}
-    return {f"realisations/{name}" for name in names}
+    return {f"realisations/{name}" for name in store.subgroups("realisations")}
 
 
 def _remove_group(store: Store, group: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -36,6 +37,8 @@ from .runners import Pending
 _USABLE = 0.8
 _CONNECT_SECONDS, _REPLY_SECONDS = 10, 60
 _VERSION = version("radiowl")
+#: Starts the key of a task that only holds a survey or a suite for the others.
+SHARED_PREFIX = "shared-input"
 
 
 @contextmanager
@@ -186,7 +189,9 @@ class Cluster:
         if value not in self._shared:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                self._shared[value] = self._client.submit(_shared_input, _Opaque(value), pure=False)
+                self._shared[value] = self._client.submit(
+                    _shared_input, _Opaque(value), key=f"{SHARED_PREFIX}-{uuid.uuid4().hex}"
+                )
         return self._shared[value]
 
     def submit(self, survey: Survey, job: Job) -> Pending:
@@ -236,7 +241,7 @@ def _probe(store: Store, token: str, files: dict[str, int]) -> str | None:
     try:
         if read_lease(store).get("token") != token:
             return f"the store {store}"
-    except (OSError, InputError) as error:
+    except (OSError, InputError, RunError) as error:
         return f"the store {store} ({error})"
     for path, size in files.items():
         if not os.access(path, os.R_OK) or os.path.getsize(path) != size:

@@ -87,7 +87,7 @@ class Slurm:
             logging.getLogger("distributed").setLevel(logging.CRITICAL)
             script, logs = cluster.job_script(), f"{self.logs}/{cluster.job_name or 'worker'}-%J.err"
             _sbatch(["--test-only"], script)
-            with JobKeeper(client, script, logs, cores, max_jobs, lifetime) as jobs:
+            with JobKeeper(client, script, logs, cores, max_jobs) as jobs:
                 yield Cluster(client, math.inf, say, jobs.check)
 
 

@@ -16,15 +16,25 @@ from distributed import Client, Scheduler, SchedulerPlugin
 from distributed.scheduler import WorkerState
 
 from ..errors import RunError
+from .cluster import SHARED_PREFIX
 
 POLL_SECONDS = 5.0
 #: Jobs outlast a lull this long, such as the pause between two iterations.
 _IDLE_SECONDS = 60.0
-_MOST_FAILURES, _LOG_LINES = 3, 15
+#: How long squeue may keep failing.
+_BLIND_SECONDS = 600.0
+_MOST_FAILURES, _MOST_FAILURES_BESIDE_WORK, _LOG_LINES = 3, 200, 15
 
 
 def call_slurm(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
-    return subprocess.run(command, input=script, text=True, capture_output=True, check=False)
+    # A user's defaults for these two could hide our jobs from them.
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
+    try:
+        return subprocess.run(
+            command, input=script, text=True, capture_output=True, check=False, env=env, timeout=120
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return subprocess.CompletedProcess(command, 1, "", str(error))
 
 
 class _Attendance(SchedulerPlugin):
@@ -32,41 +42,33 @@ class _Attendance(SchedulerPlugin):
 
     def __init__(self) -> None:
         self.tasks_done = 0
-        self.joined: dict[str, float] = {}
-        self.left: dict[str, float] = {}
-        self._jobs_by_address: dict[str, str] = {}
+        #: The jobs whose workers have joined.
+        self.joined: set[str] = set()
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        job = self._jobs_by_address[worker] = _job_of(scheduler.workers[worker])
-        self.joined.setdefault(job, time.monotonic())
-
-    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
-        self.left[self._jobs_by_address.pop(worker, "")] = time.monotonic()
+        self.joined.add(_job_of(scheduler.workers[worker]))
 
     def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
-        if (start, finish) == ("processing", "memory"):
+        # Each new worker is sent the survey again, which is no progress.
+        if (start, finish) == ("processing", "memory") and not str(key).startswith(SHARED_PREFIX):
             self.tasks_done += 1
-
-    def stay(self, job: str) -> float:
-        """For how many seconds a job that has ended had workers."""
-        return self.left.get(job, time.monotonic()) - self.joined[job] if job in self.joined else 0.0
 
 
 class JobKeeper:
     """A thread that submits `script` again and again. Leaving the context cancels its jobs."""
 
-    def __init__(
-        self, client: Client, script: str, log_pattern: str, cores: int, max_jobs: int, lifetime: float
-    ) -> None:
+    def __init__(self, client: Client, script: str, log_pattern: str, cores: int, max_jobs: int) -> None:
         self._client, self._script, self._log_pattern = client, script, log_pattern
-        self._cores, self._max_jobs, self._lifetime = cores, max_jobs, lifetime
+        self._cores, self._max_jobs = cores, max_jobs
         assert client.cluster is not None
         self._scheduler: Scheduler = client.cluster.scheduler
         self._attendance = _Attendance()
         self._jobs: list[str] = []
-        #: What went wrong with each job that has died since a task last finished.
+        #: For each job that has ended in vain since a task last finished, what went wrong.
         self._failures: list[str] = []
-        self._tasks_done, self._all_needed_at = 0, time.monotonic()
+        self._fatal: str | None = None
+        self._tasks_done = 0
+        self._all_needed_at = self._queue_seen_at = time.monotonic()
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._keep, daemon=True)
 
@@ -81,32 +83,44 @@ class JobKeeper:
         self._cancel(list(self._jobs))
 
     def check(self) -> None:
-        if len(self._failures) >= _MOST_FAILURES:
-            raise RunError(
-                f"{len(self._failures)} worker jobs in a row have failed. Mend the cause, and run again to "
-                f"resume. {self._failures[-1]}"
-            )
+        if self._fatal:
+            raise RunError(f"Mend this, and run again to resume: {self._fatal}")
 
     def _keep(self) -> None:
-        while not self._stop.is_set():
-            self._forget_ended_jobs()
-            if len(self._failures) >= _MOST_FAILURES:
-                self._client.close()  # That wakes the driver, wherever it waits.
-                return
-            self._match_the_work()
-            self._stop.wait(POLL_SECONDS)
+        try:
+            while not self._stop.is_set():
+                self._forget_ended_jobs()
+                self._give_up_if_hopeless()
+                self._match_the_work()
+                self._stop.wait(POLL_SECONDS)
+        except Exception as error:  # Whatever it is, the driver must not wait for ever.
+            self._fatal = str(error)
+            self._client.close()  # That wakes it, wherever it waits.
 
     def _forget_ended_jobs(self) -> None:
         queue = call_slurm("squeue", "--all", "--noheader", f"--user={os.getuid()}", "--format=%i %T")
         if queue.returncode:  # A busy controller times out now and then.
+            if time.monotonic() - self._queue_seen_at > _BLIND_SECONDS:
+                raise RunError(f"squeue keeps failing. It says: {queue.stderr.strip()}")
             return
+        self._queue_seen_at = time.monotonic()
         states = dict(line.split()[:2] for line in queue.stdout.splitlines() if len(line.split()) > 1)
+        has_work = any(task.state != "memory" for task in list(self._scheduler.tasks.values()))
         for job in [job for job in self._jobs if states.get(job, "COMPLETING") == "COMPLETING"]:
             self._jobs.remove(job)
-            if self._attendance.stay(job) < self._lifetime / 2:
+            if has_work or job not in self._attendance.joined:
                 self._failures.append(self._quote_log(job))
         if self._attendance.tasks_done > self._tasks_done:
             self._tasks_done, self._failures = self._attendance.tasks_done, []
+
+    def _give_up_if_hopeless(self) -> None:
+        """While other workers are busy, the failures may be those of one bad node."""
+        limit = _MOST_FAILURES_BESIDE_WORK if self._scheduler.workers else _MOST_FAILURES
+        if len(self._failures) >= limit:
+            raise RunError(
+                f"{len(self._failures)} worker jobs in a row have failed, or have ended before finishing a "
+                f"task. If they retired, raise --minutes. {self._failures[-1]}"
+            )
 
     def _quote_log(self, job: str) -> str:
         path = Path(self._log_pattern.replace("%J", job))

@@ -2,15 +2,22 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import fsspec
 
 #: Ends the name of a file that is still being written.
 PARTIAL = ".partial"
+#: Called at the last moment before a file changes. It raises to stop that.
+Guard: TypeAlias = Callable[[], None]
+
+
+def unguarded() -> None:
+    pass
 
 
 class Files(Protocol):
@@ -22,7 +29,7 @@ class Files(Protocol):
     def sizes(self, path: str) -> dict[str, int]:
         """The size of each file at or below a path, by its name relative to that."""
 
-    def write(self, files: Mapping[str, bytes]) -> None:
+    def write(self, files: Mapping[str, bytes], guard: Guard = unguarded) -> None:
         """Write each file whole or not at all, so that it outlasts a power cut."""
 
     def create(self, path: str, data: bytes) -> bool:
@@ -57,18 +64,20 @@ class DiskFiles:
                     found[name[len(path) + 1 :]] = os.path.getsize(name)
         return found
 
-    def write(self, files: Mapping[str, bytes]) -> None:
+    def write(self, files: Mapping[str, bytes], guard: Guard = unguarded) -> None:
         changed_folders = set()
         for name, data in files.items():
             path = Path(name)
+            guard()
             changed_folders |= {path.parent, *(x.parent for x in path.parents if not x.exists())}
             path.parent.mkdir(parents=True, exist_ok=True)
-            scratch = path.with_name(path.name + PARTIAL)
+            scratch = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")  # A rerun task may race.
             try:
                 with scratch.open("wb") as file:
                     file.write(data)
                     file.flush()
                     os.fsync(file.fileno())  # Or the new name may reach the disk before the contents.
+                guard()
                 scratch.replace(path)
             finally:
                 scratch.unlink(missing_ok=True)
@@ -127,7 +136,14 @@ def as_os_errors() -> Iterator[None]:
         code = response.get("Error", {}).get("Code") if isinstance(response, dict) else None
         if code in ("PreconditionFailed", "ConditionalRequestConflict"):
             raise FileExistsError(str(error)) from error
-        libraries = {kind.__module__.partition(".")[0] for kind in type(error).__mro__}
+        kinds = type(error).__mro__
+        if {kind.__name__ for kind in kinds} & {
+            "ConnectionError",
+            "HTTPClientError",
+            "ClientConnectionError",
+        }:
+            raise ConnectionError(str(error)) from error
+        libraries = {kind.__module__.partition(".")[0] for kind in kinds}
         if libraries & {"botocore", "aiohttp"} and not isinstance(error, OSError):
             raise OSError(str(error)) from error
         raise
@@ -152,11 +168,12 @@ class ObjectFiles:
 
     @as_os_errors()
     def sizes(self, path: str) -> dict[str, int]:
-        root, found = path.partition("://")[2], self._fs.find(path, detail=True)
+        root, found = self._fs._strip_protocol(path).lstrip("/"), self._fs.find(path, detail=True)
         return {name.lstrip("/").removeprefix(root).lstrip("/"): x["size"] for name, x in found.items()}
 
     @as_os_errors()
-    def write(self, files: Mapping[str, bytes]) -> None:
+    def write(self, files: Mapping[str, bytes], guard: Guard = unguarded) -> None:
+        guard()
         self._fs.pipe(dict(files))
 
     def create(self, path: str, data: bytes) -> bool:

@@ -16,10 +16,10 @@ from .store import Store
 
 FORMAT_VERSION = 1
 COMPLETE, NOT_CONVERGED, UNFINISHED = "complete", "not converged", "unfinished"
-#: The attribute of /survey that repeats the root's.
+#: The attribute of /survey that repeats the root's, as JSON.
 COPY = "identity"
 _GROUPS = "survey|theory|proxy|maps|realisations|iterations|windows|spectra"
-_OWN_FILE = re.compile(rf"(({_GROUPS})(/\w+)*/)?(zarr\.json|c(\.\d+)*)({re.escape(PARTIAL)})?")
+_OWN_FILE = re.compile(rf"(({_GROUPS})(/\w+)*/)?(zarr\.json|c(\.\d+)*)((\.\w+)?{re.escape(PARTIAL)})?")
 
 
 def is_identity(attributes: Mapping[str, Any]) -> bool:
@@ -37,31 +37,32 @@ def find_root(store: Store) -> dict[str, Any] | None:
     """The root's attributes or, if they are lost, what the rest of the store knows of them."""
     if is_identity(root := store.attributes()):
         return root
-    copy = store.attributes("survey").get(COPY) or _from_maps(store)
+    if store.metadata() is not None:  # A user's own zarr, into which a group of ours may have been copied.
+        return None
+    text = store.attributes("survey").get(COPY)
+    copy = json.loads(text) if text else _from_maps(store)
     return copy and copy | {"status": UNFINISHED, "warnings": []}
 
 
 def _from_maps(store: Store) -> dict[str, Any] | None:
-    """Maps name their suite. That is the only second copy in a store whose /survey has none."""
-    groups = sorted({name.split("/")[1] for name in store.sizes("maps")} - {"zarr.json"})
-    described = next(filter(None, (store.attributes(f"maps/{name}").get("suite") for name in groups)), None)
-    with_angle, everything = (store.read(f"survey/{name}") for name in ("count", "count_all"))
-    if (
-        described is None
-        or with_angle is None
-        or everything is None
-        or min(with_angle.min(), everything.min()) < 0
-    ):
+    """Maps name their suite. That is the only second copy in a store whose /survey has none.
+
+    The digest of the counts is None if they are damaged too.
+    """
+    described = [store.attributes(f"maps/{name}").get("suite") for name in store.subgroups("maps")]
+    if not any(described):
         return None
-    identity: dict[str, Any] = json.loads(described)
+    identity: dict[str, Any] = json.loads(next(filter(None, described)))
     dtype = np.float64 if identity["config"]["catalogue"] else np.float32
-    digest = counts_digest([with_angle.astype(dtype), everything.astype(dtype)])
+    stored = (store.read(f"survey/{name}") for name in ("count", "count_all"))
+    counts = [count.astype(dtype) for count in stored if count is not None and count.min() >= 0]
+    digest = counts_digest(counts) if len(counts) == 2 else None
     return identity | {"format_version": 1, "counts_sha256": digest, "versions": {}}
 
 
 def is_unused(store: Store) -> bool:
     """Whether nothing is there, or no more than the start of a root."""
-    return store.metadata() is None and set(store.sizes()) <= {"zarr.json", f"zarr.json{PARTIAL}"}
+    return store.metadata() is None and all(name.startswith("zarr.json") for name in store.sizes())
 
 
 def has_lost_its_identity(store: Store) -> bool:

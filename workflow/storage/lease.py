@@ -70,6 +70,12 @@ def alive_here(lease: dict[str, Any]) -> bool | None:
         return None
 
 
+def _is_suspended(holder: dict[str, Any]) -> bool:
+    with suppress(psutil.Error):
+        return bool(psutil.Process(holder["pid"]).status() == psutil.STATUS_STOPPED)
+    return False
+
+
 def _taken_over(store: Store) -> RunError:
     return RunError(
         f"This run has lost its lease on {store}, and another may have taken over. Let any other run finish, "
@@ -95,6 +101,7 @@ class Lease:
         self.token = uuid.uuid4().hex
         #: The store as the driver may change it, and as workers may.
         self.store = Store(store.label, self.check)
+        self.store.files = store.files
         self.store_for_workers = Store(store.label, StillHeld(store, self.token))
         self._process = {
             "host": socket.gethostname(),
@@ -161,8 +168,8 @@ class Lease:
         alive = alive_here(holder)
         if alive is False:
             return True
-        # A process here may outlive its run, as a notebook's does, so it must be renewing too.
-        if alive and abs(time.time() - float(holder["renewed"])) < EXPIRY_SECONDS:
+        # A process here may outlive its run, as a notebook's does. So it must be renewing, or suspended.
+        if alive and (abs(time.time() - float(holder["renewed"])) < EXPIRY_SECONDS or _is_suspended(holder)):
             raise self._refusal(holder)
         if holder:
             self._say(

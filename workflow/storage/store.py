@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
@@ -15,8 +15,9 @@ import zarr
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 
+from ..errors import RunError
 from .arrays import Index, Layout, decode_labels, encode_array, even_chunks
-from .files import DiskFiles, Files, ObjectFiles
+from .files import DiskFiles, Files, Guard, ObjectFiles, unguarded
 
 #: Small files are written together, since an object store takes them all at once.
 _HELD_BYTES = 2**24
@@ -28,7 +29,7 @@ class Store:
     `guard` is called before every change, and raises if the store is no longer this run's to change.
     """
 
-    def __init__(self, address: str | os.PathLike[str], guard: Callable[[], None] | None = None) -> None:
+    def __init__(self, address: str | os.PathLike[str], guard: Guard = unguarded) -> None:
         self.label, self._guard = os.fspath(address), guard
         self.local = "://" not in self.label or self.label.startswith("file://")
         path = os.path.expanduser(self.label.removeprefix("file://"))
@@ -50,6 +51,10 @@ class Store:
             remote = ObjectFiles(self.url)
             remote.exists(self._at("zarr.json"))
         except Exception as error:  # Each object store's library has errors of its own.
+            if isinstance(error, ConnectionError | TimeoutError):
+                raise RunError(
+                    f"{self} cannot be reached: {error}. Check the address, or try again."
+                ) from None
             missing = isinstance(error, ImportError) and self.url.startswith("s3:")
             cure = "Install radiowl's s3 extra" if missing else "Check the address and the credentials"
             raise InputError(f"{self} cannot be reached: {error}. {cure}.") from None
@@ -72,14 +77,16 @@ class Store:
         prefix = f"{group}/" if group else ""
         return {prefix + name: size for name, size in self.files.sizes(self._at(group)).items()}
 
+    def subgroups(self, group: str) -> list[str]:
+        """The folders in a group, whatever state they are in. A stray file is not one."""
+        paths = (name.removeprefix(f"{group}/").split("/") for name in self.sizes(group))
+        return sorted({path[0] for path in paths if len(path) > 1 and path[0]})
+
     def put(self, files: Mapping[str, bytes]) -> None:
-        if self._guard:
-            self._guard()
-        self.files.write({self._at(name): data for name, data in files.items()})
+        self.files.write({self._at(name): data for name, data in files.items()}, self._guard)
 
     def remove(self, path: str) -> None:
-        if self._guard:
-            self._guard()
+        self._guard()
         self.files.remove(self._at(path))
 
     # Groups

@@ -107,3 +107,5 @@ def test_an_outage_of_the_object_store_ends_the_run_without_a_traceback(command,
     monkeypatch.setattr(results, "survey_group", lambda *_: setattr(s3, "is_down", True) or xr.Dataset())
     status, output = command("run", suite, "-o", f"{s3.bucket}/out.zarr")
     assert (status, "cannot be written" in output, "run again to resume" in output) == (1, True, True), output
+    status, output = command("run", suite, "-o", f"{s3.bucket}/out.zarr")
+    assert (status, "cannot be reached" in output) == (1, True), output

@@ -4,11 +4,13 @@ import hashlib
 import json
 import multiprocessing
 import os
+import signal
 import socket
 from collections import Counter
 from contextlib import ExitStack, suppress
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from radiowl.errors import InputError
@@ -16,7 +18,7 @@ from radiowl.workflow import RunError
 from radiowl.workflow.execution import threads
 from radiowl.workflow.storage import lease
 from radiowl.workflow.storage.store import Store
-from support.processes import wait_until
+from support.processes import started, wait_until
 from support.suites import digests, run_suite
 
 
@@ -145,3 +147,21 @@ def test_renewal_outlasts_an_outage_and_nothing_is_written_while_in_doubt(s3, mo
         with pytest.raises(RunError, match="lost its lease"):
             mine.store.set_attributes("", {"written": "twice"})
     assert (store.attributes(), lease.read_lease(store)) == ({"written": "once"}, DEAD)
+
+
+def test_a_suspended_run_keeps_its_lease(tmp_path):
+    with started("sleep", 60) as process:
+        holder = DEAD | {"pid": process.pid, "born": psutil.Process(process.pid).create_time()}
+        (tmp_path / "a.zarr.lock").write_text(json.dumps(holder))
+        process.send_signal(signal.SIGSTOP)
+        wait_until(lambda: psutil.Process(process.pid).status() == psutil.STATUS_STOPPED)
+        with pytest.raises(InputError, match="in use"), lease.Lease(Store(tmp_path / "a.zarr"), print):
+            pass
+
+
+def test_the_lease_is_checked_for_each_file(tmp_path, monkeypatch):
+    with lease.Lease(Store(tmp_path / "a.zarr"), print) as mine:
+        monkeypatch.setattr(os, "fsync", lambda _: (tmp_path / "a.zarr.lock").write_text(json.dumps(DEAD)))
+        with pytest.raises(RunError, match="lost its lease"):
+            mine.store.put({"c.0": b"0", "c.1": b"1"})
+    assert not mine.store.sizes()

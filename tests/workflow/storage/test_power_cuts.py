@@ -50,7 +50,7 @@ def check_mending(command, suite, whole, names, store):
     assert command("export", store, "-o", "out.csv")[0] in (0, 2)
     status, output = command("run", suite, "-o", store)
     if refused := status == 2:
-        assert set(IDENTITY) <= set(names)
+        assert {*IDENTITY, *(str(x.relative_to(whole)) for x in whole.glob("maps/*/zarr.json"))} <= set(names)
         assert "--overwrite" in output
         status, output = command("run", suite, "-o", store, "--overwrite")
     assert status == 0, (names, output)
@@ -80,6 +80,7 @@ def test_only_losing_every_copy_of_the_identity_needs_overwrite(command, small, 
     assert not check_mending(command, *small, IDENTITY[:1], tmp_path / "cut.zarr")
     assert not check_mending(command, *small, IDENTITY, tmp_path / "cut.zarr")  # The maps still know.
     assert computed == {}
+    assert not check_mending(command, *small, [*IDENTITY, "survey/count/c.0.0"], tmp_path / "cut.zarr")
     assert check_mending(command, *small, list(digests(small[1])), tmp_path / "cut.zarr")
 
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -162,3 +163,30 @@ def test_a_newer_format_is_refused(command, suite, store):
     for arguments in (("status", store), ("report", store), ("run", suite, "-o", store)):
         status, output = command(*arguments)
         assert (status, "has format 2" in output, "Upgrade radiowl" in output) == (2, True, True)
+
+
+def test_stray_files_and_folder_markers_are_not_suites(suite, finished, store, computed, monkeypatch):
+    (store / "realisations/.DS_Store").write_text("")
+    sizes = Store.sizes
+    monkeypatch.setattr(Store, "sizes", lambda *x: sizes(*x) | {"realisations/": 0})  # as S3's console makes
+    run_suite(suite, store)
+    assert computed == {}
+
+
+def test_a_users_own_zarr_with_a_copy_of_our_survey_is_not_a_store(command, suite, finished, tmp_path):
+    survey = open_suite(finished)["survey"].to_dataset().load().drop_encoding()
+    survey.drop_attrs(deep=False).assign_attrs(identity=survey.attrs["identity"]).to_netcdf(tmp_path / "a.nc")
+    survey.to_zarr(tmp_path / "mine.zarr", group="survey", consolidated=False)
+    before = digests(tmp_path / "mine.zarr")
+    assert command("run", suite, "-o", "mine.zarr", "--overwrite")[0] == 2
+    assert digests(tmp_path / "mine.zarr") == before
+
+
+def test_an_address_with_a_rooted_path_is_listed_whole(finished):
+    assert Store(f"local://{finished}").sizes() == Store(finished).sizes()
+
+
+def test_two_writers_of_one_file_do_not_collide(tmp_path):
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(Store(tmp_path).put, [{"c.0": bytes(10**5)}] * 100))
+    assert Store(tmp_path).sizes() == {"c.0": 10**5}

@@ -12,8 +12,9 @@ import numpy as np
 
 from .errors import InputError
 from .estimators.formulas import look_up
+from .estimators.linearised import linearised, model_weights
 from .estimators.on_arrays import rayleigh_model
-from .galaxies.model import GalaxyModel, Lensing
+from .galaxies.model import ROUND_SCALE, GalaxyModel, Lensing
 from .galaxies.shapes import SIGMA_E, alignment
 
 __all__ = ["Dispersion", "bb_bias", "dispersion", "least_noisy", "required_galaxies"]
@@ -43,21 +44,60 @@ def dispersion(
     ia: complex = 0,
     lensing: Lensing = "additive",
     corrected: bool = True,
+    round_angle_error: float | None = None,
+    round_scale: float = ROUND_SCALE,
+    unresolved_shear: float = 0.0,
+    polarised_fraction: float = 1.0,
 ) -> Dispersion:
     """The noise of an estimator in a cell of so many galaxies. A linear form shares its parent's formula.
 
     Only FAO depends on `shear` and `ia`, through correlations that are integrated numerically. The
     paper's formula for it is a second moment. `corrected` subtracts γ²/N, which makes it a variance.
+
+    `robust`, `optimal`, and galaxies with a `round_angle_error` or `unresolved_shear` are integrated
+    numerically. There `shear` counts only by its modulus, so both components have the same noise.
     """
-    look_up(name)
+    estimator = look_up(name)
     if not galaxies > 0:
         raise InputError(f"galaxies = {galaxies} must be above 0.")
+    if not 0 < polarised_fraction <= 1:
+        raise InputError(f"polarised_fraction = {polarised_fraction} must be above 0, and at most 1.")
     model = rayleigh_model(
-        angle_error, sigma_e, 1.0, shape_error, observed_angle_error, angle_outlier_fraction, lensing
+        angle_error,
+        sigma_e,
+        1.0,
+        shape_error,
+        observed_angle_error,
+        angle_outlier_fraction,
+        lensing,
+        round_angle_error,
+        round_scale,
+        unresolved_shear,
     )
+    if model.is_the_papers and name not in ("robust", "optimal"):
+        variances = _papers_variances(name, model, shear, ia, corrected)
+    else:
+        variances = _integrated_variances(name, model, abs(shear) / 2**0.5, polarised_fraction)
+    used = galaxies if estimator.uses_all_galaxies else galaxies * polarised_fraction
+    return Dispersion(*map(float, np.sqrt(np.maximum(variances, 0) / used)))
+
+
+def _integrated_variances(name: str, model: GalaxyModel, shear_rms: float, polarised: float) -> list[float]:
+    """Each galaxy gets a random shear of this rms. The signal that this gives is no noise."""
+    lensed = model.with_more_lensing(shear_rms)
+    response, covariance = linearised(
+        name, model, model_weights([name], model, lensed, shear_rms), lensed, polarised
+    )
+    of_shear, of_ia = np.diag(covariance) - (shear_rms * response[:, 0]) ** 2
+    return [of_shear, of_shear, of_ia, of_ia]
+
+
+def _papers_variances(
+    name: str, model: GalaxyModel, shear: complex, ia: complex, corrected: bool
+) -> list[float]:
     family, shapes, beta4 = name.removesuffix("_linear"), model.shapes, model.beta(4)
     intrinsic = shapes.moment(2) / 2
-    measured = intrinsic + shape_error**2
+    measured = intrinsic + model.shape_error**2
     direction = 1 / (2 * (shapes.slope * model.beta(2)) ** 2)
 
     def linear(a: float, b: float) -> float:
@@ -81,7 +121,7 @@ def dispersion(
                 _correlations(model, shear, ia), (shear.real, shear.imag), strict=True
             )
         ] + [direction] * 2
-    return Dispersion(*map(float, np.sqrt(np.maximum(variances, 0) / galaxies)))
+    return variances
 
 
 def _correlations(model: GalaxyModel, shear: complex, ia: complex) -> list[float]:
@@ -97,20 +137,46 @@ def _correlations(model: GalaxyModel, shear: complex, ia: complex) -> list[float
 
 
 def bb_bias(
-    ia: complex, *, angle_error: float, angle_outlier_fraction: float = 0.0, lensing: Lensing = "additive"
+    ia: complex,
+    *,
+    angle_error: float,
+    angle_outlier_fraction: float = 0.0,
+    lensing: Lensing = "additive",
+    round_angle_error: float | None = None,
+    round_scale: float = ROUND_SCALE,
 ) -> complex:
     """The bias of BB's shear, (1 − β₄) γ_IA. Its IA has the opposite bias. The paper prints β₂."""
-    model = rayleigh_model(angle_error, angle_outlier_fraction=angle_outlier_fraction, lensing=lensing)
+    model = rayleigh_model(
+        angle_error,
+        angle_outlier_fraction=angle_outlier_fraction,
+        lensing=lensing,
+        round_angle_error=round_angle_error,
+        round_scale=round_scale,
+    )
     return look_up("bb").ia_leak(model) * ia
 
 
 def required_galaxies(
-    angle_error: float, *, angle_outlier_fraction: float = 0.0, probability: float = _FIVE_SIGMA
+    angle_error: float,
+    *,
+    angle_outlier_fraction: float = 0.0,
+    probability: float = _FIVE_SIGMA,
+    round_angle_error: float | None = None,
+    round_scale: float = ROUND_SCALE,
 ) -> float:
     """The galaxies per cell that leave CBB unstable with this probability: −2 ln(p)/β₄²."""
     if not 0 < probability < 1:
         raise InputError(f"probability = {probability} must be between 0 and 1.")
-    model = rayleigh_model(angle_error, angle_outlier_fraction=angle_outlier_fraction)
+    model = rayleigh_model(
+        angle_error,
+        angle_outlier_fraction=angle_outlier_fraction,
+        round_angle_error=round_angle_error,
+        round_scale=round_scale,
+    )
+    return galaxies_for_cbb(model, probability)
+
+
+def galaxies_for_cbb(model: GalaxyModel, probability: float = _FIVE_SIGMA) -> float:
     return -2 * math.log(probability) / model.beta(4) ** 2
 
 
@@ -126,14 +192,23 @@ def least_noisy(
     angle_outlier_fraction: float = 0.0,
     shear: complex = 0,
     lensing: Lensing = "additive",
+    round_angle_error: float | None = None,
+    round_scale: float = ROUND_SCALE,
+    unresolved_shear: float = 0.0,
+    polarised_fraction: float = 1.0,
 ) -> str:
-    """Name the estimator with the least noise in `field`. The default choice leaves out the biased ones.
+    """Name the estimator with the least noise in `field`. The default choice is the paper's unbiased ones.
 
     `cbb` is ruled out where a cell has too few galaxies for it. A tie goes to the first of `among`.
     """
     if field not in ("shear", "ia"):
         raise InputError(f"field = {field!r} must be 'shear' or 'ia'.")
-    enough = galaxies >= required_galaxies(angle_error, angle_outlier_fraction=angle_outlier_fraction)
+    enough = galaxies * polarised_fraction >= required_galaxies(
+        angle_error,
+        angle_outlier_fraction=angle_outlier_fraction,
+        round_angle_error=round_angle_error,
+        round_scale=round_scale,
+    )
     noise = {}
     for name in among:
         sigma = dispersion(
@@ -146,6 +221,10 @@ def least_noisy(
             angle_outlier_fraction=angle_outlier_fraction,
             shear=shear,
             lensing=lensing,
+            round_angle_error=round_angle_error,
+            round_scale=round_scale,
+            unresolved_shear=unresolved_shear,
+            polarised_fraction=polarised_fraction,
         )
         size = math.hypot(*(sigma[:2] if field == "shear" else sigma[2:]))
         if (enough or name != "cbb") and not math.isnan(size):

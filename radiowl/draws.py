@@ -5,7 +5,7 @@ on chunks, threads or order. The key is the seed. The counter is
 
     (pixel or mode, galaxy pair, realisation, stream << 24 | purpose << 16 | bin or field).
 
-The logarithm, sine and cosine are float32 polynomials, because a call to libm does not vectorise.
+The logarithm, exponential, sine and cosine are float32 polynomials, since libm does not vectorise.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,10 @@ f32, u32, u64 = np.float32, np.uint32, np.uint64
 # Chebyshev interpolants of cos 2πx and sin 2πx on [−1/2, 1/2]: their even and odd powers of x.
 _COSINE = tuple(map(f32, (1.0, -19.739204, 64.93912, -85.45011, 60.16743, -25.966885, 6.527706)))
 _SINE = tuple(map(f32, (6.2831826, -41.34142, 81.59609, -76.57928, 41.20209, -12.266458)))
+# And of 2ˣ.
+_POWER_OF_TWO = tuple(
+    map(f32, (1.00000008, 0.693147188, 0.240221075, 0.0555035711, 0.00967603192, 0.00133908634))
+)
 
 
 class Stream(IntEnum):
@@ -103,6 +107,16 @@ def phasor(turns: Scalar) -> tuple[Scalar, Scalar]:
     t, c, s = turns * turns, _COSINE, _SINE
     cosine = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * c[6])))))
     return cosine, turns * (s[0] + t * (s[1] + t * (s[2] + t * (s[3] + t * (s[4] + t * s[5])))))
+
+
+@inlined
+def decay(x: Scalar) -> Scalar:
+    """Return exp(−x) for x ≥ 0, to 1e-6. It stops falling at x = 60."""
+    twos = (x if x < f32(60) else f32(60)) * f32(-1.4426950408889634)
+    whole = np.floor(twos + f32(0.5))
+    t, c = twos - whole, _POWER_OF_TWO
+    power = np.int32(np.int32(np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
+    return power * (c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * c[5])))))
 
 
 @inlined

@@ -1,4 +1,7 @@
-"""The estimators of Whittaker, Brown & Battye (2015), as functions of a cell's sums."""
+"""Every estimator, as a function of a cell's sums.
+
+All but the last two are those of Whittaker, Brown & Battye (2015). `GalaxyModel` gives their constants.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +32,14 @@ def standard(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     return Estimate(sums.e_all, np.full_like(sums.e_all, complex(np.nan, np.nan)))
 
 
-def _solve(sums: CellSums, beta: float, response: float, guard: bool) -> Estimate:
+def _with_ia(
+    sums: CellSums, model: GalaxyModel, shear: Complex, unstable: Boolean | bool = False
+) -> Estimate:
+    """IA = m − γ."""
+    return Estimate(shear, (sums.e - shear) * (1 / model.ia_in_mean), unstable)
+
+
+def _solve(sums: CellSums, model: GalaxyModel, beta: float, response: float, guard: bool) -> Estimate:
     """Solve D γ = h. In maps, a cell with det D below β²/2 takes the linear form, which has Q = 0."""
     h = beta * sums.e - sums.conj_e_p2
     q, q2 = sums.p2, sums.p2.real**2 + sums.p2.imag**2
@@ -37,41 +47,41 @@ def _solve(sums: CellSums, beta: float, response: float, guard: bool) -> Estimat
     if unstable.any():
         q, q2 = np.where(unstable, 0, q), np.where(unstable, 0, q2)
     shear = (beta * h + q * h.conj()) * (1 / (response * (beta**2 - q2)))
-    return Estimate(shear, sums.e - shear, unstable)
+    return _with_ia(sums, model, shear, unstable)
 
 
 def bb(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """Brown & Battye (2011), which takes the proxy angles as exact."""
-    return _solve(sums, 1.0, 1 + model.beta(4) * model.shape_excess, guard)
+    return _solve(sums, model, 1.0, 1 + model.beta(4) * model.shape_excess, guard)
 
 
 def cbb(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """Corrected BB, where β₄ in D undoes the scatter of the proxy angles."""
-    return _solve(sums, model.beta(4), 1 + model.shape_excess, guard)
+    return _solve(sums, model, model.beta(4), 1 + model.shape_excess, guard)
 
 
 def cbb_linear(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """γ = m − T/β₄."""
     shear = (sums.e - sums.conj_e_p2 * (1 / model.beta(4))) * (1 / (1 + model.shape_excess))
-    return Estimate(shear, sums.e - shear)
+    return _with_ia(sums, model, shear)
 
 
 def hybrid(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """IA = F₁⁻¹(P/β₂), and γ = m − IA."""
     ia, clipped = model.shapes.invert(sums.p / model.beta(2), CLIP if guard else None)
-    return Estimate(sums.e - ia, ia, clipped)
+    return Estimate(sums.e - model.ia_in_mean * ia, ia, clipped)
 
 
 def hybrid_linear(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """IA = P/(u β₂), and γ = m − IA."""
     ia = sums.p * (1 / (model.shapes.slope * model.beta(2)))
-    return Estimate(sums.e - ia, ia)
+    return Estimate(sums.e - model.ia_in_mean * ia, ia)
 
 
 def fao(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """Angles only: γ = F₁⁻¹(O/β₂_obs) − IA."""
     intrinsic = hybrid(sums, model, guard)
-    total, clipped = model.observed_shapes.invert(sums.o / model.observed_beta(2), CLIP if guard else None)
+    total, clipped = model.observed_shapes.invert(sums.o / model.direction_gain, CLIP if guard else None)
     shear = (total - intrinsic.ia) / model.direction_response
     return Estimate(shear, intrinsic.ia, clipped | intrinsic.unstable)
 
@@ -79,8 +89,21 @@ def fao(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
 def fao_linear(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """γ = O/(u β₂_obs) − IA."""
     ia = hybrid_linear(sums, model, guard).ia
-    total = sums.o * (1 / (model.observed_shapes.slope * model.observed_beta(2)))
+    total = sums.o * (1 / (model.observed_shapes.slope * model.direction_gain))
     return Estimate((total - ia) * (1 / model.direction_response), ia)
+
+
+def robust(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
+    """γ = <φ>/R: see `radiowl.estimators.robust`."""
+    assert sums.robust_shear is not None
+    return _with_ia(sums, model, sums.robust_shear)
+
+
+def optimal(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
+    """(γ, IA) = <F>⁻¹ <score>: see `radiowl.estimators.optimal`."""
+    assert sums.optimal_shear is not None
+    assert sums.optimal_ia is not None
+    return Estimate(sums.optimal_shear, sums.optimal_ia)
 
 
 class Estimator(NamedTuple):
@@ -88,14 +111,16 @@ class Estimator(NamedTuple):
 
     #: Takes the sums, the model, and whether to guard unstable cells as maps do.
     formula: Callable[[CellSums, GalaxyModel, bool], Estimate]
-    #: False for an estimator that runs over all galaxies and gives no IA.
-    uses_angles: bool = True
+    #: The sums that it needs beyond `FIVE_SUMS`.
+    needs: tuple[str, ...] = ()
+    #: Whether galaxies without an angle count, and so weigh in its spectra.
+    uses_all_galaxies: bool = False
     #: The share of the IA that lands in the shear, and so is missing from the IA.
     ia_leak: Callable[[GalaxyModel], float] = lambda model: 0.0
 
 
 ESTIMATORS = {
-    "standard": Estimator(standard, uses_angles=False),
+    "standard": Estimator(standard, ("e_all",), uses_all_galaxies=True),
     "bb": Estimator(bb, ia_leak=lambda model: (1 - model.beta(4)) / (1 + model.beta(4) * model.shape_excess)),
     "cbb": Estimator(cbb),
     "cbb_linear": Estimator(cbb_linear),
@@ -103,6 +128,8 @@ ESTIMATORS = {
     "fao_linear": Estimator(fao_linear),
     "hybrid": Estimator(hybrid),
     "hybrid_linear": Estimator(hybrid_linear),
+    "robust": Estimator(robust, ("robust_shear",)),
+    "optimal": Estimator(optimal, ("optimal_shear", "optimal_ia"), uses_all_galaxies=True),
 }
 
 

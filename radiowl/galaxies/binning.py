@@ -1,19 +1,25 @@
-"""Add a catalogue's galaxies into their cells' sums, as they are or turned by random angles."""
+"""Add a catalogue's galaxies into their cells' sums, and gather each bin's statistics."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Complex, Integer, Real
-from ..draws import Key, Purpose, Scalar, phasor, philox, uniform
+from ..arrays import Boolean, Complex, Integer, Real
+from ..draws import Scalar
 from ..jit import compiled, inlined, prefetch
+from .own_errors import ANGLE_NODES, SHAPE_NODES, histogram_of_errors
 
 #: The bins of a catalogue's histogram of |e|. A larger |e| is taken for a missing-value code.
 MODULUS_EDGES = np.r_[np.arange(500) * 0.002, 1 + np.arange(201) * 0.02]
-#: A cell's totals: three for galaxies with an angle, three for all, then `CellSums` as real pairs.
-COUNT, WEIGHT, WEIGHT2, COUNT_ALL, WEIGHT_ALL, WEIGHT2_ALL, SUMS = range(7)
-_COLUMNS, _AHEAD = SUMS + 12, 16
+MODULUS_CENTRES = (MODULUS_EDGES[1:] + MODULUS_EDGES[:-1]) / 2
+#: A cell's totals: three for galaxies with an angle, three for all, Σ w Im(p e*) and the sum of its
+#: terms' squares, then the six `CellSums` that every suite has, as real pairs.
+COUNT, WEIGHT, WEIGHT2, COUNT_ALL, WEIGHT_ALL, WEIGHT2_ALL, TURN, TURN2, SUMS = range(9)
+_COLUMNS, AHEAD = SUMS + 12, 16
+#: A bin's totals over the galaxies with an angle: Σ w Re(p e*), Σ w² Re(p e*) and Σ w² |e|². Then Σ w² |e|²
+#: over those without.
+ALONG, ALONG2, POWER, POWER_WITHOUT = range(4)
 
 
 class Sources(NamedTuple):
@@ -26,6 +32,12 @@ class Sources(NamedTuple):
     e: Complex
     p: Complex
     weight: Real
+    #: Each one's own errors, if the catalogue has them. That of the angle is in radians.
+    angle_error: Real | None = None
+    shape_error: Real | None = None
+
+    def where(self, keep: Boolean) -> "Sources":
+        return self if keep.all() else Sources._make(None if x is None else x[keep] for x in self)
 
 
 @dataclass(frozen=True)
@@ -36,13 +48,25 @@ class Census:
     totals: Real  # (slot, column)
     histogram: Real  # (bin, |e|), weighted, of the galaxies with an angle
     moments: Real  # (bin, moment), as `proxy` reads them
+    #: (bin, |e|, sum): with c = (cos 2Δα, cos 4Δα), the sums of w c, w², w² c, and w² c c's three entries.
+    alignment: Real
+    pooled: Real  # (bin, ALONG to POWER_WITHOUT)
+    errors: Real  # (bin, angle node, shape node): the weight of the galaxies with an angle
 
     def __add__(self, other: "Census") -> "Census":
         slot = distinct(np.r_[self.slot, other.slot])
         totals = np.zeros((len(slot), _COLUMNS))
         for part in (self, other):
-            _add_rows(part.totals, np.searchsorted(slot, part.slot), totals)
-        return Census(slot, totals, self.histogram + other.histogram, self.moments + other.moments)
+            add_rows(part.totals, np.searchsorted(slot, part.slot), totals)
+        return Census(
+            slot,
+            totals,
+            self.histogram + other.histogram,
+            self.moments + other.moments,
+            self.alignment + other.alignment,
+            self.pooled + other.pooled,
+            self.errors + other.errors,
+        )
 
 
 def distinct(values: Integer) -> Integer:
@@ -59,7 +83,9 @@ class Tally:
         self._row = np.zeros(bins * grid_size, np.int32)  # 1 + each slot's row of totals
         self._slot, self._totals = np.zeros(0, np.int64), np.zeros((0, _COLUMNS))
         self._histogram = np.zeros((bins, len(MODULUS_EDGES) - 1))
-        self._moments = np.zeros((bins, 10))
+        self._moments, self._pooled = np.zeros((bins, 10)), np.zeros((bins, 4))
+        self._alignment = np.zeros((*self._histogram.shape, 8))
+        self._errors = np.zeros((bins, ANGLE_NODES, SHAPE_NODES))
 
     def add(self, sources: Sources) -> None:
         slot = sources.bin * self._grid_size + sources.pixel
@@ -70,17 +96,25 @@ class Tally:
             self._slot, self._totals = slots, totals
         self._used = _assign_rows(slot, self._row, self._slot, self._used)
         _add_galaxies(slot, sources.e, sources.p, sources.weight, self._totals)
-        _add_statistics(sources.bin, sources.e, sources.p, sources.weight, self._histogram, self._moments)
+        statistics = self._histogram, self._moments, self._alignment, self._pooled
+        _add_statistics(sources.bin, sources.e, sources.p, sources.weight, *statistics)
+        if sources.angle_error is not None or sources.shape_error is not None:
+            for index, histogram in enumerate(self._errors):
+                part = sources.where((sources.bin == index) & (sources.p != 0))
+                none = np.zeros(len(part.e))
+                angle, shape = (none if x is None else x for x in (part.angle_error, part.shape_error))
+                histogram += histogram_of_errors(angle, shape, part.weight)
 
     def finish(self) -> Census:
         order = np.argsort(self._slot[: self._used])
-        return Census(self._slot[order], self._totals.take(order, axis=0), self._histogram, self._moments)
+        statistics = self._histogram, self._moments, self._alignment, self._pooled, self._errors
+        return Census(self._slot[order], self._totals.take(order, axis=0), *statistics)
 
 
 @compiled
-def _add_rows(rows: Real, place: Integer, out: Real) -> None:
+def add_rows(rows: Real, place: Integer, out: Real) -> None:
     for i in range(len(place)):
-        for k in range(_COLUMNS):
+        for k in range(rows.shape[1]):
             out[place[i], k] += rows[i, k]
 
 
@@ -88,7 +122,7 @@ def _add_rows(rows: Real, place: Integer, out: Real) -> None:
 def _assign_rows(slot: Integer, row: Integer, slots: Integer, used: int) -> int:
     """Replace each slot by its row of totals, opening new rows as needed."""
     for i in range(len(slot)):
-        prefetch(np.int64(row.ctypes.data) + 4 * slot[min(i + _AHEAD, len(slot) - 1)])
+        prefetch(np.int64(row.ctypes.data) + 4 * slot[min(i + AHEAD, len(slot) - 1)])
         if row[slot[i]] == 0:
             slots[used] = slot[i]
             used += 1
@@ -98,7 +132,7 @@ def _assign_rows(slot: Integer, row: Integer, slots: Integer, used: int) -> int:
 
 
 @inlined
-def _terms(e: Scalar, p: Scalar, weight: Scalar) -> tuple[Scalar, ...]:
+def cell_terms(e: Scalar, p: Scalar, weight: Scalar) -> tuple[Scalar, ...]:
     """One galaxy's weighted e, p, p², e* p², o and e_all."""
     with_angle = weight if p != 0 else 0.0
     o = e * (1 / np.sqrt(e.real**2 + e.imag**2 + 1e-30))
@@ -110,12 +144,13 @@ def _terms(e: Scalar, p: Scalar, weight: Scalar) -> tuple[Scalar, ...]:
 def _add_galaxies(row: Integer, e: Complex, p: Complex, weight: Real, totals: Real) -> None:
     for i in range(len(row)):
         # Galaxies come in no order, so nearly every row of totals misses the cache.
-        ahead = np.int64(totals.ctypes.data) + row[min(i + _AHEAD, len(row) - 1)] * totals.strides[0]
+        ahead = np.int64(totals.ctypes.data) + row[min(i + AHEAD, len(row) - 1)] * totals.strides[0]
         for line in (0, 64, 128):
             prefetch(ahead + line)
-        w, a, t = weight[i], 1.0 if p[i] != 0 else 0.0, _terms(e[i], p[i], weight[i])
+        w, a, t = weight[i], 1.0 if p[i] != 0 else 0.0, cell_terms(e[i], p[i], weight[i])
+        turn = w * (p[i].imag * e[i].real - p[i].real * e[i].imag)
         values = (
-            *(a, a * w, a * w * w, 1.0, w, w * w),
+            *(a, a * w, a * w * w, 1.0, w, w * w, turn, turn * turn),
             *(t[0].real, t[0].imag, t[1].real, t[1].imag, t[2].real, t[2].imag),
             *(t[3].real, t[3].imag, t[4].real, t[4].imag, t[5].real, t[5].imag),
         )
@@ -126,68 +161,30 @@ def _add_galaxies(row: Integer, e: Complex, p: Complex, weight: Real, totals: Re
 
 @compiled
 def _add_statistics(
-    bins: Integer, e: Complex, p: Complex, weight: Real, histogram: Real, moments: Real
+    bins: Integer,
+    e: Complex,
+    p: Complex,
+    weight: Real,
+    histogram: Real,
+    moments: Real,
+    alignment: Real,
+    pooled: Real,
 ) -> None:
     for i in range(len(bins)):
         r = np.sqrt(np.float64(e[i].real) ** 2 + np.float64(e[i].imag) ** 2)
+        w, index = weight[i], np.uint64(bins[i])
+        pooled[index, POWER if p[i] != 0 else POWER_WITHOUT] += (w * r) ** 2
         if r == 0 or p[i] == 0:  # A round shape has no direction, and no limit in <1/|e|>.
             continue
-        w = weight[i]
-        histogram[bins[i], min(int(r * 500 if r < 1 else 450 + r * 50), histogram.shape[1] - 1)] += w
+        size = np.uint64(min(int(r * 500 if r < 1 else 450 + r * 50), histogram.shape[1] - 1))
+        histogram[index, size] += w
         c2 = (e[i].real * p[i].real + e[i].imag * p[i].imag) / r
         c4, w2 = 2 * c2 * c2 - 1, w * w
         terms = (w, w2, w * c2, w2 * c2, w2 * c2**2, w * c4, w2 * c4, w2 * c4**2, w * r * r, w * r * r * c4)
-        index = np.uint64(bins[i])
         for k in range(10):
             moments[index, k] += terms[k]
-
-
-def add_turned(sources: Sources, row: Integer, keys: list[Key], totals: Complex) -> None:
-    """Turn each galaxy's e and p by one random angle, and add it to `totals` (realisation, row, sum).
-
-    The angle is keyed by the galaxy's position and |e|, so neither the files' format nor their order
-    matters, and a galaxy listed twice makes noise as one galaxy of twice the weight.
-    """
-    ra, dec = (
-        np.rint(x * (2**32 / 360)).astype(np.int64).astype(np.uint32) for x in (sources.ra, sources.dec)
-    )
-    size = (np.abs(sources.e) * 10_000).astype(np.uint32)
-    turn = np.empty((2, len(row)), np.float32)
-    terms = _all_terms(sources.e, sources.p, sources.weight)
-    for key, out in zip(keys, totals, strict=True):
-        _draw_turns(ra, dec, size, *key.words(Purpose.ROTATION), turn[0], turn[1])
-        _add_turned(row, terms, turn, out)
-
-
-@compiled
-def _all_terms(e: Complex, p: Complex, weight: Real) -> Complex:
-    terms = np.empty((len(e), 6), np.complex64)
-    for i in range(len(e)):
-        for k, term in enumerate(_terms(e[i], p[i], weight[i])):
-            terms[i, k] = term
-    return terms
-
-
-@compiled
-def _draw_turns(
-    ra: Integer,
-    dec: Integer,
-    size: Integer,
-    seed: Scalar,
-    realisation: Scalar,
-    label: Scalar,
-    c: Real,
-    s: Real,
-) -> None:
-    for i in range(len(ra)):
-        word = philox(ra[i], dec[i], realisation, label + size[i], seed)[0]
-        c[i], s[i] = phasor(uniform(word) - np.float32(0.5))
-
-
-@compiled
-def _add_turned(row: Integer, terms: Complex, turn: Real, totals: Complex) -> None:
-    for i in range(len(row)):
-        prefetch(np.int64(totals.ctypes.data) + row[min(i + _AHEAD, len(row) - 1)] * totals.strides[0])
-        z = complex(turn[0, i], turn[1, i])
-        for k in range(6):
-            totals[row[i], k] += terms[i, k] * (z * z if k == 2 else z)
+        by_size = (w * c2, w * c4, w2, w2 * c2, w2 * c4, w2 * c2**2, w2 * c2 * c4, w2 * c4**2)
+        for k in range(8):
+            alignment[index, size, k] += by_size[k]
+        pooled[index, ALONG] += w * r * c2
+        pooled[index, ALONG2] += w2 * r * c2

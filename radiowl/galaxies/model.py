@@ -1,17 +1,23 @@
 """What is assumed of one bin's galaxies. The kernel draws from it and the estimators correct for it."""
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
 from ..arrays import Real
 from ..draws import Stream
-from .shapes import Shapes, rayleigh_shapes
+from .moments import HARMONICS, Moments, Profile, Quadrature, term
+from .own_errors import NO_OWN_ERRORS, OwnErrors
+from .shapes import Blur, Shapes, rayleigh_shapes
 
 Lensing: TypeAlias = Literal["exact", "additive"]
+ROUND_SCALE = 0.15
+#: So many neighbouring nodes of the own shape errors count as one size of blur.
+NODES_PER_BLUR = 4
+_deblurred = lru_cache(maxsize=8)(Shapes.deblurred)
 
 
 def beta(n: int, angle_error: float, outlier_fraction: float = 0.0) -> float:
@@ -29,28 +35,136 @@ class GalaxyModel:
     shape_error: float = 0.0
     observed_angle_error: float = 0.0
     lensing: Lensing = "exact"
-    #: The distribution of |e_ran + δ|, where a catalogue has measured it.
+    #: The distribution of the observed |e|, where a catalogue has measured it.
     measured_shapes: Shapes | None = None
+    #: The angle error of a round galaxy, which falls to `angle_error` over `round_scale` in |x|.
+    round_angle_error: float | None = None
+    round_scale: float = ROUND_SCALE
+    #: The rms of a shear that is independent from one galaxy to the next.
+    unresolved_shear: float = 0.0
+    own_errors: OwnErrors = NO_OWN_ERRORS
 
-    def beta(self, n: int) -> float:
-        return beta(n, self.angle_error, self.outlier_fraction)
+    # What the galaxies do
+
+    def beta_at(self, n: int, modulus: Real) -> Real:
+        """β_n for an intrinsic |x|, apart from each galaxy's own error."""
+        extra = 0 if self.round_angle_error is None else self.round_angle_error - self.angle_error
+        sigma = self.angle_error + extra * np.exp(-modulus / self.round_scale)
+        return np.asarray((1 - self.outlier_fraction) * np.exp(-((n * sigma) ** 2) / 2))
 
     def observed_beta(self, n: int) -> float:
         return beta(n, self.observed_angle_error)
 
+    @property
+    def blur(self) -> Blur:
+        """For deconvolution, for which a few sizes of error stand in for the sample's many."""
+        shares, errors = self.own_errors.share.sum(axis=0), self.own_errors.shape_errors
+        group = np.arange(len(shares)) // NODES_PER_BLUR
+        total, squares = (np.bincount(group, weights) for weights in (shares, shares * errors**2))
+        sizes = np.hypot(self.shape_error, np.sqrt(squares[total > 0] / total[total > 0]))
+        return Blur(tuple(sizes), tuple(total[total > 0]), self.unresolved_shear, self.lensing == "exact")
+
     @cached_property
     def observed_shapes(self) -> Shapes:
-        return self.measured_shapes or self.shapes.blurred(self.shape_error)
+        return self.measured_shapes or self.shapes.blurred(self.blur)
+
+    def with_measured_shapes(self, measured: Shapes, more_lensing: float = 0.0) -> Self:
+        """Take the intrinsic shapes from a catalogue's, by undoing the model's blur and this much more."""
+        model = replace(self, unresolved_shear=math.hypot(self.unresolved_shear, more_lensing))
+        return replace(model, shapes=_deblurred(measured, model.blur), measured_shapes=measured)
+
+    def with_more_lensing(self, rms: float) -> Self:
+        """The same galaxies, with some of the resolved shear counted as unresolved."""
+        if not rms:
+            return self
+        if self.measured_shapes:
+            return self.with_measured_shapes(self.measured_shapes, rms)
+        return replace(self, unresolved_shear=math.hypot(self.unresolved_shear, rms))
+
+    @cached_property
+    def profile(self) -> Profile:
+        """Of galaxies with no errors of their own."""
+        return self._plain_quadrature.profile()
+
+    def quadrature(self, own_shape_error: float) -> Quadrature:
+        return self._new_quadrature(own_shape_error) if own_shape_error else self._plain_quadrature
+
+    @cached_property
+    def _plain_quadrature(self) -> Quadrature:
+        return self._new_quadrature(0.0)
+
+    def _new_quadrature(self, own_shape_error: float) -> Quadrature:
+        return Quadrature(
+            self.shapes,
+            self.beta_at,
+            math.hypot(self.shape_error, own_shape_error),
+            self.unresolved_shear,
+            self.lensing == "exact",
+            self.observed_beta(2),
+        )
+
+    @cached_property
+    def moments_by_shape_node(self) -> dict[int, Moments]:
+        """Of galaxies with each own shape error that the sample has, and no own angle error."""
+        errors = self.own_errors
+        return {
+            node: self.quadrature(errors.shape_errors[node]).moments() for node in errors.used_shape_nodes
+        }
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Averaged over the sample's own errors."""
+        weighted_betas = self.own_errors.share.T @ self.own_errors.betas(HARMONICS)
+        parts = [x.scattered(weighted_betas[node]) for node, x in self.moments_by_shape_node.items()]
+        return Moments(
+            np.sum([x.response for x in parts], axis=0), np.sum([x.covariance for x in parts], axis=0)
+        )
+
+    # How the paper's five sums respond. For the paper's own galaxies, each has a closed form.
+
+    @property
+    def is_the_papers(self) -> bool:
+        return (
+            self.round_angle_error is None and not self.unresolved_shear and self.own_errors is NO_OWN_ERRORS
+        )
+
+    def _slopes(self, kind: str) -> Real:
+        """With the shear and with the IA."""
+        return np.asarray(term(kind) @ self.moments.response)
+
+    @property
+    def ia_in_mean(self) -> float:
+        """The response of m to IA. Real lensing by unresolved shear lowers it a little."""
+        return math.exp(-2 * self.unresolved_shear**2) if self.lensing == "exact" else 1.0
+
+    def beta(self, n: int) -> float:
+        """β₂ as P's response to IA has it, or β₄ as T's has it."""
+        if self.is_the_papers:
+            return beta(n, self.angle_error, self.outlier_fraction)
+        if n == 2:
+            return float(self._slopes("p")[1] / self.shapes.slope)
+        return float(self._slopes("e*p²")[1] / self.ia_in_mean)
 
     @cached_property
     def shape_excess(self) -> float:
         """What real lensing adds to the response of m − T/β₄ to shear: <r²>."""
-        return self.shapes.moment(2) if self.lensing == "exact" else 0.0
+        if self.is_the_papers:
+            return self.shapes.moment(2) if self.lensing == "exact" else 0.0
+        return float(-self._slopes("e*p²")[0] / self.beta(4))
+
+    @cached_property
+    def direction_gain(self) -> float:
+        """The response of O to IA, over the slope u of the observed shapes: β₂_obs."""
+        if self.is_the_papers:
+            return self.observed_beta(2)
+        return float(self._slopes("o")[1] / self.observed_shapes.slope)
 
     @cached_property
     def direction_response(self) -> float:
-        """The response of the observed directions to shear, relative to the additive model."""
-        return self.shapes.direction_response(self.shape_error) if self.lensing == "exact" else 1.0
+        """The response of O to shear, over its response to IA."""
+        if self.is_the_papers:
+            return self.shapes.direction_response(self.shape_error) if self.lensing == "exact" else 1.0
+        return float(np.divide(*self._slopes("o")))
 
 
 def draw_counts(

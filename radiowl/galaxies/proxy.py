@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from ..arrays import Real
 from .model import beta
-from .shapes import Shapes, alignment
+from .shapes import Blur, Shapes, alignment
 
 ORDERS = (2, 4)
 #: The most that lensing can blur one component of e. Cosmic shear's rms is 0.01 to 0.02.
@@ -37,11 +37,6 @@ class ProxyCheck:
     @property
     def informative(self) -> bool:
         return bool(abs(self.measured[0]) > 3 * self.error[0])
-
-    def agrees(self, angle_error: float, outlier_fraction: float) -> bool:
-        """Within 3σ and 1%, the accuracy of the prediction."""
-        predicted = self.predicted(angle_error, outlier_fraction)
-        return bool(np.all(np.abs(self.measured - predicted) <= 3 * self.error + 0.01 * predicted))
 
     def fit(self) -> tuple[float, float]:
         """The Gaussian core, in radians, and the outlier share that predict positive measurements."""
@@ -68,7 +63,7 @@ def check_proxy(moments: Real, shapes: Shapes, shape_error: float, observed_angl
     @cache
     def alignments(lensing: float) -> tuple[float, ...]:
         blur = math.hypot(shape_error, lensing)
-        intrinsic = shapes.deblurred(blur)
+        intrinsic = shapes.deblurred(Blur((blur,)))
         return tuple(intrinsic.mean(alignment(n, intrinsic.radius, blur)) for n in ORDERS)
 
     def excess(lensing: float) -> float:

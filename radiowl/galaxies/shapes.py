@@ -1,8 +1,10 @@
 """The distribution of random shapes |e_ran|, and how their mean direction responds to a signal."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +18,26 @@ SIGMA_E = 0.3 / 2**0.5
 DEVIATE_MAX, QUANTILES = 6.0, 2048
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _INVERSE_SIZE = 2**14
+
+
+class Blur(NamedTuple):
+    """What moves shapes at random: Gaussian errors of one size or a mix of sizes, and lensing."""
+
+    shape_errors: tuple[float, ...]
+    shares: tuple[float, ...] = (1.0,)
+    #: Of one component of the shear.
+    lensing_rms: float = 0.0
+    exact_lensing: bool = False
+
+    @property
+    def largest(self) -> float:
+        return math.hypot(max(self.shape_errors), self.lensing_rms)
+
+
+def blur_of(modulus: Real, shape_error: float, lensing_rms: float, exact_lensing: bool) -> Real:
+    """σ of one component. Real lensing stretches an elongated galaxy less."""
+    stretch = 1 - np.minimum(modulus, 1) ** 2 if exact_lensing else np.ones_like(modulus)
+    return np.asarray(np.hypot(shape_error, lensing_rms * stretch))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +56,11 @@ class Shapes:
     def mean(self, values: Real) -> float:
         """Average a function of `radius` over the distribution."""
         return float(np.sum(self.probability * values))
+
+    def density(self, modulus: Real) -> Real:
+        return np.interp(
+            modulus, np.r_[0, self.radius], np.r_[0, self.probability / _quadrature(self.edges)[1]], right=0
+        )
 
     def moment(self, n: int) -> float:
         return self.mean(self.radius**n)
@@ -85,29 +112,39 @@ class Shapes:
         squares[0] = self.edges[np.argmax(mass > 0)] ** 2
         return np.asarray(np.sqrt(squares), dtype=np.float32)
 
-    def blurred(self, sigma: float) -> "Shapes":
-        """The distribution of |e + δ|, for Gaussian δ of `sigma` per component."""
-        if sigma < self._resolution:
+    def blurred(self, blur: Blur) -> "Shapes":
+        """The distribution of the observed |e|."""
+        if blur.largest < self._resolution:
             return self
-        edges = _graded(self.edges[-1] + 6 * sigma)
-        return _from_density(edges, lambda r: np.sum(_rice(r, self.radius, sigma) * self.probability, axis=1))
+        edges = _graded(self.edges[-1] + 6 * blur.largest)
+        return _from_density(
+            edges, lambda r: np.sum(self._transfer(blur, r, self.radius) * self.probability, axis=1)
+        )
 
-    def deblurred(self, sigma: float) -> "Shapes":
-        """The distribution that `blurred(sigma)` turns into this one (Richardson and Lucy).
+    def deblurred(self, blur: Blur) -> "Shapes":
+        """The distribution that `blurred` turns into this one (Richardson and Lucy).
 
         Twenty steps recover a smooth distribution's u to 0.1%. More would amplify a histogram's noise.
         """
-        if sigma < self._resolution:
+        if blur.largest < self._resolution:
             return self
         kept = self.probability > 0
         radius, weight = (values[kept] for values in _quadrature(self.edges))
-        transfer = _rice(radius, radius, sigma) * weight[:, None]
+        transfer = self._transfer(blur, radius, radius) * weight[:, None]
         guess = self.probability[kept]
         for _ in range(20):
             guess = guess * ((self.probability[kept] / (transfer @ guess)) @ transfer)
         probability = np.zeros_like(self.probability)
         probability[kept] = guess
         return Shapes(self.edges, probability)
+
+    def _transfer(self, blur: Blur, observed: Real, true: Real) -> Real:
+        """The density of each observed modulus (rows), given each true one (columns)."""
+        density = np.zeros((len(observed), len(true)))
+        for shape_error, share in zip(blur.shape_errors, blur.shares, strict=True):
+            sigma = blur_of(true, shape_error, blur.lensing_rms, blur.exact_lensing)
+            density += share * _rice(observed, true, np.maximum(sigma, self._resolution))
+        return density
 
     @property
     def _resolution(self) -> float:
@@ -148,8 +185,8 @@ def _quadrature(edges: Real) -> tuple[Real, Real]:
     return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _NODE_WEIGHTS).ravel()
 
 
-def _rice(observed: Real, true: Real, sigma: float) -> Real:
-    """The density of |e + δ| at `observed` (rows) for |e| = `true` (columns)."""
+def _rice(observed: Real, true: Real, sigma: Real) -> Real:
+    """The density of |e + δ| at `observed` (rows) for |e| = `true` and δ of `sigma` (columns)."""
     x, nu = observed[:, None] / sigma, true / sigma
     return np.asarray(x / sigma * np.exp(-((x - nu) ** 2) / 2) * special.i0e(x * nu))
 

@@ -1,4 +1,4 @@
-"""The five weighted means over a cell's galaxies that serve every estimator."""
+"""The weighted means over a cell's galaxies from which every estimator is made."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,15 @@ class CellSums(NamedTuple):
     conj_e_p2: Complex
     o: Complex
     e_all: Complex
+    #: radiowl's own estimators weigh each galaxy by its shape, so each has means of its own. These are
+    #: already divided by their response. They are there only for a suite that uses them.
+    robust_shear: Complex | None = None
+    optimal_shear: Complex | None = None
+    optimal_ia: Complex | None = None
+
+
+#: Those that run over the galaxies with an angle, and that every suite has.
+FIVE_SUMS = CellSums._fields[:5]
 
 
 def sum_galaxies(e_obs: Complex, alpha_int: Real, weights: Real) -> CellSums:

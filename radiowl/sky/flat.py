@@ -67,6 +67,10 @@ class Flat:
         return self.cell**2
 
     @property
+    def whole_area(self) -> float:
+        return self._box_side**2
+
+    @property
     def max_ell(self) -> int:
         return int(np.pi / self.cell) - 1
 
@@ -94,6 +98,10 @@ class Flat:
     def plane(self) -> tuple[Real, Real]:
         north, west = self._offsets()
         return -np.degrees(west), np.degrees(north)
+
+    def lattice(self) -> tuple[Integer, Integer]:
+        row, column = np.divmod(self.pixel, self.shape[1])
+        return row, column
 
     @cached_property
     def _layout(self) -> _Layout:

@@ -42,6 +42,10 @@ class Geometry(Protocol):
         """In steradians."""
 
     @property
+    def whole_area(self) -> float:
+        """Of the sphere or the box on which the modes are defined, in steradians."""
+
+    @property
     def max_ell(self) -> int:
         """The highest multipole that the cells resolve."""
 
@@ -60,6 +64,9 @@ class Geometry(Protocol):
 
     def plane(self) -> tuple[Real, Real]:
         """The cells' centres in a projection fit to plot: degrees towards the east and the north."""
+
+    def lattice(self) -> tuple[Integer, Integer]:
+        """Each cell's place on a square lattice, whose blocks of 2ⁿ × 2ⁿ are compact on the sky."""
 
     def synthesise(self, coefficients: Complex, out: Real) -> None:
         """Write the E-mode map of these modes, whose mean square modulus is C_ℓ."""
@@ -91,3 +98,12 @@ def window_from_pairs(separation: Real, weight: Real, lmax: int) -> Real:
     ell = np.arange(lmax + 1)
     k = np.sqrt(np.maximum(ell * (ell + 1) - 4, 0))
     return np.asarray(np.sqrt(np.sum(j0(np.outer(k, theta)) * mass[mass > 0], axis=1) / mass.sum()))
+
+
+def nested_keys(geometry: Geometry) -> Integer:
+    """Number the cells so that those with the same `key >> 2 n` make a square of side 2ⁿ."""
+    keys = np.zeros(len(geometry.pixel), np.int64)
+    for offset, place in enumerate(geometry.lattice()):
+        for bit in range(int(place.max()).bit_length()):
+            keys |= ((place >> bit) & 1) << (2 * bit + offset)
+    return keys

@@ -38,6 +38,10 @@ class Healpix:
         return 4 * np.pi / self.grid_size
 
     @property
+    def whole_area(self) -> float:
+        return 4 * np.pi
+
+    @property
     def max_ell(self) -> int:
         return 3 * self.nside - 1
 
@@ -67,6 +71,12 @@ class Healpix:
         east /= np.linalg.norm(east)
         scale = np.degrees(np.sqrt(2 / (1 + 1e-12 + vectors @ centre)))
         return scale * (vectors @ east), scale * (vectors @ np.cross(centre, east))
+
+    def lattice(self) -> tuple[Integer, Integer]:
+        """The twelve base pixels, side by side."""
+        x, y, face = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2xyf(self.pixel).T
+        side = 1 << (self.nside - 1).bit_length()
+        return x + side * (face % 4), y + side * (face // 4)
 
     @cached_property
     def _rings(self) -> RingTransform:

@@ -12,6 +12,9 @@ from ..arrays import Boolean, Real
 from ..errors import InputError
 from .fields import positive_power, to_pairs
 
+#: Where the integral for the unresolved shear stops: scales of about 6″.
+SMALLEST_SCALE_ELL = 1e5
+
 
 @dataclass(frozen=True)
 class Redshifts:
@@ -38,9 +41,15 @@ def photometric_bins(
     return bins
 
 
-def model_spectra(
+def model_spectra(bins: Sequence[Redshifts], lmax: int, **model: float) -> Real:
+    """`limber_spectra` at every multipole."""
+    ell = np.geomspace(2, max(lmax, 8), 80)
+    return at_every_multipole(ell, limber_spectra(bins, ell, **model), lmax)
+
+
+def limber_spectra(
     bins: Sequence[Redshifts],
-    lmax: int,
+    ell: Real,
     *,
     omega_m: float,
     omega_b: float,
@@ -56,7 +65,6 @@ def model_spectra(
     """
     import pyccl
 
-    ell = np.geomspace(2, max(lmax, 8), 80)
     n = len(bins)
     cl = np.zeros((len(ell), 2 * n, 2 * n))
     try:
@@ -85,7 +93,16 @@ def model_spectra(
     cl[:, n:, n:] *= ia_amplitude**2
     cl[:, :n, n:] *= -ia_correlation * ia_amplitude
     cl[:, n:, :n] *= -ia_correlation * ia_amplitude
-    return at_every_multipole(ell, cl, lmax)
+    return cl
+
+
+def shear_rms(ell: Real, cl: Real, start: float, stop: float) -> Real:
+    """Each bin's, for one component, from the multipoles between these: σ² = ∫ (2ℓ + 1) C_ℓ dℓ/8π."""
+    used, bins = ell >= 2, cl.shape[-1] // 2
+    autos = np.diagonal(cl, axis1=1, axis2=2)[used, :bins]
+    per_log = CubicSpline(np.log(ell[used]), autos * (ell * (2 * ell + 1) / (8 * np.pi))[used, None])
+    start, stop = np.clip([start, stop], ell[used][0], ell[-1])
+    return np.asarray(np.sqrt(np.maximum(per_log.integrate(np.log(start), np.log(stop)), 0)))
 
 
 def at_every_multipole(ell: Real, cl: Real, lmax: int) -> Real:

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from radiowl.draws import Key
+from radiowl.estimators.linearised import model_weights
 from radiowl.galaxies import kernel
 from radiowl.galaxies.model import GalaxyModel
 from support import reference
@@ -28,9 +29,13 @@ def compare():
     paper = {"angle_error": baseline.ANGLE_ERROR, "lensing": "additive"}
     out, rng = np.empty((5, CELLS), np.complex64), np.random.default_rng(0)
 
-    def ours(model, counts=count):
+    extended = np.empty((9, CELLS), np.complex64)
+
+    def ours(model, counts=count, weights=None):
         for _ in range(20):
-            kernel.simulate_sums(fields, counts, pixel, model, Key(1), out=out)
+            kernel.simulate_sums(
+                fields, counts, pixel, model, Key(1), out=extended if weights else out, weights=weights
+            )
 
     def same_draws():
         parts = np.array_split(pixel, CELLS // 500)
@@ -50,6 +55,14 @@ def compare():
     everything = GalaxyModel(
         angle_error=0.2, outlier_fraction=0.1, shape_error=0.05, observed_angle_error=0.1
     )
+    realistic = GalaxyModel(
+        angle_error=0.14,
+        round_angle_error=0.84,
+        outlier_fraction=0.1,
+        shape_error=0.05,
+        unresolved_shear=0.03,
+    )
+    both = model_weights(["robust", "optimal"], realistic, realistic).for_kernel
     poisson = rng.poisson(GALAXIES, CELLS)
     cases = [
         lambda: seconds(ours, model) / 20,
@@ -57,13 +70,17 @@ def compare():
         lambda: seconds(same_draws),
         lambda: seconds(ours, GalaxyModel(angle_error=0.2), poisson) / 20,
         lambda: seconds(ours, everything, poisson) / 20,
+        lambda: seconds(ours, realistic) / 20,
+        lambda: seconds(ours, realistic, weights=both) / 20,
     ]
-    fast, plain, same, real, full = (
+    fast, plain, same, real, full, galaxies, estimators = (
         np.array([[case() for case in cases] for _ in range(9)]).T * 1e9 / (CELLS * GALAXIES)
     )
     show("kernel, per galaxy", spread(fast, " ns"))
     show("  with exact lensing and Poisson counts", spread(real, " ns"))
     show("  and with every kind of error", spread(full, " ns"))
+    show("realistic galaxies", f"{spread(galaxies, ' ns')}: {spread(galaxies / fast, '×')}")
+    show("  and robust and optimal", f"{spread(estimators, ' ns')}: {spread(estimators / fast, '×')}")
     show("NumPy with its own generator", f"{spread(plain, ' ns')}: {spread(plain / fast, '×')}")
     show("NumPy on the same draws", f"{spread(same, ' ns')}: {spread(same / fast, '×')}")
 

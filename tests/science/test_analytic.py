@@ -41,6 +41,8 @@ def test_dispersions_with_every_error_match_drawn_galaxies(lensing):
     model, cells = rayleigh_model(lensing=lensing, **errors), 50_000
     sums = simulate_sums(np.zeros((4, cells)), np.full(cells, 1000), np.arange(cells), model, Key(1))
     for name, estimator in ESTIMATORS.items():
+        if name in ("robust", "optimal"):  # They have a file of their own.
+            continue
         result = estimator.formula(CellSums(*sums, sums[0]), model, False)
         drawn = [x.std() for x in (result.shear.real, result.shear.imag, result.ia.real, result.ia.imag)]
         # 4σ, and the next order in 1/N, which is largest for cbb: 1/(N β₄²).

@@ -3,6 +3,7 @@ import pytest
 
 from radiowl.draws import Key
 from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.estimators.linearised import model_weights
 from radiowl.galaxies.kernel import simulate_sums
 from radiowl.galaxies.model import GalaxyModel, draw_counts
 from radiowl.galaxies.shapes import rayleigh_shapes, tabulated_shapes
@@ -14,10 +15,37 @@ MODULUS = np.linspace(0, 0.9, 91)
 CUSPY = tabulated_shapes(MODULUS, MODULUS * np.exp(-MODULUS / 0.12))
 
 
-def constant_sums(shear, ia, model, cells, galaxies, seed=1):
+def constant_sums(shear, ia, model, cells, galaxies, seed=1, weights=None):
     fields = np.array([shear.real, shear.imag, ia.real, ia.imag])[:, None] * np.ones(cells)
-    sums = simulate_sums(fields, np.full(cells, galaxies), np.arange(cells), model, Key(seed)).astype(complex)
-    return CellSums(*sums, sums[0])
+    count, for_kernel = np.full(cells, galaxies), weights and weights.for_kernel
+    sums = simulate_sums(fields, count, np.arange(cells), model, Key(seed), weights=for_kernel).astype(
+        complex
+    )
+    if not weights:
+        return CellSums(*sums, sums[0])
+    optimal = np.linalg.solve(weights.optimal.mean_information(1), sums[7:])
+    return CellSums(*sums[:5], sums[0], sums[5] / sums[6].mean(), *optimal)
+
+
+def test_robusts_and_optimals_sums_are_those_that_a_catalogue_of_the_same_galaxies_has():
+    settings = {"angle_error": 0.14, "round_angle_error": 0.84, "unresolved_shear": 0.03, "shape_error": 0.05}
+    model, count, fields = (
+        GalaxyModel(**settings),
+        np.r_[0, 1, 2.25, np.full(97, 30)],
+        np.full((4, 100), 0.02),
+    )
+    weights = model_weights(ESTIMATORS, model, model)
+    ours = simulate_sums(fields, count, np.arange(100), model, Key(1), weights=weights.for_kernel)
+    assert np.array_equal(ours[:5], simulate_sums(fields, count, np.arange(100), model, Key(1)))
+    signal = np.full(100, 0.02 + 0.02j)
+    e, p, weight = reference.cell_sums(
+        signal, signal, count, np.arange(100), seed=1, return_galaxies=True, **settings
+    )
+    turning, steady = weights.contributions(e.ravel(), p.ravel(), None, None)
+    for row, terms in zip(ours[5:], (turning[:, 0], steady[:, 0], turning[:, 1], turning[:, 2]), strict=True):
+        np.testing.assert_allclose(
+            row, np.sum(weight * terms.reshape(e.shape), axis=1), atol=1e-4 * terms.std()
+        )
 
 
 @pytest.mark.parametrize(
@@ -26,6 +54,7 @@ def constant_sums(shear, ia, model, cells, galaxies, seed=1):
         {"lensing": "additive", "angle_error": TEN},
         {"angle_error": 0.7},
         {"angle_error": TEN, "shape_error": 0.05, "observed_angle_error": 0.1, "outlier_fraction": 0.2},
+        {"angle_error": 0.14, "round_angle_error": 0.84, "unresolved_shear": 0.03, "outlier_fraction": 0.1},
     ],
 )
 def test_sums_match_plain_numpy_on_the_same_draws(settings):
@@ -92,6 +121,13 @@ MODELS = {
     "paper": GalaxyModel(angle_error=TEN),
     "every error": GalaxyModel(rayleigh_shapes(), np.radians(15), 0.1, 0.1, np.radians(8)),
     "tabulated": GalaxyModel(CUSPY, TEN, shape_error=0.03),
+    "realistic": GalaxyModel(
+        angle_error=np.radians(8),
+        round_angle_error=np.radians(48),
+        outlier_fraction=0.1,
+        shape_error=0.05,
+        unresolved_shear=0.04,
+    ),
 }
 
 
@@ -104,7 +140,10 @@ def response(model, name, sums, step):
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_response_to_real_lensing_is_one_and_leaves_no_false_alignment(model):
     step = 0.003 + 0.004j
-    sums = [constant_sums(sign * step, 0j, model, 640, 20_000) for sign in (1, -1)]
+    sums = [
+        constant_sums(sign * step, 0j, model, 640, 20_000, weights=model_weights(ESTIMATORS, model, model))
+        for sign in (1, -1)
+    ]
     for name in ESTIMATORS:
         shear, ia = response(model, name, sums, step)
         assert abs(shear - 1) < 0.005, name
@@ -114,8 +153,11 @@ def test_response_to_real_lensing_is_one_and_leaves_no_false_alignment(model):
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_alignment_reaches_the_shear_of_bb_and_standard_alone(model):
     step = 0.004 - 0.003j
-    sums = [constant_sums(0j, sign * step, model, 640, 40_000) for sign in (1, -1)]
-    r2, beta = model.shapes.moment(2), model.beta(4)
+    sums = [
+        constant_sums(0j, sign * step, model, 640, 40_000, weights=model_weights(ESTIMATORS, model, model))
+        for sign in (1, -1)
+    ]
+    r2, beta = model.shape_excess, model.beta(4)
     for name in ESTIMATORS:
         leak = {"standard": 1, "bb": (1 - beta) / (1 + beta * r2)}.get(name, 0)
         shear, ia = response(model, name, sums, step)

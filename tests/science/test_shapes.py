@@ -3,7 +3,14 @@ import pytest
 from scipy.special import i0e, i1e
 
 from radiowl.errors import InputError
-from radiowl.galaxies.shapes import SIGMA_E, alignment, histogram_shapes, rayleigh_shapes, tabulated_shapes
+from radiowl.galaxies.shapes import (
+    SIGMA_E,
+    Blur,
+    alignment,
+    histogram_shapes,
+    rayleigh_shapes,
+    tabulated_shapes,
+)
 
 UNCUT = rayleigh_shapes(0.1, 1.0)
 
@@ -34,14 +41,18 @@ def test_inverting_f1_keeps_the_phase():
 
 
 def test_blurring_a_rayleigh_distribution_adds_variances():
-    assert UNCUT.blurred(0.05).slope == pytest.approx(np.sqrt(np.pi / 8) / np.hypot(0.1, 0.05), rel=1e-6)
+    assert UNCUT.blurred(Blur((0.05,))).slope == pytest.approx(
+        np.sqrt(np.pi / 8) / np.hypot(0.1, 0.05), rel=1e-6
+    )
 
 
 def test_deblurring_recovers_the_slope_of_a_smooth_distribution():
     r = np.linspace(0, 1, 201)
     shapes = tabulated_shapes(r, r * (np.exp(-(r**2) / 0.03) + 0.3 * np.exp(-(r**2) / 0.2)))
-    assert shapes.blurred(0.05).slope < 0.97 * shapes.slope
-    assert shapes.blurred(0.05).deblurred(0.05).slope == pytest.approx(shapes.slope, rel=1e-3)
+    assert shapes.blurred(Blur((0.05,))).slope < 0.97 * shapes.slope
+    assert shapes.blurred(Blur((0.05,))).deblurred(Blur((0.05,))).slope == pytest.approx(
+        shapes.slope, rel=1e-3
+    )
 
 
 def test_shape_errors_lower_the_alignment_by_the_rayleigh_closed_form():

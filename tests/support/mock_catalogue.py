@@ -62,3 +62,62 @@ def small(count=400, seed=0, **options):
     """A square degree, for tests of reading."""
     rng = np.random.default_rng(seed)
     return galaxies(rng, rng.uniform(150, 151, count), rng.uniform(2, 3, count), **options)
+
+
+def worse_when_round(modulus):
+    """8° to 48°."""
+    return 8 + 40 * np.exp(-modulus / 0.15)
+
+
+#: Kinds of galaxy, as options of `observe`.
+KINDS = {
+    "20° for all": {"angle_error": lambda modulus: 20},
+    "8° to 48°": {},
+    "inclined discs": {"discs": True, "outliers": 0.1, "shape_error": 0.1},
+    "selected on shape": {"polarised": lambda modulus: np.minimum(0.1 + 1.5 * modulus, 1)},
+}
+
+
+def observe(
+    seed,
+    count,
+    shear=0j,
+    ia=0j,
+    *,
+    angle_error=worse_when_round,
+    own_angle_error=0,
+    outliers=0,
+    shape_error=0.05,
+    unresolved=0,
+    discs=False,
+    polarised=lambda modulus: 1,
+):
+    """e, and the proxy angle in radians or NaN. One seed gives the same galaxies whatever the signal."""
+    rng = np.random.default_rng(seed)
+
+    def gaussian():
+        return rng.standard_normal(2 * count).view(complex)
+
+    if discs:
+        axis_ratio = np.sqrt(0.04 + 0.96 * rng.random(count) ** 2)
+        random = (1 - axis_ratio) / (1 + axis_ratio) * np.exp(
+            2j * np.pi * rng.random(count)
+        ) + 0.04 * gaussian()
+    else:
+        random = 0.3 / np.sqrt(2) * gaussian()
+        random[abs(random) > 1] /= 4
+    intrinsic, shear = ia + random, shear + unresolved * gaussian()
+    e = (intrinsic + shear) / (1 + np.conj(shear) * intrinsic) + shape_error * gaussian()
+    error = np.radians(np.hypot(angle_error(abs(intrinsic)), own_angle_error)) * rng.standard_normal(count)
+    error += np.where(rng.random(count) < outliers, np.pi * rng.random(count), 0)
+    return e, np.where(rng.random(count) < polarised(abs(intrinsic)), np.angle(intrinsic) / 2 + error, np.nan)
+
+
+def as_columns(ra, dec, e, alpha):
+    """From HEALPix's frame to the IAU's."""
+    return {"ra": ra, "dec": dec, "e1": e.real, "e2": -e.imag, "pol_angle": (90 - np.degrees(alpha)) % 180}
+
+
+def square_degree(count, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.uniform(150, 151, count), rng.uniform(-0.5, 0.5, count)

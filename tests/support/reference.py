@@ -48,6 +48,10 @@ def cell_sums(
     shape_error=0.0,
     observed_angle_error=0.0,
     lensing="exact",
+    round_angle_error=None,
+    round_scale=0.15,
+    unresolved_shear=0.0,
+    return_galaxies=False,
 ):
     """Return the means of e, p, p², e* p² and o, with shape (5, cell)."""
     pairs = np.arange(np.ceil(count.max() / 2), dtype=int)
@@ -60,11 +64,20 @@ def cell_sums(
     radius = sigma_e * np.sqrt(-2 * np.log(floor + (1 - floor) * uniform(interleave(w[0], w[1]))))
     intrinsic = ia[:, None] + radius * direction(interleave(w[3], w[3] >> 16))
     normal = gaussian(w[2], (w[0] & 255) | (w[1] << 8))
+    if round_angle_error is not None:
+        angle_error = angle_error + (round_angle_error - angle_error) * np.exp(-abs(intrinsic) / round_scale)
     proxy_error, observed_error = angle_error * interleave(normal.real, normal.imag), 0.0
 
-    e = intrinsic + shear[:, None]
+    shear = shear[:, None]
+    if unresolved_shear:
+        w = words(1)
+        size = np.sqrt(-2 * np.log(((interleave(w[1], w[3]) >> 16) + 0.5) / 2**16))
+        shear = shear + unresolved_shear * size * np.exp(
+            2j * np.pi * ((interleave(w[0], w[2]) & 511) - 255.5) / 512
+        )
+    e = intrinsic + shear
     if lensing == "exact":
-        e /= 1 + shear.conj()[:, None] * intrinsic
+        e /= 1 + shear.conj() * intrinsic
     if shape_error:
         w = words(1)
         e += shape_error * interleave(gaussian(w[0], w[1]), gaussian(w[2], w[3]))
@@ -80,5 +93,7 @@ def cell_sums(
     p = intrinsic / np.abs(intrinsic) * np.exp(2j * proxy_error)
     o = e / np.abs(e) * np.exp(2j * observed_error)
     weight = np.clip(count[:, None] - np.arange(2 * len(pairs)), 0, 1) / np.maximum(count[:, None], 1e-30)
+    if return_galaxies:
+        return e, p, weight
     p2 = p * p
     return np.array([np.sum(weight * x, axis=1) for x in (e, p, p2, e.conj() * p2, o)])

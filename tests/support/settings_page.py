@@ -44,6 +44,9 @@ def page():
             if "." in keys[0]
             else "## Top level\n"
         )
+        if section.__name__.startswith("Assumed"):
+            lines += [heading, "Any of " + ", ".join(f"`{name}`" for name in section.model_fields) + ".\n"]
+            continue
         lines += [heading, "| key | default | range | meaning |", "|---|---|---|---|"]
         schemas = section.model_json_schema()["properties"]
         for name in (key.rpartition(".")[2] for key in keys):

@@ -40,7 +40,7 @@ def write_suite(folder, changes=None, bins=2, amplitude=2e-5):
         "monte_carlo.mocks": 12,
         "monte_carlo.realisations": 12,
     }
-    return write_toml(folder / "small.toml", settings | (changes or {}))
+    return write_toml(folder / "small.toml", settings | flattened(changes or {}))
 
 
 def write_toml(path, settings):

@@ -50,7 +50,10 @@ class Track:
     def add_noise(self, suite: Records) -> None:
         """Subtract the next noise suite: the mean of bandpowers(estimate) − bandpowers(truth)."""
         self.suites.append(suite)
-        self.history.append(self.observed - suite.mean(self.name).noise)
+        noise = suite.mean(self.name).noise
+        if self.name in self.survey.signal_in_noise:
+            noise = noise - self.survey.white_power(self.name, self.survey.signal_in_noise[self.name])
+        self.history.append(self.observed - noise)
         if not self.iterated:
             self.verdict = "converged"
         elif len(self.history) == 1:

@@ -62,7 +62,14 @@ def realise(
     """`checkpoint` is called between steps, and may raise to stop the work."""
     signal = None if suite.signal is None else signal_node(suite.signal)
     sky = lazy_sky(
-        survey, suite.sampler, signal, suite.stream, numbers, len(numbers), survey.config.chunks.cell
+        survey,
+        suite.estimators,
+        suite.sampler,
+        signal,
+        suite.stream,
+        numbers,
+        len(numbers),
+        survey.config.chunks.cell,
     )
     maps = estimate(sky, suite.estimators)
     if suite.added:

@@ -74,10 +74,12 @@ class Plan:
 
 def _independent_maps(survey: Survey, estimators: list[str]) -> int:
     """Count one bin's transforms, by applying the estimators to random sums."""
-    noise = np.random.default_rng(0).normal(0, 0.05, (6, 128)).view(complex)
+    noise = np.random.default_rng(0).normal(0, 0.05, (len(CellSums._fields), 128)).view(complex)
     total = 0
     for sample in {survey.sample_of(name) for name in estimators}:
-        sums = CellSums(*noise[[0, 1, 2, 3, 4, 0 if sample == "angle" else 5]])
+        sums = CellSums(*noise)
+        if sample == "angle":
+            sums = sums._replace(e_all=sums.e)
         results = [
             ESTIMATORS[x].formula(sums, survey.models[0], True)
             for x in estimators
@@ -100,7 +102,7 @@ def estimate_stage(
     bins, cells = len(survey.bins), survey.cells
     transform_seconds, modes = survey.transform_cost
     samples = {survey.sample_of(name) for name in estimators}
-    sampling = sampler.cost(survey, samples)
+    sampling = sampler.cost(survey, estimators)
 
     # Transforms for each bin.
     if added:

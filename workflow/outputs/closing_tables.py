@@ -4,6 +4,7 @@ import math
 
 import xarray as xr
 
+from .check_tables import catalogue_tables, response_tables
 from .plain_tables import PlainTable, with_error
 
 
@@ -50,39 +51,6 @@ def _plain(value: float) -> str:
     return "–" if math.isnan(value) else f"{value:.2f}"
 
 
-def catalogue_tables(tree: xr.DataTree) -> list[PlainTable]:
-    if "catalogue" not in tree.attrs:
-        return []
-    tally = tree.attrs["catalogue"]
-    counts = {
-        "rows read": tally["rows"],
-        "used, with a shape and an angle": tally["with_angle"],
-        "used by standard alone: no angle": tally["without_angle"],
-    } | {f"dropped: {reason}": count for reason, count in tally["dropped"].items()}
-    tables = [PlainTable("Sources", [], [[label, f"{count:,}"] for label, count in counts.items()])]
-    if "proxy" in tree:
-        header = ["bin", "<cos 2Δα>", "predicted", "<cos 4Δα>", "predicted", "core", "outliers"]
-        rows = []
-        for number in tree["proxy"].to_dataset()["bin"].values:
-            one = tree["proxy"].to_dataset().sel(bin=number)
-            statistics = zip(*(one[name].values for name in ("measured", "error", "predicted")), strict=True)
-            cells = [
-                text
-                for x, error, predicted in statistics
-                for text in (with_error(x, error), f"{predicted:.3f}")
-            ]
-            rows.append(
-                [
-                    str(number),
-                    *cells,
-                    f"{one['angle_error_deg']:.1f}°",
-                    f"{one['angle_outlier_fraction']:.1%}",
-                ]
-            )
-        tables.append(PlainTable("Proxy angles against observed ones", header, rows))
-    return tables
-
-
 def summary_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTable]:
     results = [results_table(tree, every_pair)] if "spectra" in tree and "iterations" in tree else []
-    return catalogue_tables(tree) + results
+    return catalogue_tables(tree) + response_tables(tree) + results

@@ -1,5 +1,6 @@
 """The look that all figures share: colours, markers, and grids of panels that suit 1 bin or 10."""
 
+import math
 from collections.abc import Sequence
 from importlib import import_module
 from io import BytesIO
@@ -20,6 +21,8 @@ BLACK, ORANGE, SKY, GREEN, BLUE, VERMILION, PURPLE, GREY = (
     "#CC79A7",
     "#777777",
 )
+#: And two of Tol's.
+WINE, INDIGO = "#882255", "#332288"
 _STYLES = {
     "standard": (GREY, "x"),
     "bb": (VERMILION, "v"),
@@ -29,6 +32,8 @@ _STYLES = {
     "fao_linear": (ORANGE, "s"),
     "hybrid": (BLACK, "*"),
     "hybrid_linear": (GREEN, "^"),
+    "robust": (WINE, "d"),
+    "optimal": (INDIGO, "o"),
 }
 MULTIPOLE = r"multipole $\ell$"
 
@@ -55,6 +60,14 @@ def new_figure(width: float, height: float) -> Figure:
     import_module("matplotlib.backends.backend_agg").FigureCanvasAgg(figure := InlineFigure((width, height)))
     figure.set_layout_engine("constrained")
     return figure
+
+
+def panel_rows(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    """So many panels of about this size, in rows of up to four."""
+    rows = math.ceil(count / 4)
+    columns = math.ceil(count / rows)
+    figure = new_figure(max(width * columns + 1, 6.5), max(height * rows + 1, 4.4))
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
 def png(figure: Figure, dpi: int = 100) -> bytes:

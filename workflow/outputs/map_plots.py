@@ -1,11 +1,17 @@
 """Plots of a store's maps. `radiowl.workflow.plots` makes them public."""
 
+import warnings
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from radiowl.arrays import Real
-from radiowl.errors import InputError
+from radiowl.errors import InputError, RadiowlWarning
+from radiowl.estimators.formulas import ESTIMATORS
 
 from ..errors import Notes
 from ..readers.footprint import make_grid
@@ -13,6 +19,48 @@ from ..settings.config import Config
 from ..storage.opening import stored_group
 from .drawing import new_figure
 from .spectrum_plots import Names
+
+
+class Squares(NamedTuple):
+    """A store's cells, in a projection, and a grid of squares to average them over. All are in degrees."""
+
+    north: Real
+    east: Real
+    step: float
+    edges: list[Real]
+
+    @classmethod
+    def of(cls, tree: xr.DataTree, across: int) -> "Squares":
+        sky = Config.model_validate(tree.attrs["config"]).sky
+        with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # The run has given them.
+            grid = make_grid(sky, Notes()).on(stored_group(tree, "survey")["pixel"].values, np.zeros(0, int))
+        east, north = grid.plane()
+        cell = float(np.degrees(grid.cell_area**0.5))
+        fewest = 2 if sky.geometry == "healpix" else 1  # so that no square falls between cells
+        step = cell * max(np.ceil(max(np.ptp(east), np.ptp(north)) / cell / across), fewest)
+        return cls(
+            north, east, step, [np.arange(x.min() - cell / 2, x.max() + step, step) for x in (north, east)]
+        )
+
+    def mean(self, values: Real, weight: Real) -> Real:
+        total, norm = (
+            np.histogram2d(self.north, self.east, self.edges, weights=x)[0] for x in (weight * values, weight)
+        )
+        with np.errstate(invalid="ignore"):
+            return np.asarray(total / norm)
+
+    def draw(self, axes: Axes, image: Real, limit: float) -> AxesImage:
+        (south, *_, north), (west, *_, east) = self.edges
+        shown = axes.imshow(
+            image, origin="lower", extent=(west, east, south, north), cmap="RdBu_r", vmin=-limit, vmax=limit
+        )
+        axes.set(facecolor="#cccccc", xlim=(east, west))
+        return shown
+
+
+def label_sky(figure: Figure) -> None:
+    figure.supxlabel("east of the centre [deg]")
+    figure.supylabel("north of the centre [deg]")
 
 
 def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisation: int = 0) -> Figure:
@@ -27,16 +75,7 @@ def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisati
             f"This store has no map of bin {bin} in realisation {realisation}. See monte_carlo.keep_maps."
         )
     survey = stored_group(tree, "survey").sel(bin=bin)
-    grid = make_grid(config.sky, Notes()).on(survey["pixel"].values, np.zeros(0, int))
-    east, north = grid.plane()
-    cell = float(np.degrees(grid.cell_area**0.5))
-    fewest = 2 if config.sky.geometry == "healpix" else 1  # so that no square falls between cells
-    step = cell * max(np.ceil(max(np.ptp(east), np.ptp(north)) / cell / 32), fewest)
-    edges = [np.arange(x.min() - cell / 2, x.max() + step, step) for x in (north, east)]
-
-    def binned(values: Real) -> Real:
-        return np.asarray(np.histogram2d(north, east, edges, weights=values)[0])
-
+    squares = Squares.of(tree, across=32)
     fields = {
         "gamma1": r"shear $\gamma_1$",
         "gamma2": r"shear $\gamma_2$",
@@ -50,24 +89,19 @@ def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisati
     for row, (field, label) in zip(panels, fields.items(), strict=True):
         images = []
         for name, group in zip(names, groups, strict=True):
-            weight = survey["weight_all" if name in ("standard", "truth") else "weight"].values
-            with np.errstate(invalid="ignore"):
-                images.append(
-                    binned(weight * group[field].sel(bin=bin, realisation=realisation).values)
-                    / binned(weight)
-                )
+            weight = survey[
+                "weight_all" if name == "truth" or ESTIMATORS[name].uses_all_galaxies else "weight"
+            ].values
+            images.append(squares.mean(group[field].sel(bin=bin, realisation=realisation).values, weight))
         finite = np.abs(images)[np.isfinite(images)]
         limit = max(float(np.percentile(finite, 99)), 1e-9) if finite.size else 1.0
         for axes, name, image in zip(row, names, images, strict=True):
-            extent = (edges[1][0], edges[1][-1], edges[0][0], edges[0][-1])
-            shown = axes.imshow(image, origin="lower", extent=extent, cmap="RdBu_r", vmin=-limit, vmax=limit)
-            axes.set(facecolor="#cccccc", title=name if field == "gamma1" else "", xlim=extent[1::-1])
+            shown = squares.draw(axes, image, limit)
+            axes.set_title(name if field == "gamma1" else "")
             if np.isnan(image).all():
                 axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
         figure.colorbar(shown, ax=row, label=label, aspect=12)
-    figure.suptitle(
-        f"Bin {bin}, in squares of {step * 60:.3g}′" if step < 1 else f"Bin {bin}, in squares of {step:.2g}°"
-    )
-    figure.supxlabel("east of the centre [deg]")
-    figure.supylabel("north of the centre [deg]")
+    side = f"{squares.step * 60:.3g}′" if squares.step < 1 else f"{squares.step:.2g}°"
+    figure.suptitle(f"Bin {bin}, in squares of {side}")
+    label_sky(figure)
     return figure

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ..settings.config import flattened
 from ..storage.opening import open_tree
 from ..storage.store import Store
-from . import map_plots, spectrum_plots
+from . import check_plots, map_plots, spectrum_plots
 from .closing_tables import summary_tables
 from .drawing import png
 from .saving import check_output, write_output
@@ -33,6 +33,8 @@ def _sections(tree: xr.DataTree) -> list[tuple[str, Callable[[], Figure]]]:
         sections += [("B modes", spectrum_plots.b_modes), ("Noise", spectrum_plots.noise_levels)]
     if "iterations" in tree and tree["iterations/step"].notnull().any():
         sections.append(("Convergence", spectrum_plots.convergence))
+    if "proxy" in tree and "alignment" in tree["proxy"]:
+        sections += [("Alignment against |e|", check_plots.alignment), ("Rotation", check_plots.rotation)]
     if "maps" in tree and tree.attrs["status"] != "unfinished":
         bins = tree["survey"].to_dataset()["bin"].values.tolist()
         shown = bins if len(bins) < 4 else [bins[0], bins[len(bins) // 2], bins[-1]]

@@ -13,7 +13,9 @@ _SHAPES = [("e1", "e2"), ("major", "minor", "position_angle")]
 _ANGLES = [("pol_angle",), ("stokes_q", "stokes_u"), ("intrinsic_angle",)]
 PYBDSF_ANGLE = "Linear_Pol_Ang"
 _PYBDSF_SHAPES = [("DC_Maj", "DC_Min", "DC_PA"), ("Maj", "Min", "PA")]
-_UNITS = dict.fromkeys(("ra", "dec", "position_angle", "pol_angle", "intrinsic_angle"), "deg") | {
+_UNITS = dict.fromkeys(
+    ("ra", "dec", "position_angle", "pol_angle", "intrinsic_angle", "angle_error"), "deg"
+) | {
     "rm": "rad/m2",
     "frequency": "Hz",
 }
@@ -85,7 +87,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
             f"catalogue.frame makes {names['position_angle']} run from {start} towards {end}. PyBDSF's is "
             "north-east."
         )
-    never_guessed = ["weight"]
+    never_guessed = ["weight", "angle_error", "shape_error"]
     if "z" not in names and "bin" not in names:
         never_guessed += ["z", "bin"]
     if "stokes_q" in names:
@@ -107,6 +109,12 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
             "(IAU), north-west (HEALPix), west-north (image x, y, east to the left) or east-north (x along "
             "RA)."
         )
+    for role in ("angle_error", "shape_error"):
+        if role in names and settings.noise == "model":
+            raise InputError(
+                f'catalogue.noise = "model" cannot simulate each source\'s own {role}. Use noise = '
+                f'"rotations", or remove catalogue.columns.{role}.'
+            )
     if "z" in names and "bin" in names:
         raise InputError("catalogue.columns has both z and bin. Keep one.")
     if "rm" in names and "stokes_q" not in names:

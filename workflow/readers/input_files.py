@@ -10,10 +10,11 @@ from .tables import reading
 
 
 def input_files(config: Config) -> dict[str, list[str]]:
-    shapes = config.galaxies.shapes
+    shapes, assumed = config.galaxies.shapes, config.assumed_galaxies.get("shapes")
     files: dict[str, Sequence[str | None]] = {
         "sky.mask": [config.sky.mask],
         "galaxies.shapes": shapes if isinstance(shapes, list) else [shapes],
+        "assumed.galaxies.shapes": assumed if isinstance(assumed, list) else [assumed],
         "theory.nz_files": config.theory.nz_files or [],
         "theory.spectra_file": [config.theory.spectra_file],
         "catalogue.path": expand_paths(config.catalogue.path) if config.catalogue else [],

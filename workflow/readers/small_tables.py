@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,16 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.galaxies.shapes import Shapes, tabulated_shapes
 from radiowl.sky.fields import field_names
-from radiowl.sky.theory import Redshifts, at_every_multipole, model_spectra, not_positive, photometric_bins
+from radiowl.sky.theory import (
+    SMALLEST_SCALE_ELL,
+    Redshifts,
+    at_every_multipole,
+    limber_spectra,
+    model_spectra,
+    not_positive,
+    photometric_bins,
+    shear_rms,
+)
 
 from ..errors import Notes
 from ..settings.config import MAX_BINS, MODEL_KEYS, Config, Theory
@@ -40,6 +50,26 @@ class TrueSpectra:
         if self.table:
             return at_every_multipole(*self.table, lmax)
         return model_spectra(self.redshifts, lmax, **self.settings.model_dump(include=set(MODEL_KEYS)))
+
+    @cached_property
+    def _all_scales(self) -> tuple[Real, Real]:
+        if self.table:
+            return self.table
+        ell = np.geomspace(2, SMALLEST_SCALE_ELL, 40)
+        return ell, limber_spectra(self.redshifts, ell, **self.settings.model_dump(include=set(MODEL_KEYS)))
+
+    def resolved_shear(self, lmax: float) -> Real:
+        """Each bin's rms, in one component."""
+        return shear_rms(*self._all_scales, 2, lmax)
+
+    def unresolved_shear(self, lmax: float) -> Real:
+        if self.table and self.table[0][-1] < SMALLEST_SCALE_ELL / 10:
+            raise InputError(
+                'unresolved_shear = "theory" needs spectra to ℓ = 10⁴ or more, and '
+                f"{self.settings.spectra_file} ends at {self.table[0][-1]:g}. Extend it, or give the rms as "
+                "a number."
+            )
+        return shear_rms(*self._all_scales, lmax, SMALLEST_SCALE_ELL)
 
 
 def read_theory(config: Config, notes: Notes) -> TrueSpectra:

@@ -177,8 +177,24 @@ class SourceFiles:
             if turn is not None:
                 e, p = (e * turn).astype(np.complex64), (p * turn).astype(np.complex64)
         tally.round_shapes += int(np.count_nonzero(keep & (square == 0)))
-        sources = Sources(ra, dec, pixel, bins, e, p, np.array(weight))
-        return sources if keep.all() else Sources(*(values[keep] for values in sources))
+        angle_error = self._own_errors(index, rows, "angle_error", keep & (p != 0))
+        shape_error = self._own_errors(index, rows, "shape_error", keep)
+        angle_error = None if angle_error is None else np.radians(angle_error)
+        return Sources(ra, dec, pixel, bins, e, p, np.array(weight), angle_error, shape_error).where(keep)
+
+    def _own_errors(self, index: int, rows: dict[str, Real], role: str, needed: Boolean) -> Real | None:
+        if role not in rows:
+            return None
+        errors = np.where(needed, rows[role], 0)
+        if len(bad := np.flatnonzero(~((errors >= 0) & (errors < np.inf)))):
+            value, ra, dec = errors[bad[0]], rows["ra"][bad[0]], rows["dec"][bad[0]]
+            raise InputError(
+                f"{self.tables[index].path}: {self.columns[index][role].name} is "
+                f"{'missing' if np.isnan(value) else format(value, 'g')} for the source at RA {ra:.5f}°, Dec "
+                f"{dec:.5f}°. Give each source that is used an error of 0 or more, or remove "
+                f"catalogue.columns.{role}."
+            )
+        return errors
 
     def _proxy(self, index: int, rows: dict[str, Real], tally: RowCounts) -> Complex:
         if role := next((role for role in ("pol_angle", "intrinsic_angle") if role in rows), None):

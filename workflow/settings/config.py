@@ -1,17 +1,21 @@
 """Every setting of a suite, declared once. docs/settings.md is generated from this file."""
 
+from collections.abc import Collection
+from contextlib import suppress
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model, model_validator
 
 from radiowl.errors import InputError, suggest
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.galaxies.frames import Frame
-from radiowl.galaxies.model import Lensing
+from radiowl.galaxies.model import ROUND_SCALE, Lensing
 from radiowl.galaxies.shapes import SIGMA_E
 
 DEFAULT_ESTIMATORS = ["bb", "cbb", "fao_linear", "hybrid_linear"]
+#: Those whose noise depends on the signal enough that they are iterated unless a suite says otherwise.
+ITERATED = ("fao_linear", "robust", "optimal")
 MAX_BINS = 20
 #: The keys of [theory] that `model_spectra` takes. The rest describe the sources' redshifts.
 MODEL_KEYS = ("omega_m", "omega_b", "h", "sigma_8", "n_s", "ia_amplitude", "ia_correlation")
@@ -38,6 +42,9 @@ Dispersion: TypeAlias = Annotated[float, Field(ge=0.01, le=1)]
 Error: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 Cut: TypeAlias = Annotated[float, Field(gt=0, le=1)]
 Angle: TypeAlias = Annotated[float, Field(ge=0, le=45)]
+RoundAngle: TypeAlias = Annotated[float, Field(ge=0, le=90)]
+RoundScale: TypeAlias = Annotated[float, Field(ge=0.02, le=1)]
+Shear: TypeAlias = Annotated[float, Field(ge=0, le=0.1)]
 Outliers: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
 Counts: TypeAlias = Literal["poisson", "fixed"]
 Estimators: TypeAlias = Annotated[list[str], AfterValidator(_estimators)]
@@ -90,6 +97,15 @@ class Galaxies(Section):
     angle_error_deg: Angle | list[Angle] | Literal["measure"] = setting(
         10.0, 'Gaussian error on the proxy angle. `"measure"` fits it and the outliers to a catalogue.'
     )
+    round_angle_error_deg: RoundAngle | list[RoundAngle] | Literal["measure"] | None = setting(
+        None, 'That error at |e| = 0, or `"measure"`. `angle_error_deg` is then that of elongated galaxies.'
+    )
+    round_scale: RoundScale | list[RoundScale] = setting(
+        ROUND_SCALE, "The intrinsic |e| over which the difference of those two errors falls by a factor of e."
+    )
+    unresolved_shear: Shear | list[Shear] | Literal["theory"] = setting(
+        0.0, 'The rms, per component, of shear that averages out of a cell. `"theory"` integrates to ℓ = 10⁵.'
+    )
     observed_angle_error_deg: Angle | list[Angle] = setting(
         0.0, "Gaussian error on the observed angle (FAO)."
     )
@@ -101,6 +117,31 @@ class Galaxies(Section):
         "rayleigh",
         '`"rayleigh"`, a table of intrinsic |e| and its density, or `"catalogue"` (the default with one).',
     )
+
+
+def _optional(name: str, section: type[Section], without: Collection[str], doc: str) -> type[Section]:
+    """A section with the keys of another, each of them unset."""
+    keys: dict[str, Any] = {
+        key: (field.rebuild_annotation() | None, setting(None, field.description or ""))
+        for key, field in section.model_fields.items()
+        if key not in without
+    }
+    return create_model(name, __base__=Section, __doc__=doc, __module__=__name__, **keys)
+
+
+if TYPE_CHECKING:
+    AssumedGalaxies = Section
+else:
+    AssumedGalaxies = _optional(
+        "AssumedGalaxies",
+        Galaxies,
+        ("density_arcmin2", "counts", "polarised_fraction"),
+        "What the estimators believe, where that is not the truth of [galaxies]. Nothing is then iterated.",
+    )
+
+
+class Assumed(Section):
+    galaxies: AssumedGalaxies = AssumedGalaxies()
 
 
 class Redshifts(Section):
@@ -158,7 +199,10 @@ class MonteCarlo(Section):
     estimators: Estimators = setting(
         DEFAULT_ESTIMATORS, f"Any of {', '.join(f'`{name}`' for name in ESTIMATORS)}.", min_length=1
     )
-    iterate: Estimators = setting(["fao_linear"], "Those of `estimators` whose noise suite is iterated.")
+    iterate: Estimators = setting(
+        ["fao_linear"],
+        "Estimators whose noise suite is iterated. Unset: any `fao_linear`, `robust` and `optimal`.",
+    )
     mocks: int = setting(200, "Simulated observations. A catalogue has none.", ge=1, le=10**6)
     realisations: int = setting(200, "In each noise suite: 2 or more, or 0 for maps only.", ge=0, le=10**6)
     tolerance: Positive = setting(0.1, "Convergence, in units of one survey's error.")
@@ -171,7 +215,7 @@ class MonteCarlo(Section):
     @classmethod
     def _iterate_what_is_there(cls, values: Any) -> Any:
         if isinstance(values, dict) and isinstance(values.get("estimators"), list):
-            return {"iterate": [name for name in values["estimators"] if name == "fao_linear"]} | values
+            return {"iterate": [name for name in values["estimators"] if name in ITERATED]} | values
         return values
 
     @model_validator(mode="after")
@@ -212,6 +256,10 @@ class Columns(Section):
         None, "Whole-number labels, which become bins 1, 2, … in order. Negative: no bin."
     )
     weight: str | None = setting(None, "Unset: equal weights.")
+    angle_error: str | None = setting(
+        None, "Each source's own error on its proxy angle. It is added in quadrature to that of [galaxies]."
+    )
+    shape_error: str | None = setting(None, "Each source's own error on one component of e.")
 
 
 class Catalogue(Section):
@@ -250,6 +298,20 @@ class Config(Section):
     monte_carlo: MonteCarlo = MonteCarlo()
     catalogue: Catalogue | None = None
     chunks: Chunks = Chunks()
+    assumed: Assumed = Assumed()
+
+    @property
+    def assumed_galaxies(self) -> dict[str, Any]:
+        """The keys of [assumed.galaxies] that are set."""
+        return self.assumed.galaxies.model_dump(exclude_none=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _assuming_stops_iteration(cls, values: Any) -> Any:
+        with suppress(AttributeError, KeyError, TypeError):  # Whatever is not a table fails later.
+            if any(value is not None for value in values["assumed"]["galaxies"].values()):
+                return values | {"monte_carlo": {"iterate": []} | values.get("monte_carlo", {})}
+        return values
 
     @model_validator(mode="before")
     @classmethod
@@ -267,23 +329,44 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _needs_catalogue(self) -> Self:
-        shapes = self.galaxies.shapes
-        if self.catalogue is None and self.galaxies.angle_error_deg == "measure":
-            raise ValueError('galaxies.angle_error_deg = "measure" needs a [catalogue]. Give a number')
-        if self.catalogue is None and "catalogue" in (shapes if isinstance(shapes, list) else [shapes]):
-            raise ValueError('galaxies.shapes = "catalogue" needs a [catalogue]. Give "rayleigh" or a table')
+        if self.catalogue is not None:
+            return self
+        for section, values in (
+            ("galaxies", self.galaxies.model_dump()),
+            ("assumed.galaxies", self.assumed_galaxies),
+        ):
+            for key, value in values.items():
+                if value == "measure" and key != "shapes":
+                    raise ValueError(f'{section}.{key} = "measure" needs a [catalogue]. Give a number')
+                if "catalogue" in (value if isinstance(value, list) else [value]):
+                    raise ValueError(
+                        f'{section}.{key} = "catalogue" needs a [catalogue]. Give "rayleigh" or a table'
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _can_assume(self) -> Self:
+        if self.assumed_galaxies and self.catalogue:
+            raise ValueError(
+                "[assumed.galaxies] is for simulations, whose truth is known. With a [catalogue], [galaxies] "
+                "is what the estimators believe, so move these keys there"
+            )
+        if self.assumed_galaxies and self.monte_carlo.iterate:
+            raise ValueError(
+                "monte_carlo.iterate cannot go with [assumed.galaxies]: iterating on the true galaxies would "
+                "undo the bias that a wrong model causes. Remove one of them"
+            )
         return self
 
 
-def by_bin(galaxies: Galaxies, bins: int) -> list[dict[str, Any]]:
+def by_bin(values: dict[str, Any], bins: int, section: str = "galaxies") -> list[dict[str, Any]]:
     """Return each bin's own galaxy settings."""
     if bins > MAX_BINS:
         raise InputError(f"This suite has {bins} bins, and the limit is {MAX_BINS}. Merge some.")
-    values = galaxies.model_dump()
     for key, value in values.items():
         if isinstance(value, list) and len(value) != bins:
             raise InputError(
-                f"galaxies.{key} has {len(value)} values, and the suite has {bins} bins. "
+                f"{section}.{key} has {len(value)} values, and the suite has {bins} bins. "
                 f"Give one value, or a list of {bins}."
             )
     return [{key: x[i] if isinstance(x, list) else x for key, x in values.items()} for i in range(bins)]

@@ -7,6 +7,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
 
@@ -37,7 +38,14 @@ _GEOMETRY_KEYS = {
     "healpix": ["sky.nside", "sky.area_deg2"],
     "flat": ["sky.cell_arcmin", "sky.shape", "sky.centre_deg"],
 }
-_PATHS = ("sky.mask", "galaxies.shapes", "theory.nz_files", "theory.spectra_file", "catalogue.path")
+_PATHS = (
+    "sky.mask",
+    "galaxies.shapes",
+    "assumed.galaxies.shapes",
+    "theory.nz_files",
+    "theory.spectra_file",
+    "catalogue.path",
+)
 
 
 def load_config(suite: str | os.PathLike[str], overrides: Mapping[str, Any] | Iterable[str] = ()) -> Config:
@@ -151,7 +159,7 @@ def _normalised_value(key: str, value: Any, folder: Path) -> Any:
     if not isinstance(value, str | os.PathLike) or key == "name" or key.startswith("catalogue.columns."):
         return value
     text = os.fspath(value)
-    if key not in _PATHS or (key == "galaxies.shapes" and text.lower() in ("rayleigh", "catalogue")):
+    if key not in _PATHS or (key.endswith("galaxies.shapes") and text.lower() in ("rayleigh", "catalogue")):
         return text.lower().replace("center", "centre")
     path = os.path.abspath(folder / Path(text).expanduser())
     if key == "catalogue.path" and not os.path.exists(path):  # A glob, in a folder whose name is not one.
@@ -161,9 +169,10 @@ def _normalised_value(key: str, value: Any, folder: Path) -> Any:
 
 def _nearest(key: str, known: list[str]) -> str:
     section, _, last = key.rpartition(".")
-    if elsewhere := [name for name in known if name.rpartition(".")[2] == last]:
-        return suggest(key, elsewhere) if len(elsewhere) > 1 else f"Did you mean {elsewhere[0]}?"
     siblings = [name.rpartition(".")[2] for name in known if name.rpartition(".")[0] == section]
+    elsewhere = [name for name in known if name.rpartition(".")[2] == last]
+    if elsewhere and not (section and any(name.startswith(last) for name in siblings)):
+        return f"Did you mean {(get_close_matches(key, elsewhere, n=1) or elsewhere)[0]}?"
     if inside := [name for name in known if name.startswith(f"{key}.")]:
         return f"It is a section, with {', '.join(inside)}."
     return suggest(last, siblings) if section and siblings else suggest(key, known)

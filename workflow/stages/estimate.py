@@ -9,11 +9,12 @@ import xarray as xr
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, look_up
-from radiowl.galaxies.sums import CellSums
+from radiowl.galaxies.sums import FIVE_SUMS, CellSums
 
 from ..surveys.survey import Survey
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, bin_indices, survey_of
+from .simulate import simulate
 
 _CELLS = 2**13  # at a time, so that a formula's temporaries stay in the cache
 
@@ -24,16 +25,19 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     A list of names adds an `estimator` dimension, and lets `spectra` share transforms between them.
     Empty cells hold 0. The coordinate `unstable` marks the cells that took the linear form (bb, cbb)
     or were clipped (fao, hybrid).
+
+    If the suite does not list `robust` or `optimal`, their sums are made from the same galaxies again.
+    That takes longer, and ignores any values that you have changed in `sky`.
     """
     survey = survey_of(sky)
     names = (name,) if isinstance(name, str) else tuple(name)
     if not names:
         raise InputError(f"Name at least one estimator. Choose from: {', '.join(ESTIMATORS)}.")
-    estimators = [look_up(one) for one in names]
-    sums = {field: lazy_variable(sky, field, MAP_DIMS, bin=1) for field in CellSums._fields[:-1]}
-    # Only `standard` needs the galaxies that have no angle, so they are drawn only for it.
-    needs_all = any(not estimator.uses_angles for estimator in estimators)
-    sums["e_all"] = lazy_variable(sky, "e_all", MAP_DIMS, bin=1) if needs_all else sums["e"]
+    needed = [*FIVE_SUMS, *(field for one in names for field in look_up(one).needs)]
+    source = _with_sums_for(sky, survey, names)
+    # The galaxies that have no angle are drawn only for an estimator that needs them.
+    sums = {field: lazy_variable(source, field, MAP_DIMS, bin=1) for field in needed}
+    sums.setdefault("e_all", sums["e"])
     inputs = {
         "survey": survey_node(survey),
         "bins": chunked("bin", bin_indices(sky, survey), 1),
@@ -49,6 +53,32 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     maps = xr.Dataset(dict(zip(FIELDS, fields, strict=True)), sky.coords, sky.attrs)
     labels = name if isinstance(name, str) else np.array(names, object)
     return maps.assign_coords(estimator=labels, unstable=unstable)
+
+
+def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.Dataset:
+    """A sky has the sums of `robust` and `optimal` only if its suite lists them. If not, make them now."""
+    listed = survey.config.monte_carlo.estimators
+    unlisted = [
+        name for name in ("robust", "optimal") if name in names and ESTIMATORS[name].needs[0] not in sky
+    ]
+    if not unlisted or "e" not in sky:
+        return sky
+    if not {"realisation", "bin", "pixel"} <= set(sky.coords):
+        raise InputError(
+            f"This Dataset has no sums for {unlisted[0]}. Add it to monte_carlo.estimators, and simulate "
+            "again."
+        )
+    monte_carlo = survey.config.monte_carlo.model_copy(
+        update={"estimators": list(dict.fromkeys(listed + unlisted))}
+    )
+    config = survey.config.model_copy(update={"monte_carlo": monte_carlo})
+    fuller = simulate(config, realisations=np.unique(sky["realisation"]).tolist())
+    fuller = fuller.sel(realisation=sky["realisation"].values, bin=sky["bin"].values)
+    if not np.array_equal(sky["pixel"], survey.geometry.pixel):
+        fuller = fuller.isel(cell=np.searchsorted(survey.geometry.pixel, sky["pixel"].values))
+    return sky.assign(
+        {field: fuller.variables[field] for name in unlisted for field in ESTIMATORS[name].needs}
+    )
 
 
 def _apply_estimators(

@@ -12,7 +12,7 @@ from dask.delayed import Delayed, delayed
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.draws import Key, Stream
 from radiowl.errors import InputError
-from radiowl.galaxies.sums import CellSums
+from radiowl.galaxies.sums import FIVE_SUMS
 from radiowl.sky.fields import draw_coefficients, positive_power
 
 from ..settings.config import Config, require_config
@@ -32,7 +32,8 @@ def simulate(
     """Return a suite's mock observations as a lazy Dataset over (realisation, bin, cell).
 
     It holds the true `gamma1`, `gamma2`, `ia1` and `ia2`; the complex cell means `e`, `p`, `p2`,
-    `conj_e_p2`, `o` and `e_all`; and `count`, `weight`, `count_all` and `weight_all`. These are the
+    `conj_e_p2`, `o` and `e_all`; and `count`, `weight`, `count_all` and `weight_all`. If the suite lists
+    `robust` or `optimal`, it also holds `robust_shear`, or `optimal_shear` and `optimal_ia`. These are the
     mocks that `run` measures. A catalogue is read at once, and gives one realisation with no true fields.
 
     Args:
@@ -50,7 +51,14 @@ def simulate(
         roots = delayed(positive_power, pure=True)(theory, 0.5)
     numbers = observation.realisations(realisations)
     return lazy_sky(
-        survey, observation.sampler, roots, Stream.MOCKS, numbers, sizes["realisation"] or 1, sizes["cell"]
+        survey,
+        config.monte_carlo.estimators,
+        observation.sampler,
+        roots,
+        Stream.MOCKS,
+        numbers,
+        sizes["realisation"] or 1,
+        sizes["cell"],
     )
 
 
@@ -81,6 +89,7 @@ def true_fields(survey: Survey, roots: Delayed | None, stream: Stream, numbers: 
 
 def lazy_sky(
     survey: Survey,
+    estimators: list[str],
     sampler: Sampler[Any],
     roots: Delayed | None,
     stream: Stream,
@@ -96,19 +105,35 @@ def lazy_sky(
     shared = {
         "survey": survey_node(survey),
         "sampler": node(sampler, f"{type(sampler).__name__}-{survey.token}"),
+        "estimators": tuple(estimators),
     }
+    weights = survey.weights[0].only(estimators)
     begun = each_block(_begin, shared | {"numbers": numbers, "stream": int(stream)}, ["realisation"], object)
     block = shared | {"begun": begun, "bins": bins, "cells": cells, "fields": fields}
-    with_angle = each_block(_sum_with_angle, block, ("realisation", "bin", "sum", "cell"), "c8", {"sum": 5})
+    with_angle = each_block(
+        _sum_with_angle, block, ("realisation", "bin", "sum", "cell"), "c8", {"sum": sampler.rows(weights)}
+    )
 
     variables: dict[str, Lazy] = {}
     if sampler.feels_signal:
         variables |= {name: select(fields, field=k) for k, name in enumerate(FIELDS)}
-    variables |= {name: select(with_angle, sum=k) for k, name in enumerate(CellSums._fields[:5])}
+    variables |= {name: select(with_angle, sum=k) for k, name in enumerate(FIVE_SUMS)}
     if survey.counts.all_polarised:
         variables["e_all"] = variables["e"]
     else:
         variables["e_all"] = each_block(_mean_of_all, block | {"with_angle": with_angle}, MAP_DIMS, "c8")
+    if weights.robust:  # Its response is a whole bin's.
+        whole = {
+            name: rechunked(x, cell=-1)
+            for name, x in (("cells", cells), ("fields", fields), ("with_angle", with_angle))
+        }
+        variables["robust_shear"] = rechunked(
+            each_block(_robust_shear, block | whole, MAP_DIMS, "c8"), cell=cell_chunk or -1
+        )
+    if weights.optimal:
+        inputs = block | {"with_angle": with_angle, "e_all": variables["e_all"]}
+        both = each_block(_optimal_fields, inputs, ("realisation", "bin", "kind", "cell"), "c8", {"kind": 2})
+        variables["optimal_shear"], variables["optimal_ia"] = select(both, kind=0), select(both, kind=1)
     for sample, suffix in SUFFIXES.items():
         for name in ("count", "weight"):
             inputs = {
@@ -151,19 +176,38 @@ def _synthesise(survey: Survey, modes: Complex, bins: Integer) -> Real:
     return out
 
 
-def _begin(survey: Survey, sampler: Sampler[Begun], numbers: Integer, stream: int) -> Begun:
-    return sampler.begin(survey, [Key(survey.config.seed, stream, int(number)) for number in numbers])
+def _begin(
+    survey: Survey, sampler: Sampler[Begun], estimators: tuple[str, ...], numbers: Integer, stream: int
+) -> Begun:
+    keys = [Key(survey.config.seed, stream, int(number)) for number in numbers]
+    return sampler.begin(survey, keys, [weights.only(estimators) for weights in survey.weights])
 
 
-def _block(bins: Integer, cells: Integer, fields: Real) -> Block:
-    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0])
+def _block(survey: Survey, estimators: tuple[str, ...], bins: Integer, cells: Integer, fields: Real) -> Block:
+    return Block(
+        int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], survey.weights[bins[0]].only(estimators)
+    )
 
 
-def _sum_with_angle(survey: Survey, sampler: Sampler[Begun], begun: Begun, **block: Real) -> Complex:
-    return sampler.with_angle(survey, begun, _block(**block))[:, np.newaxis]
+def _sum_with_angle(survey: Survey, sampler: Sampler[Begun], begun: Begun, **block: Any) -> Complex:
+    return sampler.with_angle(survey, begun, _block(survey, **block))[:, np.newaxis]
 
 
 def _mean_of_all(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Real
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Any
 ) -> Complex:
-    return sampler.mean_of_all(survey, begun, _block(**block), with_angle[:, 0])[:, np.newaxis]
+    return sampler.mean_of_all(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
+
+
+def _robust_shear(
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Any
+) -> Complex:
+    return sampler.robust_shear(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
+
+
+def _optimal_fields(
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, e_all: Complex, **block: Any
+) -> Complex:
+    place = _block(survey, **block)
+    scores = sampler.scores(survey, begun, place, with_angle[:, 0], e_all[:, 0])
+    return survey.counts.neighbourhoods(survey, place.bin_index).unmix(scores, place.cells)[:, np.newaxis]

@@ -1,5 +1,6 @@
 """A real observation: the sources of a catalogue, reduced to cells."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -9,6 +10,7 @@ import xarray as xr
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
+from radiowl.estimators.neighbourhoods import Neighbourhoods
 
 from ..errors import Notes
 from ..readers.footprint import band_edges, with_guard_bands
@@ -16,13 +18,14 @@ from ..readers.input_files import hash_inputs, input_files
 from ..readers.small_tables import TrueSpectra, read_theory
 from ..readers.sources import SourceFiles
 from ..settings.config import Config, by_bin
+from .catalogue_galaxies import describe_galaxies
 from .census import take_census
-from .models import galaxy_model
+from .models import check_responses, response_group, with_unresolved_shear
 from .observation import Compute
-from .proxy import check_angles
 from .real_galaxies import ObservedGalaxies, RotatedGalaxies
 from .sampling import ModelGalaxies
 from .survey import Population, Sample, Survey
+from .weighing import Weighed, weigh
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class CatalogueCounts:
     """Implements `Counts`."""
 
     populations: dict[Sample, Population]
+    _neighbourhoods: list[Neighbourhoods]
 
     dtype: ClassVar[str] = "f8"
     cure_for_empty_bin: ClassVar[str] = "Change the bins"
@@ -48,6 +52,9 @@ class CatalogueCounts:
 
     def mean(self, sample: Sample) -> Real:
         return np.asarray(self.populations[sample].count.mean(axis=1, dtype=float))
+
+    def neighbourhoods(self, survey: Survey, index: int) -> Neighbourhoods:
+        return self._neighbourhoods[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +93,16 @@ class RealCatalogue:
                 f"[theory] has {theory.bins} bins, and the catalogue has {sources.bins}. Make them match, "
                 "map catalogue.columns.z, or set catalogue.compare_theory = false."
             )
-        settings = by_bin(config.galaxies, sources.bins)
-        proxy = check_angles(found, settings, notes)
-        models = [galaxy_model(part, shapes) for part, shapes in zip(settings, found.shapes, strict=True)]
+        # A cell's mean holds the shear on scales down to its own.
+        cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
+        settings = with_unresolved_shear(by_bin(config.galaxies.model_dump(), sources.bins), theory, cell_ell)
+        models, weights, proxy = describe_galaxies(found, settings, notes)
+        further, responses, neighbourhoods = (
+            weigh(found, weights, compute) if weights[0] else Weighed(found.sums[:0], [], [])
+        )
+        sums = np.concatenate([found.sums, further]) if len(further) else found.sums
+        angles = found.populations["angle"].count.sum(axis=1)
+        check_responses(responses, angles, "Use more sources or fewer bins", notes)
         edges, reported = with_guard_bands(band_edges(config, found.grid), found.grid)
         if theory:
             theory.check_range(edges[reported.start], edges[-1] - 1)
@@ -97,12 +111,15 @@ class RealCatalogue:
             geometry=found.grid.on(found.pixel, edges),
             reported_bands=reported,
             models=models,
+            weights=weights,
             input_digests=digests,
-            counts=CatalogueCounts(found.populations),
-            noise=RotatedGalaxies(sources) if sources.settings.noise == "rotations" else ModelGalaxies(),
+            counts=CatalogueCounts(found.populations, neighbourhoods),
+            noise=RotatedGalaxies(responses, sources)
+            if sources.settings.noise == "rotations"
+            else ModelGalaxies(models),
             has_pixel_window=True,
         )
-        return cls(survey, ObservedGalaxies(found.sums), theory, notes, found.rows, proxy)
+        return cls(survey, ObservedGalaxies(responses, sums), theory, notes, found.rows, proxy)
 
     @property
     def size(self) -> int:
@@ -123,4 +140,5 @@ class RealCatalogue:
         return {"catalogue": self.rows}
 
     def groups(self) -> dict[str, xr.Dataset]:
-        return {} if self.proxy is None else {"proxy": self.proxy}
+        groups = response_group(self.sampler.responses, self.survey.weights)
+        return groups if self.proxy is None else groups | {"proxy": self.proxy}

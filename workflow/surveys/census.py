@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -14,9 +14,11 @@ from radiowl.arrays import Complex, Integer, Real
 from radiowl.errors import InputError
 from radiowl.galaxies import binning
 from radiowl.galaxies.binning import MODULUS_EDGES, Census, Tally
+from radiowl.galaxies.consistency import Cells
 from radiowl.galaxies.shapes import Shapes, histogram_shapes
+from radiowl.galaxies.sums import CellSums
 from radiowl.sky.flat import deproject, project
-from radiowl.sky.geometry import Geometry
+from radiowl.sky.geometry import Geometry, nested_keys
 
 from ..errors import Notes
 from ..readers.footprint import band_edges, make_grid, select_cells
@@ -40,11 +42,34 @@ class Findings:
     populations: dict[Sample, Population]
     sums: Complex  # (sum, bin, cell)
     shapes: list[Shapes | None]  # of the galaxies with an angle, where a bin has any
-    moments: Real
+    #: For its statistics of each bin.
+    census: Census
+    #: Σ w Im(p e*), and the sum of its terms' squares: (2, bin, cell).
+    turns: Real
     rows: dict[str, Any]
 
+    @cached_property
+    def footprint(self) -> Geometry:
+        return self.grid.on(self.pixel, np.zeros(0, int))
 
-def _fold(
+    @cached_property
+    def keys(self) -> Integer:
+        return nested_keys(self.footprint)
+
+    def cells(self, index: int, sample: Sample) -> Cells:
+        population = self.populations[sample].part(index, slice(None))
+        assert population.weight2 is not None
+        mean = self.sums[CellSums._fields.index("e" if sample == "angle" else "e_all"), index]
+        return Cells(population.weight, population.weight2, population.weight * mean)
+
+    def proxies(self, index: int) -> Complex:
+        """Σ w p in each cell."""
+        return np.asarray(
+            self.populations["angle"].weight[index] * self.sums[CellSums._fields.index("p"), index]
+        )
+
+
+def fold(
     sources: SourceFiles,
     compute: Compute,
     task: Callable[..., Any],
@@ -99,7 +124,7 @@ def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Cen
     return tally.finish(), rows
 
 
-def _add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(operator.add, first, second))
 
 
@@ -109,13 +134,13 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
     centre, shape = sky.centre_deg, sky.shape
 
     def reach_from(point: list[float]) -> Real:
-        reach = _fold(sources, compute, _reach, np.maximum, (point[0], point[1]))
+        reach = fold(sources, compute, _reach, np.maximum, (point[0], point[1]))
         if not np.all(reach < 1):
             raise InputError('The catalogue is too wide for a flat field. Use sky.geometry = "healpix".')
         return np.asarray(np.nan_to_num(reach, neginf=0))
 
     if centre is None:
-        x, y, z = _fold(sources, compute, _direction, np.add)
+        x, y, z = fold(sources, compute, _direction, np.add)
         mean = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).tolist()
         reach = reach_from(mean)
         north, west = (reach[:2] - reach[2:]) / 2
@@ -128,7 +153,7 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
 
 def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Compute) -> Findings:
     if "bin" in sources.columns[0]:
-        sources = replace(sources, labels=tuple(sorted(_fold(sources, compute, _labels, operator.or_))))
+        sources = replace(sources, labels=tuple(sorted(fold(sources, compute, _labels, operator.or_))))
     if config.sky.geometry == "flat":
         config = _fit_flat_field(config, sources, compute)
     grid = make_grid(config.sky, notes)
@@ -137,7 +162,7 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         allowed = np.zeros(grid.grid_size, bool)
         allowed[select_cells(config.sky, grid)[0]] = True
         sources = replace(sources, allowed=np.packbits(allowed))
-    census, tally = _fold(sources, compute, _count, _add, grid)
+    census, tally = fold(sources, compute, _count, add_up, grid)
 
     dropped = dict(sorted((reason, count) for reason, count in tally.dropped.items() if count))
     if not len(census.slot):
@@ -180,7 +205,9 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
     if not with_angle:
         config = _without_angles(config, notes)
     populations: dict[Sample, Population] = {"angle": angle, "all": everything}
-    return Findings(config, sources, grid, pixel, populations, sums, shapes, census.moments, rows)
+    turns = np.array([dense(totals[:, column]) for column in (binning.TURN, binning.TURN2)])
+    statistics = replace(census, slot=np.empty(0, int), totals=np.empty(0))
+    return Findings(config, sources, grid, pixel, populations, sums, shapes, statistics, turns, rows)
 
 
 def _warn_of_codes(tally: RowCounts, used: int, notes: Notes) -> None:

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from radiowl.analytic import required_galaxies
+from radiowl.analytic import galaxies_for_cbb
 from radiowl.errors import InputError
 from radiowl.statistics.coupling import Coupling
 
 from ..errors import Notes
 from ..readers.footprint import cells_for, regular_edges
+from .models import about_bin
 from .survey import Sample, Survey
 
 
@@ -17,13 +18,15 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
     """The counts and the couplings that this computes stay with the survey."""
     monte_carlo = survey.config.monte_carlo
     samples: list[Sample] = sorted({survey.sample_of(name) for name in monte_carlo.estimators})
-    for sample in samples:
+    for sample in {*samples, "angle"} if "optimal" in monte_carlo.estimators else samples:
         for number, count in zip(survey.bins, survey.populations[sample].count, strict=True):
             if not count.any():
                 galaxies = "galaxies with an angle" if sample == "angle" else "galaxies"
                 raise InputError(f"Bin {number} has no {galaxies}. {survey.counts.cure_for_empty_bin}.")
     if "cbb" in monte_carlo.estimators:
         _warn_of_sparse_cells(survey, notes)
+    if "optimal" in monte_carlo.estimators:
+        _warn_of_uneven_information(survey, notes)
     _warn_of_inverting_noise(survey, notes)
     if monte_carlo.realisations == 0:
         return
@@ -72,9 +75,7 @@ def _warn_of_inverting_noise(survey: Survey, notes: Notes) -> None:
 def _warn_of_sparse_cells(survey: Survey, notes: Notes) -> None:
     count = survey.populations["angle"].count
     galaxies = count.mean(axis=1, dtype=float)
-    required = np.array(
-        [required_galaxies(m.angle_error, angle_outlier_fraction=m.outlier_fraction) for m in survey.models]
-    )
+    required = np.array([galaxies_for_cbb(model) for model in survey.models])
     worst = int(np.argmin(galaxies / required))
     if galaxies[worst] < required[worst]:
         notes.warn(
@@ -82,3 +83,13 @@ def _warn_of_sparse_cells(survey: Survey, notes: Notes) -> None:
             f"{galaxies[worst]:.1f}. {cells_for(survey.config, galaxies[worst], required[worst])} would do. "
             "cbb_linear has no such limit."
         )
+
+
+def _warn_of_uneven_information(survey: Survey, notes: Notes) -> None:
+    for index in range(len(survey.bins)):
+        if (bias := survey.counts.neighbourhoods(survey, index).unevenness) > 0.005:
+            notes.warn(
+                f"{about_bin(index, len(survey.bins))}The polarised share or the errors change faster than "
+                f"optimal can follow, which biases its spectra by about {bias:.1%}. Cut any region without "
+                "angles with sky.mask, or use robust."
+            )

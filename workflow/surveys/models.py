@@ -1,28 +1,93 @@
-"""From one bin's [galaxies] settings to its `GalaxyModel`."""
+"""From [galaxies] settings to each bin's `GalaxyModel`, and what the store keeps of `robust`'s response."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import xarray as xr
 
+from radiowl.arrays import Real
+from radiowl.errors import InputError
+from radiowl.estimators.robust import Response, response_warning
+from radiowl.estimators.weighing import Weights
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.galaxies.shapes import Shapes, rayleigh_shapes
+from radiowl.galaxies.scores import ROBUST_SCALES
+from radiowl.galaxies.shapes import rayleigh_shapes
 
-from ..readers.small_tables import read_shapes
+from ..errors import Notes
+from ..readers.small_tables import TrueSpectra, read_shapes
+
+Settings: TypeAlias = dict[str, Any]
+#: Where a fit of the angle errors starts from, in degrees.
+_PLACEHOLDER = 20.0
 
 
-def galaxy_model(part: dict[str, Any], measured: Shapes | None = None) -> GalaxyModel:
-    if part["shapes"] == "catalogue" and measured:
-        shapes = measured.deblurred(part["shape_error"])
-    elif part["shapes"] in ("rayleigh", "catalogue"):
-        shapes, measured = rayleigh_shapes(part["sigma_e"], part["e_max"]), None
-    else:
-        shapes, measured = read_shapes(part["shapes"]), None
+def with_unresolved_shear(
+    settings: list[Settings], theory: TrueSpectra | None, lmax: float
+) -> list[Settings]:
+    """Replace "theory" by the rms of each bin's shear past this multipole."""
+    if all(part["unresolved_shear"] != "theory" for part in settings):
+        return settings
+    if theory is None:
+        raise InputError(
+            'galaxies.unresolved_shear = "theory" needs a [theory] section. Add one, or give the rms as a '
+            "number."
+        )
+    rms = theory.unresolved_shear(lmax)
+    if rms.max() > 0.1:
+        raise InputError(
+            f"The theory's unresolved shear has an rms of {rms.max():.2g}, and the limit is 0.1. Check "
+            "[theory]."
+        )
+    return [part | {"unresolved_shear": float(value)} for part, value in zip(settings, rms, strict=True)]
+
+
+def galaxy_model(part: Settings) -> GalaxyModel:
+    """Shapes that are to come from a catalogue are Rayleigh until they have, and so with any "measure"."""
+
+    def angle(key: str) -> float:
+        return float(np.radians(_PLACEHOLDER if part[key] == "measure" else part[key]))
+
+    from_table = part["shapes"] not in ("rayleigh", "catalogue")
     return GalaxyModel(
-        shapes=shapes,
-        angle_error=float(np.radians(part["angle_error_deg"])),
+        shapes=read_shapes(part["shapes"]) if from_table else rayleigh_shapes(part["sigma_e"], part["e_max"]),
+        angle_error=angle("angle_error_deg"),
         outlier_fraction=part["angle_outlier_fraction"],
         shape_error=part["shape_error"],
-        observed_angle_error=float(np.radians(part["observed_angle_error_deg"])),
+        observed_angle_error=angle("observed_angle_error_deg"),
         lensing=part["lensing"],
-        measured_shapes=measured,
+        round_angle_error=None if part["round_angle_error_deg"] is None else angle("round_angle_error_deg"),
+        round_scale=part["round_scale"],
+        unresolved_shear=part["unresolved_shear"],
     )
+
+
+def about_bin(index: int, bins: int) -> str:
+    """How a message about one bin starts."""
+    return f"Bin {index + 1}: " if bins > 1 else ""
+
+
+def check_responses(responses: list[Response], angles: Real, to_get_more: str, notes: Notes) -> None:
+    for index, response in enumerate(responses):
+        where, count = about_bin(index, len(responses)), angles[index]
+        try:
+            message = response_warning(
+                response, count, to_get_more, "Change catalogue.offset_deg by 90°, or check catalogue.frame"
+            )
+        except InputError as error:
+            raise InputError(f"{where}{error}") from None
+        if message:
+            notes.warn(where + message)
+
+
+def response_group(responses: list[Response], weights: list[Weights]) -> dict[str, xr.Dataset]:
+    if not responses:
+        return {}
+    value, error = np.transpose(responses)
+    variables = {
+        "response": ("bin", value),
+        "error": ("bin", error),
+        "weight": (("bin", "scale"), [x.robust.of_scales for x in weights if x.robust]),
+    }
+    return {
+        "robust": xr.Dataset(variables, {"bin": np.arange(len(weights)) + 1, "scale": list(ROBUST_SCALES)})
+    }

@@ -7,28 +7,50 @@ import numpy as np
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key
-from radiowl.galaxies.binning import add_turned
+from radiowl.estimators.robust import Response
+from radiowl.estimators.weighing import IA_SCORE, PHI, SHEAR_SCORE, TURNING, Weights
+from radiowl.galaxies.sums import FIVE_SUMS
+from radiowl.galaxies.turning import add_turned
 
 from ..errors import RunError
 from ..readers.sources import SourceFiles
 from .sampling import Block, SamplingCost
-from .survey import Sample, Survey
+from .survey import SUFFIXES, Sample, Survey
+from .weighing import cell_numbers, contributions
 
 _ROW_SECONDS, _TURN_SECONDS = 1.5e-7, 2e-8
-_SUM_BYTES = 48
+#: The rows of a catalogue's sums after `FIVE_SUMS`. The last three are there if any `Weights` are.
+_E_ALL, _PHI, _SCORES = 5, 6 + PHI, slice(6 + SHEAR_SCORE, 6 + IA_SCORE + 1)
 
 
+@dataclass(frozen=True, eq=False)
 class _SummedAtOnce:
     """For samplers that make all their sums in `begin`, with shape (realisation, bin, sum, cell)."""
+
+    #: `robust`'s in each bin, which turning the galaxies leaves as it is.
+    responses: list[Response]
 
     feels_signal: ClassVar[bool] = False
     keeps_self_pairs: ClassVar[bool] = True
 
+    def rows(self, weights: Weights) -> int:
+        return len(FIVE_SUMS)
+
     def with_angle(self, survey: Survey, begun: Complex, block: Block) -> Complex:
-        return begun[:, block.bin_index, :5, block.cells]
+        return begun[:, block.bin_index, : len(FIVE_SUMS), block.cells]
 
     def mean_of_all(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
-        return begun[:, block.bin_index, 5, block.cells]
+        return begun[:, block.bin_index, _E_ALL, block.cells]
+
+    def robust_shear(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
+        return np.asarray(
+            begun[:, block.bin_index, _PHI] * np.float32(1 / self.responses[block.bin_index].value)
+        )
+
+    def scores(
+        self, survey: Survey, begun: Complex, block: Block, with_angle: Complex, e_all: Complex
+    ) -> Complex:
+        return begun[:, block.bin_index, _SCORES, block.cells]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +61,10 @@ class ObservedGalaxies(_SummedAtOnce):
 
     stays_in_driver: ClassVar[bool] = True
 
-    def begin(self, survey: Survey, keys: list[Key]) -> Complex:
+    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> Complex:
         return np.swapaxes(self.sums, 0, 1)[None]
 
-    def cost(self, survey: Survey, samples: set[Sample]) -> SamplingCost:
+    def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
         return SamplingCost(0)
 
 
@@ -54,15 +76,19 @@ class RotatedGalaxies(_SummedAtOnce):
 
     stays_in_driver: ClassVar[bool] = False
 
-    def begin(self, survey: Survey, keys: list[Key]) -> Complex:
-        geometry, bins = survey.geometry, len(survey.bins)
-        cell_of = np.zeros(geometry.grid_size, np.int32)
-        cell_of[geometry.pixel] = np.arange(survey.cells)
+    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> Complex:
+        geometry, bins, rows = survey.geometry, len(survey.bins), _rows(weights[0])
+        cell_of = cell_numbers(geometry)
         scale, used = survey.populations["all"].scale, 0
-        totals = np.zeros((len(keys), bins * survey.cells, 6), np.complex64)
+        totals = np.zeros((len(keys), bins * survey.cells, rows), np.complex64)
         for batch in self.sources.read(self.sources.parts, geometry):
             batch = batch._replace(weight=batch.weight / scale[batch.bin])
-            add_turned(batch, batch.bin * survey.cells + cell_of[batch.pixel], keys, totals)
+            further = (
+                contributions(batch, weights).turning
+                if weights[0]
+                else np.empty((len(batch.e), 0), np.complex64)
+            )
+            add_turned(batch, batch.bin * survey.cells + cell_of[batch.pixel], keys, further, totals)
             used += len(batch.e)
         if used != survey.populations["all"].count.sum():
             raise RunError("The catalogue changed while the suite ran. Restore it, or start a new store.")
@@ -71,14 +97,20 @@ class RotatedGalaxies(_SummedAtOnce):
             weight = survey.populations[sample].weight
             return np.asarray(scale[:, None] / np.where(weight > 0, weight, np.inf), np.float32)
 
-        sums = np.swapaxes(totals.reshape(len(keys), bins, survey.cells, 6), -1, -2)
-        sums[:, :, :5] *= per_weight("angle")[:, None]
-        sums[:, :, 5] *= per_weight("all")
+        sums = np.swapaxes(totals.reshape(len(keys), bins, survey.cells, rows), -1, -2)
+        factors = {sample: per_weight(sample) for sample in SUFFIXES}
+        for row in range(rows):
+            sums[:, :, row] *= factors["angle" if row < _E_ALL or row == _PHI else "all"]
         return sums
 
-    def cost(self, survey: Survey, samples: set[Sample]) -> SamplingCost:
+    def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
+        weights = survey.weights[0].only(estimators)
         return SamplingCost(
-            seconds=survey.cells * survey.counts.mean("all").sum() * _TURN_SECONDS,
-            held_bytes=_SUM_BYTES * len(survey.bins) * survey.cells,
-            reading_seconds=self.sources.rows * _ROW_SECONDS,
+            seconds=survey.cells * survey.counts.mean("all").sum() * _TURN_SECONDS * _rows(weights) / 6,
+            held_bytes=8 * _rows(weights) * len(survey.bins) * survey.cells,
+            reading_seconds=self.sources.rows * _ROW_SECONDS * (2 if weights else 1),
         )
+
+
+def _rows(weights: Weights) -> int:
+    return _PHI + TURNING if weights else _PHI

@@ -1,7 +1,7 @@
 """A forecast's observation: mocks of the survey that the settings describe."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -11,17 +11,26 @@ from dask.delayed import Delayed
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
+from radiowl.estimators.neighbourhoods import (
+    CellInformation,
+    Neighbourhoods,
+    find_neighbourhoods,
+    response_probe,
+)
+from radiowl.estimators.robust import Response
 from radiowl.galaxies.model import draw_counts
+from radiowl.sky.geometry import nested_keys
 
 from ..errors import Notes
 from ..readers.footprint import band_edges, make_grid, select_cells
 from ..readers.input_files import hash_inputs
 from ..readers.small_tables import TrueSpectra, read_theory
 from ..settings.config import Config, by_bin
-from .models import galaxy_model
+from .models import check_responses, response_group
 from .observation import Compute
 from .sampling import ModelGalaxies
-from .survey import Population, Sample, Survey
+from .simulated_galaxies import SimulatedGalaxies
+from .survey import SUFFIXES, Population, Sample, Survey
 
 ARCMIN2 = np.radians(1 / 60) ** 2
 _MOST_GALAXIES = 1e7
@@ -38,6 +47,7 @@ class SimulatedCounts:
     cell_arcmin2: float
     #: The mask's value in each cell, which scales the density.
     depth: Real | None
+    _neighbourhoods: dict[int, Neighbourhoods] = field(default_factory=dict)
 
     dtype: ClassVar[str] = "f4"
     cure_for_empty_bin: ClassVar[str] = "Raise galaxies.density_arcmin2 or use larger cells"
@@ -76,14 +86,38 @@ class SimulatedCounts:
             return np.asarray(everything)
         return np.asarray(everything * [part["polarised_fraction"] for part in self.settings])
 
+    def neighbourhoods(self, survey: Survey, index: int) -> Neighbourhoods:
+        if index not in self._neighbourhoods:
+            weights = survey.weights[index].optimal
+            assert weights is not None
+            angles, everything = (self.populations[sample].count[index].astype(float) for sample in SUFFIXES)
+            # Galaxies are of two kinds, with an angle and without.
+            counts = np.stack([angles, everything - angles], axis=1)
+            information = np.array([weights.mean_information(share).ravel() for share in (1, 0)])
+            f = information @ response_probe(weights.mean_information(angles.sum() / everything.sum()))
+            cells = CellInformation(
+                angles,
+                everything,
+                everything,
+                (counts @ information).reshape(-1, 2, 2),
+                counts @ f,
+                counts @ f,
+                counts @ f**2,
+            )
+            self._neighbourhoods[index] = find_neighbourhoods(nested_keys(survey.geometry), cells)
+        return self._neighbourhoods[index]
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """Implements `Observation`."""
 
     survey: Survey
+    sampler: ModelGalaxies
     theory: TrueSpectra
     notes: Notes
+    #: What `robust` is expected to measure in each bin. Each realisation measures its own.
+    responses: list[Response]
 
     name: ClassVar[str] = "mocks"
     needs_scatter: ClassVar[bool] = False
@@ -100,8 +134,7 @@ class Simulation:
     def read(cls, config: Config, compute: Compute) -> Self:
         notes, digests = Notes(), hash_inputs(config)
         theory = read_theory(config, notes)
-        settings = by_bin(config.galaxies, theory.bins)
-        models = [galaxy_model(part) for part in settings]
+        settings = by_bin(config.galaxies.model_dump(), theory.bins)
         grid = make_grid(config.sky, notes)
         edges = band_edges(config, grid)
         theory.check_range(edges[0], edges[-1] - 1)
@@ -112,21 +145,28 @@ class Simulation:
                 f"galaxies.density_arcmin2 puts {most:.2g} galaxies in a cell, and the limit is 10⁷. "
                 "Lower it."
             )
+        galaxies = SimulatedGalaxies.of(config, theory, int(edges[-1]) - 1)
+        angles = counts.mean("angle") * len(pixel)
+        responses = galaxies.responses(angles)
+        check_responses(responses, angles, "Raise the area, the density or the polarised fraction", notes)
+        # A wrong model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
+        # itself, as a catalogue's rotations would.
+        is_assumed = bool(config.assumed_galaxies)
         survey = Survey(
             config=config,
             geometry=grid.on(pixel, edges),
             reported_bands=slice(0, len(edges) - 1),
-            models=models,
+            models=galaxies.assumed,
+            weights=galaxies.weights,
             input_digests=digests,
             counts=counts,
-            noise=ModelGalaxies(),
+            noise=ModelGalaxies(galaxies.lensed if is_assumed else galaxies.truth),
             has_pixel_window=False,
+            signal_in_noise={name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
+            if is_assumed
+            else {},
         )
-        return cls(survey, theory, notes)
-
-    @property
-    def sampler(self) -> ModelGalaxies:
-        return ModelGalaxies()
+        return cls(survey, ModelGalaxies(galaxies.truth), theory, notes, responses)
 
     @property
     def size(self) -> int:
@@ -153,4 +193,4 @@ class Simulation:
         return {}
 
     def groups(self) -> dict[str, xr.Dataset]:
-        return {}
+        return response_group(self.responses, self.survey.weights)

@@ -11,8 +11,10 @@ import numpy as np
 
 from radiowl.arrays import Integer, Real
 from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.estimators.neighbourhoods import Neighbourhoods
+from radiowl.estimators.weighing import Weights
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.sky.fields import pair_names
+from radiowl.sky.fields import pair_names, to_pairs
 from radiowl.sky.geometry import Geometry
 from radiowl.statistics.coupling import MODES, Coupling
 
@@ -35,6 +37,22 @@ class Population:
     weight: Real
     #: A catalogue's Σw². None where galaxies have unit weights.
     weight2: Real | None = None
+
+    def part(self, bin_index: int, cells: slice) -> "Population":
+        place = bin_index, cells
+        return Population(
+            self.count[place], self.weight[place], None if self.weight2 is None else self.weight2[place]
+        )
+
+    def without(self, some: "Population") -> "Population":
+        """The rest of a catalogue's galaxies."""
+        assert self.weight2 is not None
+        assert some.weight2 is not None
+        count = self.count - some.count
+        return Population(
+            count,
+            *(np.where(count > 0, x, 0) for x in (self.weight - some.weight, self.weight2 - some.weight2)),
+        )
 
     @cached_property
     def scale(self) -> Real:
@@ -77,6 +95,9 @@ class Counts(Protocol):
     def mean(self, sample: Sample) -> Real:
         """Galaxies per cell in each bin. This is quick, where `populations` may not be."""
 
+    def neighbourhoods(self, survey: "Survey", index: int) -> Neighbourhoods:
+        """Over which `optimal` averages one bin's information."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Survey:
@@ -84,7 +105,9 @@ class Survey:
     geometry: Geometry
     #: The geometry's bands that are reported. Any others are guard bands.
     reported_bands: slice
+    #: What the estimators believe of each bin's galaxies, and how `robust` and `optimal` weigh them.
     models: list[GalaxyModel]
+    weights: list[Weights]
     #: For each setting that names files, their SHA-256 digests.
     input_digests: dict[str, list[str]]
     counts: Counts
@@ -92,6 +115,8 @@ class Survey:
     noise: "Sampler[Any]"
     #: A real sky is averaged over each cell. A simulated one is taken at the cell's centre.
     has_pixel_window: bool
+    #: For each estimator, what each galaxy of the noise suite adds that is no noise: (bin, 2, 2).
+    signal_in_noise: dict[str, Real] = field(default_factory=dict)
     _couplings: dict[tuple[Sample, int, int], Coupling] = field(default_factory=dict)
 
     @cached_property
@@ -147,7 +172,7 @@ class Survey:
 
     def sample_of(self, estimator: str | None) -> Sample:
         """Whose weights an estimator's spectra use."""
-        everything = estimator in ESTIMATORS and not ESTIMATORS[estimator].uses_angles
+        everything = estimator in ESTIMATORS and ESTIMATORS[estimator].uses_all_galaxies
         return "all" if everything and not self.counts.all_polarised else "angle"
 
     def weight_map(self, sample: Sample, index: int) -> Real:
@@ -157,6 +182,27 @@ class Survey:
     @cached_property
     def window(self) -> Real:
         return self.geometry.pixel_window() if self.has_pixel_window else np.ones(self.lmax + 1)
+
+    def white_power(self, estimator: str, covariance: Real) -> Real:
+        """The band powers (mode, pair, band) of galaxies that are independent, after `couple`.
+
+        `covariance` is that of one component of one galaxy's shear and IA: (bin, 2, 2).
+        """
+        sample, bins, geometry = self.sample_of(estimator), len(self.bins), self.geometry
+        population = self.populations[sample]
+        weight2 = population.count if population.weight2 is None else population.weight2
+        level = (
+            weight2.sum(axis=1, dtype=float)
+            / population.scale**2
+            * geometry.cell_area**2
+            / geometry.whole_area
+        )
+        in_e_and_b = np.outer([1, 0, 0, 1], np.ones(len(geometry.edges) - 1))
+        power = np.zeros((len(MODES), len(self.edges) - 1, 2 * bins, 2 * bins))
+        for index in range(bins):
+            unit = self.coupling(sample, index, index).decouple(level[index] * in_e_and_b)
+            power[:, :, index::bins, index::bins] = unit[:, :, None, None] * covariance[index]
+        return to_pairs(power)
 
     def coupling(self, sample: Sample, first: int, second: int) -> Coupling:
         """The coupling between two bins, by index, after `couple`."""

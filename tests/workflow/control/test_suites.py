@@ -8,25 +8,11 @@ from radiowl.draws import Stream
 from radiowl.workflow import open_suite
 from radiowl.workflow.control.tracks import Track
 from radiowl.workflow.execution import threads
+from support.statistics import honesty, mean_residuals, sigmas
 from support.suites import run_suite, write_suite, write_toml
 
 BETA4 = np.exp(-8 * np.radians(10) ** 2)
 PRECISE = {"sky.nside": 32, "spectra.band_width": 16, "monte_carlo.mocks": 48, "monte_carlo.realisations": 48}
-
-
-def sigmas(tree, estimator, pairs, expected=0.0):
-    spectra = tree["spectra"].to_dataset().sel(estimator=estimator, pair=pairs)
-    return ((spectra["bias"] - expected) / spectra["bias_error"]).values
-
-
-def mean_residuals(tree, estimator):
-    """(cl − theory) in units of the error of the mean, for every mode, pair and band."""
-    spectra, mocks, noise = (
-        tree[x].to_dataset().sel(estimator=estimator)
-        for x in ("spectra", "realisations/mocks", "realisations/noise")
-    )
-    variance = sum(x["cl"].var("realisation", ddof=1) / x.sizes["realisation"] for x in (mocks, noise))
-    return (spectra["cl"] - spectra["theory"]) / np.sqrt(variance)
 
 
 @pytest.fixture(scope="module")
@@ -166,24 +152,6 @@ def test_growing_steps_stop_the_run(command, suite, monkeypatch):
     monkeypatch.setattr(Track, "signal", lambda self: signal(self) * 2 ** len(self.history))
     status, output = command("run", suite)
     assert (status, "its steps grew" in output, "iteration 3" in output) == (3, True, False)
-
-
-def honesty(tree, others, estimator):
-    """For another seed's mocks: the spread of (band power − theory)/error by mode, and χ²/dof."""
-    spectra = tree["spectra"].to_dataset().sel(estimator=estimator)
-    noise = others["spectra/noise"].sel(estimator=estimator)
-    residual = (
-        others["realisations/mocks/cl"].sel(estimator=estimator)
-        - noise
-        - others["spectra/theory"].sel(estimator=estimator)
-    )
-    rows = residual.sel(mode="EE").values.reshape(residual.sizes["realisation"], -1)
-    whitened = np.linalg.solve(
-        np.linalg.cholesky(spectra["covariance"].values.reshape(rows.shape[1], -1)), rows.T
-    )
-    return np.sqrt(
-        ((residual / spectra["error"]) ** 2).mean(["realisation", "pair", "band"])
-    ).values, np.mean(whitened**2)
 
 
 FLAT = {

@@ -1,0 +1,158 @@
+"""`robust`: shear from the misalignment of shapes and proxies, whatever the galaxies are like.
+
+Without lensing, the proxy p scatters evenly to both sides of the intrinsic shape x. So for any scale s,
+and with v the variance of one component of whatever blurs x,
+
+    φ_s = exp(−r²/2s²) [e² p* − p (r² − c)],    c = 2s²t,    t = v/(v + s²)
+
+has a mean of exactly 0 for every x. No IA, selection on x, or angle error that depends on x can bias it.
+Its response to shear is the mean over the galaxies themselves of
+
+    ∂φ_s/∂γ = exp(−r²/2s²) Re(e p*) [(1 − t) + (r²/(1 − t) − 4v)],
+
+where the inner bracket is what real lensing adds. The shear is Σ a_s <φ_s>/R, with weights a_s from the
+covariance of the scales.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..arrays import Real
+from ..draws import Scalar
+from ..errors import InputError
+from ..galaxies.model import GalaxyModel
+from ..galaxies.moments import HARMONICS, Profile, term
+from ..galaxies.own_errors import NO_OWN_ERRORS
+from ..galaxies.scores import ROBUST_SCALES, ROBUST_SIZE
+from ..jit import inlined
+
+_SCALES = np.array(ROBUST_SCALES)
+#: Fewer angles than this say nothing of a response, not even its error.
+FEWEST_ANGLES = 10
+#: A response that is known to worse than this is worth a warning.
+ROUGH = 0.01
+
+
+@inlined
+def coefficients(
+    s: Scalar, shape_variance: Scalar, shear_variance: Scalar, exact: bool
+) -> tuple[Scalar, ...]:
+    """The `ROBUST_SIZE` coefficients of one scale.
+
+    Under real lensing, unresolved shear of variance σ² blurs x by only σ²(1 − r²)², and also turns it,
+    which lowers <e²> by 8σ². The terms in `shear_variance` alone allow for both, to first order. Without
+    them, an rms of 0.04 would leak 0.6% of the IA.
+    """
+    v = shape_variance + shear_variance
+    t = v / (v + s * s)
+    if not exact:
+        return 1.0, -1.0, 2 * s * s * t, 1 - t, 0.0
+    turned = 1 - 8 * shear_variance
+    of_r2 = -turned - 3.5 * shear_variance * (1 - t) ** 2
+    return 1.0, of_r2, 2 * s * s * t * turned, 1 - t - 4 * shape_variance - 2 * shear_variance, 1 / (1 - t)
+
+
+def _coefficients(model: GalaxyModel, own_shape_error: float) -> Real:
+    """Shape (scale, coefficient)."""
+    variances = model.shape_error**2 + own_shape_error**2, model.unresolved_shear**2
+    return np.array([coefficients(s, *variances, model.lensing == "exact") for s in ROBUST_SCALES])
+
+
+class Response(NamedTuple):
+    """R, for scale weights of unit length, and its standard error."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class RobustWeights:
+    """Of its model, only the shape errors and the lensing can bias the shear. The rest sets weights."""
+
+    model: GalaxyModel
+    #: a_s
+    of_scales: Real
+
+    @classmethod
+    def fitted(cls, model: GalaxyModel, profile: Profile) -> Self:
+        """Choose the least noisy mix of scales for a sample whose angles line up in this way."""
+        errors = model.own_errors
+        c = _coefficients(model, math.sqrt(errors.share.sum(axis=0) @ errors.shape_errors**2))
+        r = profile.modulus[:, None]
+        window = np.exp(-(r**2) / (2 * _SCALES**2))
+        turning, steady = window * c[:, 0] * r**2, window * (c[:, 1] * r**2 + c[:, 2])
+        crossed = (turning.T * profile.cos4) @ steady
+        covariance = (turning.T * profile.weight) @ turning + (steady.T * profile.weight) @ steady
+        covariance += crossed + crossed.T
+        response = profile.cos2 @ (window * r * (c[:, 3] + c[:, 4] * r**2))
+        # The ridge keeps a small or very clean sample from setting scales against each other.
+        weights = np.linalg.lstsq(covariance + 1e-2 * np.diag(np.diag(covariance)), response)[0]
+        # One sign for all samples, so that angles which lie across the shapes give a negative response.
+        size = math.copysign(np.linalg.norm(weights), response[0])
+        return cls(model, weights / size if size else np.eye(len(_SCALES))[0])
+
+    def table(self, own_shape_error: float = 0.0) -> Real:
+        """The coefficients that `misalignment` takes."""
+        return np.asarray(self.of_scales[:, None] * _coefficients(self.model, own_shape_error)).ravel()
+
+    def terms(self, own_shape_error: float = 0.0) -> Real:
+        """φ, over `TERMS`."""
+        rows = zip(ROBUST_SCALES, self.table(own_shape_error).reshape(-1, ROBUST_SIZE), strict=True)
+        scales = [c[0] * term("e²p*", s) + c[1] * term("r²p", s) + c[2] * term("p", s) for s, c in rows]
+        return np.asarray(np.sum(scales, axis=0))
+
+    @cached_property
+    def of_galaxies(self) -> Real:
+        """The weight, response over variance, of a galaxy at each node of the own errors: (angle, shape)."""
+        errors = self.model.own_errors
+        if errors is NO_OWN_ERRORS:
+            return np.ones((1, 1))
+        weights = np.zeros(errors.share.shape)
+        for column, moments in self.model.moments_by_shape_node.items():
+            phi = self.terms(errors.shape_errors[column])
+            for row, betas in enumerate(errors.betas(HARMONICS)):
+                own = moments.scattered(betas)
+                weights[row, column] = (phi @ own.response[:, 0]) / (phi @ own.covariance @ phi)
+        return np.asarray(weights / np.sum(weights * errors.share))
+
+    def expected_response(self, profile: Profile, galaxies: float) -> Response:
+        """What this many galaxies of that profile would measure."""
+        c, r = self.table().reshape(-1, ROBUST_SIZE), profile.modulus[:, None]
+        part = np.sum(np.exp(-(r**2) / (2 * _SCALES**2)) * r * (c[:, 3] + c[:, 4] * r**2), axis=1)
+        mean = float(profile.cos2 @ part / profile.weight.sum())
+        square = float((profile.weight + profile.cos4) @ part**2 / (2 * profile.weight.sum()))
+        return Response(mean, math.sqrt((square - mean**2) / max(galaxies, 1)))
+
+
+def measured_response(weight: float, weight2: float, total: float, crossed: float, square: float) -> Response:
+    """From the sums of w and w², and for each galaxy's part R, of wR, w²R and w²R²."""
+    mean = total / weight
+    return Response(mean, math.sqrt(max(square - 2 * mean * crossed + mean**2 * weight2, 0)) / weight)
+
+
+def response_warning(response: Response, angles: float, to_get_more: str, to_turn: str) -> str | None:
+    """Refuse a response that cannot be divided by, and word a warning if it is rough, with these cures."""
+    otherwise = "or use an estimator other than robust."
+    if angles < FEWEST_ANGLES:
+        raise InputError(
+            f"{angles:.0f} galaxies with an angle are too few for robust to measure its response. "
+            f"{to_get_more}, {otherwise}"
+        )
+    quoted = f"robust's response is {response.value:.2g} ± {response.error:.2g}"
+    if abs(response.value) <= 3 * response.error:
+        raise InputError(
+            f"{quoted}, which is consistent with zero: these {angles:.0f} angles do not trace the shapes "
+            f"well enough. Check their frame and unit. {to_get_more}, {otherwise}"
+        )
+    if response.value < 0:
+        raise InputError(f"{quoted}, which is negative: the proxy angles lie across the shapes. {to_turn}.")
+    if response.error <= ROUGH * response.value:
+        return None
+    return (
+        f"robust's response is known to only {response.error / response.value:.1%}, from {angles:.0f} "
+        f"angles. The scale of its shear is as uncertain, and that of its spectra twice so. {to_get_more}."
+    )

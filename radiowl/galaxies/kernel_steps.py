@@ -1,0 +1,265 @@
+"""The kernel's steps. Each is one short loop over `LANES` cells, with two galaxies in each at a time.
+
+`s` is the scratch array, and `w` holds the random words. The loops have no branches, so they vectorise,
+and are short, so that the processor overlaps their iterations. The scratch array's rows are constants,
+which lets the compiler prove that they do not alias.
+"""
+
+import numpy as np
+
+from ..arrays import Integer, Real
+from ..draws import Scalar, decay, normal_pair, phasor, philox, rayleigh, short_turn, uniform, wrapped
+from ..jit import inlined
+from .scores import CURVATURE, SCORE_SIZE, misalignment, score, windows
+from .shapes import DEVIATE_MAX, QUANTILES
+
+f32, u32 = np.float32, np.uint32
+
+LANES = 64
+# Rows of the scratch array. Those from RADIUS on come in twos, for galaxies A and B.
+COUNT, GAMMA1, GAMMA2, IA1, IA2, SUMS = range(6)
+(
+    RADIUS,
+    PHASE,
+    PROXY,
+    DELTA1,
+    DELTA2,
+    TURN1,
+    TURN2,
+    E1,
+    E2,
+    P1,
+    P2,
+    O1,
+    O2,
+    SHEAR1,
+    SHEAR2,
+    U1,
+    U2,
+    WINDOW,
+    EXTRAS,
+) = range(SUMS + 10, SUMS + 48, 2)
+#: The sums that `KernelWeights` add, as pairs of rows: φ, its response, and the two scores.
+EXTRA_SUMS = 4
+ROWS = EXTRAS + 2 * EXTRA_SUMS
+#: A proxy error, in turns, so small that its draws are never wrapped, and can be scaled afterwards.
+UNIT_ERROR = 1 / 16
+
+
+@inlined
+def fill_words(w: Integer, pair: int, realisation: Scalar, label: Scalar, seed: Scalar) -> None:
+    for i in range(LANES):
+        w[0, i], w[1, i], w[2, i], w[3, i] = philox(w[4, i], pair, realisation, label, seed)
+
+
+@inlined
+def draw_intrinsic(s: Real, w: Integer, floor: Scalar, scale: Scalar, angle_error: Scalar) -> None:
+    for i in range(LANES):
+        s[RADIUS, i] = scale * rayleigh(floor + (f32(1) - floor) * uniform(w[0, i]))
+        s[RADIUS + 1, i] = scale * rayleigh(floor + (f32(1) - floor) * uniform(w[1, i]))
+    for i in range(LANES):
+        s[PHASE, i] = short_turn(w[3, i])
+        s[PHASE + 1, i] = short_turn(u32(w[3, i] >> u32(16)))
+        a, b = normal_pair(w[2, i], u32((w[0, i] & u32(255)) | (w[1, i] << u32(8))))
+        s[PROXY, i], s[PROXY + 1, i] = wrapped(angle_error * a), wrapped(angle_error * b)
+
+
+@inlined
+def look_up_radii(s: Real, table: Real) -> None:
+    for row in (RADIUS, RADIUS + 1):
+        for i in range(LANES):
+            position = s[row, i] * f32(QUANTILES / DEVIATE_MAX)
+            below = u32(position)
+            s[row, i] = table[below] + (position - f32(below)) * (table[below + u32(1)] - table[below])
+
+
+@inlined
+def draw_shape_errors(s: Real, w: Integer, sigma: Scalar) -> None:
+    for i in range(LANES):
+        a1, a2 = normal_pair(w[0, i], w[1, i])
+        b1, b2 = normal_pair(w[2, i], w[3, i])
+        s[DELTA1, i], s[DELTA2, i] = sigma * a1, sigma * a2
+        s[DELTA1 + 1, i], s[DELTA2 + 1, i] = sigma * b1, sigma * b2
+
+
+@inlined
+def _coarse_normal_pair(radius_word: Scalar, angle_word: Scalar) -> tuple[Scalar, Scalar]:
+    """From the high 16 bits of one word and the low 9 of another. Its variance is right to 1e-5."""
+    radius = rayleigh((f32(np.int32(radius_word >> u32(16))) + f32(0.5)) * f32(2.0**-16))
+    c, t = phasor((f32(np.int32(angle_word & u32(511))) - f32(255.5)) * f32(2.0**-9))
+    return radius * c, radius * t
+
+
+@inlined
+def draw_unresolved_shear(s: Real, w: Integer, sigma: Scalar) -> None:
+    for i in range(LANES):
+        a1, a2 = _coarse_normal_pair(w[1, i], w[0, i])
+        b1, b2 = _coarse_normal_pair(w[3, i], w[2, i])
+        s[SHEAR1, i], s[SHEAR2, i] = s[GAMMA1, i] + sigma * a1, s[GAMMA2, i] + sigma * a2
+        s[SHEAR1 + 1, i], s[SHEAR2 + 1, i] = s[GAMMA1, i] + sigma * b1, s[GAMMA2, i] + sigma * b2
+
+
+@inlined
+def scale_proxy_error(s: Real, which: int, elongated: Scalar, circular: Scalar, scale: Scalar) -> None:
+    """σ = elongated + (circular − elongated) exp(−|x|/scale)."""
+    for i in range(LANES):
+        modulus = np.sqrt(s[E1 + which, i] * s[E1 + which, i] + s[E2 + which, i] * s[E2 + which, i])
+        sigma = elongated + (circular - elongated) * decay(modulus / scale)
+        s[PROXY + which, i] = wrapped(s[PROXY + which, i] * f32(1 / UNIT_ERROR) * sigma)
+
+
+@inlined
+def draw_observed_errors(s: Real, w: Integer, sigma: Scalar) -> None:
+    for i in range(LANES):
+        a, b = normal_pair(w[0, i], w[1, i])
+        s[TURN1, i], s[TURN2, i] = phasor(wrapped(sigma * a))
+        s[TURN1 + 1, i], s[TURN2 + 1, i] = phasor(wrapped(sigma * b))
+
+
+@inlined
+def draw_outliers(s: Real, w: Integer, outliers: Scalar) -> None:
+    stretch = f32(1) / max(outliers, f32(1e-30))
+    for i in range(LANES):
+        # Given that a uniform deviate is below f, it is uniform below f: one word picks and turns.
+        a, b = uniform(w[2, i]) * stretch, uniform(w[3, i]) * stretch
+        core_a, core_b = s[PROXY, i], s[PROXY + 1, i]
+        s[PROXY, i] = a - f32(0.5) if a < f32(1) else core_a
+        s[PROXY + 1, i] = b - f32(0.5) if b < f32(1) else core_b
+
+
+@inlined
+def _times(a1: Scalar, a2: Scalar, b1: Scalar, b2: Scalar) -> tuple[Scalar, Scalar]:
+    return a1 * b1 - a2 * b2, a1 * b2 + a2 * b1
+
+
+@inlined
+def _direction(a1: Scalar, a2: Scalar) -> tuple[Scalar, Scalar]:
+    inverse = f32(1) / np.sqrt(a1 * a1 + a2 * a2 + f32(1e-30))
+    return a1 * inverse, a2 * inverse
+
+
+@inlined
+def intrinsic_shape(s: Real, which: int) -> None:
+    """e = γ_IA + e_ran."""
+    for i in range(LANES):
+        c, t = phasor(s[PHASE + which, i])
+        s[E1 + which, i] = s[IA1, i] + s[RADIUS + which, i] * c
+        s[E2 + which, i] = s[IA2, i] + s[RADIUS + which, i] * t
+
+
+@inlined
+def proxy_direction(s: Real, which: int) -> None:
+    """p = e/|e|, turned by the proxy's error."""
+    for i in range(LANES):
+        p1, p2 = _direction(s[E1 + which, i], s[E2 + which, i])
+        c, t = phasor(s[PROXY + which, i])
+        s[P1 + which, i], s[P2 + which, i] = _times(p1, p2, c, t)
+
+
+@inlined
+def lens_exactly(s: Real, which: int) -> None:
+    """e → (e + γ)/(1 + γ* e)."""
+    for i in range(LANES):
+        e1, e2, g1, g2 = s[E1 + which, i], s[E2 + which, i], s[SHEAR1 + which, i], s[SHEAR2 + which, i]
+        d1, d2 = _times(g1, -g2, e1, e2)
+        d1 += f32(1)
+        inverse = f32(1) / (d1 * d1 + d2 * d2)
+        e1, e2 = _times(e1 + g1, e2 + g2, d1, -d2)
+        s[E1 + which, i], s[E2 + which, i] = e1 * inverse, e2 * inverse
+
+
+@inlined
+def lens_additively(s: Real, which: int) -> None:
+    for i in range(LANES):
+        s[E1 + which, i] += s[SHEAR1 + which, i]
+        s[E2 + which, i] += s[SHEAR2 + which, i]
+
+
+@inlined
+def observe(s: Real, which: int) -> None:
+    """e → e + δ, and o = e/|e|."""
+    for i in range(LANES):
+        e1, e2 = s[E1 + which, i] + s[DELTA1 + which, i], s[E2 + which, i] + s[DELTA2 + which, i]
+        s[E1 + which, i], s[E2 + which, i] = e1, e2
+        s[O1 + which, i], s[O2 + which, i] = _direction(e1, e2)
+
+
+@inlined
+def turn_observed(s: Real, which: int) -> None:
+    for i in range(LANES):
+        turned = _times(s[O1 + which, i], s[O2 + which, i], s[TURN1 + which, i], s[TURN2 + which, i])
+        s[O1 + which, i], s[O2 + which, i] = turned
+
+
+@inlined
+def _weight(s: Real, i: int, number: Scalar) -> Scalar:
+    """1, a fraction for a cell's last galaxy, and 0 once the cell has run out."""
+    weight = s[COUNT, i] - number
+    weight = weight if weight < f32(1) else f32(1)
+    return weight if weight > f32(0) else f32(0)
+
+
+@inlined
+def _terms(s: Real, which: int, i: int, number: Scalar) -> tuple[Scalar, ...]:
+    """A galaxy's weight, then its e, p, p², e* p² and o."""
+    weight = _weight(s, i, number)
+    e1, e2, p1, p2 = s[E1 + which, i], s[E2 + which, i], s[P1 + which, i], s[P2 + which, i]
+    q1, q2 = _times(p1, p2, p1, p2)
+    t1, t2 = _times(e1, -e2, q1, q2)
+    return weight, e1, e2, p1, p2, q1, q2, t1, t2, s[O1 + which, i], s[O2 + which, i]
+
+
+@inlined
+def accumulate(s: Real, number: Scalar) -> None:
+    for i in range(LANES):
+        a, b = _terms(s, 0, i, number), _terms(s, 1, i, number + f32(1))
+        for k in range(10):
+            s[SUMS + k, i] += a[0] * a[k + 1] + b[0] * b[k + 1]
+
+
+@inlined
+def accumulate_extras(s: Real, number: Scalar, robust: Real, optimal: Real) -> None:
+    for which in (0, 1):
+        _misalign(s, which)
+        if len(robust):
+            _add_robust(s, which, number + f32(which), robust)
+        if len(optimal):
+            _add_scores(s, which, number + f32(which), optimal)
+
+
+@inlined
+def _misalign(s: Real, which: int) -> None:
+    """u = e p*, and the widest window."""
+    for i in range(LANES):
+        e1, e2 = s[E1 + which, i], s[E2 + which, i]
+        s[U1 + which, i], s[U2 + which, i] = _times(e1, e2, s[P1 + which, i], -s[P2 + which, i])
+        s[WINDOW + which, i] = decay(CURVATURE * (e1 * e1 + e2 * e2))
+
+
+@inlined
+def _add_turned(
+    s: Real, row: int, which: int, i: int, weight: Scalar, real: Scalar, imaginary: Scalar
+) -> None:
+    """Add weight × p × (real + i imaginary) to a pair of rows."""
+    first, second = _times(real, imaginary, s[P1 + which, i], s[P2 + which, i])
+    s[row, i] += weight * first
+    s[row + 1, i] += weight * second
+
+
+@inlined
+def _add_robust(s: Real, which: int, number: Scalar, c: Real) -> None:
+    for i in range(LANES):
+        weight, w = _weight(s, i, number), windows(s[WINDOW + which, i])
+        real, imaginary, response = misalignment(c, w, s[U1 + which, i], s[U2 + which, i])
+        _add_turned(s, EXTRAS, which, i, weight, real, imaginary)
+        s[EXTRAS + 2, i] += weight * response
+
+
+@inlined
+def _add_scores(s: Real, which: int, number: Scalar, c: Real) -> None:
+    for i in range(LANES):
+        weight, w = _weight(s, i, number), windows(s[WINDOW + which, i])
+        real, imaginary = score(c, 0, w, s[U1 + which, i], s[U2 + which, i])
+        _add_turned(s, EXTRAS + 4, which, i, weight, real, imaginary)
+        real, imaginary = score(c, SCORE_SIZE, w, s[U1 + which, i], s[U2 + which, i])
+        _add_turned(s, EXTRAS + 6, which, i, weight, real, imaginary)

@@ -114,18 +114,17 @@ def test_an_assumed_models_noise_suite_has_the_mocks_own_noise(tmp_path):
         },
     }
     suite = write_suite(tmp_path, changes, 1, 3e-5)
-    left = {}
+    sigmas_left = {}
     for name, extra in (("plain", {}), ("assumed", {"assumed.galaxies.angle_error_deg": 5})):
-        bb = (
-            run_suite(suite, tmp_path / f"{name}.zarr", extra)["spectra"]
-            .to_dataset()
-            .sel(mode="BB", pair="G1-G1")
+        tree = run_suite(suite, tmp_path / f"{name}.zarr", extra)
+        spectra, *suites = (
+            tree[x].to_dataset().sel(mode="BB", pair="G1-G1")
+            for x in ("spectra", "realisations/mocks", "realisations/noise")
         )
-        left[name] = ((bb["cl"] - bb["truth"]) / bb["noise"]).mean("band").values
-    print(left)
-    error = np.sqrt(2 / 128**2 * 2 / 24)
-    assert left["plain"][0] > 10 * error
-    assert np.all(np.abs(left["assumed"]) < 3 * error)
+        variance = sum((x["cl"] - x["truth"]).mean("band").var("realisation", ddof=1) / 24 for x in suites)
+        sigmas_left[name] = ((spectra["cl"] - spectra["truth"]).mean("band") / np.sqrt(variance)).values
+    assert sigmas_left["plain"][0] > 10
+    assert np.all(np.abs(sigmas_left["assumed"]) < 3), sigmas_left
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Run radiowl on whole surveys: configuration, lazy graphs, the controller and the store.
 
-Only the names in `__all__`, here and in `radiowl.workflow.plots`, are public.
+Only the names in `__all__`, here and in `radiowl.workflow.plots`, are public. So is
+`CobayaLikelihood`, which needs the cobaya extra.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
     from . import plots
     from .control.controller import run
     from .errors import RunError
+    from .inference.fit import fit
+    from .inference.forecast import forecast
+    from .inference.likelihood import Likelihood
     from .settings.config import Config
     from .settings.loading import load_config
     from .stages.estimate import estimate
@@ -20,8 +24,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Config",
+    "Likelihood",
     "RunError",
     "estimate",
+    "fit",
+    "forecast",
     "load_config",
     "open_suite",
     "plots",
@@ -32,7 +39,11 @@ __all__ = [
 
 _HOMES = {
     "Config": "settings.config",
+    "CobayaLikelihood": "inference.for_cobaya",
+    "Likelihood": "inference.likelihood",
     "RunError": "errors",
+    "fit": "inference.fit",
+    "forecast": "inference.forecast",
     "estimate": "stages.estimate",
     "load_config": "settings.loading",
     "open_suite": "storage.opening",

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ from .errors import RunError
 from .settings.builtin import NAMES, suite_text
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from .execution.runners import Runner
     from .settings.config import Config
 
@@ -39,6 +42,10 @@ Output = Annotated[
     str | None, typer.Option("--output", "-o", metavar="STORE", help="The default is NAME.zarr.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Delete an existing store first.")]
+Results = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="Also write a .csv, or a .html page with plots."),
+]
 ThreadCount = Annotated[
     int | None, typer.Option(min=1, help="Threads to use. The default is every core that fits.")
 ]
@@ -60,6 +67,54 @@ def _program(
 
     Exit status: 0 done, 2 bad input, 3 not converged, 1 anything else.
     """
+
+
+@app.command()
+def forecast(
+    suite: SuiteName,
+    overrides: Overrides = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SECTION.KEY=V1,V2,...", help="Try each of these values. Repeat for a grid."),
+    ] = None,
+    output: Results = None,
+) -> None:
+    """Give parameter errors and biases for each estimator, in seconds."""
+    from .inference.forecast import forecast
+    from .outputs.parameter_files import FORECAST_CAVEATS, check_results_path
+    from .settings.config import recorded
+    from .settings.loading import load_config, parse_sweeps
+
+    config = load_config(suite, overrides or [])
+    if output:
+        check_results_path(output)
+    _show_results(forecast(config, parse_sweeps(vary or [])), recorded(config), FORECAST_CAVEATS, output)
+
+
+@app.command()
+def fit(store: StoreName, overrides: Overrides = None, output: Results = None) -> None:
+    """Fit cosmological parameters to a store's spectra."""
+    from .inference.fit import fit
+    from .outputs.parameter_files import CAVEATS, check_results_path
+    from .settings.loading import checked_overrides
+    from .storage.opening import open_tree
+    from .storage.store import Store
+
+    if output:
+        check_results_path(output)
+    tree = open_tree(Store(store))
+    results = fit(tree, overrides or [])
+    _show_results(results, tree.attrs["config"] | checked_overrides(overrides or []), CAVEATS, output)
+
+
+def _show_results(results: "xr.Dataset", config: dict[str, Any], caveats: str, output: Path | None) -> None:
+    from .outputs.parameter_files import write_results
+    from .outputs.parameter_tables import parameter_tables
+
+    print(*parameter_tables(results), textwrap.fill(caveats, 100), sep="\n\n")
+    if output:
+        write_results(results, config, caveats, output)
+        print(f"\nResults: {output}")
 
 
 @app.command()
@@ -202,11 +257,17 @@ def export(
     store: StoreName,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Ends in .sacc or .csv.")],
     estimator: Annotated[str | None, typer.Option(help="Required if the store has more than one.")] = None,
+    shear_only: Annotated[
+        bool,
+        typer.Option(
+            "--shear-only", help="Leave out the IA, and name tracers as CosmoSIS and firecrown expect."
+        ),
+    ] = False,
 ) -> None:
     """Write one estimator's spectra as SACC or CSV."""
     from .outputs.export import export_spectra
 
-    export_spectra(store, output, estimator)
+    export_spectra(store, output, estimator, shear_only)
     print(f"Spectra: {output}")
 
 

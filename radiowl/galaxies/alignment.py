@@ -23,10 +23,10 @@ from .shapes import Shapes, blur_of, histogram_shapes
 _QUANTILES = (0, 0.01, 0.025, 0.05, 0.1, 0.17, 0.25, 0.35, 0.5, 0.65, 0.8, 0.92, 1)
 GROUPS = len(_QUANTILES) - 1
 _FEWEST_IN_GROUP = 20
-#: The accuracy of a prediction, which is added to the errors.
-_FLOOR = 0.003
+#: Added to the errors: the accuracy of a prediction in a fit, and the smallest misfit that is worth a word.
+_ACCURACY, _TOLERANCE = 0.0005, 0.003
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
-Parameter: TypeAlias = Literal["angle_error", "outlier_fraction", "round_angle_error"]
+AngleParameter: TypeAlias = Literal["angle_error", "outlier_fraction", "round_angle_error"]
 _UPPER_BOUNDS = {
     "angle_error": math.radians(45),
     "outlier_fraction": 0.99,
@@ -34,11 +34,13 @@ _UPPER_BOUNDS = {
 }
 
 
-class Fit(NamedTuple):
+class CurveFit(NamedTuple):
     #: The one that was given, with the fitted angle errors.
     model: GalaxyModel
     #: The rms of the blur that was allowed for beyond the model's.
     extra_blur: float
+    #: The χ² that was minimised, and that with the tolerance, by which the fit is judged.
+    cost: float
     chi2: float
     predicted: Real  # (group, n)
 
@@ -96,14 +98,13 @@ class Alignment:
     def points(self) -> int:
         return 2 * int(self._used.sum())
 
-    def overall(self, fit: Fit) -> Real:
+    def overall(self, fit: CurveFit) -> Real:
         """The prediction for the whole sample."""
         return np.asarray(self.share @ np.nan_to_num(fit.predicted))
 
-    def fit(self, model: GalaxyModel, free: Sequence[Parameter], extra_blur: float) -> Fit:
+    def fit(self, model: GalaxyModel, free: Sequence[AngleParameter], extra_blur: float) -> CurveFit:
         """Least squares over the `free` parameters, of which there may be none."""
         rho, posterior = self._posterior(model.with_measured_shapes(self.shapes, extra_blur))
-        whiten = np.linalg.inv(np.linalg.cholesky(self.covariance[self._used] + _FLOOR**2 * np.eye(2)))
 
         def changed(values: Iterable[float]) -> GalaxyModel:
             changes: dict[str, Any] = dict(zip(free, map(float, values), strict=True))
@@ -113,26 +114,32 @@ class Alignment:
             betas = np.array([trial.beta_at(n, rho) * trial.observed_beta(n) for n in ORDERS])
             return np.asarray(self.members @ np.sum(posterior * betas, axis=-1).T)
 
-        def residuals(values: Iterable[float]) -> Real:
-            return np.ravel(whiten @ (self.measured - predicted(changed(values)))[self._used, :, None])
+        def residuals(values: Iterable[float], floor: float = _ACCURACY) -> Real:
+            root = np.linalg.cholesky(self.covariance[self._used] + floor**2 * np.eye(2))
+            return np.linalg.solve(
+                root, (self.measured - predicted(changed(values)))[self._used, :, None]
+            ).ravel()
 
         best = np.array([0.3 * _UPPER_BOUNDS[name] for name in free])
         if free and self.points:
             best = optimize.least_squares(
                 residuals, best, bounds=(0, [_UPPER_BOUNDS[name] for name in free])
             ).x
-        return Fit(changed(best), extra_blur, float(np.sum(residuals(best) ** 2)), predicted(changed(best)))
+        cost, chi2 = (float(np.sum(residuals(best, floor) ** 2)) for floor in (_ACCURACY, _TOLERANCE))
+        return CurveFit(changed(best), extra_blur, cost, chi2, predicted(changed(best)))
 
-    def fit_with_blur(self, model: GalaxyModel, free: Sequence[Parameter], least: float, most: float) -> Fit:
+    def fit_with_blur(
+        self, model: GalaxyModel, free: Sequence[AngleParameter], least: float, most: float
+    ) -> CurveFit:
         """Allow for an extra blur of `least`, or for up to `most` if the data ask for that by over 3σ."""
         plain = self.fit(model, free, least)
-        if plain.chi2 <= 9 + self.points or most <= least:
+        if plain.cost <= 9 + self.points or most <= least:
             return plain
         fits = cache(lambda variance: self.fit(model, free, math.sqrt(variance)))
         search = optimize.minimize_scalar(
-            lambda variance: fits(variance).chi2, bounds=(least**2, most**2), options={"xatol": 3e-5}
+            lambda variance: fits(variance).cost, bounds=(least**2, most**2), options={"xatol": 3e-5}
         )
-        return fits(search.x) if search.fun < plain.chi2 - 9 else plain
+        return fits(search.x) if search.fun < plain.cost - 9 else plain
 
     def _posterior(self, model: GalaxyModel) -> tuple[Real, Real]:
         """For each observed |e|: intrinsic moduli (bin, node), and their probability times what the blur and

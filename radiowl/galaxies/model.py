@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Real
 from ..draws import Stream
-from .moments import HARMONICS, Moments, Profile, Quadrature, term
+from .moments import HARMONICS, Moments, Profile, Quadrature, blurring, term
 from .own_errors import NO_OWN_ERRORS, OwnErrors
 from .shapes import Blur, Shapes, rayleigh_shapes
 
@@ -17,7 +17,7 @@ Lensing: TypeAlias = Literal["exact", "additive"]
 ROUND_SCALE = 0.15
 #: So many neighbouring nodes of the own shape errors count as one size of blur.
 NODES_PER_BLUR = 4
-_deblurred = lru_cache(maxsize=8)(Shapes.deblurred)
+_blurred, _deblurred = (lru_cache(maxsize=32)(method) for method in (Shapes.blurred, Shapes.deblurred))
 
 
 def beta(n: int, angle_error: float, outlier_fraction: float = 0.0) -> float:
@@ -66,7 +66,7 @@ class GalaxyModel:
 
     @cached_property
     def observed_shapes(self) -> Shapes:
-        return self.measured_shapes or self.shapes.blurred(self.blur)
+        return self.measured_shapes or _blurred(self.shapes, self.blur)
 
     def with_measured_shapes(self, measured: Shapes, more_lensing: float = 0.0) -> Self:
         """Take the intrinsic shapes from a catalogue's, by undoing the model's blur and this much more."""
@@ -84,24 +84,12 @@ class GalaxyModel:
     @cached_property
     def profile(self) -> Profile:
         """Of galaxies with no errors of their own."""
-        return self._plain_quadrature.profile()
+        return self.quadrature(0.0).profile()
 
     def quadrature(self, own_shape_error: float) -> Quadrature:
-        return self._new_quadrature(own_shape_error) if own_shape_error else self._plain_quadrature
-
-    @cached_property
-    def _plain_quadrature(self) -> Quadrature:
-        return self._new_quadrature(0.0)
-
-    def _new_quadrature(self, own_shape_error: float) -> Quadrature:
-        return Quadrature(
-            self.shapes,
-            self.beta_at,
-            math.hypot(self.shape_error, own_shape_error),
-            self.unresolved_shear,
-            self.lensing == "exact",
-            self.observed_beta(2),
-        )
+        shape_error = math.hypot(self.shape_error, own_shape_error)
+        grid = blurring(self.shapes, shape_error, self.unresolved_shear, self.lensing == "exact")
+        return Quadrature(grid, self.beta_at, self.observed_beta(2))
 
     @cached_property
     def moments_by_shape_node(self) -> dict[int, Moments]:

@@ -16,7 +16,7 @@ position angle by σ radians. It also multiplies a term's response to shear by 1
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -89,64 +89,90 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Quadrature:
-    """A grid of intrinsic moduli ρ, and for each the observed moduli r that it may be blurred to."""
+class Blurring:
+    """A grid of intrinsic moduli ρ, and for each the observed moduli r that it may be blurred to.
+
+    This is most of the work, and none of it depends on the angle errors.
+    """
 
     shapes: Shapes
-    #: β_n of the proxy angle, given n and ρ.
-    beta: Callable[[int, Real], Real]
     shape_error: float
     lensing_rms: float
     exact_lensing: bool
-    #: β₂ of the observed angle, which o alone is made from.
-    observed_beta: float
 
     @cached_property
-    def _rho(self) -> Real:
+    def rho(self) -> Real:
         return np.asarray(self.shapes.edges[-1] * np.linspace(0, 1, _MODULI + 1)[1:] ** 2)
 
+    @cached_property
+    def share(self) -> Real:
+        """The quadrature weight of each ρ."""
+        return np.asarray(
+            self.shapes.probability @ CubicSpline(self.rho, np.eye(_MODULI))(self.shapes.radius)
+        )
+
     @property
-    def _turn_variance(self) -> float:
+    def turn_variance(self) -> float:
         """Of the position angle, from real lensing."""
         return self.lensing_rms**2 if self.exact_lensing else 0.0
 
     @cached_property
-    def _rice(self) -> tuple[Real, Real]:
+    def rice(self) -> tuple[Real, Real]:
         """r, of shape (ρ, node), and its probability times <cos 2m(α_obs − α_int)>: (m, ρ, node)."""
-        rho = self._rho[:, None]
+        rho = self.rho[:, None]
         blur = blur_of(rho, self.shape_error, self.lensing_rms, self.exact_lensing)
         sigma = np.maximum(blur, 3e-4 * (1 + rho))  # which keeps the Bessel functions in range
         low, high = np.maximum(rho - _REACH * sigma, 0), rho + _REACH * sigma
         r = low + (high - low) * (_NODES + 1) / 2
         density = r / sigma**2 * np.exp(-((r - rho) ** 2) / (2 * sigma**2)) * (high - low) * _NODE_WEIGHTS / 2
         m = np.arange(HARMONICS)[:, None, None]
-        return r, density * special.ive(m, r * rho / sigma**2) * np.exp(-2 * m**2 * self._turn_variance)
+        return r, density * special.ive(m, r * rho / sigma**2) * np.exp(-2 * m**2 * self.turn_variance)
+
+    @cached_property
+    def parts(self) -> Real:
+        return radial_parts(self.rice[0])
+
+    @cached_property
+    def means(self) -> tuple[Real, Real]:
+        """h and h' of each term, at the shapes' own nodes."""
+        mean = CubicSpline(self.rho, np.einsum("tan,ant->at", self.rice[1][np.abs(1 - SPINS)], self.parts))
+        return mean(self.shapes.radius), mean(self.shapes.radius, 1)
+
+
+blurring = lru_cache(maxsize=32)(Blurring)
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    blurring: Blurring
+    #: β_n of the proxy angle, given n and ρ.
+    beta: Callable[[int, Real], Real]
+    #: β₂ of the observed angle, which o alone is made from.
+    observed_beta: float
 
     @cached_property
     def _misalignment(self) -> Real:
         """The probability of each ρ and r, times <cos 2mΔα>: (m, ρ, node)."""
-        share = self.shapes.probability @ CubicSpline(self._rho, np.eye(_MODULI))(self.shapes.radius)
-        betas = np.array([np.ones(_MODULI), *(self.beta(2 * m, self._rho) for m in range(1, HARMONICS))])
-        return np.asarray(self._rice[1] * (share * betas)[:, :, None])
+        grid = self.blurring
+        betas = np.array([np.ones(_MODULI), *(self.beta(2 * m, grid.rho) for m in range(1, HARMONICS))])
+        return np.asarray(grid.rice[1] * (grid.share * betas)[:, :, None])
 
     def profile(self) -> Profile:
-        return Profile(self._rice[0].ravel(), *(x.ravel() for x in self._misalignment[:3]))
+        return Profile(self.blurring.rice[0].ravel(), *(x.ravel() for x in self._misalignment[:3]))
 
     def moments(self) -> Moments:
-        parts = radial_parts(self._rice[0])
-        flat = parts.reshape(-1, len(TERMS))
+        flat = self.blurring.parts.reshape(-1, len(TERMS))
         by_harmonic = np.array([(flat.T * weight.ravel()) @ flat / 2 for weight in self._misalignment])
         covariance = np.take_along_axis(by_harmonic, np.abs(SPINS[:, None] - SPINS)[None], axis=0)[0]
-        response = self._response(parts)
+        response = self._response()
         response[-1] *= self.observed_beta
         covariance[-1, :-1] *= self.observed_beta
         covariance[:-1, -1] *= self.observed_beta
         return Moments(response, covariance)
 
-    def _response(self, parts: Real) -> Real:
-        m, rho, step = 1 - SPINS, self.shapes.radius[:, None], 1e-5
-        mean = CubicSpline(self._rho, np.einsum("tan,ant->at", self._rice[1][np.abs(m)], parts))
-        h, slope = mean(rho[:, 0]), mean(rho[:, 0], 1)
+    def _response(self) -> Real:
+        grid, m, step = self.blurring, 1 - SPINS, 1e-5
+        rho, (h, slope) = grid.shapes.radius[:, None], grid.means
 
         def betas(modulus: Real) -> Real:
             return np.hstack([np.ones_like(modulus), self.beta(2, modulus), self.beta(4, modulus)])[
@@ -157,7 +183,7 @@ class Quadrature:
         # IA moves x, and the proxy with it. Shear moves e alone, by γ − γ* x².
         to_ia = (beta * (slope + h / rho) + beta_slope * h) / 2
         to_shear = beta * (slope + m * h / rho) / 2
-        if self.exact_lensing:
+        if grid.exact_lensing:
             to_shear -= beta * rho**2 * (slope - m * h / rho) / 2
-            to_shear *= 1 + 2 * self._turn_variance * m
-        return np.stack([self.shapes.probability @ to_shear, self.shapes.probability @ to_ia], axis=1)
+            to_shear *= 1 + 2 * grid.turn_variance * m
+        return np.stack([grid.shapes.probability @ to_shear, grid.shapes.probability @ to_ia], axis=1)

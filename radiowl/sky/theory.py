@@ -1,4 +1,4 @@
-"""Shear and intrinsic-alignment spectra, as matrices of shape (ℓ, field, field) over G1…Gn, I1…In."""
+"""Redshift distributions, and spectra as matrices of shape (ℓ, field, field) over G1…Gn, I1…In."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,61 +39,6 @@ def photometric_bins(
                 f"theory.bin_edges: bin {number} holds no galaxies of theory.nz. Move its edges."
             )
     return bins
-
-
-def model_spectra(bins: Sequence[Redshifts], lmax: int, **model: float) -> Real:
-    """`limber_spectra` at every multipole."""
-    ell = np.geomspace(2, max(lmax, 8), 80)
-    return at_every_multipole(ell, limber_spectra(bins, ell, **model), lmax)
-
-
-def limber_spectra(
-    bins: Sequence[Redshifts],
-    ell: Real,
-    *,
-    omega_m: float,
-    omega_b: float,
-    h: float,
-    sigma_8: float,
-    n_s: float,
-    ia_amplitude: float,
-    ia_correlation: float,
-) -> Real:
-    """Limber spectra of flat ΛCDM (Eisenstein-Hu, halofit) with the non-linear alignment model.
-
-    Cross-spectra of shear with IA are the model's times −`ia_correlation`.
-    """
-    import pyccl
-
-    n = len(bins)
-    cl = np.zeros((len(ell), 2 * n, 2 * n))
-    try:
-        cosmology = pyccl.Cosmology(
-            Omega_c=omega_m - omega_b,
-            Omega_b=omega_b,
-            h=h,
-            sigma8=sigma_8,
-            n_s=n_s,
-            transfer_function="eisenstein_hu",
-        )
-        # pyccl integrates on the grid that it is given, so a coarse histogram is refined first.
-        grids = [np.linspace(part.z[0], part.z[-1], max(2001, len(part.z))) for part in bins]
-        tables = [(z, np.interp(z, part.z, part.density)) for z, part in zip(grids, bins, strict=True)]
-        tracers = [pyccl.WeakLensingTracer(cosmology, dndz=table) for table in tables] + [
-            pyccl.WeakLensingTracer(cosmology, dndz=(z, nz), has_shear=False, ia_bias=(z, np.ones_like(z)))
-            for z, nz in tables
-        ]
-        # Its "spline" integration is no faster, and fails or is far off for narrow bins.
-        for i, j in zip(*np.triu_indices(2 * n), strict=True):
-            cl[:, i, j] = cl[:, j, i] = pyccl.angular_cl(cosmology, tracers[i], tracers[j], ell)
-    except (pyccl.CCLError, ValueError) as error:
-        raise InputError(
-            f"pyccl cannot compute this [theory]. Check its values. pyccl says: {error}"
-        ) from None
-    cl[:, n:, n:] *= ia_amplitude**2
-    cl[:, :n, n:] *= -ia_correlation * ia_amplitude
-    cl[:, n:, :n] *= -ia_correlation * ia_amplitude
-    return cl
 
 
 def shear_rms(ell: Real, cl: Real, start: float, stop: float) -> Real:

@@ -133,7 +133,7 @@ class _Run:
         resuming.discard_stale(store, self.basis)
         store.write("survey", results.survey_group(survey).assign_attrs({COPY: json.dumps(self.root)}))
         if observation.theory and self.theory is not None:
-            store.write("theory", results.theory_group(survey, self.theory, observation.theory.redshifts))
+            store.write("theory", results.theory_group(survey, self.theory, observation.theory))
         for path, group in observation.groups().items():
             store.write(path, group)
         status = COMPLETE

@@ -8,9 +8,10 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.sky.fields import pair_names, to_pairs
-from radiowl.sky.theory import Redshifts, has_signal
+from radiowl.sky.theory import has_signal
 from radiowl.statistics.coupling import Coupling
 
+from ..readers.small_tables import TrueSpectra
 from ..stages.labels import band_coordinates
 from ..surveys.survey import SUFFIXES, Survey
 from .realisations import Records
@@ -33,11 +34,14 @@ def survey_group(survey: Survey) -> xr.Dataset:
     return xr.Dataset(variables, {"bin": survey.bins})
 
 
-def theory_group(survey: Survey, cl: Real, redshifts: list[Redshifts]) -> xr.Dataset:
+def theory_group(survey: Survey, cl: Real, theory: TrueSpectra) -> xr.Dataset:
     group = xr.Dataset(
         {"cl": (("pair", "multipole"), to_pairs(cl))},
         {"pair": np.array(pair_names(survey.bins), object), "multipole": np.arange(len(cl))},
     )
+    if theory.ia_table:
+        group = group.assign(ia_factor=("ia_z", theory.ia_table[1])).assign_coords(ia_z=theory.ia_table[0])
+    redshifts = theory.redshifts
     if not redshifts:
         return group
     z = np.unique(np.concatenate([part.z for part in redshifts]))

@@ -26,7 +26,14 @@ from ..surveys.observation import Observation
 _LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")
 _CURE = "Choose another store, or pass --overwrite."
 #: Settings that choose which realisations are used, and change none of them.
-_FREE = ("name", "monte_carlo.max_iterations", "monte_carlo.tolerance", "monte_carlo.iterate")
+_FREE = (
+    "name",
+    "monte_carlo.max_iterations",
+    "monte_carlo.tolerance",
+    "monte_carlo.iterate",
+    "fit.",
+    "assumed.theory.",
+)
 _SIZED_BY = {"monte_carlo.mocks": "mocks", "monte_carlo.realisations": "noise"}
 #: Groups that are derived from the realisations, and written again by every run.
 SUMMARIES = ("spectra", "iterations", "windows")
@@ -73,7 +80,7 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
                 problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
         elif key == "monte_carlo.keep_maps" and (now == "all" or (was != "all" and now >= was)):
             continue
-        elif now != was and key not in _FREE:
+        elif now != was and not key.startswith(_FREE):
             problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
     if not problems and old["counts_sha256"] not in (None, new["counts_sha256"]):
         problems.append(

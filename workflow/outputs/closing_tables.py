@@ -1,56 +1,83 @@
 """The tables that close a run, and that open its report."""
 
-import math
-
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from ..storage.opening import stored_group
 from .check_tables import catalogue_tables, response_tables
-from .plain_tables import PlainTable, with_error
+from .plain_tables import PlainTable, significant, with_error
 
-
-def results_table(tree: xr.DataTree, every_pair: bool = False) -> PlainTable:
-    spectra, iterations = tree["spectra"].to_dataset(), tree["iterations"].to_dataset()
-    pairs = [pair for pair in spectra["pair"].values if every_pair or len(set(pair.split("-"))) == 1]
-    pairs = [pair for pair in pairs if spectra["cl"].sel(pair=pair).notnull().any()]
-    if "catalogue" in tree.attrs:
-        title, rows = "Signal to noise of EE, and χ² per band of BB against zero", []
-        for pair in pairs:
-            sigmas = (spectra["cl"] / spectra["error"]).sel(pair=pair)
-            rows.append(
-                [
-                    f"{pair} EE",
-                    *map(_plain, (sigmas.sel(mode="EE").mean("band") * sigmas.sizes["band"] ** 0.5).values),
-                ]
-            )
-            rows.append([f"{pair} BB", *map(_plain, (sigmas.sel(mode="BB") ** 2).mean("band").values)])
-    else:
-        title = "Bias of EE in percent: the mean of cl/truth − 1"
-        bias, error = (100 * spectra[name].T.to_pandas() for name in ("bias", "bias_error"))
-        rows = [[pair, *map(with_error, bias.loc[pair], error.loc[pair])] for pair in pairs]
-    counts = iterations["step"].count("iteration").values
-    states = zip(counts, iterations["iterated"].values, iterations["converged"].values, strict=True)
-    rows.append(
-        [
-            "iterations",
-            *(f"{n}, {'' if good else 'NOT '}converged" if used else "0" for n, used, good in states),
-        ]
-    )
-    rows.append(
-        [
-            "unstable cells",
-            *(
-                f"{count:.3g}" if count < 100 else f"{count:,.0f}"
-                for count in spectra["unstable_cells"].values
-            ),
-        ]
-    )
-    return PlainTable(title, ["", *spectra["estimator"].values], rows)
-
-
-def _plain(value: float) -> str:
-    return "–" if math.isnan(value) else f"{value:.2f}"
+#: A bias is given in percent only if it is known to this share of the signal.
+_MEASURED = 0.1
 
 
 def summary_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTable]:
-    results = [results_table(tree, every_pair)] if "spectra" in tree and "iterations" in tree else []
+    results = _results(tree, every_pair) if "spectra" in tree and "iterations" in tree else []
     return catalogue_tables(tree) + response_tables(tree) + results
+
+
+def _results(tree: xr.DataTree, every_pair: bool) -> list[PlainTable]:
+    spectra = stored_group(tree, "spectra")
+    measured = spectra["cl"].notnull().any(["estimator", "mode", "band"]).to_series()
+    pairs = [pair for pair in measured.index[measured] if every_pair or len(set(pair.split("-"))) == 1]
+    header = ["", *spectra["estimator"].values]
+    tables = _of_catalogue(spectra, pairs) if "catalogue" in tree.attrs else _of_mocks(spectra, pairs)
+    tables["Convergence"] = _convergence(spectra, stored_group(tree, "iterations"))
+    return [PlainTable(title, header, rows) for title, rows in tables.items() if rows]
+
+
+def _signal_to_noise(spectra: xr.Dataset, pairs: list[str]) -> pd.DataFrame:
+    """Of each pair's theory by itself, with its bands' covariance: (pair, estimator)."""
+    table = pd.DataFrame(np.nan, pairs, spectra["estimator"].values)
+    for name in table.columns:
+        one = spectra[["theory", "covariance"]].sel(estimator=name, mode="EE", pair=pairs, pair2=pairs).load()
+        for k, pair in enumerate(pairs):
+            signal, covariance = one["theory"].values[k], one["covariance"].values[k, :, k]
+            if np.isfinite(covariance).all():
+                table.loc[pair, name] = np.sqrt(signal @ np.linalg.lstsq(covariance, signal)[0])
+    return table
+
+
+def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[str]]]:
+    ratio = _signal_to_noise(spectra, pairs)
+    bias, error = (spectra[name].T.to_pandas().loc[pairs] for name in ("bias", "bias_error"))
+    percent = 100 * bias.where(error < _MEASURED)
+
+    def rows(values: pd.DataFrame, errors: pd.DataFrame) -> list[list[str]]:
+        return [
+            [x, *map(with_error, values.loc[x], errors.loc[x])] for x in pairs if values.loc[x].notna().any()
+        ]
+
+    return {
+        "Signal to noise of EE, in one survey": [
+            [pair, *map(significant, ratio.loc[pair])] for pair in pairs
+        ],
+        "Bias of EE, in units of one survey's error on its amplitude": rows(bias * ratio, error * ratio),
+        "Bias of EE in percent, where it is measured: the mean of cl/truth − 1": rows(percent, 100 * error),
+    }
+
+
+def _of_catalogue(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[str]]]:
+    sigmas = (spectra["cl"] / spectra["error"]).load()
+    detection = sigmas.sel(mode="EE").mean("band") * sigmas.sizes["band"] ** 0.5
+    b_modes = (sigmas.sel(mode="BB") ** 2).mean("band")
+    rows = []
+    for pair in pairs:
+        rows += [
+            [f"{pair} {mode}", *map(significant, x.sel(pair=pair).values)]
+            for mode, x in (("EE", detection), ("BB", b_modes))
+        ]
+    return {"Signal to noise of EE, and χ² per band of BB against zero": rows}
+
+
+def _convergence(spectra: xr.Dataset, iterations: xr.Dataset) -> list[list[str]]:
+    counts, states = iterations["step"].count("iteration").values, []
+    for count, iterated, converged in zip(
+        counts, iterations["iterated"].values, iterations["converged"].values, strict=True
+    ):
+        states.append(f"{count}, {'converged' if converged else 'NOT converged'}" if iterated else "0")
+    unstable = [
+        f"{count:.3g}" if count < 100 else f"{count:,.0f}" for count in spectra["unstable_cells"].values
+    ]
+    return [["iterations", *states], ["unstable cells", *unstable]]

@@ -11,13 +11,21 @@ import xarray as xr
 
 from radiowl.errors import InputError
 
-from ..storage.opening import open_suite
+from ..errors import Notes
+from ..settings.config import Config
+from ..storage.opening import open_suite, stored_group
 from .saving import check_output, write_output
 
+#: Only shear has a standard type. A code that models lensing passes over the other two.
+_DATA_TYPES = {
+    "GG": "galaxy_shear_cl_ee",
+    "GI": "galaxy_shearAlignment_cl_ee",
+    "II": "galaxy_alignment_cl_ee",
+}
 
-def export_spectra(store: str, path: Path, estimator: str | None) -> None:
-    writers = {".sacc": _sacc, ".csv": _csv}
-    if path.suffix.lower() not in writers:
+
+def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bool = False) -> None:
+    if path.suffix.lower() not in (".sacc", ".csv"):
         raise InputError(f"{path} must end in .sacc or .csv.")
     check_output(path)
     tree = open_suite(store)
@@ -27,11 +35,23 @@ def export_spectra(store: str, path: Path, estimator: str | None) -> None:
     if estimator not in names and (estimator or len(names) > 1):
         raise InputError(f"Pass --estimator with one of those in {store}: {', '.join(names)}.")
     spectra = tree["spectra"].to_dataset().sel(estimator=estimator or names[0])
-    measured = np.flatnonzero(spectra["cl"].notnull().all(["mode", "band"]))  # standard has no IA
-    write_output(path, writers[path.suffix.lower()](tree, spectra.isel(pair=measured, pair2=measured)))
+    wanted = spectra["cl"].notnull().all(["mode", "band"]).values  # standard has no IA
+    if shear_only:
+        wanted &= ["I" not in pair for pair in spectra["pair"].values]
+    spectra = spectra.isel(pair=np.flatnonzero(wanted), pair2=np.flatnonzero(wanted))
+    notes = Notes()
+    if spectra["estimator"] == "standard":
+        notes.warn(
+            "The standard estimator's spectra hold IA as well as shear: GG + GI + IG + II. Model both."
+        )
+    elif spectra["estimator"] == "bb":
+        notes.warn("The bb estimator's shear spectra hold some of the IA.")
+    write_output(
+        path, _sacc(tree, spectra, shear_only, notes) if path.suffix.lower() == ".sacc" else _csv(spectra)
+    )
 
 
-def _csv(tree: xr.DataTree, spectra: xr.Dataset) -> bytes:
+def _csv(spectra: xr.Dataset) -> bytes:
     values = ["cl", "error", "noise", "theory"]
     table = spectra[values].to_dataframe(["mode", "pair", "band"]).reset_index()
     text = io.StringIO()
@@ -39,7 +59,7 @@ def _csv(tree: xr.DataTree, spectra: xr.Dataset) -> bytes:
     return text.getvalue().encode()
 
 
-def _sacc(tree: xr.DataTree, spectra: xr.Dataset) -> bytes:
+def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes) -> bytes:
     """EE alone, since only it has a full covariance."""
     try:
         import sacc
@@ -47,21 +67,52 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset) -> bytes:
         raise InputError("Writing SACC needs the sacc library. Install radiowl's sacc extra.") from None
     estimator, pairs = str(spectra["estimator"].values), spectra["pair"].values.tolist()
     data = sacc.Sacc()
+    redshifts = _own_redshifts(tree, notes)
     data.metadata.update(radiowl=version("radiowl"), estimator=estimator, status=tree.attrs["status"])
+    if notes:
+        data.metadata["note"] = " ".join(notes)
+
+    def tracer(field: str) -> str:
+        """CosmoSIS reads a bin's number, from 0, after the last underscore."""
+        return f"source_{int(field[1:]) - 1}" if shear_only else field
+
     for field in dict.fromkeys(field for pair in pairs for field in pair.split("-")):
-        if "theory" in tree and "nz" in tree["theory"]:
-            nz = tree["theory"].to_dataset()["nz"].sel(bin=int(field[1:]))
-            data.add_tracer("NZ", field, nz["z"].values, nz.values, quantity="galaxy_shear")
+        quantity = "galaxy_shear" if field.startswith("G") else "galaxy_intrinsic_alignment"
+        if redshifts is None:
+            data.add_tracer("Misc", tracer(field), quantity=quantity)
         else:
-            data.add_tracer("Misc", field, quantity="galaxy_shear")
+            nz = redshifts.sel(bin=int(field[1:]))
+            data.add_tracer("NZ", tracer(field), nz["z"].values, nz.values, quantity=quantity)
     windows = tree["windows"].to_dataset()["window"].sel(estimator=estimator)
     for pair in pairs:
         window = sacc.BandpowerWindow(
             windows["multipole"].values, windows.sel(pair=pair).values.T.astype(float)
         )
         cl = spectra["cl"].sel(mode="EE", pair=pair)
-        data.add_ell_cl("galaxy_shear_cl_ee", *pair.split("-"), cl["ell"].values, cl.values, window=window)
+        first, second = pair.split("-")
+        data.add_ell_cl(
+            _DATA_TYPES[first[0] + second[0]],
+            tracer(first),
+            tracer(second),
+            cl["ell"].values,
+            cl.values,
+            window=window,
+        )
     data.add_covariance(spectra["covariance"].values.reshape(len(data.data), -1))
     with tempfile.TemporaryDirectory() as folder:
         data.save_fits(scratch := os.path.join(folder, "spectra.sacc"))
         return Path(scratch).read_bytes()
+
+
+def _own_redshifts(tree: xr.DataTree, notes: Notes) -> xr.DataArray | None:
+    if (
+        "theory" in tree
+        and "nz" in tree["theory"]
+        and Config.model_validate(tree.attrs["config"]).has_own_redshifts
+    ):
+        return stored_group(tree, "theory")["nz"]
+    notes.warn(
+        "This store has no n(z) of its own, so its tracers have none. Add yours to the file, or set "
+        "theory.nz_files."
+    )
+    return None

@@ -8,11 +8,16 @@ class PlainTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
+    #: How many of the first columns are labels, which are set to the left.
+    labels: int = 1
 
     def __str__(self) -> str:
         rows = [row for row in (self.header, *self.rows) if row]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
+        sides = [str.ljust if column < self.labels else str.rjust for column in range(len(widths))]
+        lines = [
+            [side(text, width) for side, text, width in zip(sides, row, widths, strict=True)] for row in rows
+        ]
         return "\n".join([self.title, *("  " + "   ".join(line).rstrip() for line in lines)])
 
 
@@ -24,3 +29,10 @@ def with_error(value: float, error: float) -> str:
         return f"{value:+.3g}"
     digits = min(max(1 - math.floor(math.log10(error)), 0), 6)
     return f"{value:+.{digits}f} ± {error:.{digits}f}"
+
+
+def significant(value: float) -> str:
+    """To about three digits, with no exponent."""
+    if math.isnan(value):
+        return "–"
+    return f"{value:.0f}" if abs(value) >= 99.5 else f"{value:.1f}" if abs(value) >= 9.95 else f"{value:.2f}"

@@ -1,30 +1,39 @@
 """A store's plots and tables as one HTML file, with no script and nothing to fetch."""
 
-import base64
-import json
+import warnings
 from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
-import jinja2
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..settings.config import flattened
+from radiowl.errors import InputError, RadiowlWarning
+
+from ..inference.fit import fit
+from ..storage.identity import NOT_CONVERGED, UNFINISHED
 from ..storage.opening import open_tree
 from ..storage.store import Store
 from . import check_plots, map_plots, spectrum_plots
 from .closing_tables import summary_tables
-from .drawing import png
+from .pages import Drawing, Page
+from .parameter_files import parameter_figures
+from .parameter_tables import parameter_tables
 from .saving import check_output, write_output
 
-#: A triangle of more fields than this keeps its size and scrolls, so that its labels stay legible.
-_WIDE_INCHES = 16
+_ALERTS = {
+    UNFINISHED: (
+        "This store is unfinished.",
+        "Its run is still going or was stopped. Run the same command again to resume it.",
+    ),
+    NOT_CONVERGED: (
+        "This suite has not converged.",
+        "The spectra of the estimators marked below still hold some noise bias.",
+    ),
+}
 
 
-def _sections(tree: xr.DataTree) -> list[tuple[str, Callable[[], Figure]]]:
+def _sections(tree: xr.DataTree) -> list[Drawing]:
     sections: list[tuple[str, Callable[..., Figure]]] = []
     if "spectra" in tree:
         sections.append(("Spectra", spectrum_plots.triangle))
@@ -42,22 +51,22 @@ def _sections(tree: xr.DataTree) -> list[tuple[str, Callable[[], Figure]]]:
     return [(title, partial(draw, tree)) for title, draw in sections]
 
 
-def _image(title: str, figure: Figure) -> dict[str, Any]:
-    wide = figure.get_figwidth() > _WIDE_INCHES
-    return {"title": title, "wide": wide, "data": base64.b64encode(png(figure, 90 if wide else 110)).decode()}
-
-
 def write_report(store: str, path: Path) -> None:
     check_output(path)
     tree = open_tree(Store(store))
-    source = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    settings = flattened(tree.attrs["config"])
-    text = page.render(
-        store=store,
-        root=tree.attrs,
-        tables=summary_tables(tree, every_pair=True),
-        figures=[_image(title, draw()) for title, draw in _sections(tree)],
-        settings={key: json.dumps(x, ensure_ascii=False) for key, x in settings.items() if x is not None},
-    )
-    write_output(path, text.encode(errors="replace"))
+    root, tables, figures = tree.attrs, summary_tables(tree, every_pair=True), _sections(tree)
+    description = f"{store}: {'a catalogue' if 'catalogue' in root else 'a forecast'}, {root['status']}."
+    messages = list(root["warnings"])
+    try:
+        with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # The page lists them.
+            results = fit(tree)
+    except InputError as error:
+        description += f" It has no parameters here. {error}"
+    else:
+        tables, figures = parameter_tables(results) + tables, parameter_figures(results) + figures
+        messages += results.attrs["warnings"]
+    facts = {f"SHA-256 of {key}": " ".join(digests) for key, digests in root["inputs"].items()} | root[
+        "versions"
+    ]
+    page = Page(root["config"], description, messages, tables, figures, facts, _ALERTS.get(root["status"]))
+    write_output(path, page.html())

@@ -19,7 +19,7 @@ from . import cells, figures, tables
 #: A tenth of the area, with the paper's cells, since CBB's bias depends on the galaxies in each.
 QUICK = {"sky.area_deg2": 330, "spectra.lmax": 1024, "monte_carlo.mocks": 32, "monte_carlo.realisations": 32}
 #: What may differ in a store that is reused. The outputs then say how.
-_SIZE = ("sky.", "spectra.", "monte_carlo.", "name", "seed")
+_SIZE = ("sky.", "spectra.", "monte_carlo.", "name", "seed", "fit.", "assumed.theory.")
 
 
 def reproduce(folder: Path, store: str | None, quick: bool, threads: int | None) -> bool:
@@ -81,7 +81,11 @@ def _reuse(store: str) -> xr.DataTree:
 
 def _sky_note(tree: xr.DataTree, quick: bool) -> str:
     """Say so if the spectra are not from the full-size suite. Only numbers go in, never a user's text."""
-    changed = {key for key in _differences(tree) if key not in ("name", "seed", "monte_carlo.keep_maps")}
+    changed = {
+        key
+        for key in _differences(tree)
+        if not key.startswith(("name", "seed", "monte_carlo.keep_maps", "fit.", "assumed."))
+    }
     notes = [] if tree.attrs["status"] == COMPLETE else ["Not converged"]
     if changed:
         settings, top = tree.attrs["config"]["monte_carlo"], int(tree["spectra/ell_below"].max()) - 1

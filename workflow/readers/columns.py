@@ -6,7 +6,7 @@ from typing import NamedTuple
 from radiowl.errors import InputError
 
 from ..errors import Notes
-from ..settings.config import Catalogue
+from ..settings.sections import Catalogue
 from .tables.base import Table
 
 _SHAPES = [("e1", "e2"), ("major", "minor", "position_angle")]

@@ -14,7 +14,8 @@ from radiowl.sky.geometry import Geometry
 from radiowl.sky.healpix import Healpix, polar_cap
 
 from ..errors import Notes
-from ..settings.config import Config, Sky
+from ..settings.config import Config
+from ..settings.sections import Sky
 from .tables import reading
 
 _NONE = np.zeros(0, np.int64)

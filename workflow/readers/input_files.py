@@ -16,6 +16,7 @@ def input_files(config: Config) -> dict[str, list[str]]:
         "galaxies.shapes": shapes if isinstance(shapes, list) else [shapes],
         "assumed.galaxies.shapes": assumed if isinstance(assumed, list) else [assumed],
         "theory.nz_files": config.theory.nz_files or [],
+        "theory.ia_file": [config.theory.ia_file],
         "theory.spectra_file": [config.theory.spectra_file],
         "catalogue.path": expand_paths(config.catalogue.path) if config.catalogue else [],
     }

@@ -9,20 +9,19 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.galaxies.shapes import Shapes, tabulated_shapes
+from radiowl.sky.cosmology import Alignments, Cosmology, Limber, model_spectra
 from radiowl.sky.fields import field_names
 from radiowl.sky.theory import (
     SMALLEST_SCALE_ELL,
     Redshifts,
     at_every_multipole,
-    limber_spectra,
-    model_spectra,
     not_positive,
     photometric_bins,
     shear_rms,
 )
 
 from ..errors import Notes
-from ..settings.config import MAX_BINS, MODEL_KEYS, Config, Theory
+from ..settings.sections import COSMOLOGY_KEYS, MAX_BINS, Theory
 from .tables import open_table, read_columns
 
 
@@ -33,6 +32,17 @@ class TrueSpectra:
     settings: Theory
     redshifts: list[Redshifts]
     table: tuple[Real, Real] | None = None
+    #: From `ia_file`.
+    ia_table: tuple[Real, Real] | None = None
+
+    @property
+    def cosmology(self) -> Cosmology:
+        return Cosmology(**self.settings.model_dump(include=set(COSMOLOGY_KEYS)))
+
+    @property
+    def alignments(self) -> Alignments:
+        theory = self.settings
+        return Alignments(theory.ia_amplitude, theory.ia_correlation, theory.ia_eta, self.ia_table)
 
     @property
     def bins(self) -> int:
@@ -49,14 +59,14 @@ class TrueSpectra:
     def compute(self, lmax: int) -> Real:
         if self.table:
             return at_every_multipole(*self.table, lmax)
-        return model_spectra(self.redshifts, lmax, **self.settings.model_dump(include=set(MODEL_KEYS)))
+        return model_spectra(self.redshifts, lmax, self.cosmology, self.alignments)
 
     @cached_property
     def _all_scales(self) -> tuple[Real, Real]:
         if self.table:
             return self.table
         ell = np.geomspace(2, SMALLEST_SCALE_ELL, 40)
-        return ell, limber_spectra(self.redshifts, ell, **self.settings.model_dump(include=set(MODEL_KEYS)))
+        return ell, Limber(self.redshifts, ell, self.cosmology).spectra(self.alignments)
 
     def resolved_shear(self, lmax: float) -> Real:
         """Each bin's rms, in one component."""
@@ -72,15 +82,26 @@ class TrueSpectra:
         return shear_rms(*self._all_scales, lmax, SMALLEST_SCALE_ELL)
 
 
-def read_theory(config: Config, notes: Notes) -> TrueSpectra:
-    theory = config.theory
+def read_theory(theory: Theory, notes: Notes) -> TrueSpectra:
     if theory.spectra_file:
         return TrueSpectra(theory, [], read_spectra(theory.spectra_file, notes))
+    ia_table = read_ia_factor(theory.ia_file) if theory.ia_file else None
+    return TrueSpectra(theory, read_bins(theory, notes), ia_table=ia_table)
+
+
+def read_bins(theory: Theory, notes: Notes) -> list[Redshifts]:
     if theory.nz_files:
-        return TrueSpectra(theory, [read_redshifts(path, theory.nz_at, notes) for path in theory.nz_files])
-    return TrueSpectra(
-        theory, photometric_bins(theory.bin_edges, theory.photo_z_error, **theory.nz.model_dump())
-    )
+        return [read_redshifts(path, theory.nz_at, notes) for path in theory.nz_files]
+    return photometric_bins(theory.bin_edges, theory.photo_z_error, **theory.nz.model_dump())
+
+
+def read_ia_factor(path: str) -> tuple[Real, Real]:
+    z, factor = _two_columns(path, "z and the factor on the IA amplitude", "z|z_.*|redshift")
+    if len(z) < 2 or z[0] < 0 or np.any(np.diff(z) <= 0):
+        raise InputError(
+            f"{path}: z must be the first column, with two or more values that rise from 0 or more."
+        )
+    return z, factor
 
 
 def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:

@@ -16,7 +16,8 @@ from radiowl.galaxies.binning import MODULUS_EDGES, Sources
 from radiowl.sky.geometry import Geometry
 
 from ..errors import Notes
-from ..settings.config import Catalogue, Config
+from ..settings.config import Config
+from ..settings.sections import Catalogue
 from .columns import PYBDSF_ANGLE, Column, resolve_columns
 from .tables import open_table, reading
 from .tables.base import Piece, Table

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 from radiowl.errors import InputError, suggest
 
-NAMES = ("quickstart", "paper", "ska1", "catalogue")
+NAMES = ("quickstart", "paper", "ska1", "ska-mid", "ska2", "catalogue")
 
 
 def suite_text(name: str) -> str:

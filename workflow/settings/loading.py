@@ -9,17 +9,18 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 from pydantic import ValidationError
 
 from radiowl.errors import InputError, RadiowlWarning, suggest
 
 from .builtin import NAMES, suite_text
-from .config import MODEL_KEYS, Config, Section, flattened
+from .config import Config, flattened
 from .encodings import decode
+from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, Section
 
-_MODEL = [f"theory.{key}" for key in MODEL_KEYS]
+_MODEL = [f"theory.{key}" for key in COSMOLOGY_KEYS + ALIGNMENT_KEYS]
 _NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
 #: Pairs of groups that exclude each other. An override from one group drops the file's keys of the other.
 _RIVALS = [
@@ -38,21 +39,23 @@ _GEOMETRY_KEYS = {
     "healpix": ["sky.nside", "sky.area_deg2"],
     "flat": ["sky.cell_arcmin", "sky.shape", "sky.centre_deg"],
 }
+#: These may also be in [assumed].
 _PATHS = (
     "sky.mask",
     "galaxies.shapes",
-    "assumed.galaxies.shapes",
     "theory.nz_files",
+    "theory.ia_file",
     "theory.spectra_file",
     "catalogue.path",
 )
+Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
 
 
-def load_config(suite: str | os.PathLike[str], overrides: Mapping[str, Any] | Iterable[str] = ()) -> Config:
+def load_config(suite: str | os.PathLike[str], overrides: Overrides = ()) -> Config:
     """Read a suite file, or a built-in suite by its name.
 
     Args:
-        suite: A path, or quickstart, paper, ska1 or catalogue.
+        suite: A path, or the name of a built-in suite, such as quickstart.
         overrides: `{"sky.nside": 256}`, or `["sky.nside=256"]` as on the command line. `None`, or
             `none`, returns a key to its default. Paths here are relative to the working directory.
     """
@@ -67,10 +70,34 @@ def load_config(suite: str | os.PathLike[str], overrides: Mapping[str, Any] | It
     if not document:
         warnings.warn(f"{source} sets nothing, so every default applies.", RadiowlWarning, stacklevel=2)
     values = {"name": path.stem} | _normalised(flattened(document), folder, source)
-    if not isinstance(overrides, Mapping):
-        overrides = dict(map(_parse_override, [overrides] if isinstance(overrides, str) else overrides))
-    changes = _normalised(flattened(dict(overrides)), Path.cwd(), "--set")
+    return _validated(values, checked_overrides(overrides), "catalogue" in map(str.lower, document), source)
 
+
+def checked_overrides(overrides: Overrides) -> dict[str, Any]:
+    """By dotted key."""
+    if not isinstance(overrides, Mapping):
+        overrides = dict(map(parse_override, [overrides] if isinstance(overrides, str) else overrides))
+    return _normalised(flattened(dict(overrides)), Path.cwd(), "--set")
+
+
+def with_overrides(config: Config, overrides: Overrides) -> Config:
+    """As if these had been given to `load_config` too."""
+    changes, values = checked_overrides(overrides), flattened(config.model_dump(exclude_defaults=True))
+    # These have defaults that depend on other keys.
+    if not any(key.startswith("assumed.galaxies.") for key in changes):
+        values["monte_carlo.iterate"] = config.monte_carlo.iterate
+    else:
+        values.pop("monte_carlo.iterate", None)
+    if config.catalogue:
+        values |= {
+            "catalogue.compare_theory": config.catalogue.compare_theory,
+            "galaxies.shapes": config.galaxies.shapes,
+        }
+    with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # Loading has given them.
+        return _validated(values, changes, config.catalogue is not None, config.name)
+
+
+def _validated(values: dict[str, Any], changes: dict[str, Any], has_catalogue: bool, source: str) -> Config:
     for first, second in _RIVALS:
         for kept, dropped in ((first, second), (second, first)):
             if any(changes.get(key) is not None for key in kept):
@@ -79,7 +106,7 @@ def load_config(suite: str | os.PathLike[str], overrides: Mapping[str, Any] | It
         values = {key: x for key, x in values.items() if key not in _foreign_keys(changes["sky.geometry"])}
     values = {key: value for key, value in (values | changes).items() if value is not None}
 
-    nested: dict[str, Any] = {"catalogue": {}} if "catalogue" in map(str.lower, document) else {}
+    nested: dict[str, Any] = {"catalogue": {}} if has_catalogue else {}
     for key, value in values.items():
         *sections, last = key.split(".")
         table = nested
@@ -117,7 +144,7 @@ def _parse(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source} is not TOML: {error}, in {line[:80]!r}. {cure}") from None
 
 
-def _parse_override(text: str) -> tuple[str, Any]:
+def parse_override(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise InputError(f"--set {text} has no value. Write --set section.key=VALUE.")
@@ -129,6 +156,21 @@ def _parse_override(text: str) -> tuple[str, Any]:
         return key, None if value.lower() == "none" else value
 
 
+def parse_sweeps(texts: Iterable[str]) -> dict[str, list[Any]]:
+    """From `section.key=V1,V2,…`. A value may be a list itself."""
+    sweeps = {}
+    for text in texts:
+        key, equals, values = (part.strip() for part in text.partition("="))
+        if not equals or key in sweeps:
+            raise InputError(
+                f"--vary {text} has no values, or repeats a key. Write --vary section.key=V1,V2 once for "
+                "each."
+            )
+        items = re.findall(r"(?:\[[^\]]*\]|[^,])+", values)
+        sweeps[key] = [parse_override(f"{key}={item}")[1] for item in items]
+    return sweeps
+
+
 def settings(section: type[Section] = Config, prefix: str = "") -> Iterator[tuple[str, type[Section]]]:
     """Yield every setting's dotted name, and the section that declares it."""
     for name, field in section.model_fields.items():
@@ -138,13 +180,15 @@ def settings(section: type[Section] = Config, prefix: str = "") -> Iterator[tupl
 
 
 def _normalised(values: dict[str, Any], folder: Path, source: str) -> dict[str, Any]:
-    """Check the keys, lower the case of keys and keywords, and make paths absolute."""
-    known = [key for key, _ in settings()]
+    """Check the keys, put keys and keywords in their own letter case, and make paths absolute."""
+    known = {key.lower(): key for key, _ in settings()}
     result: dict[str, Any] = {}
     for written, value in values.items():
-        key = written.lower()
-        if key not in known:
-            raise InputError(f"{source}: {written} is not a setting. {_nearest(key, known)}")
+        if written.lower() not in known:
+            raise InputError(
+                f"{source}: {written} is not a setting. {_nearest(written.lower(), list(known.values()))}"
+            )
+        key = known[written.lower()]
         if key in result:
             raise InputError(f"{source}: {key} is set twice, in different letter cases. Keep one.")
         value = value.tolist() if hasattr(value, "tolist") else value  # from NumPy
@@ -159,7 +203,9 @@ def _normalised_value(key: str, value: Any, folder: Path) -> Any:
     if not isinstance(value, str | os.PathLike) or key == "name" or key.startswith("catalogue.columns."):
         return value
     text = os.fspath(value)
-    if key not in _PATHS or (key.endswith("galaxies.shapes") and text.lower() in ("rayleigh", "catalogue")):
+    if key.removeprefix("assumed.") not in _PATHS or (
+        key.endswith("galaxies.shapes") and text.lower() in ("rayleigh", "catalogue")
+    ):
         return text.lower().replace("center", "centre")
     path = os.path.abspath(folder / Path(text).expanduser())
     if key == "catalogue.path" and not os.path.exists(path):  # A glob, in a folder whose name is not one.

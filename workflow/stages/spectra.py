@@ -75,7 +75,7 @@ def _couple(survey: Survey, sample: Sample, indices: list[int]) -> Couplings:
     survey.couple(sample, sorted(set(indices)))
     couplings = [[survey.coupling(sample, i, j) for j in indices] for i in indices]
     for coupling in {coupling for row in couplings for coupling in row}:
-        check_decoupling(survey, coupling)
+        check_decoupling(survey.config, survey.edges, coupling)
     return couplings
 
 

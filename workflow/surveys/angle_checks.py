@@ -9,7 +9,7 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.galaxies.alignment import Alignment, Fit, Parameter
+from radiowl.galaxies.alignment import Alignment, AngleParameter, CurveFit
 from radiowl.galaxies.consistency import FALSE_ALARM, ChiSquare, cell_scale_shear
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.proxy import MAX_LENSING, ORDERS, ProxyCheck, check_proxy
@@ -18,11 +18,11 @@ from .census import Findings
 from .models import Settings
 
 #: Settings that may be "measure", and the parameters that this frees.
-_MEASURABLE: dict[str, tuple[Parameter, ...]] = {
+_MEASURABLE: dict[str, tuple[AngleParameter, ...]] = {
     "angle_error_deg": ("angle_error", "outlier_fraction"),
     "round_angle_error_deg": ("round_angle_error",),
 }
-_CORE: tuple[Parameter, ...] = _MEASURABLE["angle_error_deg"]
+_CORE: tuple[AngleParameter, ...] = _MEASURABLE["angle_error_deg"]
 _LARGEST_BLUR = 0.15
 #: Lensing of this rms, if `robust` is not told of it, leaks 0.4% of the IA.
 _UNTOLD_LENSING = 0.015
@@ -35,7 +35,7 @@ class AngleCheck:
     statistics: ProxyCheck
     curve: Alignment
     #: The curve as the settings describe it, with whatever they left to be measured.
-    fit: Fit
+    fit: CurveFit
     #: The rms of the shear that a cell's galaxies share.
     resolved_shear: float
 
@@ -131,7 +131,7 @@ class AngleCheck:
             shaped = self.curve.fit_with_blur(
                 model, (*_CORE, "round_angle_error"), least, math.hypot(least, MAX_LENSING)
             )
-            if shaped.chi2 < blurred.chi2 - 9:
+            if shaped.cost < blurred.cost - 9:
                 angles = np.degrees([shaped.model.round_angle_error or 0, shaped.model.angle_error])
                 message = (
                     f"The angle errors depend on shape, from {angles[0]:.0f}° for round galaxies to "

@@ -85,7 +85,11 @@ class RealCatalogue:
     def read(cls, config: Config, compute: Compute) -> Self:
         notes, digests = Notes(), hash_inputs(config)
         sources = SourceFiles.open(config, notes)
-        theory = read_theory(config, notes) if sources.settings.compare_theory else None
+        theory = read_theory(config.theory, notes) if sources.settings.compare_theory else None
+        if theory and theory.redshifts and not config.has_own_redshifts:
+            notes.warn(
+                "[theory] gives no n(z), so its spectra are those of the default one. Set theory.nz_files."
+            )
         found = take_census(config, sources, notes, compute)
         config, sources = found.config, found.sources
         if theory and theory.bins != sources.bins:

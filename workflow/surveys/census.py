@@ -23,7 +23,8 @@ from radiowl.sky.geometry import Geometry, nested_keys
 from ..errors import Notes
 from ..readers.footprint import band_edges, make_grid, select_cells
 from ..readers.sources import Part, RowCounts, SourceFiles
-from ..settings.config import DEFAULT_ESTIMATORS, MAX_BINS, Config
+from ..settings.config import Config
+from ..settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from .observation import Compute
 from .survey import Population, Sample
 

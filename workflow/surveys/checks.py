@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from radiowl.analytic import galaxies_for_cbb
+from radiowl.arrays import Integer
 from radiowl.errors import InputError
 from radiowl.statistics.coupling import Coupling
 
 from ..errors import Notes
 from ..readers.footprint import cells_for, regular_edges
+from ..settings.config import Config
 from .models import about_bin
 from .survey import Sample, Survey
 
@@ -40,20 +42,20 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
     for sample in samples:
         survey.couple(sample, indices, threads)
         for coupling in {survey.coupling(sample, i, j) for i in indices for j in indices}:
-            check_decoupling(survey, coupling)
+            check_decoupling(survey.config, survey.edges, coupling)
 
 
-def check_decoupling(survey: Survey, coupling: Coupling) -> None:
+def check_decoupling(config: Config, reported_edges: Integer, coupling: Coupling) -> None:
     if coupling.invertible:
         return
-    key = "spectra.edges" if survey.config.spectra.edges else "spectra.band_width"
+    key = "spectra.edges" if config.spectra.edges else "spectra.band_width"
     cure = "Use one band or a larger footprint, or make maps only with realisations = 0"
-    edges, width = coupling.edges, int(np.diff(survey.edges).min())
+    edges, width = coupling.edges, int(np.diff(reported_edges).min())
     for merged in (2**k for k in range(1, int(np.log2(len(edges))) + 1)):
         starts = regular_edges(0, len(edges) - 2, merged)
         response = np.add.reduceat(coupling.response, starts[:-1], axis=1) / np.diff(starts)[:, None]
         if replace(coupling, response=response, edges=edges[starts]).invertible:
-            cure = f"Make them {merged} times as wide: {merged * int(np.diff(survey.edges)[0])} or more"
+            cure = f"Make them {merged} times as wide: {merged * int(np.diff(reported_edges)[0])} or more"
             break
     raise InputError(
         f"{key}: bands of {width} multipoles are too narrow to decouple on this footprint. {cure}."

@@ -69,9 +69,15 @@ class SimulatedGalaxies:
             if weights.robust
         ]
 
-    def linear(self, name: str) -> list[Linear]:
-        """An estimator's response and covariance, on the `lensed` galaxies."""
-        each_bin = zip(self.assumed, self.weights, self.lensed, self.polarised_fractions, strict=True)
+    def linear(self, name: str, lensed: bool = True) -> list[Linear]:
+        """An estimator's response and covariance, on the `lensed` galaxies or with no signal."""
+        each_bin = zip(
+            self.assumed,
+            self.weights,
+            self.lensed if lensed else self.truth,
+            self.polarised_fractions,
+            strict=True,
+        )
         return [linearised(name, *one_bin) for one_bin in each_bin]
 
     def own_signal(self, name: str) -> Real:

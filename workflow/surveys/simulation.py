@@ -133,7 +133,7 @@ class Simulation:
     @classmethod
     def read(cls, config: Config, compute: Compute) -> Self:
         notes, digests = Notes(), hash_inputs(config)
-        theory = read_theory(config, notes)
+        theory = read_theory(config.theory, notes)
         settings = by_bin(config.galaxies.model_dump(), theory.bins)
         grid = make_grid(config.sky, notes)
         edges = band_edges(config, grid)

@@ -167,13 +167,14 @@ def _constant(fields):
 @pytest.mark.slow
 def test_a_full_suite_gives_back_every_spectrum_with_honest_errors(tmp_path):
     changes = FIFTH | {
-        "sky": {"nside": 256, "area_deg2": 3000},
-        "galaxies.density_arcmin2": 1.5,
+        "sky": {"nside": 256, "area_deg2": 1000},
+        "galaxies.density_arcmin2": 6.0,
         "galaxies.unresolved_shear": "theory",
-        "monte_carlo": {"estimators": OWN, "mocks": 64, "realisations": 64},
+        "spectra.band_width": 32,
+        "monte_carlo": {"estimators": OWN, "mocks": 48, "realisations": 48},
     }
-    tree = run_suite("quickstart", tmp_path / "1.zarr", changes, threads=2)
-    others = run_suite("quickstart", tmp_path / "2.zarr", changes | {"seed": 2}, threads=2)
+    tree = run_suite("quickstart", tmp_path / "1.zarr", changes)
+    others = run_suite("quickstart", tmp_path / "2.zarr", changes | {"seed": 2})
     print(tree["spectra"].to_dataset()[["bias", "bias_error"]].to_dataframe().dropna().round(4))
     assert tree.attrs["status"] == "complete"
     assert np.nanmax(np.abs(sigmas(tree, OWN, slice(None)))) < 3

@@ -9,6 +9,7 @@ import sacc
 
 from radiowl import RadiowlWarning
 from radiowl.workflow import open_suite, plots
+from radiowl.workflow.outputs.closing_tables import summary_tables
 from radiowl.workflow.storage.store import Store
 from support.suites import run_suite, write_suite
 
@@ -55,7 +56,7 @@ def test_no_plot_clips_its_labels_with_one_bin(tmp_path):
         write_suite(tmp_path, {"monte_carlo.estimators": ["standard", "fao_linear"]}, bins=1),
         tmp_path / "one.zarr",
     )
-    for name in set(plots.__all__) - {"alignment", "rotation"}:  # Those are a catalogue's.
+    for name in set(plots.__all__) - {"alignment", "rotation", "contours", "curves"}:  # not of this store
         figure = getattr(plots, name)(tree)
         figure.draw_without_rendering()
         drawn, page = figure.get_tightbbox(), figure.bbox_inches
@@ -69,9 +70,17 @@ def test_sacc_loads_the_export_with_the_same_numbers(command, finished):
     tree, data = open_suite(finished), sacc.Sacc.load_fits("out.sacc")
     spectra = tree["spectra"].to_dataset().sel(estimator="cbb", mode="EE")
     assert set(data.tracers) == {"G1", "G2", "I1", "I2"}
+    assert {name for name, tracer in data.tracers.items() if tracer.quantity == "galaxy_shear"} == {
+        "G1",
+        "G2",
+    }
+    assert data.get_tracer_combinations("galaxy_shear_cl_ee") == [("G1", "G1"), ("G1", "G2"), ("G2", "G2")]
     indices = {}
     for pair in spectra["pair"].values:
-        ell, cl, indices[pair] = data.get_ell_cl("galaxy_shear_cl_ee", *pair.split("-"), return_ind=True)
+        kind = ["galaxy_shear_cl_ee", "galaxy_shearAlignment_cl_ee", "galaxy_alignment_cl_ee"][
+            pair.count("I")
+        ]
+        ell, cl, indices[pair] = data.get_ell_cl(kind, *pair.split("-"), return_ind=True)
         assert np.array_equal([ell, cl], [spectra["ell"], spectra["cl"].sel(pair=pair)])
         window = data.get_bandpower_windows(indices[pair])
         seen = tree["theory/cl"].sel(pair=pair, multipole=window.values).values @ window.weight
@@ -102,3 +111,37 @@ def test_exports_of_standard_hold_shear_alone_and_the_redshift_distribution(comm
     )
     tracer = sacc.Sacc.load_fits("out.sacc").tracers["G1"]
     assert 0.5 < np.average(tracer.z, weights=tracer.nz) < 0.8
+
+
+def test_shear_only_has_the_names_and_the_one_grid_that_cosmosis_needs(command, suite, tmp_path):
+    for number, start in ((1, 0.1), (2, 0.55)):
+        np.savetxt(tmp_path / f"{number}.txt", np.c_[start + np.arange(9) / 10, np.hanning(11)[1:-1]])
+    changes = {
+        "theory.nz_files": [tmp_path / "1.txt", tmp_path / "2.txt"],
+        "monte_carlo.estimators": ["standard", "cbb"],
+    }
+    tree = run_suite(suite, tmp_path / "out.zarr", changes)
+    for name in ("cbb", "standard"):
+        assert command("export", "out.zarr", "-o", "out.sacc", "--estimator", name, "--shear-only")[0] == 0
+        data = sacc.Sacc.load_fits("out.sacc")
+        assert [int(tracer.split("_")[-1]) for tracer in data.tracers] == [0, 1]
+        assert np.array_equal(data.tracers["source_0"].z, data.tracers["source_1"].z)
+        cl, covariance = data.get_ell_cl("galaxy_shear_cl_ee", "source_0", "source_1", return_cov=True)[1:]
+        stored = tree["spectra"].to_dataset().sel(estimator=name, mode="EE", pair="G1-G2", pair2="G1-G2")
+        assert (len(data.mean), cl.tolist(), covariance.tolist()) == (
+            12,
+            stored["cl"].values.tolist(),
+            stored["covariance"].values.tolist(),
+        )
+        assert ("hold IA" in data.metadata.get("note", "")) == (name == "standard")
+
+
+def test_the_closing_table_leads_with_signal_to_noise_and_gives_only_measured_percentages(finished):
+    tree = open_suite(finished).load()
+    tree["spectra/bias_error"].loc[{"pair": "I1-I1"}] = 26.0
+    ratios, sigmas, percentages, _ = summary_tables(tree)
+    one = tree["spectra"].to_dataset().sel(estimator="bb", mode="EE", pair="G1-G1", pair2="G1-G1")
+    ratio = np.sqrt(one["theory"].values @ np.linalg.inv(one["covariance"].values) @ one["theory"].values)
+    assert float(ratios.rows[0][1]) == pytest.approx(ratio, rel=0.01)
+    assert float(sigmas.rows[0][1].split()[0]) == pytest.approx(one["bias"].item() * ratio, abs=0.01)
+    assert [row[0] for row in percentages.rows] == ["G1-G1", "G2-G2", "I2-I2"]

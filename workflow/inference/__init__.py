@@ -1,0 +1,1 @@
+"""From spectra to cosmological parameters: forecasts, fits and the likelihood."""

@@ -1,0 +1,255 @@
+"""Parameter errors and shifts for a suite, or for a grid of suites, with no realisations."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from radiowl.arrays import Real
+from radiowl.errors import InputError
+from radiowl.sky.fields import pair_names
+from radiowl.statistics.power import band_centres
+
+from ..errors import Notes
+from ..readers.footprint import cells_for
+from ..readers.small_tables import read_theory
+from ..settings.config import Config, by_bin, require_config
+from ..settings.loading import checked_overrides, with_overrides
+from ..settings.sections import COSMOLOGY_KEYS
+from ..surveys.models import check_responses
+from ..surveys.simulated_galaxies import SimulatedGalaxies
+from ..surveys.simulation import SimulatedCounts
+from .analyses import ANALYSES, Analysis, signal_to_noise
+from .expected import ExpectedFootprint, expected_spectra
+from .model import Model, assumed_theory, check_bins
+from .parameters import PARAMETERS
+from .solving import (
+    Solution,
+    linear_fit,
+    results_dataset,
+    unconstrained,
+    warn_of_degeneracies,
+    warn_of_idle_priors,
+)
+
+_LONGEST_SECONDS = 3600
+#: Rough costs, in seconds: of one point for each bin, and of one cosmology with each transfer function.
+_BIN_SECONDS, _COSMOLOGY_SECONDS = 0.15, {"eisenstein_hu": 0.25, "camb": 3.0}
+#: These name the result's own dimensions.
+_FIXED_KEYS = ("monte_carlo.estimators", "fit.parameters", "fit.ia_parameters")
+#: Keys that only a run has a use for.
+_RUN_KEYS = (
+    "name",
+    "seed",
+    "chunks.",
+    "monte_carlo.mocks",
+    "monte_carlo.realisations",
+    "monte_carlo.tolerance",
+    "monte_carlo.max_iterations",
+    "monte_carlo.keep_maps",
+)
+
+
+def forecast(config: Config, vary: Mapping[str, Sequence[Any]] | None = None) -> xr.Dataset:
+    """Say what a survey measures with each estimator, to first order in the signal and for Gaussian fields.
+
+    Args:
+        config: From `load_config`. Its [fit] says which parameters are free.
+        vary: Values to try for any keys, such as `{"galaxies.polarised_fraction": [0.1, 0.2]}`. The result
+            has one dimension for each key.
+
+    Returns:
+        `value`, `error` and `shift` over (estimator, analysis, parameter), and the parameters' `covariance`.
+        `shift` is the expected best fit minus the truth. `signal_to_noise` is over (estimator, field).
+        `noise` is the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
+    """
+    require_config(config)
+    axes = _axes(vary or {})
+    _check_size(config, axes)
+    configs = (
+        [with_overrides(config, dict(zip(axes, point, strict=True))) for point in product(*axes.values())]
+        if axes
+        else [config]
+    )
+    for one in configs:
+        _check_suite(one)
+    forecaster = _Forecaster()
+    with threadpool_limits(1):
+        points = [forecaster.forecast(one) for one in configs]
+    return _on_grid(points, axes).assign_attrs(name=config.name, warnings=list(forecaster.notes))
+
+
+def _axes(vary: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
+    axes = {}
+    for written, values in vary.items():
+        (key,) = checked_overrides({written: None})
+        listed = (
+            []
+            if isinstance(values, str) or not np.iterable(values)
+            else [x.tolist() if hasattr(x, "tolist") else x for x in values]
+        )
+        if not listed or len(set(map(str, listed))) < len(listed):
+            raise InputError(f"{key} needs a list of different values to be varied over.")
+        if key in _FIXED_KEYS:
+            raise InputError(
+                f"{key} cannot be varied. List all that you want in it, or make one forecast for each."
+            )
+        if key.startswith(_RUN_KEYS):
+            raise InputError(f"{key} has no effect on a forecast, which draws nothing. Vary another key.")
+        axes[key] = listed
+    return axes
+
+
+def _check_size(config: Config, axes: dict[str, list[Any]]) -> None:
+    def distinct(*prefixes: str) -> int:
+        return math.prod(len(values) for key, values in axes.items() if key.startswith(prefixes))
+
+    theory, points = config.theory, distinct("")
+    bins = len(theory.nz_files or theory.bin_edges[1:])
+    cosmologies = distinct(
+        *(f"{section}.{key}" for section in ("theory", "assumed.theory") for key in COSMOLOGY_KEYS)
+    )
+    nside = max(axes.get("sky.nside", [config.sky.nside])) if config.sky.geometry == "healpix" else 512
+    seconds = (
+        points * bins * _BIN_SECONDS
+        + cosmologies * (1 + 2 * len(config.fit.parameters)) * _COSMOLOGY_SECONDS[theory.transfer]
+        + distinct("sky.", "spectra.") * 4 * (nside / 1024 if isinstance(nside, int) else 1) ** 3
+    )
+    if seconds > _LONGEST_SECONDS and axes:
+        raise InputError(
+            f"This sweep of {points:,} points would take about {seconds / 3600:.1f} hours, and the limit is "
+            "one. Vary fewer keys or values at a time."
+        )
+
+
+def _check_suite(config: Config) -> None:
+    if config.catalogue:
+        raise InputError("A catalogue has no forecast. Run it, and then use radiowl fit on its store.")
+    if config.theory.spectra_file:
+        raise InputError(
+            "A forecast needs a model, and theory.spectra_file is a table. Remove it, and describe the n(z)."
+        )
+
+
+class _Forecaster:
+    """Keeps what the points of a sweep have in common."""
+
+    def __init__(self) -> None:
+        self.notes = Notes()
+        self._footprints: dict[str, ExpectedFootprint] = {}
+        self._models: dict[str, tuple[Model, Model]] = {}
+
+    def _footprint(self, config: Config) -> ExpectedFootprint:
+        key = config.model_dump_json(include={"sky", "spectra"})
+        if key not in self._footprints:
+            self._footprints[key] = ExpectedFootprint.of(config, self.notes)
+        return self._footprints[key]
+
+    def _true_and_assumed(self, config: Config, lmax: int) -> tuple[Model, Model]:
+        key = f"{lmax} {config.theory.model_dump_json()} {config.assumed.theory.model_dump_json()}"
+        if key not in self._models:
+            truth = read_theory(config.theory, self.notes)
+            assumed, model = assumed_theory(config, truth, self.notes), Model(truth, lmax)
+            check_bins(assumed, truth.bins)
+            self._models[key] = model, model if assumed is truth else Model(assumed, lmax)
+        return self._models[key]
+
+    def forecast(self, config: Config) -> xr.Dataset:
+        footprint, settings = self._footprint(config), config.fit
+        truth, assumed = self._true_and_assumed(config, footprint.lmax)
+        galaxies = SimulatedGalaxies.of(config, truth.theory, footprint.lmax)
+        galaxies = self._with_counts(config, footprint, galaxies)
+        spectra = truth.spectra({})
+        expected = [
+            expected_spectra(config, x, footprint, galaxies, spectra) for x in config.monte_carlo.estimators
+        ]
+        solutions = [
+            linear_fit(Analysis(x.measurement, name, settings), assumed, settings, truth.values)
+            for x in expected
+            for name in ANALYSES
+        ]
+        shifts = [x.value - [truth.values[name] for name in x.analysis.free] for x in solutions]
+        warn_of_idle_priors(settings, self.notes)
+        warn_of_degeneracies(solutions, self.notes)
+        self._warn_of_large_shifts(solutions, shifts)
+        noise = np.array(
+            [
+                np.where((x.measurement.has_ia | x.measurement.shear_pairs())[:, None], x.noise, np.nan)
+                for x in expected
+            ]
+        )
+        pairs, ell = pair_names(list(range(1, truth.theory.bins + 1))), band_centres(footprint.geometry.edges)
+        return (
+            results_dataset(solutions, settings, truth, shift=shifts)
+            .assign(
+                signal_to_noise=(
+                    ("estimator", "field"),
+                    [signal_to_noise(x.measurement, spectra, settings) for x in expected],
+                ),
+                noise=(("estimator", "pair", "band"), noise),
+            )
+            .assign_coords(field=["shear", "ia"], pair=pairs, ell=("band", ell))
+        )
+
+    def _with_counts(
+        self, config: Config, footprint: ExpectedFootprint, galaxies: SimulatedGalaxies
+    ) -> SimulatedGalaxies:
+        """Check the counts, and take the polarised fractions from them, since fixed counts are rounded."""
+        names, settings = (
+            config.monte_carlo.estimators,
+            by_bin(config.galaxies.model_dump(), len(galaxies.truth)),
+        )
+        angles, everything = np.transpose([footprint.mean_counts(part) for part in settings])
+        if not (everything if names == ["standard"] else angles).all():
+            raise InputError(f"A bin has no galaxies with an angle. {SimulatedCounts.cure_for_empty_bin}.")
+        galaxies = replace(galaxies, polarised_fractions=list(angles / everything))
+        totals = angles * len(footprint.depth)
+        check_responses(
+            galaxies.responses(totals),
+            totals,
+            "Raise the area, the density or the polarised fraction",
+            self.notes,
+        )
+        # These invert a noisy sum in each cell, which adds about 1/(N β²) to their noise and their bias.
+        for name, order in (("bb", 4), ("cbb", 4), ("fao", 2), ("hybrid", 2)):
+            betas = np.array([1 if name == "bb" else model.beta(order) for model in galaxies.assumed])
+            if name in names and (effective := np.min(angles * betas**2)) < 50:
+                self.notes.warn(
+                    f"The forecast of {name} is that of its linear form, which does not hold in cells this "
+                    f"sparse. Check it with radiowl run, or use {cells_for(config, effective, 50)}."
+                )
+        return galaxies
+
+    def _warn_of_large_shifts(self, solutions: list[Solution], shifts: list[Real]) -> None:
+        for solution, shift in zip(solutions, shifts, strict=True):
+            names = solution.analysis.free
+            if any(
+                abs(x) > 0.15 * PARAMETERS[name].useless
+                for name, x in zip(names, shift, strict=True)
+                if name not in unconstrained(solution)
+            ):
+                self.notes.warn(
+                    f"The shifts of {solution.analysis} are too large for a linear forecast to give their "
+                    "size. radiowl fit does, on a run's store."
+                )
+
+
+def _on_grid(points: list[xr.Dataset], axes: dict[str, list[Any]]) -> xr.Dataset:
+    if not all(x["pair"].equals(points[0]["pair"]) and x["ell"].equals(points[0]["ell"]) for x in points):
+        points = [x.drop_dims(["pair", "band"]) for x in points]
+    for key, values in reversed(axes.items()):
+        kinds = {float if type(x) is int else type(x) for x in values}
+        labels = (
+            values
+            if kinds in ({float}, {str})
+            else [x if isinstance(x, str) else json.dumps(x, default=str) for x in values]
+        )
+        groups = [points[start : start + len(values)] for start in range(0, len(points), len(values))]
+        points = [xr.concat(group, key, data_vars="all").assign_coords({key: labels}) for group in groups]
+    return points[0]

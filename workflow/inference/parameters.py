@@ -1,0 +1,54 @@
+"""What is known of each parameter that a fit may leave free."""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+from ..settings.sections import Theory
+
+
+class Parameter(NamedTuple):
+    label: str
+    #: For derivatives.
+    step: float
+    low: float
+    high: float
+    #: An error wider than this says nothing.
+    useless: float
+    #: A prior that other data can give.
+    prior: float
+
+
+PARAMETERS = {
+    "omega_m": Parameter(r"$\Omega_\mathrm{m}$", 0.005, 0.07, 0.95, 0.3, 0.02),
+    "S8": Parameter("$S_8$", 0.01, 0.2, 1.8, 0.5, 0.05),
+    "sigma_8": Parameter(r"$\sigma_8$", 0.01, 0.15, 1.9, 0.5, 0.05),
+    "omega_b": Parameter(r"$\Omega_\mathrm{b}$", 0.002, 0.01, 0.065, 0.04, 0.002),
+    "h": Parameter("$h$", 0.015, 0.4, 1.1, 0.3, 0.02),
+    "n_s": Parameter("$n_s$", 0.01, 0.55, 1.45, 0.3, 0.01),
+    "w0": Parameter("$w_0$", 0.03, -2.9, -0.35, 1.5, 0.2),
+    "wa": Parameter("$w_a$", 0.08, -2.9, 0.9, 4.0, 0.5),
+    "ia_amplitude": Parameter(r"$A_\mathrm{IA}$", 0.1, -100, 100, 20.0, 1.0),
+    "ia_eta": Parameter(r"$\eta_\mathrm{IA}$", 0.1, -10, 10, 10.0, 1.0),
+}
+Values: TypeAlias = dict[str, float]
+
+
+def values_of(theory: Theory) -> Values:
+    values = {name: float(getattr(theory, name)) for name in PARAMETERS if name != "S8"}
+    return values | {"S8": theory.sigma_8 * math.sqrt(theory.omega_m / 0.3)}
+
+
+def with_values(theory: Theory, values: Values) -> Theory:
+    """σ₈ stays as it is unless it or S8 is given."""
+    changes = {name: value for name, value in values.items() if name != "S8"}
+    if "S8" in values:
+        changes["sigma_8"] = values["S8"] / math.sqrt(values.get("omega_m", theory.omega_m) / 0.3)
+    return theory.model_copy(update=changes)
+
+
+def is_physical(theory: Theory) -> bool:
+    try:
+        Theory.model_validate(theory.model_dump())
+    except ValueError:
+        return False
+    return True

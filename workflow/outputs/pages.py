@@ -1,0 +1,55 @@
+"""Tables and plots as one HTML file, with no script and nothing to fetch."""
+
+import base64
+import json
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any, NamedTuple, TypeAlias
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ..settings.config import flattened
+from .drawing import png
+from .plain_tables import PlainTable
+
+#: A figure's title, and the function that draws it.
+Drawing: TypeAlias = tuple[str, Callable[[], Figure]]
+#: A triangle of more fields than this keeps its size and scrolls, so that its labels stay legible.
+_WIDE_INCHES = 16
+
+
+class Page(NamedTuple):
+    config: dict[str, Any]
+    description: str
+    warnings: list[str]
+    tables: list[PlainTable]
+    figures: list[Drawing]
+    #: Listed after the settings.
+    facts: dict[str, str]
+    #: A heading and a text, for the very top.
+    alert: tuple[str, str] | None = None
+
+    def html(self) -> bytes:
+        source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+        settings = {
+            key: json.dumps(x, ensure_ascii=False)
+            for key, x in flattened(self.config).items()
+            if x is not None
+        }
+        text = template.render(
+            name=self.config["name"],
+            description=self.description,
+            alert=self.alert,
+            warnings=self.warnings,
+            tables=self.tables,
+            figures=[_image(title, draw()) for title, draw in self.figures],
+            settings=settings | self.facts,
+        )
+        return text.encode(errors="replace")
+
+
+def _image(title: str, figure: Figure) -> dict[str, Any]:
+    wide = figure.get_figwidth() > _WIDE_INCHES
+    return {"title": title, "wide": wide, "data": base64.b64encode(png(figure, 90 if wide else 110)).decode()}

@@ -1,0 +1,93 @@
+"""The sections that say what estimators and fits believe, and what a fit leaves free."""
+
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import AfterValidator, create_model
+
+from radiowl.errors import suggest
+
+from .sections import COSMOLOGICAL_PARAMETERS, IA_PARAMETERS, Galaxies, Positive, Section, Theory, setting
+
+
+def _optional(section: type[Section], without: Collection[str], doc: str) -> type[Section]:
+    """A section with the keys of another, each of them unset."""
+    keys: dict[str, Any] = {}
+    for key, declared in section.model_fields.items():
+        if isinstance(declared.default, Section):
+            inner = _optional(type(declared.default), (), "")
+            keys[key] = (inner, inner())
+        elif key not in without:
+            keys[key] = (declared.rebuild_annotation() | None, setting(None, declared.description or ""))
+    made = create_model(
+        f"Assumed{section.__name__}", __base__=Section, __doc__=doc, __module__=__name__, **keys
+    )
+    globals()[made.__name__] = made  # so that a Config can be pickled
+    return made
+
+
+if TYPE_CHECKING:
+    AssumedGalaxies = Section
+    AssumedTheory = Section
+else:
+    AssumedGalaxies = _optional(
+        Galaxies,
+        ("density_arcmin2", "counts", "polarised_fraction"),
+        "What the estimators believe, where that is not the truth of [galaxies]. Nothing is then iterated.",
+    )
+    AssumedTheory = _optional(
+        Theory,
+        ("spectra_file",),
+        "What a fit believes, where that is not [theory]. It is no part of a store's identity.",
+    )
+
+
+class Assumed(Section):
+    galaxies: AssumedGalaxies = AssumedGalaxies()
+    theory: AssumedTheory = AssumedTheory()
+
+
+def _parameters(choices: Sequence[str]) -> AfterValidator:
+    def check(names: list[str]) -> list[str]:
+        by_case = {choice.lower(): choice for choice in choices}
+        for name in names:
+            if name.lower() not in by_case:
+                elsewhere = name in COSMOLOGICAL_PARAMETERS + IA_PARAMETERS
+                cure = "Move it to the other list of [fit]." if elsewhere else suggest(name, choices)
+                raise ValueError(f"has {name!r}, which is not one of its parameters. {cure}")
+        found = [by_case[name.lower()] for name in names]
+        if len(set(found)) < len(found):
+            raise ValueError("should name each parameter once")
+        if {"S8", "sigma_8"} <= set(found):
+            raise ValueError("has S8 and sigma_8, which set the same amplitude. Keep one")
+        return found
+
+    return AfterValidator(check)
+
+
+if TYPE_CHECKING:
+    Priors = Section
+else:
+    Priors = create_model(
+        "Priors",
+        __base__=Section,
+        __doc__="Gaussian widths about the assumed values, for parameters that are free.",
+        __module__=__name__,
+        **dict.fromkeys(COSMOLOGICAL_PARAMETERS + IA_PARAMETERS, (Positive | None, None)),
+    )
+
+
+class Fit(Section):
+    """What `forecast` and `fit` leave free, and which bands they use. It is no part of a store's identity."""
+
+    parameters: Annotated[list[str], _parameters(COSMOLOGICAL_PARAMETERS)] = setting(
+        ["omega_m", "S8"],
+        f"Any of {', '.join(f'`{name}`' for name in COSMOLOGICAL_PARAMETERS)}. S8 = σ₈ √(Ω_m/0.3).",
+        min_length=1,
+    )
+    ia_parameters: Annotated[list[str], _parameters(IA_PARAMETERS)] = setting(
+        list(IA_PARAMETERS), "Free in the joint analysis too."
+    )
+    lmin: int = setting(2, "Bands that start below this are left out.", ge=2)
+    lmax: int | None = setting(None, "Bands that end above this are left out.", ge=2)
+    priors: Priors = Priors()

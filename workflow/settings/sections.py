@@ -1,0 +1,273 @@
+"""The sections of a suite that describe a survey. docs/settings.md is generated from these declarations."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+from radiowl.errors import suggest
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.galaxies.frames import Frame
+from radiowl.galaxies.model import ROUND_SCALE, Lensing
+from radiowl.galaxies.shapes import SIGMA_E
+
+DEFAULT_ESTIMATORS = ["bb", "cbb", "fao_linear", "hybrid_linear"]
+#: Those whose noise depends on the signal enough that they are iterated unless a suite says otherwise.
+ITERATED = ("fao_linear", "robust", "optimal")
+MAX_BINS = 20
+#: The keys of [theory] that describe the universe, the alignments, and the sources' redshifts.
+COSMOLOGY_KEYS = ("omega_m", "omega_b", "h", "sigma_8", "n_s", "w0", "wa", "transfer")
+ALIGNMENT_KEYS = ("ia_amplitude", "ia_correlation", "ia_eta", "ia_file")
+REDSHIFT_KEYS = ("bin_edges", "photo_z_error", "nz", "nz_files", "nz_at")
+#: What a fit may leave free.
+COSMOLOGICAL_PARAMETERS = ("omega_m", "S8", "sigma_8", "omega_b", "h", "n_s", "w0", "wa")
+IA_PARAMETERS = ("ia_amplitude", "ia_eta")
+
+
+def _increasing(values: list[Any]) -> list[Any]:
+    if len(values) < 2 or any(b <= a for a, b in pairwise(values)):
+        raise ValueError("should be two or more values that increase")
+    return values
+
+
+def _estimators(names: list[str]) -> list[str]:
+    for name in names:
+        if name not in ESTIMATORS:
+            raise ValueError(f"has {name!r}, which is not an estimator. {suggest(name, ESTIMATORS)}")
+    if len(set(names)) < len(names):
+        raise ValueError("should name each estimator once")
+    return names
+
+
+Positive: TypeAlias = Annotated[float, Field(gt=0)]
+Count: TypeAlias = Annotated[int, Field(ge=1)]
+Dispersion: TypeAlias = Annotated[float, Field(ge=0.01, le=1)]
+Error: TypeAlias = Annotated[float, Field(ge=0, le=1)]
+Cut: TypeAlias = Annotated[float, Field(gt=0, le=1)]
+Angle: TypeAlias = Annotated[float, Field(ge=0, le=45)]
+RoundAngle: TypeAlias = Annotated[float, Field(ge=0, le=90)]
+RoundScale: TypeAlias = Annotated[float, Field(ge=0.02, le=1)]
+Shear: TypeAlias = Annotated[float, Field(ge=0, le=0.1)]
+Outliers: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
+Counts: TypeAlias = Literal["poisson", "fixed"]
+Estimators: TypeAlias = Annotated[list[str], AfterValidator(_estimators)]
+
+
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default=default, description=description, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Sky(Section):
+    """The cells and the footprint. With neither `area_deg2` nor `mask`, HEALPix covers the full sky."""
+
+    geometry: Literal["healpix", "flat"] = setting("healpix", '`"healpix"`, or `"flat"` for a small field.')
+    nside: int = setting(1024, "HEALPix resolution.", ge=2, le=8192)
+    area_deg2: float | None = setting(None, "A north polar cap of whole rings.", gt=0, le=41253)
+    mask: str | None = setting(
+        None,
+        "A HEALPix FITS map of any nside and ordering. Its values scale the density. NaN and UNSEEN are 0.",
+    )
+    cell_arcmin: float = setting(3.4, "Flat: the side of a cell.", ge=0.1, le=120)
+    shape: list[Count] | None = setting(
+        None, "Flat: `[ny, nx]`. Unset: a catalogue's extent, or 256 × 256.", min_length=2, max_length=2
+    )
+    centre_deg: list[float] | None = setting(
+        None, "Flat: `[ra, dec]`. Unset: a catalogue's centre, or 0, 0.", min_length=2, max_length=2
+    )
+
+    @model_validator(mode="after")
+    def _on_the_sphere(self) -> Self:
+        if self.centre_deg and abs(self.centre_deg[1]) > 90:
+            raise ValueError("centre_deg is [ra, dec], and its dec should be within ±90")
+        return self
+
+
+class Galaxies(Section):
+    """Each is one value, or a list with one for each bin. A catalogue brings its own counts."""
+
+    density_arcmin2: Positive | list[Positive] = setting(4.0, "Galaxies per arcmin² in a bin.")
+    counts: Counts | list[Counts] = setting(
+        "poisson", '`"poisson"` or `"fixed"` (rounded). Drawn once, so all realisations share their weights.'
+    )
+    lensing: Lensing | list[Lensing] = setting("exact", '`"exact"`, or `"additive"`, the paper\'s model.')
+    sigma_e: Dispersion | list[Dispersion] = setting(SIGMA_E, "Rayleigh shapes: σ of one component.")
+    e_max: Cut | list[Cut] = setting(1.0, "Rayleigh shapes: the largest modulus.")
+    shape_error: Error | list[Error] = setting(0.0, "Gaussian error on one component of e.")
+    angle_error_deg: Angle | list[Angle] | Literal["measure"] = setting(
+        10.0, 'Gaussian error on the proxy angle. `"measure"` fits it and the outliers to a catalogue.'
+    )
+    round_angle_error_deg: RoundAngle | list[RoundAngle] | Literal["measure"] | None = setting(
+        None, 'That error at |e| = 0, or `"measure"`. `angle_error_deg` is then that of elongated galaxies.'
+    )
+    round_scale: RoundScale | list[RoundScale] = setting(
+        ROUND_SCALE, "The intrinsic |e| over which the difference of those two errors falls by a factor of e."
+    )
+    unresolved_shear: Shear | list[Shear] | Literal["theory"] = setting(
+        0.0, 'The rms, per component, of shear that averages out of a cell. `"theory"` integrates to ℓ = 10⁵.'
+    )
+    observed_angle_error_deg: Angle | list[Angle] = setting(
+        0.0, "Gaussian error on the observed angle (FAO)."
+    )
+    angle_outlier_fraction: Outliers | list[Outliers] = setting(
+        0.0, "The share of proxy angles that is random."
+    )
+    polarised_fraction: Cut | list[Cut] = setting(1.0, "The share of galaxies that has a proxy angle.")
+    shapes: str | list[str] = setting(
+        "rayleigh",
+        '`"rayleigh"`, a table of intrinsic |e| and its density, or `"catalogue"` (the default with one).',
+    )
+
+
+class Redshifts(Section):
+    """n(z) ∝ z^alpha exp(−(z/z0)^beta)."""
+
+    alpha: float = setting(1.0, "The rise at low redshift.", ge=0, le=10)
+    beta: float = setting(1.25, "The fall at high redshift.", ge=0.5, le=10)
+    z0: float = setting(1.596, "The scale.", gt=0, le=5)
+
+
+class Theory(Section):
+    """The true spectra: from `nz` in photo-z bins, from `nz_files`, or from `spectra_file`."""
+
+    omega_m: float = setting(0.262, "Matter density, in a flat universe.", ge=0.05, le=1)
+    omega_b: float = setting(0.0443, "Baryon density.", gt=0, le=0.2)
+    h: float = setting(0.714, "H₀ / (100 km/s/Mpc).", ge=0.2, le=1.5)
+    sigma_8: float = setting(0.798, "Amplitude of fluctuations.", ge=0.1, le=2)
+    n_s: float = setting(0.962, "Spectral index.", ge=0.5, le=1.5)
+    w0: float = setting(-1.0, "Dark energy's w(a) = w0 + wa (1 − a).", ge=-3, le=-0.3)
+    wa: float = setting(0.0, "w0 + wa must be below 0.", ge=-3, le=3)
+    transfer: Literal["eisenstein_hu", "camb"] = setting(
+        "eisenstein_hu", '`"eisenstein_hu"`, or `"camb"` with the camb extra.'
+    )
+    bin_edges: Annotated[list[Annotated[float, Field(ge=0, le=20)]], AfterValidator(_increasing)] = setting(
+        [0.0, 1.4, 2.6, 8.0], "Photo-z bins. They also split a catalogue by `columns.z`."
+    )
+    photo_z_error: float = setting(0.05, "Gaussian scatter, in units of 1 + z.", ge=0, le=1)
+    nz: Redshifts = Redshifts()
+    nz_files: list[str] | None = setting(None, "One table of z and n(z) for each bin.", min_length=1)
+    nz_at: Literal["centre", "left"] = setting(
+        "centre", 'The tables\' z is a bin\'s `"centre"` or `"left"` edge.'
+    )
+    ia_amplitude: float = setting(1.0, "Amplitude of the non-linear alignment model.", ge=-100, le=100)
+    ia_correlation: float = setting(-1.0, "Scales GI by this / −1. The plain model has −1.", ge=-1, le=1)
+    ia_eta: float = setting(0.0, "The amplitude is multiplied by ((1 + z)/1.62)^ia_eta.", ge=-10, le=10)
+    ia_file: str | None = setting(None, "A table of z and a further factor on the amplitude.")
+    spectra_file: str | None = setting(None, "A table of `ell`, `G1-G1`, `G1-I1`, … that holds C_ℓ.")
+
+    @model_validator(mode="after")
+    def _has_dark_matter(self) -> Self:
+        if self.omega_b >= self.omega_m:
+            raise ValueError("omega_b should be below omega_m")
+        if self.w0 + self.wa >= 0:
+            raise ValueError("w0 + wa should be below 0, or dark energy rules the early universe")
+        return self
+
+
+class Spectra(Section):
+    """The bands. A last band of under half the width joins the one before."""
+
+    lmin: int = setting(2, "The lowest multipole.", ge=2)
+    lmax: int | None = setting(
+        None, "The highest multipole. Unset: 2 nside, or 2.05 / cell in radians.", ge=3
+    )
+    band_width: Count | None = setting(None, "Unset: 64, or what a small flat field needs.")
+    edges: Annotated[list[Annotated[int, Field(ge=2)]], AfterValidator(_increasing)] | None = setting(
+        None, "In place of the three above: band b is edges[b] ≤ ℓ < edges[b+1]."
+    )
+
+
+class MonteCarlo(Section):
+    """The suites of realisations."""
+
+    estimators: Estimators = setting(
+        DEFAULT_ESTIMATORS, f"Any of {', '.join(f'`{name}`' for name in ESTIMATORS)}.", min_length=1
+    )
+    iterate: Estimators = setting(
+        ["fao_linear"],
+        "Estimators whose noise suite is iterated. Unset: any `fao_linear`, `robust` and `optimal`.",
+    )
+    mocks: int = setting(200, "Simulated observations. A catalogue has none.", ge=1, le=10**6)
+    realisations: int = setting(200, "In each noise suite: 2 or more, or 0 for maps only.", ge=0, le=10**6)
+    tolerance: Positive = setting(0.1, "Convergence, in units of one survey's error.")
+    max_iterations: int = setting(5, "Noise suites after the zero-signal one.", ge=0, le=1000)
+    keep_maps: Annotated[int, Field(ge=0)] | Literal["all"] = setting(
+        1, 'Mocks whose maps are stored, or `"all"`.'
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _iterate_what_is_there(cls, values: Any) -> Any:
+        if isinstance(values, dict) and isinstance(values.get("estimators"), list):
+            return {"iterate": [name for name in values["estimators"] if name in ITERATED]} | values
+        return values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if strays := [name for name in self.iterate if name not in self.estimators]:
+            raise ValueError(f"iterate has {strays[0]}. Add it to estimators, or take it out of iterate")
+        if self.realisations == 1:
+            raise ValueError("realisations = 1 gives no errors. Use 2 or more, or 0 for maps only")
+        return self
+
+
+class Columns(Section):
+    """Column names, in any letter case. Angles are degrees unless the file gives a unit."""
+
+    ra: str | None = setting(None, "Right ascension.")
+    dec: str | None = setting(None, "Declination.")
+    e1: str | None = setting(None, "Ellipticity, of modulus (a − b)/(a + b), in `frame`.")
+    e2: str | None = setting(None, "Its second component.")
+    major: str | None = setting(None, "In place of e1 and e2: the deconvolved major axis.")
+    minor: str | None = setting(None, "The deconvolved minor axis.")
+    position_angle: str | None = setting(
+        None, "The major axis: north through east, unless `frame` is another."
+    )
+    pol_angle: str | None = setting(
+        None, "The polarisation angle, north through east, with no Faraday rotation."
+    )
+    stokes_q: str | None = setting(None, "In place of pol_angle: Stokes Q, in the IAU convention.")
+    stokes_u: str | None = setting(None, "Stokes U.")
+    rm: str | None = setting(None, "With Q and U: the rotation measure, in rad/m².")
+    frequency: str | None = setting(None, "With rm: the frequency of Q and U, in Hz.")
+    intrinsic_angle: str | None = setting(
+        None, "In place of pol_angle: the unlensed major axis, north through east. It takes no offset."
+    )
+    z: str | None = setting(
+        None, "Redshift, split by `theory.bin_edges`. With neither z nor bin there is one bin."
+    )
+    bin: str | None = setting(
+        None, "Whole-number labels, which become bins 1, 2, … in order. Negative: no bin."
+    )
+    weight: str | None = setting(None, "Unset: equal weights.")
+    angle_error: str | None = setting(
+        None, "Each source's own error on its proxy angle. It is added in quadrature to that of [galaxies]."
+    )
+    shape_error: str | None = setting(None, "Each source's own error on one component of e.")
+
+
+class Catalogue(Section):
+    """With this section the observation is real, and there are no mocks."""
+
+    path: str | list[str] = setting("sources.fits", "A file, a glob, or a list of them.", min_length=1)
+    frame: Frame | None = setting(None, "Required with e1 and e2. See [conventions](method.md#conventions).")
+    noise: Literal["rotations", "model"] = setting(
+        "rotations", '`"rotations"` of the galaxies, never iterated, or `"model"`: simulated and iterated.'
+    )
+    offset_deg: float = setting(90.0, "From the polarisation angle to the major axis.", ge=-180, le=180)
+    missing_angles: list[float] = setting([], "Values that mark a missing proxy angle, such as `[-99]`.")
+    frequency_hz: float | None = setting(None, "In place of a frequency column.", ge=1e6)
+    compare_theory: bool = setting(
+        False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."
+    )
+    columns: Columns = Columns()
+
+
+class Chunks(Section):
+    """How work is cut into tasks. No result depends on it."""
+
+    realisation: Count | None = setting(None, "Realisations in a task. Unset: about a second's worth.")
+    cell: Count | None = setting(None, "Cells in a chunk. Unset: all.")

@@ -208,9 +208,20 @@ def slurm(
 @app.command()
 def init(
     name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of: {', '.join(NAMES)}.")] = "quickstart",
+    source: Annotated[
+        str | None,
+        typer.Option("--from", metavar="FILE", help="With catalogue: write the suite for this file."),
+    ] = None,
 ) -> None:
     """Print a built-in suite, to save and edit."""
-    print(suite_text(name), end="")
+    if source is None:
+        print(suite_text(name), end="")
+        return
+    from .outputs.first_suite import first_suite
+
+    if name != "catalogue":
+        raise InputError("--from describes a file of sources. Write: radiowl init catalogue --from FILE")
+    print(first_suite(source), end="")
 
 
 @app.command()

@@ -38,3 +38,8 @@ def polarisation_angle(q: Real, u: Real, rm: Real | None = None, frequency: Real
     if rm is not None and frequency is not None:
         angle = angle - rm * (_LIGHT_SPEED / np.where(frequency > 0, frequency, np.nan)) ** 2
     return np.asarray(np.degrees(angle) % 180)
+
+
+def from_distortion(chi: Complex) -> Complex:
+    """From a modulus of (a² − b²)/(a² + b²), which must be below 1, to one of (a − b)/(a + b)."""
+    return np.asarray(chi / (1 + np.sqrt(1 - (chi.real**2 + chi.imag**2))))

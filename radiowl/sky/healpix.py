@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
+from .coordinates import colatitudes_and_longitudes
 from .geometry import Modes, window_from_pairs
 from .rings import RingTransform, order_limit, ring_table, rings_needed
 from .wigner import band_coupling
@@ -53,10 +54,9 @@ class Healpix:
         return replace(self, pixel=pixel, edges=edges)
 
     def locate(self, ra: Real, dec: Real) -> tuple[Integer, None]:
-        angles = np.empty((len(ra), 2))
-        np.multiply(90 - dec, np.pi / 180, out=angles[:, 0])
-        np.multiply(ra, np.pi / 180, out=angles[:, 1])
-        return ducc0.healpix.Healpix_Base(self.nside, "RING").ang2pix(angles), None
+        return ducc0.healpix.Healpix_Base(self.nside, "RING").ang2pix(
+            colatitudes_and_longitudes(ra, dec)
+        ), None
 
     def positions(self) -> tuple[Real, Real]:
         theta, phi = np.degrees(ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(self.pixel)).T

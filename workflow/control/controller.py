@@ -31,6 +31,7 @@ from ..surveys.checks import check_survey
 from ..surveys.observation import Observation
 from ..surveys.preparation import kind_of
 from . import results, resuming
+from .b_modes import b_mode_test
 from .progress import Progress
 from .realisations import Records, prepare_maps
 from .tracks import Track
@@ -124,6 +125,8 @@ class _Run:
             resuming.check_compatible(self.store, old, self.root, observation.notes)
         check_survey(self.survey, observation.notes, runner.threads)
         self.theory = observation.theory.compute(self.survey.lmax) if observation.theory else None
+        if not self.fresh:
+            resuming.check_same_reading(self.store, observation, self.theory)
 
     def execute(self) -> None:
         store, survey, observation = self.store, self.survey, self.observation
@@ -205,7 +208,12 @@ class _Run:
             self._fill("signal and noise", [scatter])
         windows = results.band_windows(survey)
         store.write("windows", results.windows_group(survey, windows))
-        store.write("spectra", results.spectra_group(survey, tracks, windows, self.theory, scatter))
+        spectra = results.spectra_group(survey, tracks, windows, self.theory, scatter)
+        if scatter:
+            spectra.update(
+                b_mode_test(survey, tracks, windows, spectra["error"].values, self.observation.notes)
+            )
+        store.write("spectra", spectra)
         for track in tracks:
             self._report(track)
         return all(track.verdict == "converged" for track in tracks)

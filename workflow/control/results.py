@@ -11,7 +11,7 @@ from radiowl.sky.fields import pair_names, to_pairs
 from radiowl.sky.theory import has_signal
 from radiowl.statistics.coupling import Coupling
 
-from ..readers.small_tables import TrueSpectra
+from ..readers.theory_files import TrueSpectra
 from ..stages.labels import band_coordinates
 from ..surveys.survey import SUFFIXES, Survey
 from .realisations import Records

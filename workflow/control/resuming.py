@@ -7,10 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from radiowl.arrays import Real
+from radiowl.draws import Stream
 from radiowl.errors import InputError
+from radiowl.sky.fields import to_pairs
 
 from ..errors import Notes
 from ..settings.config import Config, flattened, recorded
+from ..stages.estimate import estimate
+from ..stages.simulate import lazy_sky
 from ..storage.files import PARTIAL
 from ..storage.identity import (
     FORMAT_VERSION,
@@ -82,13 +87,14 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
             continue
         elif now != was and not key.startswith(_FREE):
             problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
-    if not problems and old["counts_sha256"] not in (None, new["counts_sha256"]):
-        problems.append(
-            f"NumPy {old['versions'].get('numpy', 'of another version')}, which drew other galaxy counts "
-            "from this seed"
-        )
     if problems:
         raise InputError(f"{store} was made with {'; and with '.join(problems)}. {_CURE}")
+    if old["counts_sha256"] not in (None, new["counts_sha256"]):
+        if "catalogue" not in before or old["versions"].get("numpy") == new["versions"]["numpy"]:
+            raise _misread(store, "galaxy counts")
+        raise InputError(
+            f"{store} was made with another NumPy, which drew other galaxy counts from this seed. {_CURE}"
+        )
     if changed := [
         f"{name} {was}" for name, was in old["versions"].items() if new["versions"].get(name) != was
     ]:
@@ -96,6 +102,32 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
             f"This store was begun with {', '.join(changed)}. Results may differ in their last digits."
         )
         new["versions"] = old["versions"]
+
+
+def _misread(store: Store, what: str) -> InputError:
+    return InputError(
+        f"{store} has other {what} than its files give now, so the radiowl that made it misread them. Pass "
+        "--overwrite to make it afresh, or choose another store."
+    )
+
+
+def check_same_reading(store: Store, observation: Observation, theory: Real | None) -> None:
+    """Equal files must have been read alike, or new realisations would be mixed with those of other input."""
+    survey = observation.survey
+    today = {"survey/weight_all": survey.populations["all"].weight}
+    if theory is not None and observation.sampler.feels_signal:
+        today["theory/cl"] = to_pairs(theory)
+    if not observation.sampler.feels_signal:
+        name = survey.config.monte_carlo.estimators[0]
+        sky = lazy_sky(survey, [name], observation.sampler, None, Stream.MOCKS, np.arange(1), 1, None)
+        today[f"maps/{name}/gamma1"] = estimate(sky, name)["gamma1"].compute(scheduler="synchronous").values
+    for path, values in today.items():
+        stored = store.read(path)
+        # Libraries' versions may move the theory by far less than this. A lost chunk is NaN, and passes.
+        if stored is not None and (
+            stored.shape != values.shape or np.any(np.abs(stored - values) > 3e-3 * np.abs(values).max())
+        ):
+            raise _misread(store, f"values in /{path}")
 
 
 def _shown(value: Any) -> str:

@@ -72,6 +72,10 @@ class Track:
         """Square roots of what the maps hold beside noise, for a catalogue's errors."""
         return self._roots(self._steady)
 
+    def steady_spectra(self) -> Real:
+        """The same, as matrices of C_ℓ without the pixel window."""
+        return smooth_spectra(self._steady, self.survey.edges, self.survey.lmax)
+
     def _roots(self, bandpowers: Real) -> Real:
         smooth = smooth_spectra(bandpowers, self.survey.edges, self.survey.lmax)
         return np.asarray(positive_power(smooth, 0.5) * self.survey.window[:, None, None])

@@ -43,7 +43,7 @@ class ExpectedFootprint:
     def of(cls, config: Config, notes: Notes) -> Self:
         grid = make_grid(config.sky, notes)
         edges = band_edges(config, grid)
-        pixel, depth = select_cells(config.sky, grid)
+        pixel, depth = select_cells(config.sky, grid, notes)
         geometry, depth = grid.on(pixel, edges), np.ones(len(pixel), np.float32) if depth is None else depth
         transformed = geometry.correlate(depth / depth.mean())
         coupling = Coupling(geometry.coupling(transformed, transformed, 0), edges, slice(None))

@@ -18,7 +18,7 @@ from radiowl.statistics.power import band_centres
 
 from ..errors import Notes
 from ..readers.footprint import cells_for
-from ..readers.small_tables import read_theory
+from ..readers.theory_files import read_theory
 from ..settings.config import Config, by_bin, require_config
 from ..settings.loading import checked_overrides, with_overrides
 from ..settings.sections import COSMOLOGY_KEYS

@@ -10,7 +10,7 @@ from radiowl.errors import InputError
 from radiowl.sky.cosmology import Cosmology, Limber
 
 from ..errors import Notes
-from ..readers.small_tables import TrueSpectra, read_bins, read_ia_factor
+from ..readers.theory_files import TrueSpectra, read_bins, read_ia_factor
 from ..settings.config import Config
 from ..settings.sections import REDSHIFT_KEYS, Theory
 from .parameters import PARAMETERS, Values, values_of, with_values

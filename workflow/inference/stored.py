@@ -7,7 +7,7 @@ from radiowl.errors import InputError, suggest
 from radiowl.sky.theory import Redshifts
 
 from ..errors import Notes
-from ..readers.small_tables import TrueSpectra
+from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import Overrides, checked_overrides, with_overrides
 from ..storage.identity import COMPLETE

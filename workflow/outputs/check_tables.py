@@ -38,6 +38,8 @@ def _sources(tally: dict[str, Any]) -> PlainTable:
         "used, with a shape and an angle": tally["with_angle"],
         "no angle: for standard and optimal": tally["without_angle"],
     } | {f"dropped: {reason}": count for reason, count in tally["dropped"].items()}
+    if "listed_twice" in tally:
+        counts["used, though listed twice"] = tally["listed_twice"]
     return PlainTable("Sources", [], [[label, f"{count:,}"] for label, count in counts.items()])
 
 

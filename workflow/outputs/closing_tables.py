@@ -68,7 +68,16 @@ def _of_catalogue(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[
             [f"{pair} {mode}", *map(significant, x.sel(pair=pair).values)]
             for mode, x in (("EE", detection), ("BB", b_modes))
         ]
-    return {"Signal to noise of EE, and χ² per band of BB against zero": rows}
+    tables = {"Signal to noise of EE, and χ² per band of BB against zero": rows}
+    if "b_mode_chi2" in spectra:
+        chi2, freedom, chance = (
+            spectra[f"b_mode_{name}"].values for name in ("chi2", "freedom", "probability")
+        )
+        tables["B modes of the shear, over all its pairs"] = [
+            ["χ²/dof", *(f"{x:.1f}/{n}" for x, n in zip(chi2, freedom, strict=True))],
+            ["p", *(f"{x:.2g}" for x in chance)],
+        ]
+    return tables
 
 
 def _convergence(spectra: xr.Dataset, iterations: xr.Dataset) -> list[list[str]]:

@@ -1,13 +1,16 @@
 """Which of a file's columns plays each role, and the factor that takes it to radiowl's unit."""
 
+import re
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from radiowl.errors import InputError
 
 from ..errors import Notes
-from ..settings.sections import Catalogue
+from ..settings.sections import Catalogue, SkyFrame, Units
 from .tables.base import Table
+from .tables.units import SPELLINGS
 
 _SHAPES = [("e1", "e2"), ("major", "minor", "position_angle")]
 _ANGLES = [("pol_angle",), ("stokes_q", "stokes_u"), ("intrinsic_angle",)]
@@ -19,18 +22,34 @@ _UNITS = dict.fromkeys(
     "rm": "rad/m2",
     "frequency": "Hz",
 }
-_SPELLINGS = {
-    **dict.fromkeys(("deg", "degs", "degree", "degrees", "°"), "deg"),
-    **dict.fromkeys(("rad", "radian", "radians"), "rad"),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), "hourangle"),
-    **{unit.lower(): unit for unit in ("Hz", "kHz", "MHz", "GHz", "arcsec", "arcmin")},
-    **dict.fromkeys(("rad/m/m", "rad/m**2", "rad/m²", "rad.m-2", "1/m2", "m-2"), "rad/m2"),
+#: Names that positions are recognised by, in lower case, and their frame.
+_POSITIONS: dict[tuple[str, str], SkyFrame] = {
+    **dict.fromkeys(
+        [
+            ("ra", "dec"),
+            ("ra", "de"),
+            ("raj2000", "dej2000"),
+            ("_raj2000", "_dej2000"),
+            ("radeg", "dedeg"),
+            ("ra_icrs", "de_icrs"),
+            ("alpha_j2000", "delta_j2000"),
+        ],
+        "equatorial",
+    ),
+    **dict.fromkeys([("glon", "glat"), ("_glon", "_glat")], "galactic"),
+    ("elon", "elat"): "ecliptic",
 }
 
 
 class Column(NamedTuple):
     name: str
     factor: float
+    #: False if nothing gave its unit.
+    has_unit: bool
+
+
+class MissingColumn(InputError):
+    """A table lacks a column that is needed, and so may be some other table of its file."""
 
 
 def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str, Column]:
@@ -43,7 +62,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     def find(role: str, wanted: str) -> str:
         found = matches(wanted)
         if len(found) != 1:
-            raise InputError(
+            raise MissingColumn(
                 f"{table.path} has {'more than one' if found else 'no'} column {wanted}. Set "
                 f"catalogue.columns.{role} to one of: {', '.join(filter(None, table.names))}."
             )
@@ -72,11 +91,19 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
         present = [
             option for option in options if all(role in wanted or matches(x) for role, x in option.items())
         ]
-        if present or mapped or kind == "shape":
-            wanted = (present[0] if present else {role: role for role in (mapped or groups)[0]}) | wanted
-    names = {role: find(role, name) for role, name in ({"ra": "ra", "dec": "dec"} | wanted).items()}
+        if present or mapped:
+            wanted = (present[0] if present else {role: role for role in mapped[0]}) | wanted
+    ra, dec = next((pair for pair in _POSITIONS if all(map(matches, pair))), ("ra", "dec"))
+    names = {role: find(role, name) for role, name in ({"ra": ra, "dec": dec} | wanted).items()}
+    if not {"e1", "major"} & set(names):
+        raise MissingColumn(
+            f"{table.path} has no shapes that radiowl recognises, and lensing needs them. Set "
+            "catalogue.columns.e1 and e2, or major, minor and position_angle, from: "
+            f"{', '.join(filter(None, table.names))}."
+        )
 
     _check_roles(names, settings)
+    _check_frames(table, names, settings, notes)
     if names.get("major", "").lower() == "maj" and not settings.columns.major:
         notes.warn(
             f"{table.path} has no deconvolved sizes. Maj and Min hold the beam, which dilutes the shear."
@@ -95,7 +122,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     for role in never_guessed:
         if role not in names and matches(role):
             notes.warn(f"The catalogue's column {role} is not used. To use it, set catalogue.columns.{role}.")
-    return {role: Column(name, _factor(table, role, names)) for role, name in names.items()}
+    return {role: with_unit(table, role, names, settings) for role, name in names.items()}
 
 
 def _plain(name: str) -> str:
@@ -115,6 +142,10 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
                 f'catalogue.noise = "model" cannot simulate each source\'s own {role}. Use noise = '
                 f'"rotations", or remove catalogue.columns.{role}.'
             )
+    if "e1" not in names and settings.shape_definition == "distortion":
+        raise InputError(
+            "catalogue.shape_definition describes e1 and e2, and these shapes are axes. Remove it."
+        )
     if "z" in names and "bin" in names:
         raise InputError("catalogue.columns has both z and bin. Keep one.")
     if "rm" in names and "stokes_q" not in names:
@@ -125,21 +156,54 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
         )
 
 
-def _factor(table: Table, role: str, names: dict[str, str]) -> float:
+def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogue) -> Column:
     """Only the ratios of the two axes, and of Q and U, matter."""
+
+    def unit_for(role: str) -> str:
+        unit = getattr(settings.units, role, None) or table.units.get(names[role], "").strip().strip('"')
+        unit = "" if unit.strip("-") == "" else SPELLINGS.get(unit.lower(), unit)
+        written = table.sexagesimal_unit(names[role]) if role in ("ra", "dec") else None
+        if written in ("deg", "hourangle"):
+            return str(written)
+        if written and not unit:
+            return "hourangle" if role == "ra" and position_frame(names, settings) == "equatorial" else "deg"
+        return unit or (
+            "hourangle" if role == "ra" and re.search(r"(?i)[_ ](h|hrs?|hours?)$", names[role]) else ""
+        )
+
     partner = {"minor": "major", "stokes_u": "stokes_q"}.get(role)
-    unit = table.units.get(names[role], "").strip()
-    target = table.units.get(names[partner], "").strip() if partner else _UNITS.get(role, "")
-    if not unit or not target or unit == target or unit.strip("-") == "":
-        return 1.0
+    unit, target = unit_for(role), unit_for(partner) if partner else _UNITS.get(role, "")
+    if not unit or not target or unit == target:
+        return Column(names[role], 1.0, bool(unit))
     from astropy import units
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            source, wanted = (units.Unit(_SPELLINGS.get(text.lower(), text)) for text in (unit, target))
-        return float(source.to(wanted))
+            return Column(names[role], float(units.Unit(unit).to(units.Unit(target))), True)
     except ValueError:
+        cure = f"Set catalogue.units.{role}" if role in Units.model_fields else "Correct the unit"
         raise InputError(
             f"{table.path}: column {names[role]} is in {unit!r}, which cannot be converted to {target}. "
-            f"Correct the unit, or set catalogue.columns.{role} to another column."
+            f"{cure}, or set catalogue.columns.{role} to another column."
         ) from None
+
+
+def position_frame(names: Mapping[str, str], settings: Catalogue) -> SkyFrame:
+    """Columns that a suite maps to ra and dec are equatorial unless it says otherwise."""
+    by_name = _POSITIONS.get((_plain(names["ra"]), _plain(names["dec"])), "equatorial")
+    return settings.coordinates or ("equatorial" if settings.columns.ra else by_name)
+
+
+def _check_frames(table: Table, names: dict[str, str], settings: Catalogue, notes: Notes) -> None:
+    frame, pair = position_frame(names, settings), (_plain(names["ra"]), _plain(names["dec"]))
+    if frame != "equatorial" and settings.north is None:
+        raise InputError(
+            f"{table.path} has {frame} positions, and its angles may start from either north. Set "
+            f'catalogue.north to "{frame}" or "equatorial".'
+        )
+    suggested = "galactic" if pair == ("l", "b") else _POSITIONS.get(pair, frame)
+    if settings.coordinates is None and suggested != frame:
+        notes.warn(
+            f"{names['ra']} and {names['dec']} are taken as RA and Dec. If they are not, set "
+            f'catalogue.coordinates = "{suggested}".'
+        )

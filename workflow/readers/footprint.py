@@ -1,9 +1,5 @@
 """From [sky] and [spectra] to a geometry, its cells and its bands."""
 
-import warnings
-from dataclasses import dataclass
-
-import ducc0
 import numpy as np
 from distributed.system import MEMORY_LIMIT
 
@@ -16,65 +12,10 @@ from radiowl.sky.healpix import Healpix, polar_cap
 from ..errors import Notes
 from ..settings.config import Config
 from ..settings.sections import Sky
-from .tables import reading
+from .mask_files import read_mask
+from .masks import MapMask, Region
 
 _NONE = np.zeros(0, np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class Mask:
-    """A HEALPix map in RING order, with 0 where it had no value."""
-
-    values: Real
-    nside: int
-    #: From equatorial unit vectors to the map's, if it is Galactic or ecliptic.
-    rotation: Real | None
-
-    def at(self, ra: Real, dec: Real) -> Real:
-        vectors = ducc0.healpix.ang2vec(np.radians(np.stack([90 - dec, ra], axis=-1)))
-        if self.rotation is not None:
-            vectors = vectors @ self.rotation.T
-        return np.asarray(self.values[ducc0.healpix.Healpix_Base(self.nside, "RING").vec2pix(vectors)])
-
-    def resampled(self, nside: int) -> Real:
-        """The mean over each pixel of another resolution, in equatorial coordinates."""
-        if self.rotation is None and nside == self.nside:
-            return self.values
-        # Sample at least as finely as the map, on a grid whose pixels nest in the wanted ones.
-        fine = Healpix(nside * 2 ** max(0, int(np.ceil(np.log2(self.nside / nside)))), _NONE, _NONE)
-        coarse = Healpix(nside, _NONE, _NONE)
-        total = np.zeros(coarse.grid_size)
-        for start in range(0, fine.grid_size, 2**22):
-            ra, dec = fine.on(np.arange(start, min(start + 2**22, fine.grid_size)), _NONE).positions()
-            np.add.at(total, coarse.locate(ra, dec)[0], self.at(ra, dec))
-        return total * (coarse.grid_size / fine.grid_size)
-
-
-def read_mask(path: str) -> Mask:
-    import healpy
-    from astropy.io import fits
-
-    with reading(path), warnings.catch_warnings(action="ignore"):
-        with fits.open(path) as hdus:
-            if len(hdus) < 2 or not isinstance(hdus[1], fits.BinTableHDU | fits.TableHDU):
-                raise InputError(
-                    f"{path} is not a HEALPix map, or is cut short. Save the mask with healpy.write_map."
-                )
-        values, cards = healpy.read_map(path, dtype=float, nest=None, h=True)
-    header = {key: str(value).strip().upper() for key, value in cards}
-    if header.get("ORDERING", "")[:4] not in ("RING", "NEST"):
-        raise InputError(f"{path} does not say whether it is RING or NESTED. Add ORDERING to its header.")
-    if header["ORDERING"].startswith("NEST"):
-        values = healpy.reorder(values, n2r=True)
-    values = np.where(np.isnan(values) | (values < -1e29), 0, values)
-    if np.any(values < 0) or np.isinf(values).any():
-        raise InputError(
-            f"{path} has negative or infinite values. A mask scales the density, so set them to 0."
-        )
-    system = header.get("COORDSYS", "C")[:2]
-    coordinates = "G" if system.startswith("G") else "E" if system in ("E", "EC") else None
-    rotation = healpy.Rotator(coord=["C", coordinates]).mat if coordinates else None
-    return Mask(values, healpy.npix2nside(len(values)), rotation)
 
 
 def make_grid(sky: Sky, notes: Notes) -> Geometry:
@@ -95,7 +36,7 @@ def make_grid(sky: Sky, notes: Notes) -> Geometry:
     return Flat(float(np.radians(sky.cell_arcmin / 60)), (ny, nx), (ra, dec), _NONE, _NONE)
 
 
-def select_cells(sky: Sky, grid: Geometry) -> tuple[Integer, Real | None]:
+def select_cells(sky: Sky, grid: Geometry, notes: Notes) -> tuple[Integer, Real | None]:
     """Return the footprint's pixels, and the mask's values there if there is one."""
     cells = grid.grid_size * (sky.area_deg2 or 41253) / 41253
     if sky.mask is None and 150 * cells > MEMORY_LIMIT:  # Refuse before even listing them.
@@ -107,7 +48,7 @@ def select_cells(sky: Sky, grid: Geometry) -> tuple[Integer, Real | None]:
         return polar_cap(sky.nside, sky.area_deg2), None
     if sky.mask is None:
         return np.arange(grid.grid_size), None
-    mask = read_mask(sky.mask)
+    mask = read_mask(sky, notes)
     if sky.geometry == "healpix":
         depth = mask.resampled(sky.nside)
     else:
@@ -161,3 +102,12 @@ def cells_for(config: Config, galaxies: float, required: float) -> str:
     if config.sky.geometry == "flat":
         return f"sky.cell_arcmin = {np.ceil(10 * config.sky.cell_arcmin * ratio) / 10:g}"
     return f"sky.nside = {2 ** max(1, int(np.log2(config.sky.nside / ratio)))}"
+
+
+def allowed_region(sky: Sky, notes: Notes) -> Region | None:
+    """Where a catalogue's sources are kept, at the mask's own resolution."""
+    if sky.area_deg2 is not None:
+        return MapMask(
+            np.arange(12 * sky.nside**2) <= polar_cap(sky.nside, sky.area_deg2)[-1], "equatorial"
+        ).region()
+    return read_mask(sky, notes).region() if sky.mask else None

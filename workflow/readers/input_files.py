@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..settings.config import Config
 from .sources import expand_paths
-from .tables import reading
+from .tables import reading, split_label
 
 
 def input_files(config: Config) -> dict[str, list[str]]:
@@ -27,7 +27,8 @@ def hash_inputs(config: Config) -> dict[str, list[str]]:
     def digest(path: str) -> str:
         if path in ("rayleigh", "catalogue"):
             return path
+        path, label = split_label(path)
         with reading(path), Path(path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+            return hashlib.file_digest(file, "sha256").hexdigest() + (f"[{label}]" if label else "")
 
     return {key: [digest(path) for path in paths] for key, paths in input_files(config).items() if paths}

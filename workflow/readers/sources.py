@@ -1,35 +1,42 @@
-"""From a catalogue's rows to usable galaxies, with every other row counted by its reason."""
+"""A catalogue's files, and how to read its galaxies from them."""
 
 import glob
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Self, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from radiowl.arrays import Boolean, Complex, Integer, Real
+from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
-from radiowl.galaxies import frames
-from radiowl.galaxies.binning import MODULUS_EDGES, Sources
+from radiowl.galaxies.binning import Sources
 from radiowl.sky.geometry import Geometry
 
 from ..errors import Notes
 from ..settings.config import Config
 from ..settings.sections import Catalogue
-from .columns import PYBDSF_ANGLE, Column, resolve_columns
-from .tables import open_table, reading
+from .cleaning import ANGLE_ROLES, Cleaner, RowCounts, Selection, without_codes
+from .columns import Column, MissingColumn, resolve_columns
+from .tables import open_tables, reading, split_label
 from .tables.base import Piece, Table
 
-#: A file's number, and a piece of it.
+#: A table's number, and a piece of it.
 Part: TypeAlias = tuple[int, Piece]
 
 
 def expand_paths(patterns: str | list[str]) -> list[str]:
+    """Each keeps any label that names one of its tables."""
     paths = []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         found = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+        file, label = split_label(pattern)
+        if label and not found:
+            found = [
+                f"{path}[{label}]"
+                for path in ([file] if os.path.exists(file) else sorted(glob.glob(file, recursive=True)))
+            ]
         if not found:
             raise InputError(
                 f"catalogue.path: no file matches {pattern}. Paths are relative to the suite's file."
@@ -43,23 +50,25 @@ def expand_paths(patterns: str | list[str]) -> list[str]:
     return paths
 
 
-@dataclass
-class RowCounts:
-    """What became of the rows that were read."""
-
-    rows: int = 0
-    dropped: Counter[str] = field(default_factory=Counter)
-    #: Values that may be codes for a failed measurement: e = 0, and angles that are whole degrees.
-    round_shapes: int = 0
-    whole_angles: Counter[int] = field(default_factory=Counter)
-
-    def __add__(self, other: "RowCounts") -> "RowCounts":
-        return RowCounts(
-            self.rows + other.rows,
-            self.dropped + other.dropped,
-            self.round_shapes + other.round_shapes,
-            self.whole_angles + other.whole_angles,
+def source_tables(path: str, settings: Catalogue, notes: Notes) -> list[tuple[Table, dict[str, Column]]]:
+    """A file's tables of sources: the first with the columns that are needed, and any like it."""
+    found = []
+    failures: dict[int, MissingColumn] = {}
+    for table in open_tables(path):
+        try:
+            with reading(table.path):
+                found.append((table, resolve_columns(table, settings, notes)))
+        except MissingColumn as error:
+            failures[len(table.names)] = failures.get(len(table.names), error)
+    if not found:
+        raise failures[max(failures)]
+    alike = [(table, columns) for table, columns in found if table.names == found[0][0].names]
+    if others := [table.labels[0] for table, _ in found if table.names != found[0][0].names]:
+        notes.warn(
+            f"{path}: table {others[0]} lists sources too, with other columns, and is not read. To read it, "
+            f"name {path}[{others[0]}]."
         )
+    return alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,21 +79,36 @@ class SourceFiles:
     tables: list[Table]
     columns: list[dict[str, Column]]
     parts: list[Part]
-    z_edges: list[float]
-    #: The values of a `bin` column, once they are known.
-    labels: tuple[float, ...] = ()
-    #: The pixels that sky.mask or sky.area_deg2 allow, as packed bits.
-    allowed: Integer | None = None
+    selection: Selection
+    #: For each part that has any, its rows that repeat an earlier source, as packed bits.
+    repeats: dict[Part, Integer] = field(default_factory=dict)
 
     @classmethod
     def open(cls, config: Config, notes: Notes) -> Self:
         assert config.catalogue is not None
-        tables = [open_table(path) for path in expand_paths(config.catalogue.path)]
-        columns = [resolve_columns(table, config.catalogue, notes) for table in tables]
+        found = [
+            x
+            for path in expand_paths(config.catalogue.path)
+            for x in source_tables(path, config.catalogue, notes)
+        ]
+        tables, columns = [table for table, _ in found], [columns for _, columns in found]
+        with_angle = {table.path: bool(set(ANGLE_ROLES) & set(roles)) for table, roles in found}
+        if len(set(with_angle.values())) > 1:
+            has, lacks = (
+                next(path for path, value in with_angle.items() if value == wanted)
+                for wanted in (True, False)
+            )
+            raise InputError(
+                f"{lacks} has no column of proxy angles, and {has} has. Give the column one name in all of "
+                "them, with NaN where there is no angle, or leave that file out."
+            )
         parts = [(index, piece) for index, table in enumerate(tables) for piece in table.pieces()]
         if not parts:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
-        return cls(config.catalogue, tables, columns, parts, config.theory.bin_edges)
+        return cls(config.catalogue, tables, columns, parts, Selection(config.theory.bin_edges))
+
+    def selecting(self, **changes: Any) -> Self:
+        return replace(self, selection=replace(self.selection, **changes))
 
     @property
     def rows(self) -> int:
@@ -93,138 +117,44 @@ class SourceFiles:
 
     @property
     def bins(self) -> int:
-        return len(self.z_edges) - 1 if "z" in self.columns[0] else max(len(self.labels), 1)
+        return (
+            len(self.selection.z_edges) - 1 if "z" in self.columns[0] else max(len(self.selection.labels), 1)
+        )
 
-    def batches(
-        self, parts: Iterable[Part], roles: Iterable[str] = ()
-    ) -> Iterator[tuple[int, dict[str, Real]]]:
-        """Yield a file's number and its columns, by role and in radiowl's units."""
-        for index, piece in parts:
-            table = self.tables[index]
-            columns = {role: self.columns[index][role] for role in roles or self.columns[index]}
-            with reading(table.path):
-                for batch in table.read(piece, [column.name for column in columns.values()]):
-                    yield (
-                        index,
-                        {
-                            role: batch[name] if factor == 1 else batch[name] * factor
-                            for role, (name, factor) in columns.items()
-                        },
-                    )
+    def batches(self, part: Part, roles: Iterable[str] = ()) -> Iterator[dict[str, Real]]:
+        """Yield columns by role, in radiowl's units, with NaN for every code of a missing value."""
+        table, columns = self.tables[part[0]], self.columns[part[0]]
+        columns = {role: columns[role] for role in roles or columns}
+        with reading(table.path):
+            for batch in table.read(part[1], [column.name for column in columns.values()]):
+                rows = without_codes(
+                    {role: batch[column.name] for role, column in columns.items()}, columns, self.settings
+                )
+                yield {
+                    role: x if columns[role].factor == 1 else x * columns[role].factor
+                    for role, x in rows.items()
+                }
+
+    def read_numbered(
+        self, part: Part, grid: Geometry | None, tally: RowCounts | None
+    ) -> Iterator[tuple[Integer, Sources]]:
+        """Yield usable galaxies, and their rows' numbers in the part."""
+        cleaner = Cleaner(
+            self.tables[part[0]].path, self.columns[part[0]], self.settings, self.selection, grid, tally
+        )
+        start, repeats = 0, np.flatnonzero(np.unpackbits(self.repeats.get(part, np.zeros(0, np.uint8))))
+        for rows in self.batches(part):
+            stop = start + len(rows["ra"])
+            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+                kept, sources = cleaner.clean(rows, repeats[(repeats >= start) & (repeats < stop)] - start)
+            if len(sources.e):
+                yield start + kept, sources
+            start = stop
 
     def read(
         self, parts: Iterable[Part], grid: Geometry | None, tally: RowCounts | None = None
     ) -> Iterator[Sources]:
         """Yield usable galaxies, and count every row in `tally`. Without a grid, none is outside it."""
-        for index, rows in self.batches(parts):
-            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-                sources = self._clean(index, rows, grid, tally or RowCounts())
-            if len(sources.e):
+        for part in parts:
+            for _, sources in self.read_numbered(part, grid, tally):
                 yield sources
-
-    def _clean(self, index: int, rows: dict[str, Real], grid: Geometry | None, tally: RowCounts) -> Sources:
-        ra, dec = rows["ra"], rows["dec"]
-        keep = np.ones(len(ra), bool)
-        tally.rows += len(ra)
-
-        def require(condition: Boolean, reason: str) -> None:
-            if not condition.all():
-                tally.dropped[reason] += int(np.count_nonzero(keep & ~condition))
-                keep[~condition] = False
-
-        require(np.isfinite(ra) & np.isfinite(dec), "no position")
-        for role, limit in (("dec", 90), ("ra", 720)):
-            if (wild := keep & (np.abs(rows[role]) > limit)).any():
-                raise InputError(
-                    f"{self.tables[index].path}: {self.columns[index][role].name} has the value "
-                    f"{rows[role][wild][0]:g}°, past ±{limit}°. Check the column and its unit, and write a "
-                    "missing value as NaN."
-                )
-        if "e1" in rows:
-            assert self.settings.frame is not None
-            e = frames.from_components(rows["e1"], rows["e2"], self.settings.frame)
-        else:
-            require(~((rows["major"] <= 0) | (rows["minor"] <= 0)), "unresolved (an axis is zero)")
-            require(~(rows["minor"] > rows["major"] * (1 + 1e-6)), "minor axis above the major")
-            e = frames.from_axes(
-                rows["major"],
-                rows["minor"],
-                _angle(rows["position_angle"]),
-                self.settings.frame or "north-east",
-            )
-        square = e.real**2 + e.imag**2
-        require(~np.isnan(square), "no shape")
-        require(square < MODULUS_EDGES[-1] ** 2, f"|e| of {MODULUS_EDGES[-1]:g} or more")
-        weight = rows.get("weight", np.ones(len(ra)))
-        require((weight > 0) & (weight < np.inf), "no weight above zero")
-        bins = np.zeros(len(ra), np.int64)
-        if "z" in rows:
-            require(~np.isnan(rows["z"]), "no redshift")
-            require(
-                (rows["z"] >= self.z_edges[0]) & (rows["z"] <= self.z_edges[-1]), "redshift outside the bins"
-            )
-            for edge in self.z_edges[1:-1]:
-                bins += rows["z"] >= edge
-        elif "bin" in rows:
-            require((rows["bin"] >= 0) & (rows["bin"] < np.inf), "no bin")
-            bins = np.searchsorted(self.labels, rows["bin"])
-        p, pixel = self._proxy(index, rows, tally), np.zeros(len(ra), np.int64)
-
-        if grid is not None:
-            pixel, turn = grid.locate(*((ra, dec) if keep.all() else np.where(keep, (ra, dec), 0)))
-            require(pixel >= 0, "outside the footprint")
-            if self.allowed is not None:
-                require((self.allowed[pixel >> 3] >> (7 - (pixel & 7))) & 1 > 0, "outside the footprint")
-            if turn is not None:
-                e, p = (e * turn).astype(np.complex64), (p * turn).astype(np.complex64)
-        tally.round_shapes += int(np.count_nonzero(keep & (square == 0)))
-        angle_error = self._own_errors(index, rows, "angle_error", keep & (p != 0))
-        shape_error = self._own_errors(index, rows, "shape_error", keep)
-        angle_error = None if angle_error is None else np.radians(angle_error)
-        return Sources(ra, dec, pixel, bins, e, p, np.array(weight), angle_error, shape_error).where(keep)
-
-    def _own_errors(self, index: int, rows: dict[str, Real], role: str, needed: Boolean) -> Real | None:
-        if role not in rows:
-            return None
-        errors = np.where(needed, rows[role], 0)
-        if len(bad := np.flatnonzero(~((errors >= 0) & (errors < np.inf)))):
-            value, ra, dec = errors[bad[0]], rows["ra"][bad[0]], rows["dec"][bad[0]]
-            raise InputError(
-                f"{self.tables[index].path}: {self.columns[index][role].name} is "
-                f"{'missing' if np.isnan(value) else format(value, 'g')} for the source at RA {ra:.5f}°, Dec "
-                f"{dec:.5f}°. Give each source that is used an error of 0 or more, or remove "
-                f"catalogue.columns.{role}."
-            )
-        return errors
-
-    def _proxy(self, index: int, rows: dict[str, Real], tally: RowCounts) -> Complex:
-        if role := next((role for role in ("pol_angle", "intrinsic_angle") if role in rows), None):
-            angle, column = _angle(rows[role]), self.columns[index][role]
-            codes = list(self.settings.missing_angles)
-            if column.name.lower() == PYBDSF_ANGLE.lower():
-                codes.append(0)
-            for code in codes:
-                angle[np.abs(angle - code * column.factor) <= 1e-6 * abs(code * column.factor)] = np.nan
-            values, counts = np.unique(angle[angle == np.trunc(angle)], return_counts=True)
-            tally.whole_angles.update(dict(zip(values.astype(int).tolist(), counts.tolist(), strict=True)))
-            if role == "pol_angle":
-                angle += self.settings.offset_deg
-        elif "stokes_q" in rows:
-            frequency = rows.get("frequency", np.array(self.settings.frequency_hz or np.nan))
-            if np.any((frequency > 0) & (frequency < 1e6)):
-                raise InputError(
-                    f"{self.tables[index].path}: {self.columns[index]['frequency'].name} is below 1 MHz when "
-                    "read as Hz. Give the column a unit, or set catalogue.frequency_hz in its place."
-                )
-            angle = frames.polarisation_angle(rows["stokes_q"], rows["stokes_u"], rows.get("rm"), frequency)
-            angle += self.settings.offset_deg
-        else:
-            return np.zeros(len(rows["ra"]), np.complex64)
-        p = frames.direction(angle)
-        p[np.isnan(angle)] = 0
-        return p
-
-
-def _angle(degrees: Real) -> Real:
-    """An angle past two turns is a missing-value code, such as −999."""
-    return np.where(np.abs(degrees) <= 720, degrees, np.nan)

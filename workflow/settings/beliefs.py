@@ -37,7 +37,7 @@ else:
     )
     AssumedTheory = _optional(
         Theory,
-        ("spectra_file",),
+        ("spectra_file", "spectra_form"),
         "What a fit believes, where that is not [theory]. It is no part of a store's identity.",
     )
 

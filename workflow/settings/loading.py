@@ -18,13 +18,16 @@ from radiowl.errors import InputError, RadiowlWarning, suggest
 from .builtin import NAMES, suite_text
 from .config import Config, flattened
 from .encodings import decode
-from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, Section
+from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, Catalogue, Section
 
 _MODEL = [f"theory.{key}" for key in COSMOLOGY_KEYS + ALIGNMENT_KEYS]
 _NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
 #: Pairs of groups that exclude each other. An override from one group drops the file's keys of the other.
 _RIVALS = [
-    (["sky.mask"], ["sky.area_deg2"]),
+    (
+        ["sky.mask", "sky.mask_frame", "sky.mask_column", "sky.mask_ordering", "sky.mask_nside"],
+        ["sky.area_deg2"],
+    ),
     (["spectra.edges"], ["spectra.band_width"]),
     (["theory.nz_files"], _NZ),
     (["theory.spectra_file"], [*_NZ, "theory.nz_files"]),
@@ -39,6 +42,8 @@ _GEOMETRY_KEYS = {
     "healpix": ["sky.nside", "sky.area_deg2"],
     "flat": ["sky.cell_arcmin", "sky.shape", "sky.centre_deg"],
 }
+#: These keep their letter case.
+_NAMES_IN_FILES = ("catalogue.columns.", "catalogue.units.", "sky.mask_column")
 #: These may also be in [assumed].
 _PATHS = (
     "sky.mask",
@@ -67,10 +72,20 @@ def load_config(suite: str | os.PathLike[str], overrides: Overrides = ()) -> Con
     else:
         raise InputError(f"{source} is neither a file nor a built-in suite. {suggest(source, NAMES)}")
     document = _parse(text, source)
-    if not document:
-        warnings.warn(f"{source} sets nothing, so every default applies.", RadiowlWarning, stacklevel=2)
+    changes = checked_overrides(overrides)
+    if not document and not changes:
+        raise InputError(
+            f"{source} is empty, and the defaults are a long full-sky run. Start from: radiowl init "
+            "quickstart"
+        )
     values = {"name": path.stem} | _normalised(flattened(document), folder, source)
-    return _validated(values, checked_overrides(overrides), "catalogue" in map(str.lower, document), source)
+    has_catalogue = "catalogue" in map(str.lower, document)
+    if has_catalogue and (beside := folder / str(Catalogue().path)).exists():
+        values.setdefault("catalogue.path", str(beside))
+    for name, value in document.items():
+        if value == {} and name.lower() not in Config.model_fields:
+            raise InputError(f"{source}: {_nearest_section(name)}")
+    return _validated(values, changes, has_catalogue, source)
 
 
 def checked_overrides(overrides: Overrides) -> dict[str, Any]:
@@ -200,7 +215,7 @@ def _normalised(values: dict[str, Any], folder: Path, source: str) -> dict[str, 
 
 
 def _normalised_value(key: str, value: Any, folder: Path) -> Any:
-    if not isinstance(value, str | os.PathLike) or key == "name" or key.startswith("catalogue.columns."):
+    if not isinstance(value, str | os.PathLike) or key == "name" or key.startswith(_NAMES_IN_FILES):
         return value
     text = os.fspath(value)
     if key.removeprefix("assumed.") not in _PATHS or (
@@ -221,7 +236,17 @@ def _nearest(key: str, known: list[str]) -> str:
         return f"Did you mean {(get_close_matches(key, elsewhere, n=1) or elsewhere)[0]}?"
     if inside := [name for name in known if name.startswith(f"{key}.")]:
         return f"It is a section, with {', '.join(inside)}."
-    return suggest(last, siblings) if section and siblings else suggest(key, known)
+    if section and siblings:
+        return suggest(last, siblings)
+    if section:
+        return _nearest_section(section)
+    near = get_close_matches(key, {name.rpartition(".")[2]: name for name in known}, n=1)
+    return _nearest(near[0], known) if near else "See docs/settings.md for the keys."
+
+
+def _nearest_section(name: str) -> str:
+    sections = dict.fromkeys(key.rpartition(".")[0] for key, _ in settings() if "." in key)
+    return f"There is no section [{name}]. {suggest(name, sections)}"
 
 
 def _explain(error: ValidationError, values: dict[str, Any]) -> list[str]:
@@ -259,6 +284,8 @@ def _check_rivals(values: dict[str, Any], config: Config, source: str) -> None:
                 RadiowlWarning,
                 stacklevel=3,
             )
+    for key in (key for key in values if key.startswith("sky.mask_") and not config.sky.mask):
+        raise InputError(f"{source}: {key} has no meaning without sky.mask. Remove it, or give a mask.")
     for key in _foreign_keys(config.sky.geometry):
         if key in values:
             raise InputError(

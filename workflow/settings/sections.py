@@ -49,6 +49,7 @@ RoundAngle: TypeAlias = Annotated[float, Field(ge=0, le=90)]
 RoundScale: TypeAlias = Annotated[float, Field(ge=0.02, le=1)]
 Shear: TypeAlias = Annotated[float, Field(ge=0, le=0.1)]
 Outliers: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
+SkyFrame: TypeAlias = Literal["equatorial", "galactic", "ecliptic"]
 Counts: TypeAlias = Literal["poisson", "fixed"]
 Estimators: TypeAlias = Annotated[list[str], AfterValidator(_estimators)]
 
@@ -69,8 +70,16 @@ class Sky(Section):
     area_deg2: float | None = setting(None, "A north polar cap of whole rings.", gt=0, le=41253)
     mask: str | None = setting(
         None,
-        "A HEALPix FITS map of any nside and ordering. Its values scale the density. NaN and UNSEEN are 0.",
+        "A [HEALPix map, list of pixels or MOC](files.md#formats). Its values scale a simulation's density.",
     )
+    mask_frame: SkyFrame | None = setting(
+        None, '`"equatorial"`, `"galactic"` or `"ecliptic"`. Unset: what the file says, or else equatorial.'
+    )
+    mask_column: str | None = setting(None, "Which of the file's columns is the mask.")
+    mask_ordering: Literal["ring", "nested"] | None = setting(
+        None, '`"ring"` or `"nested"`, if the file does not say.'
+    )
+    mask_nside: int | None = setting(None, "Of a list of pixels, if the file does not say.", ge=1, le=2**29)
     cell_arcmin: float = setting(3.4, "Flat: the side of a cell.", ge=0.1, le=120)
     shape: list[Count] | None = setting(
         None, "Flat: `[ny, nx]`. Unset: a catalogue's extent, or 256 × 256.", min_length=2, max_length=2
@@ -148,15 +157,20 @@ class Theory(Section):
     )
     photo_z_error: float = setting(0.05, "Gaussian scatter, in units of 1 + z.", ge=0, le=1)
     nz: Redshifts = Redshifts()
-    nz_files: list[str] | None = setting(None, "One table of z and n(z) for each bin.", min_length=1)
+    nz_files: list[str] | None = setting(
+        None, "[Tables of n(z)](files.md#formats), each of one bin or of several.", min_length=1
+    )
     nz_at: Literal["centre", "left"] = setting(
-        "centre", 'The tables\' z is a bin\'s `"centre"` or `"left"` edge.'
+        "centre", 'The tables\' z is a bin\'s `"centre"` or `"left"` edge, unless its name says which.'
     )
     ia_amplitude: float = setting(1.0, "Amplitude of the non-linear alignment model.", ge=-100, le=100)
     ia_correlation: float = setting(-1.0, "Scales GI by this / −1. The plain model has −1.", ge=-1, le=1)
     ia_eta: float = setting(0.0, "The amplitude is multiplied by ((1 + z)/1.62)^ia_eta.", ge=-10, le=10)
     ia_file: str | None = setting(None, "A table of z and a further factor on the amplitude.")
     spectra_file: str | None = setting(None, "A table of `ell`, `G1-G1`, `G1-I1`, … that holds C_ℓ.")
+    spectra_form: Literal["cl", "dl"] | None = setting(
+        None, 'That table holds `"cl"`, or `"dl"`: ℓ(ℓ+1) C_ℓ/2π. Unset: C_ℓ, if it looks so.'
+    )
 
     @model_validator(mode="after")
     def _has_dark_matter(self) -> Self:
@@ -215,7 +229,7 @@ class MonteCarlo(Section):
 
 
 class Columns(Section):
-    """Column names, in any letter case. Angles are degrees unless the file gives a unit."""
+    """Column names, in any letter case. Angles are degrees unless the file or [catalogue.units] differ."""
 
     ra: str | None = setting(None, "Right ascension.")
     dec: str | None = setting(None, "Declination.")
@@ -249,21 +263,57 @@ class Columns(Section):
     shape_error: str | None = setting(None, "Each source's own error on one component of e.")
 
 
+class Units(Section):
+    """In place of what the file says: `"deg"`, `"rad"`, `"hourangle"`, `"arcsec"`, `"MHz"` and the like."""
+
+    ra: str | None = setting(None, "Unset: the file's unit, or else degrees. Sexagesimal text is hours.")
+    dec: str | None = setting(None, "Unset: the file's unit, or else degrees.")
+    major: str | None = setting(None, "Needed only if the two axes differ in their units.")
+    minor: str | None = setting(None, "The same.")
+    position_angle: str | None = setting(None, "Unset: the file's unit, or else degrees.")
+    pol_angle: str | None = setting(None, "The same.")
+    intrinsic_angle: str | None = setting(None, "The same.")
+    angle_error: str | None = setting(None, "The same.")
+    rm: str | None = setting(None, "Unset: the file's unit, or else rad/m².")
+    frequency: str | None = setting(None, "Unset: the file's unit, or else Hz.")
+
+
 class Catalogue(Section):
     """With this section the observation is real, and there are no mocks."""
 
-    path: str | list[str] = setting("sources.fits", "A file, a glob, or a list of them.", min_length=1)
+    path: str | list[str] = setting(
+        "sources.fits", "A file, a glob, or a list of them. `a.fits[2]` names one table.", min_length=1
+    )
     frame: Frame | None = setting(None, "Required with e1 and e2. See [conventions](method.md#conventions).")
     noise: Literal["rotations", "model"] = setting(
         "rotations", '`"rotations"` of the galaxies, never iterated, or `"model"`: simulated and iterated.'
     )
     offset_deg: float = setting(90.0, "From the polarisation angle to the major axis.", ge=-180, le=180)
-    missing_angles: list[float] = setting([], "Values that mark a missing proxy angle, such as `[-99]`.")
+    shape_definition: Literal["ellipticity", "distortion"] | None = setting(
+        None,
+        'Of e1 and e2: `"ellipticity"`, (a − b)/(a + b), or `"distortion"`, (a² − b²)/(a² + b²). Unset: the '
+        "first.",
+    )
+    coordinates: SkyFrame | None = setting(
+        None, 'Of `ra` and `dec`: `"equatorial"`, `"galactic"` or `"ecliptic"`. Unset: by their names.'
+    )
+    north: SkyFrame | None = setting(
+        None, "The frame whose north the angles start from. Required with other than equatorial positions."
+    )
+    missing: list[float] = setting([], "Values that mark a missing one in any column, such as `[-999]`.")
+    missing_angles: list[float] = setting(
+        [], "Those for the proxy angle, or for Q and U. From ±99 on, they count in every column."
+    )
+    duplicates: Literal["warn", "keep_one"] = setting(
+        "warn", 'For sources that are listed twice: `"warn"`, or `"keep_one"`, the first.'
+    )
+    duplicate_arcsec: float = setting(1.0, "Rows closer than this are one source.", gt=0, le=60)
     frequency_hz: float | None = setting(None, "In place of a frequency column.", ge=1e6)
     compare_theory: bool = setting(
         False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."
     )
     columns: Columns = Columns()
+    units: Units = Units()
 
 
 class Chunks(Section):

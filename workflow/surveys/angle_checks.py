@@ -103,9 +103,10 @@ class AngleCheck:
                 "fao, hybrid and optimal. Change catalogue.offset_deg by 90°, or check catalogue.frame."
             )
         chi2 = ChiSquare(self.fit.chi2, self.curve.points)
-        agrees = np.all(
-            np.abs(statistics.measured - self.predicted) <= 3 * statistics.error + 0.01 * self.predicted
-        )
+        # The scatter of 1 − cos follows its mean, so a few angles that happen to agree understate the error.
+        widening = np.clip((1 - self.predicted) / np.maximum(1 - statistics.measured, 1e-9), 1, 2)
+        allowed = 3 * statistics.error * widening + 0.01 * self.predicted
+        agrees = np.all(np.abs(statistics.measured - self.predicted) <= allowed)
         if agrees and chi2.probability > FALSE_ALARM and self.untold_lensing < 0.9 * MAX_LENSING:
             return self._untold_lensing_warning() if "robust" in estimators else None
         return self._explain(

@@ -15,8 +15,9 @@ from radiowl.estimators.neighbourhoods import Neighbourhoods
 from ..errors import Notes
 from ..readers.footprint import band_edges, with_guard_bands
 from ..readers.input_files import hash_inputs, input_files
-from ..readers.small_tables import TrueSpectra, read_theory
 from ..readers.sources import SourceFiles
+from ..readers.tables import split_label
+from ..readers.theory_files import TrueSpectra, read_theory
 from ..settings.config import Config, by_bin
 from .catalogue_galaxies import describe_galaxies
 from .census import take_census
@@ -75,7 +76,7 @@ class RealCatalogue:
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:
-        return input_files(config)["catalogue.path"]
+        return list(dict.fromkeys(split_label(path)[0] for path in input_files(config)["catalogue.path"]))
 
     @classmethod
     def check_quickly(cls, config: Config) -> None:

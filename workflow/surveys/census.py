@@ -1,5 +1,6 @@
 """Reduce a catalogue, in a Dask graph, to its footprint, its counts and its cell sums."""
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,8 +22,11 @@ from radiowl.sky.flat import deproject, project
 from radiowl.sky.geometry import Geometry, nested_keys
 
 from ..errors import Notes
-from ..readers.footprint import band_edges, make_grid, select_cells
-from ..readers.sources import Part, RowCounts, SourceFiles
+from ..readers.cleaning import RowCounts
+from ..readers.duplicates import Neighbours, find_repeats
+from ..readers.footprint import allowed_region, band_edges, make_grid
+from ..readers.sources import Part, SourceFiles
+from ..readers.telltales import SAMPLE_ROWS, warn_of_telltales
 from ..settings.config import Config
 from ..settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from .observation import Compute
@@ -91,13 +95,14 @@ def _on_parts(task: Callable[..., Any], start: int, stop: int, sources: SourceFi
 
 def _labels(sources: SourceFiles, parts: list[Part]) -> set[float]:
     labels: set[float] = set()
-    for index, rows in sources.batches(parts, ["bin"]):
-        labels.update(np.unique(rows["bin"][(rows["bin"] >= 0) & (rows["bin"] < np.inf)]).tolist())
-        if len(labels) > MAX_BINS or any(label % 1 for label in labels):
-            raise InputError(
-                f"{sources.tables[index].path}: {sources.columns[index]['bin'].name} must hold at most "
-                f"{MAX_BINS} whole-number labels. For redshifts, use catalogue.columns.z."
-            )
+    for part in parts:
+        for rows in sources.batches(part, ["bin"]):
+            labels.update(np.unique(rows["bin"][(rows["bin"] >= 0) & (rows["bin"] < np.inf)]).tolist())
+            if len(labels) > MAX_BINS or any(label % 1 for label in labels):
+                raise InputError(
+                    f"{sources.tables[part[0]].path}: {sources.columns[part[0]]['bin'].name} must hold at "
+                    f"most {MAX_BINS} whole-number labels. For redshifts, use catalogue.columns.z."
+                )
     return labels
 
 
@@ -118,11 +123,13 @@ def _reach(sources: SourceFiles, parts: list[Part], centre: tuple[float, float])
     return reach
 
 
-def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Census, RowCounts]:
-    tally, rows = Tally(sources.bins, grid.grid_size), RowCounts()
+def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Census, RowCounts, Neighbours]:
+    tally, neighbours = Tally(sources.bins, grid.grid_size), Neighbours.of(sources)
+    rows = RowCounts(stride=math.ceil(max(sources.rows, 1) / SAMPLE_ROWS))
     for batch in sources.read(parts, grid, rows):
         tally.add(batch)
-    return tally.finish(), rows
+        neighbours.add(batch)
+    return tally.finish(), rows, neighbours
 
 
 def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -154,16 +161,15 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
 
 def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Compute) -> Findings:
     if "bin" in sources.columns[0]:
-        sources = replace(sources, labels=tuple(sorted(fold(sources, compute, _labels, operator.or_))))
+        sources = sources.selecting(labels=tuple(sorted(fold(sources, compute, _labels, operator.or_))))
+    sources = sources.selecting(region=allowed_region(config.sky, notes))
     if config.sky.geometry == "flat":
         config = _fit_flat_field(config, sources, compute)
     grid = make_grid(config.sky, notes)
     band_edges(config, grid)  # Refuse bad bands before the long read.
-    if config.sky.mask or config.sky.area_deg2:
-        allowed = np.zeros(grid.grid_size, bool)
-        allowed[select_cells(config.sky, grid)[0]] = True
-        sources = replace(sources, allowed=np.packbits(allowed))
-    census, tally = fold(sources, compute, _count, add_up, grid)
+    if sources.settings.duplicates == "keep_one":
+        sources = replace(sources, repeats=compute(delayed(find_repeats)(delayed(sources, traverse=False))))
+    census, tally, neighbours = fold(sources, compute, _count, add_up, grid)
 
     dropped = dict(sorted((reason, count) for reason, count in tally.dropped.items() if count))
     if not len(census.slot):
@@ -200,30 +206,23 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         "with_angle": with_angle,
         "without_angle": used - with_angle,
         "dropped": dropped,
-        "bin_labels": [int(label) for label in sources.labels],
+        "bin_labels": [int(label) for label in sources.selection.labels],
     }
-    _warn_of_codes(tally, used, notes)
+    warn_of_telltales(sources, tally, used, notes)
+    if repeats := neighbours.repeats(used):
+        rows["listed_twice"] = repeats
+        notes.warn(
+            f"{'About ' if neighbours.one_in > 1 else ''}{repeats:,} sources lie within "
+            f"{sources.settings.duplicate_arcsec:g}″ of another, beyond chance, as in overlapping tiles. If "
+            "they are listed twice, their noise passes for signal in E and B. "
+            'Set catalogue.duplicates = "keep_one".'
+        )
     if not with_angle:
         config = _without_angles(config, notes)
     populations: dict[Sample, Population] = {"angle": angle, "all": everything}
     turns = np.array([dense(totals[:, column]) for column in (binning.TURN, binning.TURN2)])
     statistics = replace(census, slot=np.empty(0, int), totals=np.empty(0))
     return Findings(config, sources, grid, pixel, populations, sums, shapes, statistics, turns, rows)
-
-
-def _warn_of_codes(tally: RowCounts, used: int, notes: Notes) -> None:
-    """Values that repeat far too often are likely to be codes for a failed measurement."""
-    if tally.round_shapes > 0.01 * used:
-        notes.warn(
-            f"{tally.round_shapes} of {used} shapes are exactly round, and dilute the shear if they are "
-            "failed fits. If so, make them NaN."
-        )
-    for angle, count in tally.whole_angles.most_common(1):
-        if count > 5 + tally.whole_angles.total() / 30 + used / 10**4:
-            notes.warn(
-                f"{count} proxy angles are exactly {angle}°, which makes a false IA if that marks a missing "
-                f"one. If so, set catalogue.missing_angles = [{angle}]."
-            )
 
 
 def _without_angles(config: Config, notes: Notes) -> Config:

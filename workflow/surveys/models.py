@@ -14,7 +14,7 @@ from radiowl.galaxies.scores import ROBUST_SCALES
 from radiowl.galaxies.shapes import rayleigh_shapes
 
 from ..errors import Notes
-from ..readers.small_tables import TrueSpectra, read_shapes
+from ..readers.theory_files import TrueSpectra, read_shapes
 
 Settings: TypeAlias = dict[str, Any]
 #: Where a fit of the angle errors starts from, in degrees.

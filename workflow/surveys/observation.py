@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 from radiowl.arrays import Integer
 
 from ..errors import Notes
-from ..readers.small_tables import TrueSpectra
+from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
 from .sampling import Sampler
 from .survey import Survey

@@ -12,7 +12,7 @@ from radiowl.estimators.robust import Response
 from radiowl.estimators.weighing import Weights
 from radiowl.galaxies.model import GalaxyModel
 
-from ..readers.small_tables import TrueSpectra
+from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config, by_bin
 from .models import Settings, galaxy_model, with_unresolved_shear
 

@@ -24,7 +24,7 @@ from radiowl.sky.geometry import nested_keys
 from ..errors import Notes
 from ..readers.footprint import band_edges, make_grid, select_cells
 from ..readers.input_files import hash_inputs
-from ..readers.small_tables import TrueSpectra, read_theory
+from ..readers.theory_files import TrueSpectra, read_theory
 from ..settings.config import Config, by_bin
 from .models import check_responses, response_group
 from .observation import Compute
@@ -138,7 +138,7 @@ class Simulation:
         grid = make_grid(config.sky, notes)
         edges = band_edges(config, grid)
         theory.check_range(edges[0], edges[-1] - 1)
-        pixel, depth = select_cells(config.sky, grid)
+        pixel, depth = select_cells(config.sky, grid, notes)
         counts = SimulatedCounts(settings, config.seed, len(pixel), grid.cell_area / ARCMIN2, depth)
         if (most := counts.mean("all").max()) > _MOST_GALAXIES:
             raise InputError(

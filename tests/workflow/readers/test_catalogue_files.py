@@ -11,17 +11,9 @@ from radiowl import InputError, RadiowlWarning
 from radiowl.workflow import load_config
 from radiowl.workflow.errors import Notes
 from radiowl.workflow.readers.sources import SourceFiles
-from radiowl.workflow.surveys.preparation import prepare
-from support import mock_catalogue
+from support.readings import COLUMNS, SETTINGS, assert_same, reduce
 from support.suites import run_suite, write_toml
 from support.variants import TABLE_VARIANTS
-
-COLUMNS = mock_catalogue.small()
-SETTINGS = {"catalogue.frame": "north-east", "catalogue.columns.weight": "w", "galaxies.angle_error_deg": 10}
-
-
-def reduce(path, changes=None):
-    return prepare(load_config("catalogue", SETTINGS | {"catalogue.path": path} | (changes or {})))
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +29,6 @@ def _small_pieces(monkeypatch):
     monkeypatch.setattr("radiowl.workflow.readers.tables.base.PIECE_ROWS", 150)
     monkeypatch.setattr("radiowl.workflow.readers.tables.text.PIECE_BYTES", 9000)
     monkeypatch.setattr("radiowl.workflow.surveys.census._TASK_ROWS", 100)
-
-
-def assert_same(first, second):
-    assert np.array_equal(first.survey.geometry.pixel, second.survey.geometry.pixel)
-    np.testing.assert_allclose(first.sampler.sums, second.sampler.sums, atol=3e-6)
 
 
 def write_by_extension(table, path):
@@ -199,7 +186,7 @@ def test_a_truncated_file_is_named(tmp_path, name):
         ),
         ({}, {"catalogue.frame": None}, "catalogue.frame is required"),
         ({"dec": COLUMNS["ra"]}, {}, "a.fits: dec has the value 150"),
-        ({"ra": np.full(400, "10:00:00")}, {}, "decimal degrees"),
+        ({"ra": np.full(400, "NGC 1")}, {}, "NGC 1"),
         ({"w": np.zeros(400)}, {}, "no usable source .400 no weight"),
         ({"pol_angle": np.full(400, np.nan)}, {}, "No source has an angle"),
         ({}, {"catalogue.columns.bin": "w"}, "whole-number labels"),
@@ -257,11 +244,6 @@ def test_rows_that_would_vanish_are_refused(tmp_path):
     )
     with pytest.raises(InputError, match="start with #"):
         reduce(tmp_path / "a.csv")
-    fits.HDUList([fits.PrimaryHDU(), *(fits.table_to_hdu(Table(COLUMNS)) for _ in range(2))]).writeto(
-        tmp_path / "a.fits"
-    )
-    with pytest.raises(InputError, match="several tables"):
-        reduce(tmp_path / "a.fits")
 
 
 def test_codes_for_failed_measurements_are_noticed(tmp_path):

@@ -1,14 +1,13 @@
 """Small files as people really save them."""
 
-import healpy as hp
 import numpy as np
 import pytest
 
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.workflow import load_config
 from radiowl.workflow.errors import Notes
-from radiowl.workflow.readers.footprint import read_mask
-from radiowl.workflow.readers.small_tables import read_redshifts, read_spectra
+from radiowl.workflow.readers.redshift_files import read_redshifts
+from radiowl.workflow.readers.theory_files import read_spectra
 from support.variants import ENCODINGS, TABLE_VARIANTS
 
 NZ = "z,nz\n0.1,0.5\n0.2,1.25\n0.3,2\n0.4,1.5e-2\n"
@@ -19,12 +18,12 @@ SUITE = '# Café\nseed = 3\n\n[sky]\nnside = 64\n\n[galaxies]\nlensing = "additi
 @pytest.mark.parametrize("variant", TABLE_VARIANTS.values(), ids=TABLE_VARIANTS)
 def test_tables_read_the_same_however_they_are_saved(tmp_path, variant):
     (tmp_path / "nz.csv").write_bytes(variant(NZ))
-    redshifts = read_redshifts(str(tmp_path / "nz.csv"), "centre", Notes())
+    (redshifts,) = read_redshifts(str(tmp_path / "nz.csv"), "centre", Notes())
     np.testing.assert_allclose(
         [redshifts.z, redshifts.density], [np.arange(6) / 10, [0, 0.5, 1.25, 2, 0.015, 0]], atol=1e-15
     )
     (tmp_path / "cl.csv").write_bytes(variant(CL))
-    ell, cl = read_spectra(str(tmp_path / "cl.csv"), Notes())
+    ell, cl = read_spectra(str(tmp_path / "cl.csv"), None, Notes())
     assert ell.tolist() == [2, 30, 100]
     assert cl[1].tolist() == [[1.25e-8, -1.5e-9], [-1.5e-9, 1e-9]]
 
@@ -41,13 +40,8 @@ def test_tables_read_the_same_however_they_are_saved(tmp_path, variant):
 )
 def test_a_redshift_table_needs_no_header(tmp_path, text):
     (tmp_path / "nz.txt").write_text(text)
-    assert read_redshifts(str(tmp_path / "nz.txt"), "centre", Notes()).density.tolist() == [
-        0,
-        0.5,
-        1.25,
-        2,
-        0,
-    ]
+    (redshifts,) = read_redshifts(str(tmp_path / "nz.txt"), "centre", Notes())
+    assert redshifts.density.tolist() == [0, 0.5, 1.25, 2, 0]
 
 
 @pytest.mark.parametrize(
@@ -94,25 +88,7 @@ def test_a_suite_file_that_is_not_toml_says_why(tmp_path, text, cure):
 
 def test_kids_histograms_have_their_published_means(reference_data):
     for number, expected in enumerate([0.257, 0.403, 0.564, 0.792, 0.984], 1):
-        bin_ = read_redshifts(str(reference_data / f"kids1000/nz_bin{number}.asc"), "left", Notes())
+        (bin_,) = read_redshifts(str(reference_data / f"kids1000/nz_bin{number}.asc"), "left", Notes())
         assert np.average(bin_.z, weights=bin_.density) == pytest.approx(expected, abs=1e-3)
     with pytest.warns(RadiowlWarning, match="left edge"):
         read_redshifts(str(reference_data / "kids1000/nz_bin1.asc"), "centre", Notes())
-
-
-@pytest.mark.parametrize("nside", [4, 16, 32])
-def test_a_mask_of_any_ordering_and_resolution_is_averaged(tmp_path, nside):
-    values = np.random.default_rng(0).uniform(size=3072)
-    values[:900] = 0
-    marked = np.r_[np.full(450, np.nan), np.full(450, hp.UNSEEN), values[900:]]
-    hp.write_map(tmp_path / "nested.fits", hp.reorder(marked, r2n=True), nest=True)
-    np.testing.assert_allclose(
-        read_mask(str(tmp_path / "nested.fits")).resampled(nside), hp.ud_grade(values, nside)
-    )
-
-
-def test_a_galactic_mask_is_turned_to_equatorial(tmp_path):
-    hp.write_map(tmp_path / "pole.fits", 1.0 * (np.arange(12 * 32**2) < 60), coord="G")
-    depth = read_mask(str(tmp_path / "pole.fits")).resampled(32)
-    ra, dec = hp.pix2ang(32, np.flatnonzero(depth), lonlat=True)
-    assert (ra.mean(), dec.mean()) == pytest.approx((192.86, 27.13), abs=1)  # the north Galactic pole

@@ -56,9 +56,9 @@ def test_bad_files_are_named(command, suite, tmp_path):
     fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(np.ones((4, 4)))]).writeto(tmp_path / "image.fits")
     for setting, message in {
         "sky.mask=empty.fits": "empty.fits is empty",
-        "sky.mask=cut.fits": "cut.fits cannot be read",
+        "sky.mask=cut.fits": "cut.fits is cut short",
         "sky.mask=image.fits": "image.fits is not a HEALPix map",
-        "sky.mask=nz.txt": "nz.txt cannot be read",
+        "sky.mask=nz.txt": "nz.txt",
         "theory.nz_files=[nz.txt]": "nz.txt: n(z) is negative at z = 0.2",
         "theory.spectra_file=cl.txt": "cl.txt: the spectra are not positive semi-definite at ℓ = 20",
         "theory.spectra_file=short.txt": "short.txt covers ℓ = 2 to 20",

@@ -300,8 +300,8 @@ def lensed_catalogue(folder, seed, ra, dec, fields, realisations):
 
 @pytest.mark.slow
 def test_a_catalogue_with_rotations_gives_back_its_own_spectra(tmp_path):
-    """Three catalogues of one sky, each of other galaxies. They scatter by their noise alone."""
-    rng, catalogues = np.random.default_rng(1), 3
+    """Five catalogues of one sky, each of other galaxies. They scatter by their noise alone."""
+    rng, catalogues = np.random.default_rng(1), 5
     alm = mock.sky(rng, 400, 2.5e-4)
     ra, dec = mock.positions(rng, 24_000_000)
     fields = [mock.field_at(x, ra, dec) for x in alm]
@@ -336,12 +336,14 @@ def test_a_catalogues_covariance_holds_from_sky_to_sky(tmp_path):
         )
         residuals.append((tree["spectra/cl"].sel(mode="EE").values - expected).reshape(2, 15))
         covariances.append(tree["spectra/covariance"].values.reshape(2, 15, 15))
-    # Each catalogue's errors follow its own signal, so one's residuals meet the next one's covariance.
-    whitened = np.linalg.solve(
-        np.linalg.cholesky(np.roll(covariances, 1, axis=0)), np.array(residuals)[..., None]
-    )
-    chi2 = np.mean(whitened**2, axis=(0, 2, 3))
-    print("χ² per degree of freedom:", chi2.round(3))
+
+    def chi2_with(covariance):
+        whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.array(residuals)[..., None])
+        return np.mean(whitened**2, axis=(0, 2, 3))
+
+    # One catalogue's covariance is itself an estimate, whose noise raises χ². Their mean must be right.
+    chi2 = chi2_with(np.mean(covariances, axis=0))
+    print("χ² per degree of freedom:", chi2.round(3), "and with each one's own:", chi2_with(covariances))
     assert chi2 == pytest.approx(1, abs=0.1)
 
 

@@ -9,6 +9,9 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 
+from .lines import MISSING
+from .sexagesimal import PATTERN, to_decimal, unit_of
+
 #: Rows in a batch: few enough to stay in the cache while they are worked on.
 BATCH_ROWS = 2**16
 PIECE_ROWS = 16 * BATCH_ROWS
@@ -28,6 +31,11 @@ class Table(ABC):
     path: str
     names: list[str]
     units: dict[str, str]
+    format_name: str
+    #: Its number and its name, in a file of several tables.
+    labels: tuple[str, ...] = ()
+    #: What to add to a complaint about its number of columns.
+    column_hint: str = ""
 
     @property
     def data_names(self) -> list[str]:
@@ -48,16 +56,55 @@ class Table(ABC):
         for batch in self._batches(piece, list(dict.fromkeys([*names, *masks.values()]))):
             columns = {name: self._numbers(name, batch[name]) for name in names}
             for name, mask in masks.items():
-                columns[name] = np.where(np.isin(batch[mask], (True, ord("T"))), np.nan, columns[name])
+                columns[name] = np.where(batch[mask] == 1, np.nan, columns[name])
             yield columns
 
     def _numbers(self, name: str, values: Any) -> Real:
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0]
+        if values.ndim == 1 and values.dtype.kind in "SUO":
+            return np.array([self._from_text(name, x) for x in np.ma.asarray(values).tolist()], float)
         if values.dtype.kind not in "fiub" or values.ndim != 1:
             raise InputError(
-                f"{self.path}: column {name} does not hold one number in each row. "
-                "Convert it to numbers (decimal degrees for an angle), or name another column."
+                f"{self.path}: column {name} does not hold one number in each row. Name another column."
             )
         return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
+
+    def _from_text(self, name: str, value: object) -> float:
+        text = _as_text(value)
+        if text.lower() in MISSING:
+            return np.nan
+        try:
+            return (
+                float(value)
+                if isinstance(value, bool)
+                else to_decimal(text)
+                if PATTERN.fullmatch(text)
+                else float(text)
+            )
+        except ValueError:
+            raise InputError(
+                f"{self.path}: {text[:40]!r} in column {name} is neither a number nor a sexagesimal angle. "
+                "Mend it, or name another column."
+            ) from None
+
+    def sexagesimal_unit(self, name: str) -> str | None:
+        """`unit_of` a column's first value, if that is sexagesimal text."""
+        for piece in self.pieces()[:1]:
+            values = next(self._batches(piece, [name]))[name]
+            if values.dtype.kind in "SUO":
+                texts = (
+                    text
+                    for x in np.ma.asarray(values).tolist()
+                    if (text := _as_text(x)).lower() not in MISSING
+                )
+                first = next(texts, "")
+                return unit_of(first) if PATTERN.fullmatch(first) else None
+        return None
+
+
+def _as_text(value: object) -> str:
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
 def row_pieces(rows: int) -> list[Piece]:

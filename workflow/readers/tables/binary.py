@@ -1,6 +1,5 @@
-"""FITS, Parquet and HDF5 in pieces, and the formats that astropy can only read whole."""
+"""FITS, Parquet and HDF5, in pieces."""
 
-import gzip
 import os
 import warnings
 from collections import Counter
@@ -12,34 +11,44 @@ import numpy as np
 
 from radiowl.errors import InputError
 
-from ...settings.encodings import decode
 from .base import BATCH_ROWS, Piece, Table, batch_slices, row_pieces
+from .whole import WholeTable
 
 
-def open_fits(path: str, zipped: bool) -> Table:
+def open_fits(path: str, zipped: bool) -> list[Table]:
     from astropy.io import fits
 
+    tables: list[Table] = []
     with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-        tables = [hdu for hdu in tables if hdu.name != "LDAC_IMHEAD"]
-        if not tables:
-            raise InputError(f"{path} has no FITS table, or is cut short. Give a table, not an image.")
-        if any(hdu.columns.names == tables[0].columns.names for hdu in tables[1:]):
-            raise InputError(
-                f"{path} has several tables with the same columns. Stack them, or save each as a file."
-            )
-        if zipped or isinstance(tables[0], fits.TableHDU):
-            return WholeTable(path, "fits", hdu=hdus.index(tables[0]))
-        return FitsTable(path, tables[0])
+        for number, hdu in enumerate(hdus):
+            if (
+                isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+                and hdu.name != "LDAC_IMHEAD"
+                and len(hdu.columns)
+            ):
+                is_plain = not zipped and isinstance(hdu, fits.BinTableHDU)
+                tables.append(FitsTable(path, hdu) if is_plain else WholeTable(path, "fits", hdu=number))
+                tables[-1].labels = (str(number), hdu.name)
+    if not tables:
+        cause = (
+            "is cut short. Copy it again"
+            if not zipped and os.path.getsize(path) % 2880
+            else "has no FITS table. Give a table, not an image"
+        )
+        raise InputError(f"{path} {cause}.")
+    return tables
 
 
 class FitsTable(Table):
     """A binary table, read straight from its offset: a memory map would count as memory in use."""
 
+    format_name = "FITS"
+
     def __init__(self, path: str, hdu: Any) -> None:
         self.path, self.names = path, list(hdu.columns.names)
         self.units = {column.name: column.unit for column in hdu.columns if column.unit}
         self._scaling = {column.name: (column.null, column.bscale, column.bzero) for column in hdu.columns}
+        self._logical = {column.name for column in hdu.columns if str(column.format).endswith("L")}
         self._dtype = hdu.columns.dtype.newbyteorder(">")
         self._offset, self._rows = hdu.fileinfo()["datLoc"], hdu.header["NAXIS2"]
         present = max(os.path.getsize(path) - self._offset, 0) // self._dtype.itemsize
@@ -57,16 +66,22 @@ class FitsTable(Table):
             for rows in batch_slices(piece):
                 count = rows.stop - rows.start
                 records = np.frombuffer(file.read(count * self._dtype.itemsize), self._dtype, count)
-                yield {name: self._physical(records[name], *self._scaling[name]) for name in names}
+                yield {name: self._physical(name, records[name]) for name in names}
 
-    @staticmethod
-    def _physical(stored: Any, null: int | None, scale: float | None, zero: float | None) -> Any:
-        values = stored * float(scale or 1) + float(zero or 0) if scale or zero else stored
-        return (
-            np.where(stored == null, np.nan, values)
-            if null is not None and stored.dtype.kind in "iu"
-            else values
+    def _physical(self, name: str, stored: Any) -> Any:
+        if name in self._logical:
+            return np.select([stored == ord("T"), stored == ord("F")], [1.0, 0.0], np.nan)
+        null, scale, zero = self._scaling[name]
+        return _unpacked(
+            stored, [null] if null is not None and stored.dtype.kind in "iu" else [], scale, zero
         )
+
+
+def _unpacked(stored: Any, nulls: list[Any], scale: float | None, zero: float | None) -> Any:
+    values = stored * np.float64(scale or 1) + np.float64(zero or 0) if scale or zero else stored
+    return (
+        np.where(np.isin(stored, np.array(nulls).astype(stored.dtype)), np.nan, values) if nulls else values
+    )
 
 
 def _astropy_units(lines: Iterable[str]) -> dict[str, str]:
@@ -77,9 +92,15 @@ def _astropy_units(lines: Iterable[str]) -> dict[str, str]:
 
 
 class ParquetTable(Table):
+    format_name = "Parquet"
+
     def __init__(self, path: str) -> None:
         import pyarrow.parquet as pq
 
+        with Path(path).open("rb") as file:
+            file.seek(-4, os.SEEK_END)
+            if file.read() != b"PAR1":
+                raise EOFError
         with pq.ParquetFile(path) as file:
             schema = file.schema_arrow
             self._rows = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
@@ -104,11 +125,15 @@ class ParquetTable(Table):
 class Hdf5Table(Table):
     """Columns are one-dimensional datasets or their fields. A name used twice is given with its path."""
 
+    format_name = "HDF5"
+
     def __init__(self, path: str) -> None:
         import h5py
 
         self.path, self.units = path, {}
         found: list[tuple[str, str, str | None, int, Any]] = []
+        #: For each dataset, as the CF conventions have them: its marks for a missing value, scale and offset.
+        self._packing: dict[str, tuple[list[Any], float, float]] = {}
         with h5py.File(path) as file:
             places: list[str] = []
             file.visit(places.append)
@@ -119,6 +144,15 @@ class Hdf5Table(Table):
                 units = _astropy_units(line.decode() for line in header) if header else {}
                 found += [(name, place, name, len(data), units.get(name)) for name in data.dtype.names or ()]
                 if not data.dtype.names:
+                    nulls = [
+                        x
+                        for key in ("_FillValue", "missing_value")
+                        for x in np.ravel(data.attrs.get(key, []))
+                    ]
+                    scale, zero = (
+                        float(np.ravel(data.attrs.get(key, 0))[0]) for key in ("scale_factor", "add_offset")
+                    )
+                    self._packing[place] = nulls, scale, zero
                     unit = data.attrs.get("unit", data.attrs.get("units"))
                     found.append((place.rpartition("/")[2], place, None, len(data), unit))
         uses = Counter(name for name, *_ in found)
@@ -143,41 +177,6 @@ class Hdf5Table(Table):
             for rows in batch_slices(piece):
                 data = {place: file[place][rows] for place in {place for place, *_ in columns.values()}}
                 yield {
-                    name: data[place][field] if field else data[place]
+                    name: data[place][field] if field else _unpacked(data[place], *self._packing[place])
                     for name, (place, field, _) in columns.items()
                 }
-
-
-class WholeTable(Table):
-    """ECSV, VOTable, and FITS that is zipped or in ASCII."""
-
-    def __init__(self, path: str, kind: str, **options: Any) -> None:
-        self.path, self._kind, self._options = path, kind, options
-        table = self._load()
-        self.names, self._rows = table.colnames, len(table)
-        self.units = {
-            name: str(table[name].unit) for name in self.names if getattr(table[name], "unit", None)
-        }
-
-    def _load(self) -> Any:
-        from astropy.table import Table as AstropyTable
-
-        source: Any = self.path
-        if self._kind == "ascii.ecsv":
-            data = Path(self.path).read_bytes()
-            source = (
-                decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data).strip().splitlines()
-            )
-        with warnings.catch_warnings(action="ignore"):
-            return AstropyTable.read(source, format=self._kind, **self._options)
-
-    def pieces(self) -> list[Piece]:
-        return [Piece(0, self._rows, self._rows)]
-
-    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
-        table = self._load()
-        columns = {
-            name: np.ma.array(np.asarray(table[name]), mask=np.ma.getmaskarray(table[name])) for name in names
-        }
-        for rows in batch_slices(piece):
-            yield {name: values[rows] for name, values in columns.items()}

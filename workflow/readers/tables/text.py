@@ -14,13 +14,16 @@ from radiowl.errors import InputError
 
 from ...settings.encodings import find_encoding
 from .base import Piece, Table, batch_slices
-from .dialect import MISSING, detect, is_content, split
+from .dialect import detect
+from .lines import MISSING, is_content, split
 
 _HEAD_BYTES, PIECE_BYTES = 2**20, 2**24
 
 
 class TextTable(Table):
     """Separated by commas, semicolons, tabs, bars or white space. A zipped file is one piece."""
+
+    format_name = "a text table"
 
     def __init__(self, path: str, zipped: bool) -> None:
         self.path, self._zipped = path, zipped
@@ -34,6 +37,8 @@ class TextTable(Table):
         lines = lines[:-1] if len(head) == _HEAD_BYTES else lines
         self._dialect = detect([line.rstrip("\r\n") for line in lines], path)
         self.names, self.units = self._dialect.names, self._dialect.units
+        if self._dialect.separator == ",":
+            self.column_hint = " Decimal commas need semicolons between the columns."
         self._start = skip + len("".join(lines[: self._dialect.first_line]).encode(self._encoding))
         self._newline = ("\n" if "\n" in text else "\r").encode(self._encoding)
         self._row_bytes = len(head) / len(lines)
@@ -41,6 +46,9 @@ class TextTable(Table):
     @property
     def data_names(self) -> list[str]:
         return [name for name in super().data_names if name not in self._dialect.text]
+
+    def sexagesimal_unit(self, name: str) -> str | None:
+        return self._dialect.sexagesimal.get(name)
 
     def _open(self) -> Any:
         return gzip.open(self.path) if self._zipped else Path(self.path).open("rb")
@@ -79,6 +87,8 @@ class TextTable(Table):
         from pyarrow import csv
 
         separator = self._dialect.separator
+        if max(places) >= self._dialect.width:
+            return None
         if b"#" in data or data.startswith(separator.encode()) or f"\n{separator}".encode() in data:
             data = b"\n".join(line for line in data.splitlines() if is_content(line.decode(errors="replace")))
         if separator == " ":
@@ -87,7 +97,7 @@ class TextTable(Table):
         try:
             table = csv.read_csv(
                 io.BytesIO(data),
-                csv.ReadOptions(column_names=[str(k) for k in range(len(self.names))], use_threads=False),
+                csv.ReadOptions(column_names=[str(k) for k in range(self._dialect.width)], use_threads=False),
                 csv.ParseOptions(delimiter=separator),
                 csv.ConvertOptions(
                     include_columns=wanted,
@@ -106,14 +116,14 @@ class TextTable(Table):
         rows, width = [], len(self.names)
         for line in filter(is_content, re.split(r"[\r\n]+", data.decode(errors="replace").rstrip("\x1a"))):
             fields = split(line, self._dialect.separator)
-            if len(fields) < width - self.names[::-1][:1].count("") or any(fields[width:]):
+            if len(fields) < self._dialect.shortest or any(fields[width:]):
                 raise InputError(
                     f"{self.path}: the row {line[:80]!r} has {len(fields)} fields, and the table has "
                     f"{width}. Mend it, or start it with # if it is a note."
                 )
             for place in places:
                 try:
-                    rows.append(self._dialect.number(fields[place]))
+                    rows.append(self._dialect.number(fields[place] if place < len(fields) else ""))
                 except ValueError:
                     raise InputError(
                         f"{self.path}: {fields[place]!r} in column {self.names[place]} of the row "

@@ -22,6 +22,7 @@ from radiowl.sky.theory import (
 
 from ..errors import Notes
 from ..settings.sections import COSMOLOGY_KEYS, MAX_BINS, Theory
+from .redshift_files import read_redshifts
 from .tables import open_table, read_columns
 
 
@@ -84,14 +85,14 @@ class TrueSpectra:
 
 def read_theory(theory: Theory, notes: Notes) -> TrueSpectra:
     if theory.spectra_file:
-        return TrueSpectra(theory, [], read_spectra(theory.spectra_file, notes))
+        return TrueSpectra(theory, [], read_spectra(theory.spectra_file, theory.spectra_form, notes))
     ia_table = read_ia_factor(theory.ia_file) if theory.ia_file else None
     return TrueSpectra(theory, read_bins(theory, notes), ia_table=ia_table)
 
 
 def read_bins(theory: Theory, notes: Notes) -> list[Redshifts]:
     if theory.nz_files:
-        return [read_redshifts(path, theory.nz_at, notes) for path in theory.nz_files]
+        return [one for path in theory.nz_files for one in read_redshifts(path, theory.nz_at, notes)]
     return photometric_bins(theory.bin_edges, theory.photo_z_error, **theory.nz.model_dump())
 
 
@@ -109,37 +110,13 @@ def _two_columns(path: str, what: str, first: str) -> tuple[Real, Real]:
     table = open_table(path)
     names = table.data_names
     if len(names) != 2 or names[0] == names[1]:
-        raise InputError(
-            f"{path} has the columns {', '.join(names)}. Give two, {what}. "
-            "Decimal commas need semicolons between the columns."
-        )
+        raise InputError(f"{path} has the columns {', '.join(names)}. Give two, {what}.{table.column_hint}")
     x, y = read_columns(table, names)
     # A title such as "Source redshift" looks like a header, so the second name alone does not decide.
     is_density = re.fullmatch(r"d?[npf]\W?d?z?\W?|pdf|density", names[0], re.IGNORECASE) or np.any(
         np.diff(x) <= 0
     )
     return (y, x) if is_density and re.fullmatch(first, names[1], re.IGNORECASE) else (x, y)
-
-
-def read_redshifts(path: str, z_at: str, notes: Notes) -> Redshifts:
-    z, density = _two_columns(path, "z and n(z)", "z|z_.*|redshift")
-    if len(z) < 3 or z[0] < 0 or z[-1] > 20 or np.any(np.diff(z) <= 0):
-        raise InputError(
-            f"{path}: z must be the first column, with three or more values that rise within 0 to 20."
-        )
-    if np.any(density < 0):
-        raise InputError(
-            f"{path}: n(z) is negative at z = {z[np.argmax(density < 0)]:g}. Set such values to 0."
-        )
-    if not density.any():
-        raise InputError(f"{path}: n(z) is zero everywhere. Give a bin that holds galaxies.")
-    if z_at == "left":
-        z = z + np.diff(z, append=2 * z[-1] - z[-2]) / 2
-    elif z[0] == 0 and density[0] > 1e-6 * density.max():
-        notes.warn(f'{path} has galaxies at z = 0. If z is each bin\'s left edge, set theory.nz_at = "left".')
-    # Close both ends a step further out, so that the outer bins count in full.
-    low = [max(2 * z[0] - z[1], 0.0)] if z[0] > 0 else []
-    return Redshifts(np.r_[low, z, 2 * z[-1] - z[-2]], np.r_[np.zeros(len(low)), density, 0])
 
 
 def read_shapes(path: str) -> Shapes:
@@ -150,7 +127,7 @@ def read_shapes(path: str) -> Shapes:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_spectra(path: str, notes: Notes) -> tuple[Real, Real]:
+def read_spectra(path: str, form: str | None, notes: Notes) -> tuple[Real, Real]:
     """Return ℓ, and matrices of shape (ℓ, field, field)."""
     table = open_table(path)
     names = table.data_names
@@ -177,14 +154,28 @@ def read_spectra(path: str, notes: Notes) -> tuple[Real, Real]:
     if absent := [f"{fields[i]}-{fields[j]}" for i, j in np.argwhere(np.triu(np.isnan(cl[0])))]:
         notes.warn(f"{path} has no column for {', '.join(absent)}. These spectra are taken as zero.")
     cl = np.nan_to_num(cl)
+    if form == "dl":
+        cl *= (2 * np.pi / np.maximum(ell * (ell + 1), 1))[:, None, None]
     if (bad := not_positive(cl) & (ell >= 2)).any():
         raise InputError(
             f"{path}: the spectra are not positive semi-definite at ℓ = {ell[bad][0]:g}, so no fields have "
             "them. Auto-spectra must not be negative, and cross-spectra must not be too large for them."
         )
-    variance = np.trapezoid((2 * ell + 1) / (4 * np.pi) * np.trace(cl, axis1=1, axis2=2), ell) / (2 * bins)
-    if variance > 0.25:
-        raise InputError(
-            f"{path} gives an rms shear of {variance**0.5:.2g}. Give C_ℓ, with no factor of ℓ(ℓ+1)/2π."
-        )
+    _check_form(path, form, ell, np.trace(cl, axis1=1, axis2=2) / (2 * bins), notes)
     return ell, cl
+
+
+def _check_form(path: str, form: str | None, ell: Real, power: Real, notes: Notes) -> None:
+    """Past ℓ = 10 or so, a C_ℓ of shear falls and a D_ℓ rises."""
+    rms, cure = (
+        np.sqrt(np.trapezoid((2 * ell + 1) / (4 * np.pi) * power, ell)),
+        'Give C_ℓ, with no factor of ℓ(ℓ+1)/2π, or set theory.spectra_form = "dl".',
+    )
+    used = (ell >= min(10, ell[-1] / 4)) & (ell >= 2) & (power > 0)
+    rises = form is None and used.sum() > 1 and np.polyfit(np.log(ell[used]), np.log(power[used]), 1)[0] > 0.3
+    if rms > 0.5 or (rises and rms > 0.1):
+        raise InputError(
+            f"{path} gives an rms shear of {rms:.2g}. {cure if form != 'dl' else 'Check its units.'}"
+        )
+    if rises:
+        notes.warn(f'{path} rises with ℓ, as D_ℓ does. {cure} If it is C_ℓ, set that to "cl".')

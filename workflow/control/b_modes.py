@@ -1,0 +1,43 @@
+"""The test of a real observation's B modes, which lensing does not make."""
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from radiowl.arrays import Real
+from radiowl.galaxies.consistency import FALSE_ALARM
+from radiowl.sky.fields import to_pairs
+
+from ..errors import Notes
+from ..surveys.survey import Survey
+from .tracks import Track
+
+
+def b_mode_test(
+    survey: Survey, tracks: list[Track], windows: dict[str, list[Real]], error: Real, notes: Notes
+) -> xr.Dataset:
+    """χ² of the G pairs' BB, against what the measured EE leaks into it. `error` is that of /spectra."""
+    bins = len(survey.bins)
+    pairs = np.flatnonzero(np.triu_indices(2 * bins)[1] < bins)
+    chi2, freedom = [], len(pairs) * (len(survey.edges) - 1)
+    for track, own_error in zip(tracks, error, strict=True):
+        ee = to_pairs(track.steady_spectra())
+        leaked = np.array([windows[track.name][pair][1] @ ee[pair] for pair in pairs])
+        chi2.append(float(np.sum(((track.cl[-1, pairs] - leaked) / own_error[-1, pairs]) ** 2)))
+    # The errors come from a finite suite, which widens the distribution.
+    of_errors = (survey.config.monte_carlo.realisations - 1) * freedom
+    chance = special.fdtrc(freedom, of_errors, np.array(chi2) / freedom)
+    if chance.min() < FALSE_ALARM / len(tracks):
+        worst = int(np.argmin(chance))
+        notes.warn(
+            f"The shear has B modes: {tracks[worst].name} gives χ² = {chi2[worst]:.0f} for {freedom} band "
+            f"powers, p = {chance[worst]:.2g}. Lensing makes none, so do not trust the E modes either. Check "
+            "catalogue.frame, the units, the beam's calibration, and whether sources are listed twice."
+        )
+    return xr.Dataset(
+        {
+            "b_mode_chi2": ("estimator", chi2),
+            "b_mode_probability": ("estimator", chance),
+            "b_mode_freedom": ("estimator", [freedom] * len(tracks)),
+        }
+    )

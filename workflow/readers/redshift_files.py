@@ -1,0 +1,181 @@
+"""n(z) as surveys publish it: tables of one bin or many, two-point FITS files, and SACC."""
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from radiowl.arrays import Real
+from radiowl.errors import InputError
+from radiowl.sky.theory import Redshifts
+
+from ..errors import Notes
+from .tables import is_hdf5, open_tables, read_columns, reading, split_label
+from .tables.base import Table
+
+#: The names of the columns that place a row in redshift.
+_PLACES = {
+    "centre": re.compile(r"(?i)z|z_?(mid|cent|mean|true|phot|spec)\w*|redshift|bin_?cent\w*"),
+    "left": re.compile(r"(?i)z_?(low?|lower|min|left|start)|bin_?(low|start|left)\w*"),
+    "right": re.compile(r"(?i)z_?(hi|high|up|upper|max|right|end)|bin_?(high|end|right)\w*"),
+}
+_NOT_A_BIN = re.compile(r"(?i)(.*[_ ])?(total|tot|all|sum|err|error|sigma|std)([_ \d].*)?|e_.*")
+#: Deconvolution leaves dips below zero. One past this share of the peak is something else.
+_DEEPEST_DIP = 0.05
+
+
+def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
+    """Each of the file's bins, in its order."""
+    with reading(path):
+        if _is_sacc(split_label(path)[0]):
+            return _from_sacc(path, notes)
+    table = _choose_table(path)
+    names = table.data_names
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise InputError(f"{path} has the columns {', '.join(names)}. Give z, and then n(z) for each bin.")
+    columns = dict(zip(names, read_columns(table, names), strict=True))
+    z, guessed = _take_centres(columns, z_at)
+    if len(z) < 3 or z[0] < 0 or z[-1] > 20 or np.any(np.diff(z) <= 0):
+        raise InputError(
+            f"{path}: z must be the first column, with three or more values that rise within 0 to "
+            f"20.{table.column_hint}"
+        )
+    bins = _without_totals(path, columns, notes)
+    if guessed and z[0] == 0 and any(density[0] > 1e-6 * density.max() for density in bins.values()):
+        notes.warn(f'{path} has galaxies at z = 0. If z is each bin\'s left edge, set theory.nz_at = "left".')
+    return [
+        _distribution(path if len(bins) == 1 else f"{path}, {name}", z, x, notes) for name, x in bins.items()
+    ]
+
+
+def _choose_table(path: str) -> Table:
+    tables = open_tables(path)
+    sources = [table for table in tables if "NZ_SOURCE" in map(str.upper, table.labels)]
+    with_z = [
+        table for table in tables if any(x.fullmatch(name) for x in _PLACES.values() for name in table.names)
+    ]
+    first, *others = sources or with_z or tables
+    if others:
+        labels = ", ".join(table.labels[1] or table.labels[0] for table in (first, *others))
+        raise InputError(
+            f"{path} has several tables that could be n(z): {labels}. Name one, as in "
+            f"{path}[{first.labels[0]}]."
+        )
+    return first
+
+
+def _take_centres(columns: dict[str, Real], z_at: str) -> tuple[Real, bool]:
+    """Take the redshifts out of `columns`. Return the centres, and whether that is only a guess."""
+    names = list(columns)
+    # A title such as "Source redshift" looks like a header, so a name counts only for values that rise.
+    rising = [name for name in names if np.all(np.diff(columns[name]) > 0)]
+    places = {kind: name for name in reversed(rising) for kind, x in _PLACES.items() if x.fullmatch(name)}
+    if (
+        len(names) == 2
+        and names[0] in rising
+        and not re.fullmatch(r"(?i)d?[npf]\W?d?z?\W?|pdf|density", names[0])
+    ):
+        places = {kind: name for kind, name in places.items() if name == names[0]}
+    if not places:
+        places = {"centre": names[0]}
+        for k in (k for k in (1, 2) if k + 1 < len(names)):  # A row's right edge is the next one's left.
+            if names[k] in rising and np.allclose(columns[names[k]][:-1], columns[names[0]][1:], atol=1e-4):
+                places = {"left": names[0], "right": names[k]} | ({"centre": names[1]} if k == 2 else {})
+    z = {kind: columns.pop(name) for kind, name in places.items()}
+    if "left" in z and "right" in z:
+        return z.get("centre", (z["left"] + z["right"]) / 2), False
+    if "centre" in z and (len(z) > 1 or z_at == "centre" or re.search("(?i)mid|cent", places["centre"])):
+        return z["centre"], len(z) == 1 and not re.search("(?i)mid|cent", places["centre"])
+    (edge,) = z.values()
+    if len(edge) < 2:
+        return edge, False
+    if "right" in z:
+        return edge - np.diff(edge, prepend=2 * edge[0] - edge[1]) / 2, False
+    return edge + np.diff(edge, append=2 * edge[-1] - edge[-2]) / 2, False
+
+
+def _without_totals(path: str, columns: dict[str, Real], notes: Notes) -> dict[str, Real]:
+    bins = {name: x for name, x in columns.items() if not _NOT_A_BIN.fullmatch(name)} or columns
+    total = np.sum(list(bins.values()), axis=0)
+    if len(bins) > 2:
+        bins = {
+            name: x
+            for name, x in bins.items()
+            if not np.allclose(2 * x, total, rtol=1e-3, atol=1e-4 * total.max())
+        }
+    if not bins:
+        raise InputError(f"{path} has no column of n(z). Give z, and then n(z) for each bin.")
+    if ignored := [name for name in columns if name not in bins]:
+        notes.warn(
+            f"{path}: {', '.join(ignored)} is taken for a total or an error, and not for a bin. If it is "
+            "one, give it a file of its own."
+        )
+    return bins
+
+
+def _distribution(where: str, z: Real, density: Real, notes: Notes) -> Redshifts:
+    if not np.any(density > 0):
+        raise InputError(f"{where}: n(z) is zero everywhere. Give a bin that holds galaxies.")
+    if (dip := -density.min() / density.max()) > _DEEPEST_DIP:
+        raise InputError(
+            f"{where}: n(z) is negative at z = {z[np.argmin(density)]:g}, by {dip:.0%} of its peak. Check "
+            "the column."
+        )
+    if dip > 0:
+        notes.warn(
+            f"{where}: n(z) dips below zero, by {dip:.2%} of its peak at z = {z[np.argmin(density)]:g}. That "
+            "is taken as 0."
+        )
+    # Close both ends a step further out, so that the outer bins count in full.
+    low = [max(2 * z[0] - z[1], 0.0)] if z[0] > 0 else []
+    return Redshifts(np.r_[low, z, 2 * z[-1] - z[-2]], np.r_[np.zeros(len(low)), np.maximum(density, 0), 0])
+
+
+def _is_sacc(path: str) -> bool:
+    if is_hdf5(path):
+        import h5py
+
+        with h5py.File(path) as file:
+            return any(name.startswith("tracer") for name in file)
+    with Path(path).open("rb") as file:
+        if file.read(9) != b"SIMPLE  =":
+            return False
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+        return any("SACCTYPE" in hdu.header for hdu in hdus)
+
+
+def _from_sacc(path: str, notes: Notes) -> list[Redshifts]:
+    """Its tracers of shear, in the order of their names' numbers."""
+    try:
+        import sacc
+    except ImportError:
+        raise InputError(
+            f"{path} is SACC, which needs the sacc library. Install radiowl's sacc extra."
+        ) from None
+    with warnings.catch_warnings(action="ignore"):
+        data = sacc.Sacc.load_hdf5(path) if is_hdf5(path) else sacc.Sacc.load_fits(path)
+    tracers = {name: x for name, x in data.tracers.items() if hasattr(x, "nz")}
+    of_shear = {
+        name
+        for point in data.data
+        if re.match("galaxy_shear_|cl_ee|xi_plus", point.data_type)
+        for name in point.tracers
+    }
+    names = [name for name, x in tracers.items() if x.quantity == "galaxy_shear" or name in of_shear] or [
+        name for name in tracers if re.match("(?i)source|src|wl|shear", name)
+    ]
+    if not names:
+        raise InputError(
+            f"{path} has no tracer of shear with an n(z), among: {', '.join(data.tracers)}. Save the "
+            "sources' n(z) as a table."
+        )
+    names.sort(key=lambda name: [int(x) if x.isdigit() else x for x in re.split(r"(\d+)", name)])
+    return [
+        _distribution(
+            f"{path}, {x}", np.asarray(tracers[x].z, float), np.asarray(tracers[x].nz, float), notes
+        )
+        for x in names
+    ]

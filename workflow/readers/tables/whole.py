@@ -1,0 +1,153 @@
+"""The formats that astropy reads, and can only read whole."""
+
+import gzip
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from radiowl.errors import InputError
+
+from ...settings.encodings import decode
+from .base import Piece, Table, batch_slices
+
+#: How a file of each starts. The first that matches counts.
+_SIGNATURES = {
+    "ascii.ecsv": r"\A# %ECSV",
+    "ascii.tdat": r"(?i)\A(#.*\n|\s)*<HEADER>",
+    "votable": r"(?i)\A<[\s\S]*?<(\w+:)?VOTABLE",
+    "ascii.html": r"(?i)\A<[\s\S]*?(html|table)\b",
+    "ascii.mrt": r"\ATitle:[\s\S]*Byte-by-byte Description",
+    "ascii.cds": r"(?i)Byte-by-byte Description",
+    "ascii.ipac": r"\A(\\.*\n|\s)*\|.*\|\s*\n\|[\s-]*(double|real|float|int|long|char|date|[drfilc]\b)",
+    "ascii.aastex": r"(?m)^\\begin\{deluxetable",
+    "ascii.latex": r"(?m)^\s*\\begin\{tabular",
+    "ascii.rst": r"\A=+( +=+)+ *\n.*\n=+( +=+)+ *\n",
+    "ascii.daophot": r"\A#K ",
+    "pandas.json": r"\A(\{\s*\"|\[\s*\{)",
+}
+_LATEX_UNITS = {
+    r"{}^{\circ}": "deg",
+    r"{}^{\prime\prime}": "arcsec",
+    r"{}^{\prime}": "arcmin",
+    "{}^{h}": "hourangle",
+}
+#: The parts into which CDS splits a position.
+_PARTS = {"RA": ("RAh", "RAm", "RAs"), "DE": ("DEd", "DEm", "DEs")}
+
+
+def recognise(start: str) -> str | None:
+    """astropy's name for the format of a file that starts so."""
+    text = re.sub(r"\r\n?", "\n", start).lstrip()
+    if (
+        re.match(r".*\n-+( -+)+ *\n", text)
+        and len({len(x.split()) for x in text.splitlines()[1:-1]} - {0}) > 1
+    ):
+        return "ascii.fixed_width_two_line"  # Only their places tell which cells are blank.
+    return next((kind for kind, pattern in _SIGNATURES.items() if re.search(pattern, text)), None)
+
+
+def open_votable(path: str) -> list[Table]:
+    from astropy.io import votable
+
+    with warnings.catch_warnings(action="ignore"):
+        names = [table.name or "" for table in votable.parse(path).iter_tables()]
+    if not names:
+        raise InputError(f"{path} holds no table. Save it again with one.")
+    tables: list[Table] = [
+        WholeTable(path, "votable", table_id=k, use_names_over_ids=True) for k in range(len(names))
+    ]
+    for number, (table, name) in enumerate(zip(tables, names, strict=True), 1):
+        table.labels = str(number), name
+    return tables
+
+
+class WholeTable(Table):
+    """`kind` is astropy's name for the format. `readme` describes a CDS table whose own file does not."""
+
+    def __init__(self, path: str, kind: str, **options: Any) -> None:
+        self.path, self._kind, self._options = path, kind, options
+        self.format_name = kind.rpartition(".")[2].upper()
+        table = self._load()
+        self.names, self._rows = table.colnames, len(table)
+        self.units = {
+            name: str(table[name].unit) for name in self.names if getattr(table[name], "unit", None)
+        }
+        self._text = {name for name in self.names if table[name].dtype.kind in "SUO"}
+
+    @property
+    def data_names(self) -> list[str]:
+        return [name for name in self.names if name not in self._text]
+
+    def sexagesimal_unit(self, name: str) -> str | None:
+        return super().sexagesimal_unit(name) if name in self._text else None
+
+    def _load(self) -> Any:
+        from astropy.table import Table as AstropyTable
+
+        source: Any = self.path
+        if self._kind.startswith(("ascii.", "pandas.")) and "readme" not in self._options:
+            data = Path(self.path).read_bytes()
+            text = decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
+            source = io.StringIO(text) if self._kind == "pandas.json" else text.strip("\r\n").splitlines()
+        with warnings.catch_warnings(action="ignore"):
+            if self._kind in ("ascii.latex", "ascii.aastex"):
+                return self._load_latex(source)
+            options = {"guess": False} if self._kind.startswith("ascii.") else {}
+            table = AstropyTable.read(source, format=self._kind, **options, **self._options)
+        _join_positions(table)
+        return table
+
+    def _load_latex(self, lines: list[str]) -> Any:
+        """astropy writes a row of units that it cannot read back."""
+        from astropy.table import Table as AstropyTable
+
+        if self._kind == "ascii.aastex":
+            heads = next(line for line in lines if line.startswith(r"\tablehead"))
+            names, _, units = heads.partition(r"\\")
+            lines = [names + "}" if line is heads and units else line for line in lines]
+            found = re.findall(r"\\colhead\{(\$.*?\$|[^}]*)\}", units)
+        else:
+            units = next(
+                (
+                    line
+                    for line in lines
+                    if "mathrm" in line and "&" in line and not re.search(r"\d\.\d", line)
+                ),
+                "",
+            )
+            lines, found = [line for line in lines if line is not units], units.rstrip("\\ ").split("&")
+        table = AstropyTable.read(lines, format=self._kind, guess=False)
+        for column, unit in zip(table.itercols(), found, strict=False):
+            for written, meant in _LATEX_UNITS.items():
+                unit = unit.replace(written, meant)
+            column.unit = re.sub(r"\\mathrm|[${} ]", "", unit) or None
+        return table
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(0, self._rows, self._rows)] if self._rows else []
+
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+        table = self._load()
+        columns = {
+            name: np.ma.array(np.asarray(table[name]), mask=np.ma.getmaskarray(table[name])) for name in names
+        }
+        for rows in batch_slices(piece):
+            yield {name: values[rows] for name, values in columns.items()}
+
+
+def _join_positions(table: Any) -> None:
+    for name, parts in _PARTS.items():
+        if name not in table.colnames and set(parts) <= set(table.colnames):
+            whole, minutes, seconds = np.array([np.ma.asarray(table[x], float).filled(np.nan) for x in parts])
+            sign = (
+                np.where(np.asarray(table["DE-"]) == "-", -1, 1)
+                if name == "DE" and "DE-" in table.colnames
+                else 1
+            )
+            table[name] = (15 if name == "RA" else sign) * (whole + minutes / 60 + seconds / 3600)
+            table[name].unit = "deg"

@@ -13,6 +13,7 @@ import scipy.fft
 
 from ..arrays import Complex, Integer, Real
 from .geometry import Modes, window_from_pairs
+from .transforms import OneByOne
 
 
 def project(ra: Real, dec: Real, centre: tuple[float, float]) -> tuple[Real, Real, Complex]:
@@ -173,6 +174,10 @@ class Flat:
         minus = (waves[self._layout.minus] * self._analysis_factor).conj()
         np.add(plus, minus, out=out[0])
         np.multiply(plus - minus, -1j, out=out[1])
+
+    @property
+    def transforms(self) -> OneByOne:
+        return OneByOne(self)
 
     def correlate(self, weights: Real) -> Complex:
         return np.asarray(scipy.fft.rfft2(self._image(weights.astype(float)), self._box))

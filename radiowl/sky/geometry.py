@@ -1,12 +1,16 @@
 """What the rest of radiowl needs from a pixelisation of the sky."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy.special import j0
 
 from ..arrays import Complex, Integer, Real
+
+#: A map's two components, which need not be next to each other in memory.
+Map: TypeAlias = tuple[Real, Real]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +22,21 @@ class Modes:
     label: Integer
     #: Band b is `starts[b]:starts[b + 1]`. Modes before `starts[0]` are below the first band.
     starts: Integer
+
+
+class Transforms(Protocol):
+    """Transforms of many maps, in two halves: one for each bin's maps, and one for all bins' at once."""
+
+    def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Any:
+        """Start on `coefficients[fields]`, each as `Geometry.synthesise` takes it."""
+
+    def finish_synthesis(self, begun: Any, first: int, out: Real) -> None:
+        """Write those fields from `first` on, over (field, component, cell)."""
+
+    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real: ...
+
+    def band_products(self, begun: Sequence[Real]) -> Real:
+        """The pseudo-power of every pair, over (band, 2 × map + E or B, the same)."""
 
 
 class Geometry(Protocol):
@@ -73,6 +92,10 @@ class Geometry(Protocol):
 
     def analyse(self, field: Real, out: Complex) -> None:
         """Write E and B of each mode, scaled so that Re Σ a b* over a band is its pseudo-power."""
+
+    @property
+    def transforms(self) -> Transforms:
+        """The fastest way to do those two for many maps in float32."""
 
     def correlate(self, weights: Real) -> Complex:
         """Transform one weight map, for `coupling`."""

@@ -12,6 +12,7 @@ from ..jit import compiled
 from .coordinates import colatitudes_and_longitudes
 from .geometry import Modes, window_from_pairs
 from .rings import RingTransform, order_limit, ring_table, rings_needed
+from .transforms import Together
 from .wigner import band_coupling
 
 
@@ -119,6 +120,13 @@ class Healpix:
         _, place, scale = self._layout
         for alm, modes in zip(self._rings.adjoint(field), out, strict=True):
             _gather(alm, place, scale, modes)
+
+    @cached_property
+    def transforms(self) -> Together:
+        limit = order_limit(np.arange(self._lmax + 1), self._latitudes())
+        lowest = np.searchsorted(limit, np.arange(limit[-1] + 1))  # ℓ for each m
+        counts = np.maximum(self.edges[:, None] - np.maximum(np.r_[2, self.edges[:-1]][:, None], lowest), 0)
+        return Together(self.nside, self.pixel, self.edges, counts)
 
     def correlate(self, weights: Real) -> Complex:
         # Cells count as points, so the coupling is exact only if this goes past 3 nside when it must.

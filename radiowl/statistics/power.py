@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Complex, Integer, Real
 from ..errors import InputError
-from ..sky.geometry import Geometry
+from ..sky.geometry import Geometry, Map, Transforms
 from ..sky.healpix import Healpix
+from ..sky.transforms import OneByOne
 from .coupling import Coupling
 
-#: A map's two components, which need not be next to each other in memory.
-Map: TypeAlias = tuple[Real, Real]
 _UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no data
 
 
@@ -34,10 +32,11 @@ def band_centres(edges: Integer) -> Real:
 
 @dataclass(frozen=True)
 class Harmonics:
-    """Maps as combinations, `mixing` (map, basis), of transformed ones, `basis` (basis, E or B, mode)."""
+    """Maps as combinations, `mixing` (map, basis), of those whose transform has been begun."""
 
-    basis: Complex
+    basis: Real
     mixing: Real
+    one_by_one: bool
 
 
 def span(maps: Sequence[Map]) -> tuple[list[int], Real]:
@@ -80,32 +79,23 @@ def _is_combination(field: Map, others: list[Map], factors: Real) -> bool:
     return True
 
 
-def harmonics(geometry: Geometry, maps: Sequence[Map], weight: Real) -> Harmonics:
-    """Transform maps that share a weight map."""
+def _transforms(geometry: Geometry, one_by_one: bool) -> Transforms:
+    return OneByOne(geometry) if one_by_one else geometry.transforms
+
+
+def harmonics(geometry: Geometry, maps: Sequence[Map], weight: Real, alone: bool = False) -> Harmonics:
+    """Begin to transform maps that share a weight map. `alone` says that no other group will join them."""
     chosen, mixing = span(maps)
-    dtype = maps[0][0].dtype
-    basis = np.empty((len(chosen), 2, len(geometry.modes.ell)), np.result_type(dtype, np.complex64))
-    weighted = np.empty((2, len(weight)), dtype)
-    for index, out in zip(chosen, basis, strict=True):
-        for component, row in zip(maps[index], weighted, strict=True):
-            np.multiply(component, weight, out=row)
-        geometry.analyse(weighted, out)
-    if not chosen:  # Nothing but zeros and NaN. One empty map keeps the NaN through the products.
-        basis = np.zeros((1, *basis.shape[1:]), basis.dtype)
-    return Harmonics(basis, mixing)
+    # If there is nothing but zeros and NaN, one empty map keeps the NaN through the products.
+    basis = [maps[index] for index in chosen] or [(np.zeros_like(maps[0][0]),) * 2]
+    one_by_one = basis[0][0].dtype != np.float32 or (alone and len(basis) == 1)
+    return Harmonics(_transforms(geometry, one_by_one).begin_analysis(basis, weight), mixing, one_by_one)
 
 
 def pseudo_powers(geometry: Geometry, groups: Sequence[Harmonics]) -> Real:
-    """Return (mode, map, map, band) for the maps of all groups, by one matrix product for each block."""
-    starts = 2 * geometry.modes.starts
-    rows = [group.basis.reshape(-1, group.basis.shape[-1]).view(group.basis.real.dtype) for group in groups]
-    size = sum(map(len, rows))
-    gram = np.zeros((len(starts) - 1, size, size))
-    for band, total in enumerate(gram):
-        # Short blocks stay in the cache, and keep float32's rounding out of long sums.
-        for start in range(starts[band], starts[band + 1], 4096):
-            block = np.concatenate([row[:, start : min(start + 4096, starts[band + 1])] for row in rows])
-            total += block @ block.T
+    """Return (mode, map, map, band) for the maps of all groups."""
+    gram = _transforms(geometry, groups[0].one_by_one).band_products([group.basis for group in groups])
+    size = gram.shape[-1]
     mixing = np.zeros((sum(len(group.mixing) for group in groups), size // 2))
     row = column = 0
     for group in groups:

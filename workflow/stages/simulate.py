@@ -156,23 +156,25 @@ def _population(survey: Survey, bins: Integer, cells: Integer, sample: Sample, n
     return values[bins[0], np.newaxis, cells[0] : cells[-1] + 1]
 
 
-def _draw_modes(survey: Survey, numbers: Integer, roots: Real, stream: int) -> Complex:
-    modes = survey.geometry.modes
-    out = np.empty((len(numbers), roots.shape[-1], len(modes.ell)), np.complex64)
-    for number, coefficients in zip(numbers, out, strict=True):
+def _draw_modes(survey: Survey, numbers: Integer, roots: Real, stream: int) -> list[Any]:
+    """Each realisation's half-made fields, in the order G1, I1, G2, …"""
+    modes, bins = survey.geometry.modes, len(survey.bins)
+    order, begun = np.arange(2 * bins).reshape(2, bins).T.ravel(), []
+    for number in numbers:
+        coefficients = np.empty((2 * bins, len(modes.ell)), np.complex64)
         draw_coefficients(modes, roots, Key(survey.config.seed, stream, int(number)), coefficients)
-    return out
+        begun.append(survey.geometry.transforms.begin_synthesis(coefficients, order))
+    return begun
 
 
 def _no_fields(survey: Survey, numbers: Integer, bins: Integer) -> Real:
     return np.broadcast_to(np.float32(0), (len(numbers), 1, len(FIELDS), survey.cells))
 
 
-def _synthesise(survey: Survey, modes: Complex, bins: Integer) -> Real:
+def _synthesise(survey: Survey, modes: list[Any], bins: Integer) -> Real:
     out = np.empty((len(modes), 1, len(FIELDS), survey.cells), np.float32)
-    for coefficients, fields in zip(modes, out[:, 0], strict=True):
-        survey.geometry.synthesise(coefficients[bins[0]], fields[:2])
-        survey.geometry.synthesise(coefficients[len(survey.bins) + bins[0]], fields[2:])
+    for begun, fields in zip(modes, out[:, 0], strict=True):
+        survey.geometry.transforms.finish_synthesis(begun, 2 * int(bins[0]), fields.reshape(2, 2, -1))
     return out
 
 

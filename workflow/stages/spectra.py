@@ -10,8 +10,9 @@ from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import look_up
 from radiowl.sky.fields import pair_names
+from radiowl.sky.geometry import Map
 from radiowl.statistics.coupling import MODES, Coupling
-from radiowl.statistics.power import Harmonics, Map, harmonics, pseudo_powers
+from radiowl.statistics.power import Harmonics, harmonics, pseudo_powers
 
 from ..surveys.checks import check_decoupling
 from ..surveys.survey import Sample, Survey
@@ -63,7 +64,12 @@ def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
 
 def _band_powers(survey: Survey, sample: Sample, indices: list[int], fields: dict[str, Lazy]) -> Lazy:
     shared = survey_node(survey)
-    inputs = {"survey": shared, "sample": sample, "bins": chunked("bin", indices, 1)}
+    inputs = {
+        "survey": shared,
+        "sample": sample,
+        "bins": chunked("bin", indices, 1),
+        "alone": len(indices) == 1,
+    }
     transformed = each_block(_analyse, inputs | fields, ("realisation", "estimator", "bin"), object)
     couplings = delayed(_couple, pure=True)(shared, sample, indices)
     sizes = {"mode": len(MODES), "pair": len(pair_names(indices)), "band": len(survey.edges) - 1}
@@ -79,8 +85,8 @@ def _couple(survey: Survey, sample: Sample, indices: list[int]) -> Couplings:
     return couplings
 
 
-def _analyse(survey: Survey, sample: Sample, bins: Integer, **fields: Real) -> list[Harmonics]:
-    """Transform one bin's maps for each realisation: the shear, then the IA, of each estimator."""
+def _analyse(survey: Survey, sample: Sample, bins: Integer, alone: bool, **fields: Real) -> list[Harmonics]:
+    """Begin to transform one bin's maps for each realisation: the shear, then the IA, of each estimator."""
     weight = survey.weight_map(sample, bins[0])
     gamma1, gamma2, ia1, ia2 = (np.asarray(fields[name][:, :, 0], np.float32) for name in FIELDS)
     realisations, estimators, _ = gamma1.shape
@@ -90,7 +96,7 @@ def _analyse(survey: Survey, sample: Sample, bins: Integer, **fields: Real) -> l
         for estimator in range(estimators):
             place = realisation, estimator
             maps += [(gamma1[place], gamma2[place]), (ia1[place], ia2[place])]
-        transformed.append(harmonics(survey.geometry, maps, weight))
+        transformed.append(harmonics(survey.geometry, maps, weight, alone))
     return transformed
 
 

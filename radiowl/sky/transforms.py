@@ -1,0 +1,112 @@
+"""The two ways to transform a realisation's maps. Both implement `geometry.Transforms`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complex, Integer, Real
+from . import legendre, recurrence
+from .geometry import Geometry, Map
+from .ring_waves import ring_groups
+
+#: Products are added in float32 over this many modes, or orders, and then in float64.
+_MODES_AT_ONCE, _ORDERS_AT_ONCE = 4096, 8
+
+
+@dataclass(frozen=True)
+class OneByOne:
+    """Any geometry's own transforms of a single map. What is half done is the modes themselves."""
+
+    geometry: Geometry
+
+    def begin_synthesis(self, coefficients: Complex, fields: Integer) -> list[Complex]:
+        return [coefficients[field] for field in fields]
+
+    def finish_synthesis(self, begun: list[Complex], first: int, out: Real) -> None:
+        for modes, field in zip(begun[first:], out, strict=False):
+            self.geometry.synthesise(modes, field)
+
+    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
+        dtype = maps[0][0].dtype
+        modes = np.empty((len(maps), 2, len(self.geometry.modes.ell)), np.result_type(dtype, np.complex64))
+        weighted = np.empty((2, len(weight)), dtype)
+        for field, out in zip(maps, modes, strict=True):
+            for component, row in zip(field, weighted, strict=True):
+                np.multiply(component, weight, out=row)
+            self.geometry.analyse(weighted, out)
+        return modes.reshape(2 * len(maps), -1).view(dtype)
+
+    def band_products(self, begun: Sequence[Real]) -> Real:
+        starts, size = 2 * self.geometry.modes.starts, sum(map(len, begun))
+        products = np.zeros((len(starts) - 1, size, size))
+        for band, total in enumerate(products):
+            for start in range(starts[band], starts[band + 1], _MODES_AT_ONCE):
+                part = slice(start, min(start + _MODES_AT_ONCE, starts[band + 1]))
+                block = np.concatenate([rows[:, part] for rows in begun])
+                total += block @ block.T
+        return products
+
+
+class Together:
+    """HEALPix maps in float32, with one Legendre recurrence for all. What is half done is their orders.
+
+    `counts` is the number of modes in each band and order, with a first band below `edges`.
+    """
+
+    def __init__(self, nside: int, pixel: Integer, edges: Integer, counts: Integer) -> None:
+        lmax, mmax = int(edges[-1]) - 1, counts.shape[1] - 1
+        latitudes, self._groups = ring_groups(nside, pixel, lmax, mmax)
+        self._recurrence = recurrence.prepare(latitudes.theta, lmax, mmax)
+        start, stop = np.transpose([latitudes.span(south) for south in range(2)]).copy()
+        lengths = np.maximum(np.minimum(np.diff(self._recurrence.first)[:, None], stop) - start, 0)
+        self._rows = legendre.Rows(start, np.r_[0, np.cumsum(lengths)])
+        ell = np.arange(lmax + 1)
+        band, ends = np.searchsorted(edges, ell, side="right"), np.cumsum(counts).reshape(counts.shape)
+        self._bands = legendre.Bands(band, edges.astype(np.int64), ends, counts)
+        widths = np.diff(edges, prepend=2)[band].clip(1)
+        self._scale = 4 * np.pi / (12 * nside**2) / np.sqrt((2 * ell + 1) * widths)
+
+    def _empty(self, maps: int) -> Real:
+        return np.zeros((2, self._rows.first[-1], 2 * maps), np.float32)
+
+    def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Real:
+        orders, work = self._empty(len(fields)), recurrence.workspace(self._recurrence)
+        legendre.synthesise(self._recurrence, work, self._rows, self._bands, coefficients, fields, orders)
+        return orders
+
+    def finish_synthesis(self, begun: Real, first: int, out: Real) -> None:
+        for group in self._groups:
+            group.write_maps(begun, first, self._rows, out)
+
+    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
+        orders, weight = self._empty(len(maps)), np.asarray(weight, np.float32)
+        for group in self._groups:
+            group.add_orders(maps, weight, self._rows, orders)
+        return orders
+
+    def band_products(self, begun: Sequence[Real]) -> Real:
+        size = sum(orders.shape[2] for orders in begun)
+        total = np.zeros((len(self._bands.stop), size, size))
+        self._analyse(begun, total, np.zeros((0, 0), np.complex64))
+        return total[1:]
+
+    def modes(self, begun: Real) -> Complex:
+        """The coefficients that `band_products` never stores, as `Geometry.analyse` gives each map's."""
+        modes = np.zeros((begun.shape[2], self._bands.end[-1, -1]), np.complex64)
+        self._analyse([begun], np.zeros((0, 0, 0)), modes)
+        return modes.reshape(len(modes) // 2, 2, -1)
+
+    def _analyse(self, begun: Sequence[Real], total: Real, modes: Complex) -> None:
+        work, orders = recurrence.workspace(self._recurrence), len(self._recurrence.threshold)
+        for start in range(0, orders, _ORDERS_AT_ONCE):
+            m_range = start, min(start + _ORDERS_AT_ONCE, orders)
+            rows = slice(*(self._rows.first[2 * m] for m in m_range))
+            part, products = (
+                np.concatenate([x[:, rows] for x in begun], axis=2),
+                np.zeros(total.shape, np.float32),
+            )
+            legendre.analyse(
+                self._recurrence, work, self._rows, self._bands, part, m_range, self._scale, products, modes
+            )
+            total += products

@@ -13,8 +13,8 @@ from scipy.special import i0
 
 from ..arrays import Integer, Real
 
-#: With latitudes this much finer than they need be, a Kaiser window of this many is good to 10⁻⁶.
-_OVERSAMPLING, _TAPS, _KAISER_BETA = 1.2, 52, 13.4
+#: With latitudes this much finer than they need be, a Kaiser window of this many is good to a few 10⁻⁶.
+_OVERSAMPLING, _TAPS, _KAISER_BETA = 1.2, 46, 12.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,9 +98,8 @@ def begin_order(m: int, work: Workspace) -> None:
 
 @inlined
 def _narrow(value: float) -> np.float32:
-    """Some processors are very slow with the tiniest floats."""
-    single = np.float32(value)
-    return single if abs(single) > np.float32(1e-18) else np.float32(0)
+    """The offset keeps clear of the tiniest floats, with which some processors are very slow."""
+    return np.float32(value + 1e-20)
 
 
 @compiled

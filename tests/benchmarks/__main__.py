@@ -7,7 +7,18 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ["kernel", "realisation", "peers", "parallel", "growth", "catalogue", "scheduler", "plan", "startup"]
+NAMES = [
+    "kernel",
+    "realisation",
+    "release",
+    "peers",
+    "parallel",
+    "growth",
+    "catalogue",
+    "scheduler",
+    "plan",
+    "startup",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

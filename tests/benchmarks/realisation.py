@@ -1,6 +1,8 @@
 """One paper-size realisation, whole and by stage, against the baseline."""
 
+import os
 import resource
+from unittest import mock
 
 import healpy as hp
 import numpy as np
@@ -12,13 +14,14 @@ from support import reference
 from . import baseline
 from .timing import mock_maker, run_command, seconds, show, spread, stopwatches
 
+TOGETHER = "radiowl.sky.transforms.Together."
+#: Our functions and the baseline's. The cross spectra are summed inside our analyses.
 STAGES = {
-    "correlated a_lm": ("radiowl.workflow.stages.simulate.draw_coefficients", "correlated_alm"),
-    "syntheses": ("radiowl.sky.rings.RingTransform.synthesis", "synthesis"),
-    "galaxies": ("radiowl.workflow.surveys.sampling.simulate_sums", "galaxy_sums"),
-    "estimators": ("radiowl.workflow.stages.estimate._apply_estimators", "estimates"),
-    "analyses": ("radiowl.sky.rings.RingTransform.adjoint", "analysis"),
-    "cross spectra": ("radiowl.workflow.stages.spectra._cross", "cross_spectra"),
+    "correlated a_lm": (["radiowl.workflow.stages.simulate.draw_coefficients"], ["correlated_alm"]),
+    "syntheses": ([TOGETHER + "begin_synthesis", TOGETHER + "finish_synthesis"], ["synthesis"]),
+    "galaxies": (["radiowl.workflow.surveys.sampling.simulate_sums"], ["galaxy_sums"]),
+    "estimators": (["radiowl.workflow.stages.estimate._apply_estimators"], ["estimates"]),
+    "analyses": ([TOGETHER + "begin_analysis", TOGETHER + "band_products"], ["analysis", "cross_spectra"]),
 }
 
 
@@ -57,12 +60,12 @@ def check_same_answer():
     show("baseline on the same draws at nside 128 differs by", f"{difference:.1e} of the largest band power")
 
 
-def through_the_command(folder):
+def through_the_command(folder, sizes=(5, 9, 13)):
     """Seconds for each further mock: the difference between extending a store and finding it finished."""
     settings = {"monte_carlo.realisations": 2, "monte_carlo.iterate": [], "monte_carlo.mocks": 1}
     command = ("run", "paper", "-o", folder / "paper.zarr", "--threads", 1)
     peak, times = run_command(*command, settings=settings).peak_bytes, []
-    for mocks in (5, 9, 13):
+    for mocks in sizes:
         extended, idle = (
             run_command(*command, settings=settings | {"monte_carlo.mocks": mocks}) for _ in range(2)
         )
@@ -77,12 +80,14 @@ def main(folder):
     survey, theory, make_mock = mock_maker()
     ours, samples = make_mock().cl[0], []
     for _ in range(3):
-        with stopwatches({label: path for label, (path, _) in STAGES.items()}) as spent:
+        with stopwatches({path: label for label, (paths, _) in STAGES.items() for path in paths}) as spent:
             total = seconds(make_mock)
         samples.append([*(spent[label] for label in STAGES), total])
     *stages, total = np.array(samples).T
 
-    with stopwatches({label: f"benchmarks.baseline.{name}" for label, (_, name) in STAGES.items()}) as theirs:
+    with stopwatches(
+        {f"benchmarks.baseline.{x}": label for label, (_, names) in STAGES.items() for x in names}
+    ) as theirs:
         results = []
         slow = seconds(lambda: results.append(run_baseline(survey, theory)))
     autos = [0, 6, 11, 15, 18, 20]
@@ -98,6 +103,10 @@ def main(folder):
         "whole, through radiowl run",
         f"{slow:.0f} s against {spread(whole, ' s')}: {spread(slow / whole, '×')}",
     )
+    avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "OPENBLAS_CORETYPE": "Haswell"}
+    with mock.patch.dict(os.environ, avx2 | {"NUMBA_CACHE_DIR": str(folder / "avx2")}):
+        narrow = through_the_command(folder / "avx2", (5,))[0]
+    show("  with AVX2 alone", f"{spread(narrow, ' s')}: {spread(slow / narrow, '×')}")
     rest = (
         1 - sum(stages[list(STAGES).index(label)] for label in ("syntheses", "galaxies", "analyses")) / total
     )

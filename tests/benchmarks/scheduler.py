@@ -1,26 +1,82 @@
 """Long suites: time and memory against realisations, graph building, and the cost of a task."""
 
+import subprocess
+import sys
 import time
 import tracemalloc
+from contextlib import contextmanager
 
+import numpy as np
 import psutil
 from distributed import Client
 
 from radiowl.workflow import estimate, load_config, run, simulate, spectra
-from support.processes import scheduler, worker
+from support.processes import scheduler
 from support.suites import write_suite
 
 from .timing import mock_maker, run_command, seconds, show
 
-#: Makes a worker answer at once, with results of the paper's size, so that only the traffic is left.
-_INSTANT = """
+WORKERS = 200
+#: Many workers in one process, which answer at once with results of the paper's size.
+_CROWD = """
+import asyncio, sys
+import dask
 import numpy as np
+from distributed import Worker
 from radiowl.workflow.execution import batches, cluster
 rng = np.random.default_rng(0)
 cluster.realise = lambda survey, suite, numbers: batches.Batch(
     *(1 + rng.random((2, len(numbers), 4, 4, 21, 32))), np.zeros((len(numbers), 4), np.int64)
 )
+cluster._set_up_worker = lambda: None
+dask.config.set({
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "1h",
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.admin.tick.interval": "1h",
+})
+async def main():
+    options = {"nthreads": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "8GB"}
+    workers = [await Worker(scheduler_file=sys.argv[1], **options) for _ in range(int(sys.argv[2]))]
+    await workers[0].finished()
+asyncio.run(main())
 """
+
+
+@contextmanager
+def crowd(file):
+    command = [sys.executable, "-c", _CROWD, str(file), str(WORKERS)]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def traffic(folder, realisation):
+    """The paper's bins, bands and estimators, on a smaller footprint, since each worker holds the survey."""
+    file, costs, sizes = folder / "scheduler.json", [], (2000, 5000)
+    with scheduler(file) as process, crowd(file), Client(scheduler_file=str(file)) as client:
+        client.wait_for_workers(WORKERS)
+
+        def clocks():
+            return np.array([sum(psutil.Process(process.pid).cpu_times()[:2]), time.process_time()])
+
+        for mocks in (WORKERS, *sizes):
+            settings = {"mocks": mocks, "realisations": 2, "iterate": [], "keep_maps": 0}
+            sky = {"geometry": "flat", "shape": [128, 128], "cell_arcmin": 5.0}
+            config = load_config(
+                "paper",
+                {"monte_carlo": settings, "sky": sky, "spectra.lmax": 2048, "chunks.realisation": 1},
+            )
+            before = clocks()
+            run(config, folder / f"traffic{mocks}.zarr", progress=False)
+            costs.append(clocks() - before)
+    for name, cost in zip(("scheduler", "driver"), (costs[2] - costs[1]) / np.ptp(sizes), strict=True):
+        show(
+            f"processor time of the {name} for one mock",
+            f"{1e3 * cost:.2f} ms, or {realisation / cost:,.0f} workers at {realisation:.1f} s a mock",
+        )
 
 
 def main(folder):
@@ -55,28 +111,4 @@ def main(folder):
     )
 
     make_mock = mock_maker()[2]
-    realisation = min(seconds(make_mock) for _ in range(2))
-    file, costs = folder / "scheduler.json", []
-    with scheduler(file) as process, worker(file), Client(scheduler_file=str(file)) as client:
-        client.wait_for_workers(1)
-        client.run(exec, _INSTANT, {})
-        for mocks in (200, 2200):
-            settings = {"mocks": mocks, "realisations": 2, "iterate": [], "keep_maps": 0}
-            before = sum(psutil.Process(process.pid).cpu_times()[:2]), time.process_time()
-            run(
-                load_config("paper", {"monte_carlo": settings}),
-                folder / f"traffic{mocks}.zarr",
-                progress=False,
-            )
-            costs.append(
-                (
-                    sum(psutil.Process(process.pid).cpu_times()[:2]) - before[0],
-                    time.process_time() - before[1],
-                )
-            )
-    for name, few, many in zip(("scheduler", "driver"), *costs, strict=True):
-        cost = (many - few) / 2000
-        show(
-            f"processor time of the {name} for one task",
-            f"{1e3 * cost:.1f} ms, or {realisation / cost:,.0f} workers at {realisation:.1f} s a task",
-        )
+    traffic(folder, min(seconds(make_mock) for _ in range(2)))

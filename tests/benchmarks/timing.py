@@ -85,7 +85,7 @@ def mock_maker(changes=()):
 
 @contextmanager
 def stopwatches(targets):
-    """Yield the seconds spent so far in each named function, which is given by its dotted path."""
+    """Yield the seconds spent so far under each label. `targets` maps functions' dotted paths to labels."""
     spent = defaultdict(float)
 
     def timed(label, function):
@@ -99,6 +99,6 @@ def stopwatches(targets):
         return call
 
     with ExitStack() as stack:
-        for label, path in targets.items():
+        for path, label in targets.items():
             stack.enter_context(mock.patch(path, timed(label, resolve_name(path))))
         yield spent

@@ -283,7 +283,11 @@ class _Run:
             added=bool(suite.added),
         )
         size = self.survey.config.chunks.realisation or cost.batch_size(self.task_memory)
-        return (Job(suite, missing[start : start + size]) for start in range(0, len(missing), size))
+        start = 0
+        while start < len(missing):  # A cluster may grow as it goes.
+            turns = cost.turns(size, len(missing) // size, self.runner.window())
+            yield Job(suite, missing[start : start + size * turns], turns)
+            start += size * turns
 
     def _report(self, track: Track) -> None:
         steps = ", ".join(f"{step:.3g}" for step in track.steps)

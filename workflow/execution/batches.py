@@ -44,10 +44,11 @@ class Suite:
 
 
 class Job(NamedTuple):
-    """Some of a suite's realisations, to compute together."""
+    """Some of a suite's realisations. They are computed in this many turns, to bound the memory."""
 
     suite: Suite
     numbers: Integer
+    turns: int = 1
 
 
 class Batch(NamedTuple):

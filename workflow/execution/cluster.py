@@ -14,6 +14,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, Worker
@@ -197,7 +198,9 @@ class Cluster:
     def submit(self, survey: Survey, job: Job) -> Pending:
         with self._contact():
             shared = self._share(survey), self._share(job.suite)
-            future: Future[Batch] = self._client.submit(_batch, *shared, job.numbers, _VERSION, pure=False)
+            future: Future[Batch] = self._client.submit(
+                _batch, *shared, job.numbers, job.turns, _VERSION, pure=False
+            )
         self._futures.add(future)
         return future
 
@@ -230,11 +233,12 @@ def _set_up_worker() -> None:
     threadpool_limits(1)
 
 
-def _batch(survey: Survey, suite: Suite, numbers: Integer, wanted: str) -> Batch:
+def _batch(survey: Survey, suite: Suite, numbers: Integer, turns: int, wanted: str) -> Batch:
     if wanted != _VERSION:  # It joined after the checks.
         raise InputError(f"A worker has radiowl {_VERSION}, and the driver {wanted}. Install the same there.")
     _set_up_worker()
-    return realise(survey, suite, numbers)
+    batches = [realise(survey, suite, part) for part in np.array_split(numbers, min(turns, len(numbers)))]
+    return Batch(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 def _probe(store: Store, token: str, files: dict[str, int]) -> str | None:

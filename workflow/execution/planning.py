@@ -27,6 +27,7 @@ _TASK_SECONDS = 0.06
 _INTERPRETER_BYTES = 380e6
 #: A batch takes about this long, so that building its graph is a small share.
 _BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32
+_CROWDED_WINDOW, _LONG_SECONDS, _MAX_TURNS = 300, 10, 3
 #: What a plan assumes that an iterated estimator needs.
 TYPICAL_ITERATIONS = 2
 
@@ -51,6 +52,12 @@ class Stage:
         allowance = 10 * _BATCH_BYTES if self.reading_seconds else _BATCH_BYTES
         by_memory = min(memory / 2, allowance) / self.held_bytes
         return max(1, int(min(by_time, by_memory, _MAX_BATCH, self.realisations / 4)))
+
+    def turns(self, batch: int, batches: int, window: int) -> int:
+        """Batches in one task. Longer tasks let a scheduler feed more workers, if there are enough for all."""
+        if window < _CROWDED_WINDOW or batch * self.seconds > _LONG_SECONDS:
+            return 1
+        return max(1, min(_MAX_TURNS, batches // window))
 
 
 @dataclass(frozen=True)

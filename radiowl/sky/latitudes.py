@@ -14,7 +14,7 @@ from scipy.special import i0
 from ..arrays import Integer, Real
 
 #: With latitudes this much finer than they need be, a Kaiser window of this many is good to a few 10⁻⁶.
-_OVERSAMPLING, _TAPS, _KAISER_BETA = 1.2, 46, 12.0
+_OVERSAMPLING, _TAPS, _KAISER_BETA = 1.2, 44, 11.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,11 @@ class Latitudes:
         used = self.index[rings][self.south[rings] == south]
         return (int(used.min()), int(used.max()) + 1) if len(used) else (0, 0)
 
-    def interpolation(self, south: int, rings: slice) -> Real:
-        """The matrix (ring, latitude) over that range."""
-        (start, stop), chosen = self.span(south, rings), self.south[rings] == south
-        matrix = np.zeros((len(chosen), stop - start), np.float32)
-        matrix[np.nonzero(chosen)[0], self.index[rings][chosen] - start] = self.weight[rings][chosen]
-        return matrix
+    def interpolation(self, rings: slice) -> tuple[Integer, Real]:
+        """Each hemisphere's range, and the matrices (hemisphere, ring, latitude) over them."""
+        spans, south = np.array([self.span(half, rings) for half in range(2)]), self.south[rings]
+        matrices = np.zeros((2, len(south), np.diff(spans).max()), np.float32)
+        matrices[south, np.arange(len(south))[:, None], self.index[rings] - spans[south, 0]] = self.weight[
+            rings
+        ]
+        return spans, matrices

@@ -1,7 +1,8 @@
 """The Legendre sums of many maps: each block of harmonics is made once, and applied by a matrix product.
 
-"Orders" are the maps' Fourier coefficients on each latitude, in float32, over (spin, row, 2 × map + real or
-imaginary). Spin 0 holds those of γ*, and spin 1 those of γ. The rows run over m, hemisphere and latitude.
+"Orders" are the maps' Fourier coefficients on each latitude, in float32, over (spin, column, row).
+Spin 0 holds those of γ*, and spin 1 those of γ. The columns are each map's real and imaginary parts. The rows
+run over m, hemisphere and latitude.
 The south uses the north's harmonics, since d_{m,2}(π − θ) = (−1)^(ℓ+m) d_{m,−2}(θ).
 """
 
@@ -105,7 +106,7 @@ def _store(bands: Bands, m: int, low: int, values: Real, modes: Complex) -> None
 
 @compiled
 def _load(bands: Bands, m: int, low: int, norm: Real, modes: Complex, fields: Integer, values: Real) -> None:
-    """`values` is (hemisphere, ℓ, column). For m = 0 they are real, with the same variance."""
+    """`values` is (hemisphere, column, ℓ). For m = 0 they are real, with the same variance."""
     values[:] = 0
     for k in range(min(BLOCK, len(bands.of_ell) - low)):
         place, parity = _place(bands, low + k, m), np.float32(1 - 2 * ((low + k + m) % 2))
@@ -113,8 +114,8 @@ def _load(bands: Bands, m: int, low: int, norm: Real, modes: Complex, fields: In
         for j in range(len(fields) if place >= 0 else 0):
             mode = modes[fields[j], place]
             real, imaginary = factor * mode.real, factor * mode.imag if m else np.float32(0)
-            values[0, k, 2 * j], values[0, k, 2 * j + 1] = real, imaginary
-            values[1, k, 2 * j], values[1, k, 2 * j + 1] = parity * real, parity * imaginary
+            values[0, 2 * j, k], values[0, 2 * j + 1, k] = real, imaginary
+            values[1, 2 * j, k], values[1, 2 * j + 1, k] = parity * real, parity * imaginary
 
 
 @compiled
@@ -129,8 +130,9 @@ def analyse(
     products: Real,
     modes: Complex,
 ) -> None:
-    """Scale each coefficient by `scale[ℓ]`, and by √2 if m > 0. `orders` hold just this range of m.
+    """Scale each coefficient by `scale[ℓ]`, and by √2 if m > 0. `orders` are turned: (spin, row, column).
 
+    They hold just this range of m.
     Unless it is empty, `products` (band, 2 × map + E or B, the same) gains each band's Re Σ a b*, while the
     block is still in the cache. Unless it is empty, `modes` (2 × map + E or B, mode) is written.
     """
@@ -164,8 +166,8 @@ def synthesise(
     orders: Real,
 ) -> None:
     """Add the orders of the pure E modes `modes[fields]` to `orders`."""
-    values = np.zeros((2, BLOCK, orders.shape[2]), np.float32)
-    step = max(_SMALL_PRODUCT // (BLOCK * orders.shape[2]), 64)
+    values = np.zeros((2, orders.shape[1], BLOCK), np.float32)
+    step = max(_SMALL_PRODUCT // (BLOCK * orders.shape[1]), 64)
     for m in range(len(recurrence.threshold)):
         begin_order(m, work)
         joined = 0
@@ -184,4 +186,4 @@ def synthesise(
                     b = min(a + step, used)
                     for spin in range(2):
                         harmonics = work.block[spin ^ south, :, start + a : start + b]
-                        add_product(harmonics, values[south], orders[spin, first + a : first + b], 1.0, True)
+                        add_product(values[south], harmonics, orders[spin, :, first + a : first + b], 1.0)

@@ -6,12 +6,13 @@ legendre.py describes the orders' layout.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
-from ..jit import compiled
+from ..jit import compiled, inlined
 from ..matrices import add_product
 from .geometry import Map
 from .latitudes import Latitudes
@@ -19,47 +20,48 @@ from .legendre import Rows
 from .recurrence import highest_order
 from .rings import ring_table
 
-_RINGS_AT_ONCE = 32
+#: So that each line of the cache is used whole, and the waves between the two steps stay there.
+_RINGS_AT_ONCE, _ORDERS_AT_ONCE = 32, 16
+
+
+class _Rings(NamedTuple):
+    #: Where each ring's pixels start, and the longitude of its first.
+    bounds: Integer
+    longitude: Real
+    orders: int
+    #: For each hemisphere, the range of latitudes that they need.
+    spans: Integer
+    #: (hemisphere, ring, latitude), and the same with the last two swapped.
+    interpolation: Real
+    turned: Real
 
 
 @dataclass(frozen=True, eq=False)
 class RingGroup:
-    """Neighbouring rings, whose pixels are laid end to end."""
+    """Neighbouring rings, whose pixels are laid end to end. `place` is each cell's among those."""
 
     cells: slice
-    #: Where each of the cells lies among those pixels, and where each ring starts.
     place: Integer
-    bounds: Integer
-    #: The longitude of each ring's first pixel.
-    longitude: Real
-    orders: int
-    #: For each hemisphere, its first latitude and the matrix (ring, latitude).
-    interpolation: list[tuple[int, Real]]
+    rings: _Rings
 
     def _fourier(self, pixels: Complex, forward: bool) -> None:
-        lengths = np.diff(self.bounds)
-        runs = np.r_[0, np.flatnonzero(np.diff(lengths)) + 1, len(lengths)].tolist()
+        bounds = self.rings.bounds
+        runs = [0, *(np.flatnonzero(np.diff(bounds, 2)) + 1).tolist(), len(bounds) - 1]
         for a, b in pairwise(runs):
-            rings = pixels[self.bounds[a] : self.bounds[b]].reshape(b - a, -1, pixels.shape[1])
-            ducc0.fft.c2c(rings, axes=(1,), forward=forward, out=rings)
+            alike = pixels[bounds[a] : bounds[b]].reshape(b - a, -1, pixels.shape[1])
+            ducc0.fft.c2c(alike, axes=(1,), forward=forward, out=alike)
 
     def add_orders(self, maps: Sequence[Map], weight: Real, rows: Rows, out: Real) -> None:
-        pixels = np.zeros((self.bounds[-1], len(maps)), np.complex64)
+        pixels = np.zeros((self.rings.bounds[-1], len(maps)), np.complex64)
         for column, (first, second) in enumerate(maps):
             _lay_out(first[self.cells], second[self.cells], weight[self.cells], self.place, pixels, column)
         self._fourier(pixels, True)
-        waves = np.empty((self.orders, 2, len(self.longitude), len(maps)), np.complex64)
-        _unfold(pixels, self.bounds, self.longitude, waves)
-        for south, (start, matrix) in enumerate(self.interpolation):
-            _interpolate(waves.view(np.float32), matrix, rows, south, start, out, 0, True)
+        _to_orders(self.rings, pixels, rows, out)
 
     def write_maps(self, orders: Real, first_map: int, rows: Rows, out: Real) -> None:
         """`out` is (map, component, cell)."""
-        waves = np.zeros((self.orders, 2, len(self.longitude), len(out)), np.complex64)
-        for south, (start, matrix) in enumerate(self.interpolation):
-            _interpolate(waves.view(np.float32), matrix, rows, south, start, orders, 2 * first_map, False)
-        pixels = np.zeros((self.bounds[-1], len(out)), np.complex64)
-        _fold(waves, self.bounds, self.longitude, pixels)
+        pixels = np.zeros((self.rings.bounds[-1], len(out)), np.complex64)
+        _from_orders(self.rings, orders, 2 * first_map, rows, pixels)
         self._fourier(pixels, False)
         for column, (first, second) in enumerate(out):
             _pick_out(pixels, column, self.place, first[self.cells], second[self.cells])
@@ -68,17 +70,18 @@ class RingGroup:
 def ring_groups(nside: int, pixel: Integer, lmax: int, mmax: int) -> tuple[Latitudes, list[RingGroup]]:
     table = ring_table(nside)
     starts, lengths = (table[name].astype(np.int64) for name in ("ringstart", "nphi"))
-    firsts = np.searchsorted(pixel, np.r_[starts, 12 * nside**2])
-    rings = np.flatnonzero(np.diff(firsts))
-    latitudes, groups = Latitudes.of(table["theta"][rings], lmax), []
-    for start in range(0, len(rings), _RINGS_AT_ONCE):
+    firsts: Integer = np.asarray(np.searchsorted(pixel, np.append(starts, 12 * nside**2)))
+    used = np.flatnonzero(np.diff(firsts))
+    latitudes, groups = Latitudes.of(table["theta"][used], lmax), []
+    for start in range(0, len(used), _RINGS_AT_ONCE):
         part = slice(start, start + _RINGS_AT_ONCE)
-        own = rings[part]
+        own = used[part]
         cells, bounds = slice(firsts[own[0]], firsts[own[-1] + 1]), np.r_[0, np.cumsum(lengths[own])]
         place = pixel[cells] + np.repeat(bounds[:-1] - starts[own], np.diff(firsts)[own])
         orders = 1 + min(mmax, int(highest_order((lmax + 1) * np.sin(table["theta"][own]).max())))
-        matrices = [(latitudes.span(h, part)[0], latitudes.interpolation(h, part)) for h in range(2)]
-        groups.append(RingGroup(cells, place.astype(np.uint32), bounds, table["phi0"][own], orders, matrices))
+        spans, matrices = latitudes.interpolation(part)
+        rings = _Rings(bounds, table["phi0"][own], orders, spans, matrices, matrices.mT.copy())
+        groups.append(RingGroup(cells, place.astype(np.uint32), rings))
     return latitudes, groups
 
 
@@ -94,49 +97,67 @@ def _pick_out(pixels: Complex, column: int, place: Integer, first: Real, second:
         first[i], second[i] = pixels[place[i], column].real, pixels[place[i], column].imag
 
 
+@inlined
+def _rows_of(rings: _Rings, rows: Rows, m: int, south: int) -> tuple[int, int]:
+    """The first row of the rings' latitudes, and how many of them have this order."""
+    start, stop = rings.spans[south, 0], rings.spans[south, 1]
+    first = rows.first[2 * m + south] + start - rows.start[south]
+    return first, min(stop - start, rows.first[2 * m + south + 1] - first)
+
+
 @compiled
-def _unfold(spectra: Complex, bounds: Integer, longitude: Real, waves: Complex) -> None:
+def _to_orders(rings: _Rings, spectra: Complex, rows: Rows, orders: Real) -> None:
     """A ring of n pixels has the same coefficient for m and m + n."""
-    phase, turn = np.ones(len(longitude), np.complex128), np.exp(-1j * longitude)
-    ahead, behind = bounds[:-1].copy(), bounds[:-1].copy()
-    for m in range(len(waves)):
-        for ring in range(len(longitude)):
-            factor, plus, minus = np.complex64(phase[ring]), np.uint64(ahead[ring]), np.uint64(behind[ring])
-            for j in range(spectra.shape[1]):
-                waves[m, 0, ring, j] = spectra[minus, j].conjugate() * factor
-                waves[m, 1, ring, j] = spectra[plus, j] * factor
-            phase[ring] *= turn[ring]
-            ahead[ring] = ahead[ring] + 1 if ahead[ring] + 1 < bounds[ring + 1] else bounds[ring]
-            behind[ring] = behind[ring] - 1 if behind[ring] > bounds[ring] else bounds[ring + 1] - 1
+    count, maps = len(rings.longitude), spectra.shape[1]
+    phase, turn = np.ones(count, np.complex128), np.exp(-1j * rings.longitude)
+    waves = np.empty((_ORDERS_AT_ONCE, 2, 2 * maps, count), np.float32)
+    for low in range(0, rings.orders, _ORDERS_AT_ONCE):
+        for ring in range(count):
+            start, size, now = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring], phase[ring]
+            place = low % size
+            for k in range(_ORDERS_AT_ONCE):
+                plus, minus = np.uint64(start + place), np.uint64(start + (size - place if place else 0))
+                factor = np.complex64(now)
+                for j in range(maps):
+                    mirrored, direct = spectra[minus, j].conjugate() * factor, spectra[plus, j] * factor
+                    waves[k, 0, 2 * j, ring], waves[k, 0, 2 * j + 1, ring] = mirrored.real, mirrored.imag
+                    waves[k, 1, 2 * j, ring], waves[k, 1, 2 * j + 1, ring] = direct.real, direct.imag
+                now, place = now * turn[ring], place + 1 if place + 1 < size else 0
+            phase[ring] = now
+        for k in range(min(_ORDERS_AT_ONCE, rings.orders - low)):
+            for south in range(2):
+                first, used = _rows_of(rings, rows, low + k, south)
+                for spin in range(2 if used > 0 else 0):
+                    matrix = rings.interpolation[south, :, :used]
+                    add_product(waves[k, spin], matrix, orders[spin, :, first : first + used], 1.0)
 
 
 @compiled
-def _fold(waves: Complex, bounds: Integer, longitude: Real, spectra: Complex) -> None:
-    phase, turn = np.ones(len(longitude), np.complex128), np.exp(1j * longitude)
-    ahead, behind = bounds[:-1].copy(), bounds[:-1].copy()
-    for m in range(len(waves)):
-        for ring in range(len(longitude)):
-            factor, plus, minus = np.complex64(phase[ring]), np.uint64(ahead[ring]), np.uint64(behind[ring])
-            for j in range(spectra.shape[1]):
-                spectra[plus, j] += waves[m, 1, ring, j] * factor
-                if m:
-                    spectra[minus, j] += (waves[m, 0, ring, j] * factor).conjugate()
-            phase[ring] *= turn[ring]
-            ahead[ring] = ahead[ring] + 1 if ahead[ring] + 1 < bounds[ring + 1] else bounds[ring]
-            behind[ring] = behind[ring] - 1 if behind[ring] > bounds[ring] else bounds[ring + 1] - 1
-
-
-@compiled
-def _interpolate(
-    waves: Real, matrix: Real, rows: Rows, south: int, start: int, orders: Real, column: int, adjoint: bool
-) -> None:
-    """Add the latitudes' orders, from `column` on, to the rings' waves. The adjoint goes the other way."""
-    for m in range(len(waves)):
-        first = rows.first[2 * m + south] + start - rows.start[south]
-        used = min(matrix.shape[1], rows.first[2 * m + south + 1] - first)
-        for spin in range(2 if used > 0 else 0):
-            part = orders[spin, first : first + used, column : column + waves.shape[3]]
-            if adjoint:
-                add_product(matrix[:, :used], waves[m, spin], part, 1.0, True)
-            else:
-                add_product(matrix[:, :used], part, waves[m, spin], 1.0)
+def _from_orders(rings: _Rings, orders: Real, column: int, rows: Rows, spectra: Complex) -> None:
+    count, maps = len(rings.longitude), spectra.shape[1]
+    phase, turn = np.ones(count, np.complex128), np.exp(1j * rings.longitude)
+    waves = np.empty((_ORDERS_AT_ONCE, 2, 2 * maps, count), np.float32)
+    for low in range(0, rings.orders, _ORDERS_AT_ONCE):
+        waves[:] = 0
+        for k in range(min(_ORDERS_AT_ONCE, rings.orders - low)):
+            for south in range(2):
+                first, used = _rows_of(rings, rows, low + k, south)
+                for spin in range(2 if used > 0 else 0):
+                    part = orders[spin, column : column + 2 * maps, first : first + used]
+                    add_product(part, rings.turned[south, :used], waves[k, spin], 1.0)
+        if low == 0:  # m = 0 is its own opposite.
+            waves[0, 0] = 0
+        for ring in range(count):
+            start, size, now = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring], phase[ring]
+            place = low % size
+            for k in range(_ORDERS_AT_ONCE):
+                plus, minus = np.uint64(start + place), np.uint64(start + (size - place if place else 0))
+                factor = np.complex64(now)
+                for j in range(maps):
+                    mirrored = complex(waves[k, 0, 2 * j, ring], waves[k, 0, 2 * j + 1, ring]) * factor
+                    spectra[plus, j] += (
+                        complex(waves[k, 1, 2 * j, ring], waves[k, 1, 2 * j + 1, ring]) * factor
+                    )
+                    spectra[minus, j] += mirrored.conjugate()
+                now, place = now * turn[ring], place + 1 if place + 1 < size else 0
+            phase[ring] = now

@@ -54,7 +54,7 @@ class Stage:
         return max(1, int(min(by_time, by_memory, _MAX_BATCH, self.realisations / 4)))
 
     def turns(self, batch: int, batches: int, window: int) -> int:
-        """Batches in one task. Longer tasks let a scheduler feed more workers, if there are enough for all."""
+        """Batches in one task. Longer tasks let a scheduler feed more workers, if each still gets some."""
         if window < _CROWDED_WINDOW or batch * self.seconds > _LONG_SECONDS:
             return 1
         return max(1, min(_MAX_TURNS, batches // window))

@@ -56,7 +56,7 @@ class Threads:
 
     def submit(self, survey: Survey, job: Job) -> Pending:
         self._pool = self._pool or ThreadPoolExecutor(self.threads, "radiowl")
-        return self._pool.submit(realise, survey, *job, self._checkpoint)
+        return self._pool.submit(realise, survey, job.suite, job.numbers, self._checkpoint)
 
     def _checkpoint(self) -> None:
         if self._closed.is_set():

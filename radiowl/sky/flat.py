@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from ..arrays import Complex, Integer, Real
-from .geometry import Modes, window_from_pairs
+from .geometry import Modes, TransformCost, window_from_pairs
 from .transforms import OneByOne
 
 
@@ -207,6 +207,6 @@ class Flat:
         separation = np.hypot(step[:, None], step).ravel() * self.cell
         return window_from_pairs(separation, np.outer(weights, weights).ravel(), int(self.edges[-1]) - 1)
 
-    def transform_cost(self) -> tuple[float, float]:
+    def transform_cost(self) -> TransformCost:
         modes = float(self.edges[-1] * self._box_side) ** 2 / (8 * np.pi)
-        return 8e-9 * self._box[0] * self._box[1] + 2e-8 * modes + 3e-4, modes
+        return TransformCost(8e-9 * self._box[0] * self._box[1] + 2e-8 * modes + 3e-4, modes, 16 * modes)

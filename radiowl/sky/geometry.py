@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy.special import j0
@@ -22,6 +22,15 @@ class Modes:
     label: Integer
     #: Band b is `starts[b]:starts[b + 1]`. Modes before `starts[0]` are below the first band.
     starts: Integer
+
+
+class TransformCost(NamedTuple):
+    """Rough figures for one map among many."""
+
+    seconds: float
+    modes: float
+    #: Between the two halves of its transform.
+    held_bytes: float
 
 
 class Transforms(Protocol):
@@ -109,8 +118,8 @@ class Geometry(Protocol):
     def pixel_window(self) -> Real:
         """The factor by which averaging over a cell lowers each multipole's amplitude."""
 
-    def transform_cost(self) -> tuple[float, float]:
-        """Roughly the core-seconds of one transform, and the number of modes, without building either."""
+    def transform_cost(self) -> TransformCost:
+        """Found without building the modes or the transforms."""
 
 
 def window_from_pairs(separation: Real, weight: Real, lmax: int) -> Real:

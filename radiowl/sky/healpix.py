@@ -10,8 +10,10 @@ import numpy as np
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
 from .coordinates import colatitudes_and_longitudes
-from .geometry import Modes, window_from_pairs
-from .rings import RingTransform, order_limit, ring_table, rings_needed
+from .geometry import Modes, TransformCost, window_from_pairs
+from .latitudes import Latitudes
+from .recurrence import highest_order
+from .rings import RingTransform, order_limit, ring_table
 from .transforms import Together
 from .wigner import band_coupling
 
@@ -161,12 +163,15 @@ class Healpix:
             separation, np.tile(np.where(first == second, 1, 2), len(spread)), self._lmax
         )
 
-    def transform_cost(self) -> tuple[float, float]:
+    def transform_cost(self) -> TransformCost:
         theta, lmax = self._latitudes(), self._lmax
-        reach = np.minimum(np.sin(theta) + 100 / lmax, 1)
-        steps = rings_needed(theta, lmax)[0] * np.mean(reach * (2 - reach)) * lmax**2 / 2
+        latitudes = Latitudes.of(theta, lmax)
+        used = np.concatenate([latitudes.theta[slice(*latitudes.span(south))] for south in range(2)])
+        reach = np.minimum(highest_order(lmax * np.abs(np.sin(used))) / lmax, 1)
+        # A harmonic of order m matters from ℓ = m/sin θ up.
+        seconds = 7e-11 * lmax**2 * reach.sum() + 6e-8 * self.nside * np.sum(np.sin(theta)) + 3e-4
         modes = float(np.sum(order_limit(np.arange(lmax + 1), theta) + 1))
-        return 4.5e-10 * steps + 1.5e-7 * self.nside * np.sum(np.sin(theta)) + 5e-8 * modes + 1e-3, modes
+        return TransformCost(seconds, modes, 16 * lmax * reach.sum())
 
 
 @compiled

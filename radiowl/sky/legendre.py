@@ -1,6 +1,6 @@
 """The Legendre sums of many maps: each block of harmonics is made once, and applied by a matrix product.
 
-"Orders" are the maps' Fourier coefficients on each latitude, in float32, over (spin, column, row).
+"Orders" are the maps' Fourier coefficients on each latitude, in float32, over (column, spin, row).
 Spin 0 holds those of γ*, and spin 1 those of γ. The columns are each map's real and imaginary parts. The rows
 run over m, hemisphere and latitude.
 The south uses the north's harmonics, since d_{m,2}(π − θ) = (−1)^(ℓ+m) d_{m,−2}(θ).
@@ -166,8 +166,8 @@ def synthesise(
     orders: Real,
 ) -> None:
     """Add the orders of the pure E modes `modes[fields]` to `orders`."""
-    values = np.zeros((2, orders.shape[1], BLOCK), np.float32)
-    step = max(_SMALL_PRODUCT // (BLOCK * orders.shape[1]), 64)
+    values = np.zeros((2, len(orders), BLOCK), np.float32)
+    step = max(_SMALL_PRODUCT // (BLOCK * len(orders)), 64)
     for m in range(len(recurrence.threshold)):
         begin_order(m, work)
         joined = 0
@@ -186,4 +186,4 @@ def synthesise(
                     b = min(a + step, used)
                     for spin in range(2):
                         harmonics = work.block[spin ^ south, :, start + a : start + b]
-                        add_product(values[south], harmonics, orders[spin, :, first + a : first + b], 1.0)
+                        add_product(values[south], harmonics, orders[:, spin, first + a : first + b], 1.0)

@@ -12,7 +12,7 @@ import ducc0
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
-from ..jit import compiled, inlined
+from ..jit import compiled, inlined, prefetch
 from ..matrices import add_product
 from .geometry import Map
 from .latitudes import Latitudes
@@ -56,12 +56,13 @@ class RingGroup:
         for column, (first, second) in enumerate(maps):
             _lay_out(first[self.cells], second[self.cells], weight[self.cells], self.place, pixels, column)
         self._fourier(pixels, True)
-        _to_orders(self.rings, pixels, rows, out)
+        _to_orders(self.rings, pixels, rows, out.reshape(4 * len(maps), -1))
 
     def write_maps(self, orders: Real, first_map: int, rows: Rows, out: Real) -> None:
         """`out` is (map, component, cell)."""
         pixels = np.zeros((self.rings.bounds[-1], len(out)), np.complex64)
-        _from_orders(self.rings, orders, 2 * first_map, rows, pixels)
+        own = orders[2 * first_map : 2 * (first_map + len(out))]
+        _from_orders(self.rings, own.reshape(4 * len(out), -1), rows, pixels)
         self._fourier(pixels, False)
         for column, (first, second) in enumerate(out):
             _pick_out(pixels, column, self.place, first[self.cells], second[self.cells])
@@ -105,12 +106,22 @@ def _rows_of(rings: _Rings, rows: Rows, m: int, south: int) -> tuple[int, int]:
     return first, min(stop - start, rows.first[2 * m + south + 1] - first)
 
 
+@inlined
+def _ask_for_next(rings: _Rings, rows: Rows, orders: Real, m: int, south: int) -> None:
+    """The pieces of `orders` are too short for the processor to foresee."""
+    first, used = _rows_of(rings, rows, min(m + 2, rings.orders - 1), south)
+    for column in range(len(orders)):
+        start = np.int64(orders.ctypes.data) + column * orders.strides[0] + 4 * first
+        for address in range(start, start + 4 * used + 63, 64):
+            prefetch(address)
+
+
 @compiled
 def _to_orders(rings: _Rings, spectra: Complex, rows: Rows, orders: Real) -> None:
-    """A ring of n pixels has the same coefficient for m and m + n."""
+    """`orders` is (column and spin, row). A ring of n pixels has the same coefficient for m and m + n."""
     count, maps = len(rings.longitude), spectra.shape[1]
     phase, turn = np.ones(count, np.complex128), np.exp(-1j * rings.longitude)
-    waves = np.empty((_ORDERS_AT_ONCE, 2, 2 * maps, count), np.float32)
+    waves = np.empty((_ORDERS_AT_ONCE, 4 * maps, count), np.float32)
     for low in range(0, rings.orders, _ORDERS_AT_ONCE):
         for ring in range(count):
             start, size, now = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring], phase[ring]
@@ -120,33 +131,35 @@ def _to_orders(rings: _Rings, spectra: Complex, rows: Rows, orders: Real) -> Non
                 factor = np.complex64(now)
                 for j in range(maps):
                     mirrored, direct = spectra[minus, j].conjugate() * factor, spectra[plus, j] * factor
-                    waves[k, 0, 2 * j, ring], waves[k, 0, 2 * j + 1, ring] = mirrored.real, mirrored.imag
-                    waves[k, 1, 2 * j, ring], waves[k, 1, 2 * j + 1, ring] = direct.real, direct.imag
+                    waves[k, 4 * j, ring], waves[k, 4 * j + 2, ring] = mirrored.real, mirrored.imag
+                    waves[k, 4 * j + 1, ring], waves[k, 4 * j + 3, ring] = direct.real, direct.imag
                 now, place = now * turn[ring], place + 1 if place + 1 < size else 0
             phase[ring] = now
         for k in range(min(_ORDERS_AT_ONCE, rings.orders - low)):
             for south in range(2):
                 first, used = _rows_of(rings, rows, low + k, south)
-                for spin in range(2 if used > 0 else 0):
-                    matrix = rings.interpolation[south, :, :used]
-                    add_product(waves[k, spin], matrix, orders[spin, :, first : first + used], 1.0)
+                if used > 0:
+                    _ask_for_next(rings, rows, orders, low + k, south)
+                    add_product(
+                        waves[k], rings.interpolation[south, :, :used], orders[:, first : first + used], 1.0
+                    )
 
 
 @compiled
-def _from_orders(rings: _Rings, orders: Real, column: int, rows: Rows, spectra: Complex) -> None:
+def _from_orders(rings: _Rings, orders: Real, rows: Rows, spectra: Complex) -> None:
     count, maps = len(rings.longitude), spectra.shape[1]
     phase, turn = np.ones(count, np.complex128), np.exp(1j * rings.longitude)
-    waves = np.empty((_ORDERS_AT_ONCE, 2, 2 * maps, count), np.float32)
+    waves = np.empty((_ORDERS_AT_ONCE, 4 * maps, count), np.float32)
     for low in range(0, rings.orders, _ORDERS_AT_ONCE):
         waves[:] = 0
         for k in range(min(_ORDERS_AT_ONCE, rings.orders - low)):
             for south in range(2):
                 first, used = _rows_of(rings, rows, low + k, south)
-                for spin in range(2 if used > 0 else 0):
-                    part = orders[spin, column : column + 2 * maps, first : first + used]
-                    add_product(part, rings.turned[south, :used], waves[k, spin], 1.0)
+                if used > 0:
+                    _ask_for_next(rings, rows, orders, low + k, south)
+                    add_product(orders[:, first : first + used], rings.turned[south, :used], waves[k], 1.0)
         if low == 0:  # m = 0 is its own opposite.
-            waves[0, 0] = 0
+            waves[0, ::2] = 0
         for ring in range(count):
             start, size, now = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring], phase[ring]
             place = low % size
@@ -154,9 +167,11 @@ def _from_orders(rings: _Rings, orders: Real, column: int, rows: Rows, spectra: 
                 plus, minus = np.uint64(start + place), np.uint64(start + (size - place if place else 0))
                 factor = np.complex64(now)
                 for j in range(maps):
-                    mirrored = complex(waves[k, 0, 2 * j, ring], waves[k, 0, 2 * j + 1, ring]) * factor
+                    mirrored = (
+                        np.complex64(complex(waves[k, 4 * j, ring], waves[k, 4 * j + 2, ring])) * factor
+                    )
                     spectra[plus, j] += (
-                        complex(waves[k, 1, 2 * j, ring], waves[k, 1, 2 * j + 1, ring]) * factor
+                        np.complex64(complex(waves[k, 4 * j + 1, ring], waves[k, 4 * j + 3, ring])) * factor
                     )
                     spectra[minus, j] += mirrored.conjugate()
                 now, place = now * turn[ring], place + 1 if place + 1 < size else 0

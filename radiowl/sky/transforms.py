@@ -68,7 +68,7 @@ class Together:
         self._scale = 4 * np.pi / (12 * nside**2) / np.sqrt((2 * ell + 1) * widths)
 
     def _empty(self, maps: int) -> Real:
-        return np.zeros((2, 2 * maps, self._rows.first[-1]), np.float32)
+        return np.zeros((2 * maps, 2, self._rows.first[-1]), np.float32)
 
     def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Real:
         orders, work = self._empty(len(fields)), recurrence.workspace(self._recurrence)
@@ -86,14 +86,14 @@ class Together:
         return orders
 
     def band_products(self, begun: Sequence[Real]) -> Real:
-        size = sum(orders.shape[1] for orders in begun)
+        size = sum(map(len, begun))
         total = np.zeros((len(self._bands.stop), size, size))
         self._analyse(begun, total, np.zeros((0, 0), np.complex64))
         return total[1:]
 
     def modes(self, begun: Real) -> Complex:
         """The coefficients that `band_products` never stores, as `Geometry.analyse` gives each map's."""
-        modes = np.zeros((begun.shape[1], self._bands.end[-1, -1]), np.complex64)
+        modes = np.zeros((len(begun), self._bands.end[-1, -1]), np.complex64)
         self._analyse([begun], np.zeros((0, 0, 0)), modes)
         return modes.reshape(len(modes) // 2, 2, -1)
 
@@ -102,8 +102,8 @@ class Together:
         for start in range(0, orders, _ORDERS_AT_ONCE):
             m_range = start, min(start + _ORDERS_AT_ONCE, orders)
             rows = slice(*(self._rows.first[2 * m] for m in m_range))
-            part = np.empty((2, rows.stop - rows.start, sum(x.shape[1] for x in begun)), np.float32)
-            np.concatenate([x[:, :, rows].mT for x in begun], axis=2, out=part)
+            part = np.empty((2, rows.stop - rows.start, sum(map(len, begun))), np.float32)
+            np.concatenate([x[:, :, rows].transpose(1, 2, 0) for x in begun], axis=2, out=part)
             products = np.zeros(total.shape, np.float32)
             legendre.analyse(
                 self._recurrence, work, self._rows, self._bands, part, m_range, self._scale, products, modes

@@ -24,6 +24,8 @@ from ..surveys.sampling import Sampler
 from ..surveys.survey import Survey
 
 _TASK_SECONDS = 0.06
+#: What the harmonics cost, in maps.
+_RECURRENCE = 2
 _INTERPRETER_BYTES = 380e6
 #: A batch takes about this long, so that building its graph is a small share.
 _BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32
@@ -107,7 +109,7 @@ def estimate_stage(
 ) -> Stage:
     """`signal` and `added` say whether the `Suite` has them."""
     bins, cells = len(survey.bins), survey.cells
-    transform_seconds, modes = survey.transform_cost
+    transform_seconds, modes, transform_bytes = survey.transform_cost
     samples = {survey.sample_of(name) for name in estimators}
     sampling = sampler.cost(survey, estimators)
 
@@ -120,10 +122,10 @@ def estimate_stage(
         syntheses, of_estimates, of_truth = 0, _independent_maps(survey, estimators), 0
     if not survey.config.monte_carlo.realisations:
         of_estimates = of_truth = 0
-    analyses = of_estimates + of_truth
+    analyses, passes = of_estimates + of_truth, np.count_nonzero([syntheses, of_estimates, of_truth])
 
     seconds = (
-        bins * (analyses + syntheses) * transform_seconds
+        (bins * (analyses + syntheses) + _RECURRENCE * passes) * transform_seconds
         + sampling.seconds
         + bins * cells * (3e-8 + 2e-8 * len(estimators))
         + modes * (1.2e-9 * syntheses * 2 * bins**2 + 1.5e-10 * (bins * analyses) ** 2)
@@ -131,7 +133,7 @@ def estimate_stage(
     )
     # The truth's transforms are released before the estimators' are held, and bins take turns.
     held_transforms = max(of_estimates, 2 if signal else 0)
-    held = modes * bins * (16 * held_transforms + 8 * syntheses)
+    held = bins * transform_bytes * (held_transforms + syntheses / 2) + 8 * modes * bins * syntheses
     held += cells * (40 + 17 * len(estimators) + 4 * syntheses * (bins - 1))
     return Stage(size, len(estimators), seconds, held + sampling.held_bytes, sampling.reading_seconds)
 
@@ -157,11 +159,11 @@ def make_plan(observation: Observation) -> Plan:
     survey, stages = observation.survey, _stages(observation)
     config, bins, cells = survey.config, len(survey.bins), survey.cells
     estimators, makes_spectra = len(config.monte_carlo.estimators), config.monte_carlo.realisations > 0
-    transform_seconds, modes = survey.transform_cost
+    transform_seconds, modes, transform_bytes = survey.transform_cost
 
     tasks, thread_bytes = 0, 0.0
     couplings = 1 if survey.counts.alike_in_all_bins else bins * (bins + 1) / 2
-    seconds = 10 + 4 * couplings * transform_seconds
+    seconds = 10 + 20 * couplings * transform_seconds
     for stage in stages:
         batch = config.chunks.realisation or stage.batch_size()
         batches = math.ceil(stage.realisations / batch)
@@ -182,7 +184,12 @@ def make_plan(observation: Observation) -> Plan:
             disk_bytes += 2 * blocks * block_size(row_bytes) * row_bytes  # cl and truth
             files += 4 * blocks + 21
 
-    survey_bytes = _INTERPRETER_BYTES + cells * (16 + bins * survey.counts.bytes_per_cell) + 24 * modes
+    survey_bytes = (
+        _INTERPRETER_BYTES
+        + cells * (16 + bins * survey.counts.bytes_per_cell)
+        + 24 * modes
+        + 2 * transform_bytes
+    )
     return Plan(
         stages=stages,
         iterates=makes_spectra and bool(survey.iterated) and config.monte_carlo.max_iterations > 0,

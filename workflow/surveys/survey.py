@@ -15,7 +15,7 @@ from radiowl.estimators.neighbourhoods import Neighbourhoods
 from radiowl.estimators.weighing import Weights
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.sky.fields import pair_names, to_pairs
-from radiowl.sky.geometry import Geometry
+from radiowl.sky.geometry import Geometry, TransformCost
 from radiowl.statistics.coupling import MODES, Coupling
 
 from ..settings.config import Config, recorded
@@ -166,7 +166,7 @@ class Survey:
         return self.config.monte_carlo.iterate if self.noise.feels_signal else []
 
     @cached_property
-    def transform_cost(self) -> tuple[float, float]:
+    def transform_cost(self) -> TransformCost:
         """Roughly the core-seconds of one transform, and the number of modes."""
         return self.geometry.transform_cost()
 

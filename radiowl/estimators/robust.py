@@ -26,7 +26,6 @@ from ..draws import Scalar
 from ..errors import InputError
 from ..galaxies.model import GalaxyModel
 from ..galaxies.moments import HARMONICS, Profile, term
-from ..galaxies.own_errors import NO_OWN_ERRORS
 from ..galaxies.scores import ROBUST_SCALES, ROBUST_SIZE
 from ..jit import inlined
 
@@ -109,7 +108,7 @@ class RobustWeights:
     def of_galaxies(self) -> Real:
         """The weight, response over variance, of a galaxy at each node of the own errors: (angle, shape)."""
         errors = self.model.own_errors
-        if errors is NO_OWN_ERRORS:
+        if errors.are_zero:
             return np.ones((1, 1))
         weights = np.zeros(errors.share.shape)
         for column, moments in self.model.moments_by_shape_node.items():

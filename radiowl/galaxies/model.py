@@ -112,9 +112,7 @@ class GalaxyModel:
 
     @property
     def is_the_papers(self) -> bool:
-        return (
-            self.round_angle_error is None and not self.unresolved_shear and self.own_errors is NO_OWN_ERRORS
-        )
+        return self.round_angle_error is None and not self.unresolved_shear and self.own_errors.are_zero
 
     def _slopes(self, kind: str) -> Real:
         """With the shear and with the IA."""

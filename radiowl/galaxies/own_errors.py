@@ -43,6 +43,10 @@ class OwnErrors:
     #: The share of the sample's weight at each node (angle, shape), up to the last that has any.
     share: Real
 
+    @property
+    def are_zero(self) -> bool:
+        return self.share.shape == (1, 1)
+
     @classmethod
     def of(cls, histogram: Real) -> Self:
         rows, columns = np.nonzero(histogram)

@@ -58,7 +58,8 @@ class Neighbours:
             return 0
         further = (tree.count_neighbors(tree, _CHANCE_RADII * radius) - len(ra)) // 2 - len(first)
         chance = further / (_CHANCE_RADII**2 - 1)
-        too_many = special.bdtrc(len(first) - 1, len(first) + further, _CHANCE_RADII**-2) < FALSE_ALARM
+        # The edges of the sampled squares cut off a few percent of the further pairs.
+        too_many = special.bdtrc(len(first) - 1, len(first) + further, 1.1 / _CHANCE_RADII**2) < FALSE_ALARM
         # Real neighbours cluster too, but only a repeat has the same shape.
         alike = np.sum((e[first] * e[second].conj()).real) / max(np.mean(np.abs(e) ** 2), 1e-30)
         significant = too_many and (len(first) > 2 * chance or alike > 4 * math.sqrt(len(first) / 2))

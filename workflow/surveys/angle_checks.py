@@ -132,7 +132,8 @@ class AngleCheck:
             shaped = self.curve.fit_with_blur(
                 model, (*_CORE, "round_angle_error"), least, math.hypot(least, MAX_LENSING)
             )
-            if shaped.cost < blurred.cost - 9:
+            spread = abs((shaped.model.round_angle_error or 0) - shaped.model.angle_error)
+            if shaped.cost < blurred.cost - 9 and spread > 0.2 * shaped.model.angle_error:
                 angles = np.degrees([shaped.model.round_angle_error or 0, shaped.model.angle_error])
                 message = (
                     f"The angle errors depend on shape, from {angles[0]:.0f}° for round galaxies to "

@@ -31,7 +31,7 @@ class Latitudes:
     @classmethod
     def of(cls, rings: Real, lmax: int) -> Self:
         """`rings` are colatitudes."""
-        count = 2 * int(np.ceil(_OVERSAMPLING * (lmax + 1) / 2))
+        count = max(2 * int(np.ceil(_OVERSAMPLING * (lmax + 1) / 2)), _TAPS)  # No tap reaches the far pole.
         position = rings[:, None] * count / np.pi - 0.5
         place = np.floor(position) + np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)
         if len(np.unique(place)) > 0.85 * len(rings):

@@ -57,6 +57,8 @@ def span(maps: Sequence[Map]) -> tuple[list[int], Real]:
         guess[np.abs(guess) < 1e-5] = 0
         if np.abs(guess).sum() < 20 and _is_combination(field, [maps[i] for i in chosen], guess):
             mixing[index, : len(chosen)] = guess
+        elif not all(np.isfinite(component.sum()) for component in field):
+            mixing[index] = np.nan
         else:
             mixing[index, len(chosen)] = 1
             chosen.append(index)

@@ -120,3 +120,11 @@ def test_pixel_window_matches_the_healpix_tables(reference_data):
         _, ell, expected = table[table[:, 0] == nside].T
         window = Healpix(nside, np.arange(12 * nside**2), np.array([2, 2 * nside + 1])).pixel_window()
         np.testing.assert_allclose(window[ell.astype(int)], expected, atol=1e-3)
+
+
+def test_a_nan_in_any_one_cell_spoils_only_its_own_map():
+    maps = np.random.default_rng(0).normal(size=(2, 2, 5000))
+    maps[1, 0, 1] = np.nan
+    chosen, mixing = span([tuple(field) for field in maps])
+    assert chosen == [0]
+    np.testing.assert_array_equal(mixing, [[1], [np.nan]])

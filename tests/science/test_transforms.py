@@ -61,7 +61,9 @@ def errors(nside, pixel, edges, maps=2):
     return analysis, np.abs(fields[0] - expected).max() / np.abs(expected).max()
 
 
-@pytest.mark.parametrize(("nside", "lmax"), [(2, 5), (4, 11), (12, 20), (32, 95), (128, 100), (128, 256)])
+@pytest.mark.parametrize(
+    ("nside", "lmax"), [(2, 5), (4, 11), (12, 20), (32, 5), (32, 95), (128, 100), (128, 256)]
+)
 @pytest.mark.parametrize("footprint", FOOTPRINTS)
 def test_they_match_ducc0(footprint, nside, lmax):
     found = errors(nside, FOOTPRINTS[footprint](nside), [3, lmax // 2 + 2, lmax + 1])

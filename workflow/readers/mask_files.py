@@ -48,13 +48,14 @@ class _MaskFile:
         path = split_label(self._path)[0]
         with Path(path).open("rb") as file:
             head = file.read(64)
-        if head.startswith(b"\x1f\x8b"):
+        if is_zipped := head.startswith(b"\x1f\x8b"):
             with gzip.open(path) as file_in_zip:
                 head = file_in_zip.read(64)
         if head.startswith(b"SIMPLE  ="):
             mask = self._from_fits()
         elif head.startswith(b"\x93NUMPY"):
-            mask = self._from_array(np.load(path))
+            with gzip.open(path) if is_zipped else Path(path).open("rb") as array_file:
+                mask = self._from_array(np.load(array_file))
         else:
             mask = self._from_table()
         if self._sky.mask_frame is None and "COORDSYS" not in self._header:
@@ -138,6 +139,10 @@ class _MaskFile:
                 if label is None
                 else hdus[int(label) if label.isdigit() else label]
             )
+            if not is_sparse and not any(hdu is table for table in tables):
+                raise InputError(
+                    f"{self._path} is an image, and not a table of pixels. Name another extension."
+                )
             self._header = {
                 key: str(value).strip().upper() for key, value in hdu.header.items() if str(value).strip()
             }
@@ -158,7 +163,8 @@ class _MaskFile:
         return self._from_columns({"values": array}, default_ordering="ring")
 
     def _from_table(self) -> Mask:
-        text = decode(Path(self._path).read_bytes()) if os.path.isfile(self._path) else ""
+        data = Path(self._path).read_bytes() if os.path.isfile(self._path) else b""
+        text = decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
         lines = "\n".join(filter(is_content, text.splitlines()))
         if _MOC_JSON.fullmatch(lines):
             lines = " ".join(f"{order}/{str(pixels)[1:-1]}" for order, pixels in json.loads(lines).items())
@@ -191,6 +197,8 @@ class _MaskFile:
         named = next((name for name in columns if _PIXEL_NAMES.fullmatch(name)), None)
         is_map = _is_map_size(len(numbers)) and nside in (None, round(math.sqrt(len(numbers) / 12)))
         is_list = self._header.get("INDXSCHM") == "EXPLICIT" or _are_pixel_numbers(numbers, is_map)
+        if is_map and len(columns) == 1 and not is_list:  # A map, whatever its column is called.
+            named = None
         if named is None and not is_list:
             if not is_map:
                 raise InputError(
@@ -278,6 +286,12 @@ class _MaskFile:
 
     def _from_ranges(self, starts: Integer, stops: Integer, values: Real) -> Mask:
         """At the deepest order, which is then made as shallow as they allow."""
+        if np.any(stops > 12 * 4**_DEEPEST):
+            raise InputError(f"{self._path} has pixel numbers that their orders do not. Save the MOC again.")
+        order = np.argsort(starts, kind="stable")
+        starts, stops, values = starts[order], np.maximum.accumulate(stops[order]), values[order]
+        starts[1:] = np.maximum(starts[1:], stops[:-1])  # Where cells overlap, the first counts.
+        starts, stops, values = (x[stops > starts] for x in (starts, stops, values))
         values, bounds = self._checked(values), int(np.bitwise_or.reduce(starts | stops))
         spare = min(((bounds & -bounds).bit_length() - 1) // 2, _DEEPEST)
         return RunMask(2 ** (_DEEPEST - spare), starts >> 2 * spare, stops >> 2 * spare, values, self._frame)

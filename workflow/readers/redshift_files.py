@@ -20,7 +20,10 @@ _PLACES = {
     "left": re.compile(r"(?i)z_?(low?|lower|min|left|start)|bin_?(low|start|left)\w*"),
     "right": re.compile(r"(?i)z_?(hi|high|up|upper|max|right|end)|bin_?(high|end|right)\w*"),
 }
-_NOT_A_BIN = re.compile(r"(?i)(.*[_ ])?(total|tot|all|sum|err|error|sigma|std)([_ \d].*)?|e_.*")
+_NOT_A_BIN = re.compile(
+    r"(?i)(.*[_ ])?(total|tot|all|sum|err|error|sigma|std|cdf|cum\w*|width)([_ \d].*)?|e_.*"
+    r"|dz|id|index|row|__index.*|unnamed.*"
+)
 #: Deconvolution leaves dips below zero. One past this share of the peak is something else.
 _DEEPEST_DIP = 0.05
 
@@ -42,6 +45,17 @@ def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
             f"20.{table.column_hint}"
         )
     bins = _without_totals(path, columns, notes)
+    for name, density in bins.items():
+        steps = np.diff(density)
+        if len(bins) > 1 and (np.all(steps >= 0) and density[-1] > 0):
+            notes.warn(
+                f"{path}: {name} never falls, and is taken for a bin's n(z). If it is not one, remove it."
+            )
+    counted = any(re.fullmatch(r"(?i)counts?|n|n_?gal\w*|number", name) for name in bins)
+    if counted and np.ptp(np.diff(z)) > 0.05 * np.diff(z).mean():
+        notes.warn(
+            f"{path} has uneven rows, and is taken as per unit z. If it holds counts, divide by each width."
+        )
     if guessed and z[0] == 0 and any(density[0] > 1e-6 * density.max() for density in bins.values()):
         notes.warn(f'{path} has galaxies at z = 0. If z is each bin\'s left edge, set theory.nz_at = "left".')
     return [
@@ -108,8 +122,8 @@ def _without_totals(path: str, columns: dict[str, Real], notes: Notes) -> dict[s
         raise InputError(f"{path} has no column of n(z). Give z, and then n(z) for each bin.")
     if ignored := [name for name in columns if name not in bins]:
         notes.warn(
-            f"{path}: {', '.join(ignored)} is taken for a total or an error, and not for a bin. If it is "
-            "one, give it a file of its own."
+            f"{path}: {', '.join(ignored)} is taken for a total, an error or a label, and not for a bin. If "
+            "it is one, give it a file of its own."
         )
     return bins
 

@@ -102,6 +102,13 @@ class SourceFiles:
                 f"{lacks} has no column of proxy angles, and {has} has. Give the column one name in all of "
                 "them, with NaN where there is no angle, or leave that file out."
             )
+        for table, roles in found:
+            if unlike := sorted(set(roles) ^ set(columns[0])):
+                notes.warn(
+                    f"{table.path} and {tables[0].path} give their sources differently: only one has "
+                    f"{', '.join(unlike)}. Check that one frame and one calibration hold for both."
+                )
+                break
         parts = [(index, piece) for index, table in enumerate(tables) for piece in table.pieces()]
         if not parts:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")

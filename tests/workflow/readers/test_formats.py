@@ -176,3 +176,23 @@ def test_a_file_with_no_shapes_is_told_that_they_are_needed(tmp_path):
     Table({"ra": COLUMNS["ra"], "dec": COLUMNS["dec"], "w": COLUMNS["w"]}).write(tmp_path / "a.fits")
     with pytest.raises(InputError, match=r"(?i)shapes"):
         reduce(tmp_path / "a.fits")
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_declination_in_parts_keeps_its_hemisphere(tmp_path, signed):
+    columns = COLUMNS | {"dec": -COLUMNS["dec"]}
+    degrees, rest = np.divmod(COLUMNS["dec"], 1)
+    minutes, seconds = np.divmod(3600 * rest, 60)
+    parts = {"DEd": -degrees} if signed else {"DE-": ["-"] * 400, "DEd": degrees}
+    table = Table({k: v for k, v in columns.items() if k != "dec"} | parts | {"DEm": minutes, "DEs": seconds})
+    table.write(tmp_path / "a.fits.gz")
+    assert_same(reduce(tmp_path / "a.fits.gz", {"catalogue.columns.dec": "DE"}), reference(tmp_path, columns))
+
+
+def test_tiles_that_give_their_angles_differently_warn(tmp_path):
+    Table(COLUMNS)[:200].write(tmp_path / "tile1.fits")
+    Table({k.replace("pol_", "intrinsic_"): v for k, v in COLUMNS.items()})[200:].write(
+        tmp_path / "tile2.fits"
+    )
+    with pytest.warns(RadiowlWarning, match="only one has intrinsic_angle, pol_angle"):
+        reduce(str(tmp_path / "tile*.fits"))

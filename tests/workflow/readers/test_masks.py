@@ -154,3 +154,16 @@ def test_sources_in_holes_smaller_than_a_cell_are_dropped(tmp_path, sky):
     Table(COLUMNS)[outside].write(tmp_path / "outside.fits")
     masked = reduce(tmp_path / "all.fits", sky | {"sky.mask": tmp_path / "holes.fits"})
     assert_same(masked, reduce(tmp_path / "outside.fits", sky))
+
+
+def test_a_map_is_a_map_whatever_its_column_is_called(tmp_path):
+    values = 1.0 * (np.arange(48) > 20)
+    hp.write_map(tmp_path / "a.fits", values, column_names=["HPX_MASK"])
+    assert np.array_equal(read(tmp_path / "a.fits").resampled(2), values)
+    with pytest.raises(InputError, match="Name another extension"):
+        read(f"{tmp_path}/a.fits[0]")
+
+
+def test_a_moc_may_list_a_cell_and_its_child(tmp_path):
+    (tmp_path / "a.txt").write_text("3/1 4/5")
+    assert read(tmp_path / "a.txt").resampled(16).sum() == 4

@@ -94,3 +94,12 @@ def test_a_short_table_of_d_ell_is_refused_until_it_is_declared(tmp_path):
     with pytest.warns(RadiowlWarning, match="theory.spectra_form"):
         read_spectra(str(tmp_path / "dl.txt"), None, Notes())
     np.testing.assert_allclose(read_spectra(str(tmp_path / "dl.txt"), "dl", Notes())[1][:, 0, 0], cl[:, 0])
+
+
+def test_a_column_that_is_no_bin_is_never_taken_for_one_in_silence(tmp_path):
+    (tmp_path / "nz.csv").write_text("z,dz,nz\n0.1,0.1,1\n0.2,0.1,2\n0.3,0.1,1\n")
+    with pytest.warns(RadiowlWarning, match="dz is taken for"):
+        assert len(read_redshifts(str(tmp_path / "nz.csv"), "centre", Notes())) == 1
+    (tmp_path / "nz.csv").write_text("z,nz,below\n0.1,1,1\n0.2,2,3\n0.3,1,4\n")
+    with pytest.warns(RadiowlWarning, match="below never falls"):
+        read_redshifts(str(tmp_path / "nz.csv"), "centre", Notes())

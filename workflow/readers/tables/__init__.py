@@ -99,6 +99,8 @@ def _open(path: str) -> list[Table]:
             head = file_in_zip.read(_HEAD_BYTES)
     if head.startswith(b"SIMPLE  ="):
         return binary.open_fits(path, zipped)
+    if zipped and head.startswith((b"PAR1", b"\x89HDF")):
+        raise InputError(f"{path} is gzipped, and its format cannot be read that way. Unzip it.")
     if head.startswith(b"PAR1"):
         return [binary.ParquetTable(path)]
     if is_hdf5(path):

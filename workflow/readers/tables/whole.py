@@ -144,10 +144,11 @@ def _join_positions(table: Any) -> None:
     for name, parts in _PARTS.items():
         if name not in table.colnames and set(parts) <= set(table.colnames):
             whole, minutes, seconds = np.array([np.ma.asarray(table[x], float).filled(np.nan) for x in parts])
-            sign = (
-                np.where(np.asarray(table["DE-"]) == "-", -1, 1)
-                if name == "DE" and "DE-" in table.colnames
-                else 1
-            )
-            table[name] = (15 if name == "RA" else sign) * (whole + minutes / 60 + seconds / 3600)
+            south = np.signbit(whole)
+            if name == "DE" and "DE-" in table.colnames:
+                south |= np.char.strip(np.asarray(table["DE-"]).astype(str)) == "-"
+            elif name == "DE" and table["DEd"].dtype.kind == "i" and np.any(whole == 0):
+                continue  # An integer has no −0, so the hemisphere of these rows is lost.
+            size = np.abs(whole) + minutes / 60 + seconds / 3600
+            table[name] = np.where(south, -size, size) * (15 if name == "RA" else 1)
             table[name].unit = "deg"

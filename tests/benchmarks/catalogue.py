@@ -1,5 +1,6 @@
-"""Reducing 10⁷ and 10⁸ rows of Parquet and FITS on one core. It needs 4 GB of scratch disk."""
+"""Reducing 10⁷ and 10⁸ rows of Parquet and FITS on one core, with a mask. It needs 4 GB of scratch disk."""
 
+import healpy as hp
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -53,9 +54,11 @@ def write_fits(path, millions):
 
 
 def main(folder):
+    holes = np.random.default_rng(0).random(12 * 2048**2, np.float32) > 0.05
+    hp.write_map(folder / "mask.fits", holes, dtype=np.uint8)
     for kind, write in (("parquet", write_parquet), ("fits", write_fits)):
         path, usage = folder / f"sources.{kind}", {}
-        settings = SETTINGS | {"catalogue.path": str(path)}
+        settings = SETTINGS | {"catalogue.path": str(path), "sky.mask": str(folder / "mask.fits")}
         for millions in (10, 100):
             write(path, millions)
             usage[millions] = run_command(

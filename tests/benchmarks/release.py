@@ -28,7 +28,7 @@ import json, resource, sys
 from benchmarks.timing import mock_maker, seconds
 make = mock_maker(json.loads(sys.argv[1]))[2]
 times = [seconds(make)]
-while sum(times) < 25 and len(times) < (3 if times[-1] > 0.5 else 20):
+while len(times) < (2 if times[-1] > 20 else 4 if times[-1] > 0.5 else 20):
     times.append(seconds(make))
 print(min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 """

@@ -125,6 +125,9 @@ def _without_totals(path: str, columns: dict[str, Real], notes: Notes) -> dict[s
             f"{path}: {', '.join(ignored)} is taken for a total, an error or a label, and not for a bin. If "
             "it is one, give it a file of its own."
         )
+    # BIN1, BIN2, … keep their numbers, in whatever order the file has them.
+    if all(re.fullmatch(r"\D+\d+", name) for name in bins):
+        return dict(sorted(bins.items(), key=lambda item: int(re.sub(r"\D", "", item[0]))))
     return bins
 
 

@@ -250,7 +250,7 @@ def test_a_wrong_angle_error_shifts_forecast_and_fit_alike_and_spares_robust(tmp
         "assumed.galaxies.angle_error_deg": 17,
         "theory": {"bin_edges": [0, 1.3, 8], "ia_amplitude": 5},
         "spectra": {"lmax": 512, "band_width": 32},
-        "monte_carlo": {"mocks": 100, "realisations": 100},
+        "monte_carlo": {"mocks": 250, "realisations": 250},
     }
     found, predicted = (
         x.sel(parameter=["S8", "ia_amplitude"]) for x in compare(changes, tmp_path / "out.zarr")

@@ -31,7 +31,9 @@ def centres_and_total(path, low, mid, high, densities):
 
 
 def low_edges(path, low, mid, high, densities):
-    Table({"Z_LOW": low} | named(densities)).write(path, format="ascii.commented_header")
+    Table({"Z_LOW": low} | dict(reversed(named(densities).items()))).write(
+        path, format="ascii.commented_header"
+    )
 
 
 def two_point(path, low, mid, high, densities):

@@ -55,7 +55,7 @@ def _fit(suite: StoredSuite) -> xr.Dataset:
     shape, dims = (len(suite.estimators), len(ANALYSES)), ("estimator", "analysis")
     results = results_dataset(solutions, settings, truth, shift=shifts, shift_error=shift_errors).assign(
         chi2=(dims, np.reshape([x.chi2 for x in solutions], shape)),
-        freedom=(dims, np.reshape([x.analysis.size - len(x.value) for x in solutions], shape)),
+        freedom=(dims, np.reshape([max(x.analysis.size - len(x.value), 0) for x in solutions], shape)),
         signal_to_noise=(("estimator", "field"), ratios),
     )
     mocks = suite.config.monte_carlo.mocks if truth else 0

@@ -59,7 +59,7 @@ def alignment(tree: xr.DataTree) -> Figure:
 def rotation(tree: xr.DataTree) -> Figure:
     """The turn of a catalogue's proxy angles from its shapes, in patches of sky."""
     checks, squares = _checks(tree), Squares.of(tree, across=128)
-    figure, panels = panel_rows(checks.sizes["bin"], 3.6, 3.3)
+    figure, panels = panel_rows(checks.sizes["bin"], 3.6, 3.8)
     turns = np.abs(checks["rotation_map_deg"].values)
     limit = float(np.nanmax(turns)) if np.isfinite(turns).any() else 1.0
     for axes, number in zip(panels, checks["bin"].values, strict=True):

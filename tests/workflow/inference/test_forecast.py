@@ -252,12 +252,14 @@ def test_a_wrong_angle_error_shifts_forecast_and_fit_alike_and_spares_robust(tmp
         "spectra": {"lmax": 512, "band_width": 32},
         "monte_carlo": {"mocks": 250, "realisations": 250},
     }
+    # The estimators share their galaxies, so one suite's errors move together. Two suites are pooled.
+    runs = [compare(changes | {"seed": seed}, tmp_path / f"{seed}.zarr") for seed in (1, 2)]
     found, predicted = (
-        x.sel(parameter=["S8", "ia_amplitude"]) for x in compare(changes, tmp_path / "out.zarr")
+        xr.concat([x.sel(parameter=["S8", "ia_amplitude"]) for x in side], "seed").mean("seed")
+        for side in zip(*runs, strict=True)
     )
-    table = xr.Dataset(
-        {"forecast": predicted["shift"], "fit": found["shift"], "its error": found["shift_error"]}
-    )
+    error = found["shift_error"] / np.sqrt(2)
+    table = xr.Dataset({"forecast": predicted["shift"], "fit": found["shift"], "its error": error})
     table = (table / found["error"]).to_dataframe().dropna()
     print(table.round(2))
     linear = table.drop(("standard", "shear"))  # That shift is past what a linear forecast can give.

@@ -128,7 +128,7 @@ def test_clean_catalogues_give_no_warning(tmp_path):
         ra, dec = mock_catalogue.positions(rng, 100_000)
         fields = [mock_catalogue.field_at(x, ra, dec) for x in mock_catalogue.sky(rng, 300, 1e-4)]
         path = save(tmp_path, mock_catalogue.galaxies(rng, ra, dec, *fields))
-        sky = {"sky.geometry": "healpix", "sky.nside": 256, "spectra.lmax": 321, "sky.cell_arcmin": 3.0}
+        sky = {"sky.geometry": "healpix", "sky.nside": 256, "spectra.lmax": 321, "sky.cell_arcmin": None}
         chances.append(b_mode_chance(path, tmp_path / f"{seed}.zarr", sky))
     print("B-mode p-values:", np.sort(chances).round(3))
     assert stats.kstest(chances, "uniform").pvalue > 0.01

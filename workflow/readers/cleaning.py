@@ -135,7 +135,7 @@ class Cleaner:
             self._own_errors(rows, "shape_error", True),
         )
         return kept, sources if len(kept) == len(ra) else Sources._make(
-            None if x is None else x.take(kept) for x in sources
+            None if x is None else x.take(kept, mode="clip") for x in sources
         )
 
     def _require(self, condition: Boolean, reason: str) -> None:

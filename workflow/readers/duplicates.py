@@ -20,7 +20,7 @@ from radiowl.sky.coordinates import unit_vectors
 from .sources import Part, SourceFiles
 
 #: Up to this many rows, the count looks at all. Past that, at a share of the sky with about as many.
-_SEARCHED_ROWS = 300_000
+_SEARCHED_ROWS = 150_000
 #: Small enough that a sample of them meets every overlap, and large enough to split few pairs.
 _SQUARE_RADII = 100
 #: Pairs out to so many radii measure how many are close by chance.
@@ -53,10 +53,11 @@ class Neighbours:
         """How many of the `used` sources repeat another, beyond chance. 0 unless that is significant."""
         ra, dec, e = (np.concatenate(x) for x in zip(*self.pieces, strict=True))
         tree, radius = _tree(ra, dec), np.radians(self.radius_deg)
-        first, second = tree.query_pairs(radius, output_type="ndarray").T
+        pairs = tree.query_pairs(_CHANCE_RADII * radius, output_type="ndarray").T
+        is_close = np.linalg.norm(tree.data[pairs[0]] - tree.data[pairs[1]], axis=1) <= radius
+        (first, second), further = pairs[:, is_close], np.count_nonzero(~is_close)
         if not len(first):
             return 0
-        further = (tree.count_neighbors(tree, _CHANCE_RADII * radius) - len(ra)) // 2 - len(first)
         chance = further / (_CHANCE_RADII**2 - 1)
         # The edges of the sampled squares cut off a few percent of the further pairs.
         too_many = special.bdtrc(len(first) - 1, len(first) + further, 1.1 / _CHANCE_RADII**2) < FALSE_ALARM

@@ -102,9 +102,9 @@ class _MaskFile:
         return nside
 
     def _checked(self, values: Real) -> Real:
-        values = np.asarray(values, float)
-        values = np.where(np.isnan(values) | (values < _UNSEEN), 0, values)
-        if np.any(values < 0) or np.isinf(values).any():
+        if values.dtype.kind == "f":
+            values = np.where(values > _UNSEEN, values, 0)  # NaN is no data too.
+        if values.size and (values.min() < 0 or values.max() == np.inf):
             raise InputError(
                 f"{self._path} has negative or infinite values. A mask scales the density, so set them to 0."
             )
@@ -220,6 +220,7 @@ class _MaskFile:
         if ordering == "nested":
             return MapMask(values[self._grid(nside).ring2nest(np.arange(len(values)))], self._frame)
         if default_ordering and self._sky.mask_ordering is None and not nside & (nside - 1):
+            values = values.astype(float)
             # Read in the wrong order, a mask is in shreds.
             grid = self._grid(nside)
             pixel = np.arange(0, len(values), max(len(values) // 100_000, 1))

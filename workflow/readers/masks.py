@@ -81,20 +81,20 @@ class Mask(ABC):
 
 
 class MapMask(Mask):
-    """A whole map, in RING order."""
+    """A whole map, in RING order. It keeps the file's type of number, since it may be large."""
 
     def __init__(self, values: Real, frame: SkyFrame) -> None:
         self.values, self.frame, self.nside = values, frame, round(math.sqrt(len(values) / 12))
 
     def at(self, ra: Real, dec: Real) -> Real:
-        return np.asarray(self.values[_pixels(self.nside, "RING", self.frame, ra, dec)])
+        return np.asarray(self.values[_pixels(self.nside, "RING", self.frame, ra, dec)], float)
 
     def region(self) -> Region:
         return _Bits(np.packbits(self.values > 0), self.nside, "RING", self.frame)
 
     def resampled(self, nside: int) -> Real:
         return (
-            self.values
+            np.asarray(self.values, float)
             if self.frame == "equatorial" and nside == self.nside
             else self._sampled(nside, self.nside)
         )

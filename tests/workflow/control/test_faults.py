@@ -83,6 +83,7 @@ def test_a_full_disk(suite, finished, tmp_path, written):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.slow
 def test_a_run_a_kill_and_a_resume_on_s3(command, tmp_path, s3):
     suite = write_suite(tmp_path, {"monte_carlo.estimators": ["cbb_linear"]}, bins=1)
     run_suite(suite, local := tmp_path / "local.zarr")

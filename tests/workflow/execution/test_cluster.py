@@ -86,6 +86,7 @@ def test_no_scheduler_and_no_workers_are_reported(suite, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_killed_worker_and_then_a_killed_scheduler_lose_nothing(suite, finished, tmp_path):
     file, store = tmp_path / "scheduler.json", tmp_path / "out.zarr"
     with (

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from radiowl.workflow.paper import cells, tables
 from support.suites import run_suite
@@ -15,6 +16,7 @@ def test_tables_1_and_2_are_the_papers():
         assert abs(value - published) < (3.5 if known_outlier else 2.5) * theirs + 5e-5, (name, quantity)
 
 
+@pytest.mark.slow
 def test_paper_reuses_a_store_and_says_that_it_is_small(command, finished, tmp_path):
     status, output = command("paper", "-o", "out", "--store", finished)
     assert (status, "is not a paper suite" in output) == (2, True)

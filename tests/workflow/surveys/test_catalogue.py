@@ -230,6 +230,7 @@ def test_cosmos_maps_are_a_weighted_histogram_and_its_b_modes_are_zero(reference
     assert sigmas.sel(mode="EE").sum() / np.sqrt(10) > 3
 
 
+@pytest.mark.slow
 def test_real_shapes_bias_hybrid_unless_taken_from_the_catalogue(reference_data, tmp_path):
     table, rng = Table.read(reference_data / "cosmos/shapes.fits"), np.random.default_rng(4)
     ra, dec, modulus = (

@@ -231,6 +231,7 @@ def test_an_offset_is_measured_and_shear_with_alignment_gives_none(tmp_path):
     assert float(re.search(r"offset_deg = ([\d.]+)", str(caught[0].message))[1]) == pytest.approx(90, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_varying_rotation_and_two_different_fields_are_found_and_reported(command, tmp_path):
     count = 200_000
     ra, dec = mock.square_degree(count)

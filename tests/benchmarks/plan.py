@@ -13,10 +13,7 @@ CASES = {
     "quickstart": ("quickstart", {}),
     "paper, 8 mocks and 8 realisations": ("paper", {"monte_carlo.mocks": 8, "monte_carlo.realisations": 8}),
     "full sky, nside 1024, 3 bins": ("paper", FEW | {"sky.area_deg2": 41253}),
-    "ska-mid, 8 mocks and 8 realisations": (
-        "ska-mid",
-        {"monte_carlo.mocks": 8, "monte_carlo.realisations": 8},
-    ),
+    "ska-mid": ("ska-mid", FEW),
     "a cap at nside 2048, lmax 3000": (
         "paper",
         FEW | {"sky.nside": 2048, "sky.area_deg2": 1000, "spectra.lmax": 3000},

@@ -12,6 +12,9 @@ from numba.extending import get_cython_function_address
 
 from .jit import inlined, stack_memory
 
+#: Up to this many multiplications, OpenBLAS takes a product as it stands, with no copies.
+SMALL_PRODUCT = 10**6
+
 # Code that numba has cached finds the function by this name.
 binding.add_symbol("radiowl_sgemm", get_cython_function_address("scipy.linalg.cython_blas", "sgemm"))
 _sgemm = numba.types.ExternalFunction("radiowl_sgemm", numba.types.void(*[numba.types.uintp] * 13))

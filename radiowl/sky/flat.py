@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import ducc0
 import numpy as np
 import scipy.fft
 
 from ..arrays import Complex, Integer, Real
+from ..jit import compiled
 from .geometry import Modes, TransformCost, window_from_pairs
 from .transforms import OneByOne
 
@@ -146,34 +148,48 @@ class Flat:
         image[self.pixel] = values
         return image.reshape(self.shape)
 
+    def _column_runs(self) -> list[tuple[slice, slice]]:
+        """The layout's columns are the box's first and last few: each run's place in both."""
+        columns, width = self._layout.columns, self._box[1]
+        first = int(np.sum(columns == np.arange(len(columns))))
+        return [(slice(first), slice(first)), (slice(first, None), slice(width - len(columns) + first, None))]
+
     def _forward(self, image: Complex) -> Complex:
         """Pad to the box and transform, skipping the rows that are zero and the columns not needed."""
-        rows = scipy.fft.fft(image, self._box[1], axis=1).take(self._layout.columns, axis=1)
-        return np.asarray(scipy.fft.fft(rows, self._box[0], axis=0, overwrite_x=True)).ravel()
+        (height, width), (box_height, box_width) = image.shape, self._box
+        rows = np.empty((height, box_width), image.dtype)
+        rows[:, :width], rows[:, width:] = image, 0
+        ducc0.fft.c2c(rows, axes=(1,), out=rows)
+        waves = np.empty((box_height, len(self._layout.columns)), image.dtype)
+        for own, in_box in self._column_runs():
+            waves[:height, own] = rows[:, in_box]
+        waves[height:] = 0
+        ducc0.fft.c2c(waves, axes=(0,), out=waves)
+        return waves.ravel()
 
     def _backward(self, plus: Complex, minus: Complex, places: slice, shape: tuple[int, int]) -> Complex:
         """Sum waves at some of the modes and their opposites, on the box's first `shape` points."""
         layout = self._layout
         waves = np.zeros((self._box[0], len(layout.columns)), np.complex64)
         waves.ravel()[layout.plus[places]], waves.ravel()[layout.minus[places]] = plus, minus
+        ducc0.fft.c2c(waves, axes=(0,), forward=False, out=waves)
         rows = np.zeros((shape[0], self._box[1]), np.complex64)
-        rows[:, layout.columns] = scipy.fft.ifft(waves, axis=0, norm="forward", overwrite_x=True)[: shape[0]]
-        return np.asarray(scipy.fft.ifft(rows, axis=1, norm="forward", overwrite_x=True)[:, : shape[1]])
+        for own, in_box in self._column_runs():
+            rows[:, in_box] = waves[: shape[0], own]
+        ducc0.fft.c2c(rows, axes=(1,), forward=False, out=rows)
+        return rows[:, : shape[1]]
 
     def synthesise(self, coefficients: Complex, out: Real) -> None:
         spin = self._layout.spin * (1 / self._box_side)
         image = self._backward(coefficients * spin, coefficients.conj() * spin, slice(None), self.shape)
-        cells = image.ravel()[self.pixel]
+        cells = image.ravel() if len(self.pixel) == self.grid_size else image.ravel()[self.pixel]
         out[0], out[1] = cells.real, cells.imag
 
     def analyse(self, field: Real, out: Complex) -> None:
         values = np.empty(field.shape[1], np.complex64)
         values.real, values.imag = field
         waves = self._forward(self._image(values))
-        plus = waves[self._layout.plus] * self._analysis_factor
-        minus = (waves[self._layout.minus] * self._analysis_factor).conj()
-        np.add(plus, minus, out=out[0])
-        np.multiply(plus - minus, -1j, out=out[1])
+        _e_and_b(waves, self._layout.plus, self._layout.minus, self._analysis_factor, out[0], out[1])
 
     @property
     def transforms(self) -> OneByOne:
@@ -210,3 +226,11 @@ class Flat:
     def transform_cost(self) -> TransformCost:
         modes = float(self.edges[-1] * self._box_side) ** 2 / (8 * np.pi)
         return TransformCost(8e-9 * self._box[0] * self._box[1] + 2e-8 * modes + 3e-4, modes, 16 * modes)
+
+
+@compiled
+def _e_and_b(waves: Complex, plus: Integer, minus: Integer, factor: Complex, e: Complex, b: Complex) -> None:
+    for i in range(len(plus)):
+        direct, mirrored = waves[plus[i]] * factor[i], (waves[minus[i]] * factor[i]).conjugate()
+        difference = direct - mirrored
+        e[i], b[i] = direct + mirrored, complex(difference.imag, -difference.real)

@@ -1,9 +1,7 @@
 """The Legendre sums of many maps: each block of harmonics is made once, and applied by a matrix product.
 
-"Orders" are the maps' Fourier coefficients on each latitude, in float32, over (column, spin, row).
-Spin 0 holds those of γ*, and spin 1 those of γ. The columns are each map's real and imaginary parts. The rows
-run over m, hemisphere and latitude.
-The south uses the north's harmonics, since d_{m,2}(π − θ) = (−1)^(ℓ+m) d_{m,−2}(θ).
+belt.py does the latitudes away from the poles. The polar caps take spin-2 harmonics as they are, and the
+south uses the north's, since d_{m,2}(π − θ) = (−1)^(ℓ+m) d_{m,−2}(θ).
 """
 
 from typing import NamedTuple
@@ -12,18 +10,10 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled, inlined
-from ..matrices import add_product
+from ..matrices import SMALL_PRODUCT, add_product
+from .belt import Belt, BeltWork, analyse_order, spin_sums, synthesise_order
+from .orders import Rows, rows_between
 from .recurrence import BLOCK, Recurrence, Workspace, begin_order, next_block
-
-#: Up to this many multiplications, OpenBLAS takes a product as it stands, with no copies.
-_SMALL_PRODUCT = 10**6
-
-
-class Rows(NamedTuple):
-    #: The first latitude of each hemisphere.
-    start: Integer
-    #: Order m and hemisphere h have the rows from `first[2 m + h]` to the next.
-    first: Integer
 
 
 class Bands(NamedTuple):
@@ -36,44 +26,57 @@ class Bands(NamedTuple):
     modes: Integer
 
 
+class Sphere(NamedTuple):
+    """All that the sums need to know of a footprint."""
+
+    rows: Rows
+    bands: Bands
+    belt: Belt
+    #: On the latitudes that follow the belt's.
+    caps: Recurrence
+
+
 @inlined
-def _used(rows: Rows, m: int, south: int, joined: int) -> int:
-    """How many of a hemisphere's rows have joined."""
-    return int(min(rows.first[2 * m + south + 1] - rows.first[2 * m + south], joined - rows.start[south]))
+def _cap_rows(sphere: Sphere, m: int, south: int, joined: int) -> tuple[int, int, int]:
+    """As `rows_between`, for the cap's latitudes that have joined, counted from its own first."""
+    edge = len(sphere.belt.inverse_sine2)
+    row, latitude, used = rows_between(sphere.rows, m, south, edge, edge + joined)
+    return row, latitude - edge, used
 
 
 @compiled
-def _sum_block(
-    work: Workspace, rows: Rows, orders: Real, offset: int, m: int, joined: int, out: Real
+def _sum_caps(
+    sphere: Sphere, work: Workspace, orders: Real, offset: int, m: int, joined: int, out: Real
 ) -> None:
     """`out` is (hemisphere, spin, ℓ, column). `orders` start at row `offset`."""
-    step = max(_SMALL_PRODUCT // (BLOCK * orders.shape[2]), 64)
+    step = max(SMALL_PRODUCT // (BLOCK * orders.shape[2]), 64)
     for south in range(2):
-        used, first, start = (
-            _used(rows, m, south, joined),
-            rows.first[2 * m + south] - offset,
-            rows.start[south],
-        )
-        if used <= 0:
+        row, start, used = _cap_rows(sphere, m, south, joined)
+        if not used:
             out[south] = 0
         for a in range(0, used, step):
             b = min(a + step, used)
             for spin in range(2):
                 harmonics = work.block[spin ^ south, :, start + a : start + b]
-                add_product(
-                    harmonics, orders[spin, first + a : first + b], out[south, spin], 1.0 if a else 0.0
-                )
+                own = orders[spin, row - offset + a : row - offset + b]
+                add_product(harmonics, own, out[south, spin], 1.0 if a else 0.0)
 
 
 @inlined
-def _e_and_b(sums: Real, k: int, parity: float, factor: float, out: Real) -> None:
+def _add_caps(caps: Real, k: int, norm: float, parity: int, sums: Real) -> None:
+    """Add row k of `_sum_caps`' result to `sums` (spin, column)."""
+    north, south = np.float32(norm), np.float32(norm * parity)
+    for spin in range(2):
+        for j in range(sums.shape[1]):
+            sums[spin, j] += north * caps[0, spin, k, j] + south * caps[1, spin, k, j]
+
+
+@inlined
+def _e_and_b(sums: Real, k: int, factor: float, out: Real) -> None:
     """Write E and B of row k, over (real or imaginary, 2 × map + E or B)."""
-    sign, half = np.float32(parity), np.float32(factor / 2)
-    for j in range(0, sums.shape[3], 2):
-        minus_re = sums[0, 0, k, j] + sign * sums[1, 0, k, j]
-        minus_im = sums[0, 0, k, j + 1] + sign * sums[1, 0, k, j + 1]
-        plus_re = sums[0, 1, k, j] + sign * sums[1, 1, k, j]
-        plus_im = sums[0, 1, k, j + 1] + sign * sums[1, 1, k, j + 1]
+    half = np.float32(factor / 2)
+    for j in range(0, sums.shape[1], 2):
+        minus_re, minus_im, plus_re, plus_im = sums[0, j], sums[0, j + 1], sums[1, j], sums[1, j + 1]
         out[2 * k, j], out[2 * k + 1, j] = -half * (plus_re + minus_re), -half * (plus_im + minus_im)
         out[2 * k, j + 1], out[2 * k + 1, j + 1] = half * (minus_im - plus_im), half * (plus_re - minus_re)
 
@@ -105,25 +108,23 @@ def _store(bands: Bands, m: int, low: int, values: Real, modes: Complex) -> None
 
 
 @compiled
-def _load(bands: Bands, m: int, low: int, norm: Real, modes: Complex, fields: Integer, values: Real) -> None:
-    """`values` is (hemisphere, column, ℓ). For m = 0 they are real, with the same variance."""
-    values[:] = 0
-    for k in range(min(BLOCK, len(bands.of_ell) - low)):
-        place, parity = _place(bands, low + k, m), np.float32(1 - 2 * ((low + k + m) % 2))
-        factor = np.float32(-norm[low + k] * (1 if m else np.sqrt(2)))
+def _load(bands: Bands, m: int, modes: Complex, fields: Integer, values: Real) -> None:
+    """`values` is (ℓ, column). For m = 0 they are real, with the same variance."""
+    values[max(m - 2, 0) :] = 0
+    factor = np.float32(-1 if m else -np.sqrt(2))
+    for ell in range(max(m, 2), len(bands.of_ell)):
+        place = _place(bands, ell, m)
         for j in range(len(fields) if place >= 0 else 0):
             mode = modes[fields[j], place]
-            real, imaginary = factor * mode.real, factor * mode.imag if m else np.float32(0)
-            values[0, 2 * j, k], values[0, 2 * j + 1, k] = real, imaginary
-            values[1, 2 * j, k], values[1, 2 * j + 1, k] = parity * real, parity * imaginary
+            values[ell, 2 * j] = factor * mode.real
+            values[ell, 2 * j + 1] = factor * mode.imag if m else np.float32(0)
 
 
 @compiled
 def analyse(
-    recurrence: Recurrence,
+    sphere: Sphere,
+    belt_work: BeltWork,
     work: Workspace,
-    rows: Rows,
-    bands: Bands,
     orders: Real,
     m_range: tuple[int, int],
     scale: Real,
@@ -136,54 +137,60 @@ def analyse(
     Unless it is empty, `products` (band, 2 × map + E or B, the same) gains each band's Re Σ a b*, while the
     block is still in the cache. Unless it is empty, `modes` (2 × map + E or B, mode) is written.
     """
-    columns, offset = orders.shape[2], rows.first[2 * m_range[0]]
-    sums, values = np.zeros((2, 2, BLOCK, columns), np.float32), np.zeros((2 * BLOCK, columns), np.float32)
+    columns, offset, lmax = orders.shape[2], sphere.rows.first[2 * m_range[0]], sphere.caps.lmax
+    caps, values = np.zeros((2, 2, BLOCK, columns), np.float32), np.zeros((2 * BLOCK, columns), np.float32)
+    sums = np.zeros((2, columns), np.float32)
     for m in range(m_range[0], m_range[1]):
-        begin_order(m, work)
-        joined = 0
-        for low in range(max(m, 2), recurrence.lmax + 1, BLOCK):
-            joined, size = next_block(recurrence, work, m, low, joined), min(BLOCK, recurrence.lmax + 1 - low)
-            if not joined:
+        in_belt, joined = analyse_order(sphere.belt, belt_work, sphere.rows, orders, offset, m), 0
+        begin_order(sphere.caps, work, m)
+        for low in range(max(m, 2), lmax + 1, BLOCK):
+            joined, size = next_block(sphere.caps, work, m, low, joined), min(BLOCK, lmax + 1 - low)
+            if joined:
+                _sum_caps(sphere, work, orders, offset, m, joined, caps)
+            elif low + size <= in_belt:
                 continue
-            _sum_block(work, rows, orders, offset, m, joined, sums)
             for k in range(size):
-                factor = work.norm[low + k] * scale[low + k] * (np.sqrt(2) if m else 1)
-                _e_and_b(sums, k, 1 - 2 * ((low + k + m) % 2), factor, values)
+                if low + k >= in_belt:
+                    spin_sums(belt_work, low + k, sums)
+                else:
+                    sums[:] = 0
+                if joined:
+                    _add_caps(caps, k, work.norm[low + k], 1 - 2 * ((low + k + m) % 2), sums)
+                _e_and_b(sums, k, scale[low + k] * (np.sqrt(2) if m else 1), values)
             if len(products):
-                _add_products(bands, low, values[: 2 * size], products)
+                _add_products(sphere.bands, low, values[: 2 * size], products)
             if len(modes):
-                _store(bands, m, low, values[: 2 * size], modes)
+                _store(sphere.bands, m, low, values[: 2 * size], modes)
+
+
+@compiled
+def _synthesise_caps(sphere: Sphere, work: Workspace, values: Real, orders: Real, m: int) -> None:
+    block = np.zeros((2, len(orders), BLOCK), np.float32)  # (hemisphere, column, ℓ)
+    joined, step = 0, max(SMALL_PRODUCT // (BLOCK * len(orders)), 64)
+    begin_order(sphere.caps, work, m)
+    for low in range(max(m, 2), sphere.caps.lmax + 1, BLOCK):
+        joined = next_block(sphere.caps, work, m, low, joined)
+        for k in range(BLOCK if joined else 0):
+            north = np.float32(work.norm[low + k])
+            south = -north if (low + k + m) % 2 else north
+            for j in range(len(orders)):
+                block[0, j, k], block[1, j, k] = north * values[low + k, j], south * values[low + k, j]
+        for half in range(2):
+            row, start, used = _cap_rows(sphere, m, half, joined)
+            for a in range(0, used, step):
+                b = min(a + step, used)
+                for spin in range(2):
+                    harmonics = work.block[spin ^ half, :, start + a : start + b]
+                    add_product(block[half], harmonics, orders[:, spin, row + a : row + b], 1.0)
 
 
 @compiled
 def synthesise(
-    recurrence: Recurrence,
-    work: Workspace,
-    rows: Rows,
-    bands: Bands,
-    modes: Complex,
-    fields: Integer,
-    orders: Real,
+    sphere: Sphere, belt_work: BeltWork, work: Workspace, modes: Complex, fields: Integer, orders: Real
 ) -> None:
     """Add the orders of the pure E modes `modes[fields]` to `orders`."""
-    values = np.zeros((2, len(orders), BLOCK), np.float32)
-    step = max(_SMALL_PRODUCT // (BLOCK * len(orders)), 64)
-    for m in range(len(recurrence.threshold)):
-        begin_order(m, work)
-        joined = 0
-        for low in range(max(m, 2), recurrence.lmax + 1, BLOCK):
-            joined = next_block(recurrence, work, m, low, joined)
-            if not joined:
-                continue
-            _load(bands, m, low, work.norm, modes, fields, values)
-            for south in range(2):
-                used, first, start = (
-                    _used(rows, m, south, joined),
-                    rows.first[2 * m + south],
-                    rows.start[south],
-                )
-                for a in range(0, used, step):
-                    b = min(a + step, used)
-                    for spin in range(2):
-                        harmonics = work.block[spin ^ south, :, start + a : start + b]
-                        add_product(values[south], harmonics, orders[:, spin, first + a : first + b], 1.0)
+    values = np.zeros((sphere.caps.lmax + BLOCK, len(orders)), np.float32)
+    for m in range(len(sphere.caps.threshold)):
+        _load(sphere.bands, m, modes, fields, values)
+        synthesise_order(sphere.belt, belt_work, sphere.rows, values, orders, m)
+        _synthesise_caps(sphere, work, values, orders, m)

@@ -1,4 +1,4 @@
-"""Blocks of spin-2 harmonics, λ = √((2ℓ + 1)/4π) d^ℓ_{m,±2}(θ), for one order m on many latitudes.
+"""Blocks of harmonics of spin ±2 or 0, λ = √((2ℓ + 1)/4π) d^ℓ_{m,s}(θ), for one order m on many latitudes.
 
 The recurrence in ℓ runs in float64, on μ = λ/norm, which makes it two multiply-adds:
 μ(ℓ + 1) = (slope cos θ ∓ shift) μ(ℓ) − μ(ℓ − 1). A harmonic is negligible until ℓ sin θ nears m, and far
@@ -20,6 +20,8 @@ _LANES = 16
 
 
 class Recurrence(NamedTuple):
+    #: 2, which also gives −2, or 0.
+    spin: int
     lmax: int
     cosine: Real
     #: Minus the largest |sin θ| from each latitude on, so that it increases.
@@ -39,7 +41,7 @@ class Workspace(NamedTuple):
     norm: Real
     #: (spin, μ(ℓ − 1) or μ(ℓ), latitude)
     state: Real
-    #: μ over (spin, ℓ − the block's first, latitude). Spin 0 is +2, and 1 is −2.
+    #: μ over (spin, ℓ − the block's first, latitude). The first spin is +2 or 0, and any second is −2.
     block: Real
 
 
@@ -48,14 +50,22 @@ def highest_order(argument: Real) -> Real:
     return np.asarray(argument + 6 * np.cbrt(argument) + 8)
 
 
-def prepare(theta: Real, lmax: int, mmax: int) -> Recurrence:
-    """`theta` runs from the equator towards the north pole."""
-    reach = -np.maximum.accumulate(np.abs(np.sin(theta))[::-1])[::-1]
+def _reach_and_threshold(theta: Real, lmax: int, mmax: int) -> tuple[Real, Real]:
     argument = np.linspace(0, np.cbrt(lmax + 1), 4096) ** 3
-    threshold = np.interp(np.arange(mmax + 1), highest_order(argument), argument)
-    first = np.r_[0, np.cumsum(np.searchsorted(reach, -threshold / (lmax + 1), side="right"))]
-    cosine = np.r_[np.cos(theta), np.zeros(_LANES)]
-    recurrence = Recurrence(lmax, cosine, reach, threshold, first, np.zeros((2, 2, first[-1])))
+    reach = -np.maximum.accumulate(np.abs(np.sin(theta))[::-1])[::-1]
+    return reach, np.interp(np.arange(mmax + 1), highest_order(argument), argument)
+
+
+def latitudes_by_order(theta: Real, lmax: int, mmax: int) -> Integer:
+    """How many of the latitudes, which run from the equator towards the north pole, each order reaches."""
+    reach, threshold = _reach_and_threshold(theta, lmax, mmax)
+    return np.asarray(np.searchsorted(reach, -threshold / (lmax + 1), side="right"))
+
+
+def prepare(theta: Real, lmax: int, mmax: int, spin: int) -> Recurrence:
+    first = np.r_[0, np.cumsum(latitudes_by_order(theta, lmax, mmax))]
+    cosine, joining = np.r_[np.cos(theta), np.zeros(_LANES)], np.zeros((2 if spin else 1, 2, first[-1]))
+    recurrence = Recurrence(spin, lmax, cosine, *_reach_and_threshold(theta, lmax, mmax), first, joining)
     _find_joining(recurrence, theta, workspace(recurrence))
     return recurrence
 
@@ -63,10 +73,11 @@ def prepare(theta: Real, lmax: int, mmax: int) -> Recurrence:
 def workspace(recurrence: Recurrence) -> Workspace:
     size = -(-len(recurrence.cosine) // _LANES) * _LANES
     slope, shift, norm = np.zeros((3, recurrence.lmax + BLOCK + 2))
-    return Workspace(slope, shift, norm, _aligned((2, 2, size), "f8"), _aligned((2, BLOCK, size), "f4"))
+    spins = len(recurrence.joining)
+    return Workspace(slope, shift, norm, aligned((spins, 2, size), "f8"), aligned((spins, BLOCK, size), "f4"))
 
 
-def _aligned(shape: tuple[int, ...], dtype: str) -> Real:
+def aligned(shape: tuple[int, ...], dtype: str) -> Real:
     """Zeros that start on a cache line."""
     memory = np.zeros(math.prod(shape) + _LANES, dtype)
     start = -memory.ctypes.data % 64 // memory.itemsize
@@ -81,16 +92,17 @@ def active(recurrence: Recurrence, m: int, low: int) -> int:
 
 
 @compiled
-def begin_order(m: int, work: Workspace) -> None:
+def begin_order(recurrence: Recurrence, work: Workspace, m: int) -> None:
     slope, shift, norm = work.slope, work.shift, work.norm
-    start = max(m, 2)
+    spin = recurrence.spin
+    start = max(m, spin)
     before, scale, root = 1.0, 1.0, 0.0  # d = scale × μ
     for ell in range(start, len(slope)):
         above = ell + 1.0
-        next_root = math.sqrt((above * above - m * m) * (above * above - 4)) / above
+        next_root = math.sqrt((above * above - m * m) * (above * above - spin * spin)) / above
         after = before * root / next_root if ell > start else 1.0
         slope[ell] = (2 * ell + 1) * scale / (next_root * after)
-        shift[ell] = slope[ell] * 2 * m / (ell * above)
+        shift[ell] = slope[ell] * spin * m / max(ell * above, 1)
         norm[ell] = scale * math.sqrt((2 * ell + 1) / (4 * math.pi))
         before, scale, root = scale, after, next_root
     work.state[:] = 0
@@ -105,7 +117,7 @@ def _narrow(value: float) -> np.float32:
 @compiled
 def _advance(cosine: Real, work: Workspace, low: int, start: int, stop: int) -> None:
     x, slope = cosine[start:stop], work.slope[low:]
-    for spin in range(2):
+    for spin in range(len(work.state)):
         before, now, block = work.state[spin, 0, start:], work.state[spin, 1, start:], work.block[spin]
         shift, sign = work.shift[low:], 1.0 - 2 * spin
         for k in range(0, BLOCK, 4):
@@ -136,7 +148,7 @@ def next_block(recurrence: Recurrence, work: Workspace, m: int, low: int, joined
         recurrence.first[m],
     )
     for i in range(joined, count):
-        for spin in range(2):
+        for spin in range(len(state)):
             state[spin, 0, i], state[spin, 1, i] = joining[spin, 0, first + i], joining[spin, 1, first + i]
     if count:
         _advance(recurrence.cosine, work, low, 0, -(-count // _LANES) * _LANES)
@@ -149,18 +161,18 @@ def _find_joining(recurrence: Recurrence, theta: Real, work: Workspace) -> None:
     log_sine, log_cosine = np.log(np.abs(np.sin(theta / 2))), np.log(np.cos(theta / 2))
     for m in range(len(recurrence.threshold)):
         first, count = recurrence.first[m], recurrence.first[m + 1] - recurrence.first[m]
-        begin_order(m, work)
-        for spin in range(2):
-            s = 2 - 4 * spin
+        begin_order(recurrence, work, m)
+        for spin in range(len(state)):
+            s = recurrence.spin * (1 - 2 * spin)
             a, b = abs(m - s), abs(m + s)
             binomial = (math.lgamma(a + b + 1) - math.lgamma(a + 1) - math.lgamma(b + 1)) / 2
             for i in range(count):
                 logarithm[spin, i] = binomial + a * log_sine[i] + b * log_cosine[i]
                 state[spin, 1, i] = -1 if a % 2 and (m > s) != (theta[i] < 0) else 1
         joined = 0
-        for low in range(max(m, 2), recurrence.lmax + 1, BLOCK):
+        for low in range(max(m, recurrence.spin), recurrence.lmax + 1, BLOCK):
             now_joined = active(recurrence, m, low)
-            for spin in range(2):
+            for spin in range(len(state)):
                 for i in range(joined, now_joined):
                     half = math.exp(logarithm[spin, i] / 2)
                     for k in range(2):

@@ -1,6 +1,6 @@
 """From maps' cells to their Fourier orders on the latitudes, and back, a few rings at a time.
 
-legendre.py describes the orders' layout.
+orders.py describes the orders' layout.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from ..jit import compiled, inlined, prefetch
 from ..matrices import add_product
 from .geometry import Map
 from .latitudes import Latitudes
-from .legendre import Rows
+from .orders import Rows, rows_between
 from .recurrence import highest_order
 from .rings import ring_table
 
@@ -101,9 +101,8 @@ def _pick_out(pixels: Complex, column: int, place: Integer, first: Real, second:
 @inlined
 def _rows_of(rings: _Rings, rows: Rows, m: int, south: int) -> tuple[int, int]:
     """The first row of the rings' latitudes, and how many of them have this order."""
-    start, stop = rings.spans[south, 0], rings.spans[south, 1]
-    first = rows.first[2 * m + south] + start - rows.start[south]
-    return first, min(stop - start, rows.first[2 * m + south + 1] - first)
+    first, _, used = rows_between(rows, m, south, rings.spans[south, 0], rings.spans[south, 1])
+    return first, used
 
 
 @inlined

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
-from . import legendre, recurrence
+from . import belt, legendre, recurrence
 from .geometry import Geometry, Map
+from .orders import Rows
 from .ring_waves import ring_groups
 
 #: Products are added in float32 over this many modes, or orders, and then in float64.
@@ -57,22 +58,29 @@ class Together:
     def __init__(self, nside: int, pixel: Integer, edges: Integer, counts: Integer) -> None:
         lmax, mmax = int(edges[-1]) - 1, counts.shape[1] - 1
         latitudes, self._groups = ring_groups(nside, pixel, lmax, mmax)
-        self._recurrence = recurrence.prepare(latitudes.theta, lmax, mmax)
         start, stop = np.transpose([latitudes.span(south) for south in range(2)]).copy()
-        lengths = np.maximum(np.minimum(np.diff(self._recurrence.first)[:, None], stop) - start, 0)
-        self._rows = legendre.Rows(start, np.r_[0, np.cumsum(lengths)])
+        reached = recurrence.latitudes_by_order(latitudes.theta, lmax, mmax)
+        self._rows = Rows(
+            start, np.r_[0, np.cumsum(np.maximum(np.minimum(reached[:, None], stop) - start, 0))]
+        )
         ell = np.arange(lmax + 1)
         band, ends = np.searchsorted(edges, ell, side="right"), np.cumsum(counts).reshape(counts.shape)
         self._bands = legendre.Bands(band, edges.astype(np.int64), ends, counts)
+        middle, polar = np.split(latitudes.theta, [belt.latitudes_in_belt(latitudes)])
+        harmonics = belt.prepare(middle, lmax, mmax), recurrence.prepare(polar, lmax, mmax, 2)
+        self._sphere = legendre.Sphere(self._rows, self._bands, *harmonics)
         widths = np.diff(edges, prepend=2)[band].clip(1)
         self._scale = 4 * np.pi / (12 * nside**2) / np.sqrt((2 * ell + 1) * widths)
 
     def _empty(self, maps: int) -> Real:
         return np.zeros((2 * maps, 2, self._rows.first[-1]), np.float32)
 
+    def _workspaces(self, columns: int, turned: bool) -> tuple[belt.BeltWork, recurrence.Workspace]:
+        return belt.workspace(self._sphere.belt, columns, turned), recurrence.workspace(self._sphere.caps)
+
     def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Real:
-        orders, work = self._empty(len(fields)), recurrence.workspace(self._recurrence)
-        legendre.synthesise(self._recurrence, work, self._rows, self._bands, coefficients, fields, orders)
+        orders = self._empty(len(fields))
+        legendre.synthesise(self._sphere, *self._workspaces(len(orders), False), coefficients, fields, orders)
         return orders
 
     def finish_synthesis(self, begun: Real, first: int, out: Real) -> None:
@@ -98,14 +106,13 @@ class Together:
         return modes.reshape(len(modes) // 2, 2, -1)
 
     def _analyse(self, begun: Sequence[Real], total: Real, modes: Complex) -> None:
-        work, orders = recurrence.workspace(self._recurrence), len(self._recurrence.threshold)
+        columns, orders = sum(map(len, begun)), len(self._sphere.caps.threshold)
+        work = self._workspaces(columns, True)
         for start in range(0, orders, _ORDERS_AT_ONCE):
             m_range = start, min(start + _ORDERS_AT_ONCE, orders)
             rows = slice(*(self._rows.first[2 * m] for m in m_range))
-            part = np.empty((2, rows.stop - rows.start, sum(map(len, begun))), np.float32)
+            part = np.empty((2, rows.stop - rows.start, columns), np.float32)
             np.concatenate([x[:, :, rows].transpose(1, 2, 0) for x in begun], axis=2, out=part)
             products = np.zeros(total.shape, np.float32)
-            legendre.analyse(
-                self._recurrence, work, self._rows, self._bands, part, m_range, self._scale, products, modes
-            )
+            legendre.analyse(self._sphere, *work, part, m_range, self._scale, products, modes)
             total += products

@@ -1,0 +1,25 @@
+"""The layout of "orders": maps' Fourier coefficients on each latitude, between their FFTs and Legendre sums.
+
+They are float32, over (column, spin, row). Spin 0 holds those of γ*, and spin 1 those of γ. The columns are
+each map's real and imaginary parts. The rows run over m, hemisphere and latitude.
+"""
+
+from typing import NamedTuple
+
+from ..arrays import Integer
+from ..jit import inlined
+
+
+class Rows(NamedTuple):
+    #: The first latitude of each hemisphere.
+    start: Integer
+    #: Order m and hemisphere h have the rows from `first[2 m + h]` to the next.
+    first: Integer
+
+
+@inlined
+def rows_between(rows: Rows, m: int, south: int, start: int, stop: int) -> tuple[int, int, int]:
+    """Of these latitudes, those that have a row: the first's row, the first itself, and how many."""
+    latitude = max(start, rows.start[south])
+    row = rows.first[2 * m + south] + latitude - rows.start[south]
+    return row, latitude, max(min(stop - latitude, rows.first[2 * m + south + 1] - row), 0)

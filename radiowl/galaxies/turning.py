@@ -9,7 +9,7 @@ from .binning import AHEAD, Sources, cell_terms
 
 
 def add_turned(sources: Sources, row: Integer, keys: list[Key], further: Complex, totals: Complex) -> None:
-    """Turn each galaxy's e and p by one random angle, and add it to `totals` (realisation, row, sum).
+    """Turn each galaxy's e and p by one random angle, and add it to `totals` (row, realisation, sum).
 
     The sums are the six `CellSums` that every suite has, then the columns of `further`, which turn as e does.
 
@@ -20,11 +20,10 @@ def add_turned(sources: Sources, row: Integer, keys: list[Key], further: Complex
         np.rint(x * (2**32 / 360)).astype(np.int64).astype(np.uint32) for x in (sources.ra, sources.dec)
     )
     size = (np.abs(sources.e) * 10_000).astype(np.uint32)
-    turn = np.empty((2, len(row)), np.float32)
-    terms = _all_terms(sources.e, sources.p, sources.weight, further)
-    for key, out in zip(keys, totals, strict=True):
+    turns = np.empty((len(keys), 2, len(row)), np.float32)
+    for key, turn in zip(keys, turns, strict=True):
         _draw_turns(ra, dec, size, *key.words(Purpose.ROTATION), turn[0], turn[1])
-        _add_turned(row, terms, turn, out)
+    _add_turned(row, _all_terms(sources.e, sources.p, sources.weight, further), turns, totals)
 
 
 @compiled
@@ -55,11 +54,16 @@ def _draw_turns(
 
 
 @compiled
-def _add_turned(row: Integer, terms: Complex, turn: Real, totals: Complex) -> None:
+def _add_turned(row: Integer, terms: Complex, turns: Real, totals: Complex) -> None:
+    """Galaxies come in no order, so each fetch of a row of totals serves all realisations."""
     for i in range(len(row)):
-        prefetch(np.int64(totals.ctypes.data) + row[min(i + AHEAD, len(row) - 1)] * totals.strides[0])
-        z = complex(turn[0, i], turn[1, i])
-        for k in range(6):
-            totals[row[i], k] += terms[i, k] * (z * z if k == 2 else z)
-        for k in range(6, terms.shape[1]):
-            totals[row[i], k] += terms[i, k] * z
+        ahead = np.int64(totals.ctypes.data) + row[min(i + AHEAD // 2, len(row) - 1)] * totals.strides[0]
+        for address in range(ahead, ahead + totals.strides[0] + 63, 64):
+            prefetch(address)
+        cell = np.uint64(row[i])
+        for realisation in range(len(turns)):
+            z = complex(turns[realisation, 0, i], turns[realisation, 1, i])
+            for k in range(6):
+                totals[cell, realisation, k] += terms[i, k] * (z * z if k == 2 else z)
+            for k in range(6, terms.shape[1]):
+                totals[cell, realisation, k] += terms[i, k] * z

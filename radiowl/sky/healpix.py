@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
-from .coordinates import colatitudes_and_longitudes
 from .geometry import Modes, TransformCost, window_from_pairs
 from .latitudes import Latitudes
+from .pixels import ring_pixels
 from .recurrence import highest_order
 from .rings import RingTransform, order_limit, ring_table
 from .transforms import Together
@@ -57,9 +57,7 @@ class Healpix:
         return replace(self, pixel=pixel, edges=edges)
 
     def locate(self, ra: Real, dec: Real) -> tuple[Integer, None]:
-        return ducc0.healpix.Healpix_Base(self.nside, "RING").ang2pix(
-            colatitudes_and_longitudes(ra, dec)
-        ), None
+        return ring_pixels(self.nside, ra, dec), None
 
     def positions(self) -> tuple[Real, Real]:
         theta, phi = np.degrees(ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(self.pixel)).T

@@ -1,12 +1,15 @@
+import ducc0
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from radiowl.draws import Key
+from radiowl.sky.coordinates import colatitudes_and_longitudes
 from radiowl.sky.fields import draw_coefficients, positive_power
 from radiowl.sky.flat import Flat, deproject, project
 from radiowl.sky.healpix import Healpix, polar_cap
+from radiowl.sky.pixels import ring_pixels
 from radiowl.statistics.coupling import Coupling
 from radiowl.statistics.power import harmonics, pseudo_powers
 
@@ -84,3 +87,16 @@ def test_the_flat_pixel_window_is_the_mean_of_two_sincs():
     k = 1000 * geometry.cell / (2 * np.pi)
     expected = np.mean((np.sinc(k * np.cos(phi)) * np.sinc(k * np.sin(phi))) ** 2)
     assert geometry.pixel_window()[1000] ** 2 == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("nside", [1, 2, 12, 512, 8192])
+def test_pixels_are_found_as_ducc0_finds_them(nside):
+    rng = np.random.default_rng(nside)
+    scattered = rng.uniform(-720, 720, 10**5), np.degrees(np.arcsin(rng.uniform(-1, 1, 10**5)))
+    near_poles = rng.uniform(0, 360, 10**4), (90 - rng.exponential(0.01, 10**4)) * rng.choice([-1, 1], 10**4)
+    on_edges = np.meshgrid(
+        np.arange(-90, 451, 2.25), [*np.arange(-90, 91, 2.5), np.degrees(np.arcsin(2 / 3))]
+    )
+    for ra, dec in (scattered, near_poles, map(np.ravel, on_edges)):
+        expected = ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(colatitudes_and_longitudes(ra, dec))
+        np.testing.assert_array_equal(ring_pixels(nside, ra, dec), expected)

@@ -12,6 +12,7 @@ from radiowl.arrays import Boolean, Integer, Real
 from radiowl.jit import compiled
 from radiowl.sky.coordinates import colatitudes_and_longitudes, from_equatorial, unit_vectors
 from radiowl.sky.healpix import Healpix
+from radiowl.sky.pixels import ring_pixels
 
 from ..settings.sections import SkyFrame
 
@@ -29,6 +30,8 @@ def _pixels(nside: int, ordering: str, frame: SkyFrame, ra: Real, dec: Real) -> 
     grid = ducc0.healpix.Healpix_Base(nside, ordering)
     if frame != "equatorial":
         return np.asarray(grid.vec2pix(unit_vectors(ra, dec) @ from_equatorial(frame).T))
+    if ordering == "RING" and nside <= _FINEST_BITS:
+        return ring_pixels(nside, ra, dec)
     return np.asarray(grid.ang2pix(colatitudes_and_longitudes(ra, dec)))
 
 

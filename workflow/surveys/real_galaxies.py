@@ -80,7 +80,7 @@ class RotatedGalaxies(_SummedAtOnce):
         geometry, bins, rows = survey.geometry, len(survey.bins), _rows(weights[0])
         cell_of = cell_numbers(geometry)
         scale, used = survey.populations["all"].scale, 0
-        totals = np.zeros((len(keys), bins * survey.cells, rows), np.complex64)
+        totals = np.zeros((bins * survey.cells, len(keys), rows), np.complex64)
         for batch in self.sources.read(self.sources.parts, geometry):
             batch = batch._replace(weight=batch.weight / scale[batch.bin])
             further = (
@@ -97,11 +97,10 @@ class RotatedGalaxies(_SummedAtOnce):
             weight = survey.populations[sample].weight
             return np.asarray(scale[:, None] / np.where(weight > 0, weight, np.inf), np.float32)
 
-        sums = np.swapaxes(totals.reshape(len(keys), bins, survey.cells, rows), -1, -2)
-        factors = {sample: per_weight(sample) for sample in SUFFIXES}
-        for row in range(rows):
-            sums[:, :, row] *= factors["angle" if row < _E_ALL or row == _PHI else "all"]
-        return sums
+        factors = {sample: per_weight(sample).ravel() for sample in SUFFIXES}
+        by_row = [factors["angle" if row < _E_ALL or row == _PHI else "all"] for row in range(rows)]
+        totals *= np.stack(by_row, axis=-1)[:, None]
+        return totals.reshape(bins, survey.cells, len(keys), rows).transpose(2, 0, 3, 1)
 
     def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
         weights = survey.weights[0].only(estimators)

@@ -1,0 +1,61 @@
+"""Which HEALPix pixel holds each position, several times as fast as ducc0 finds it.
+
+The formulas are those of Górski et al. (2005). They vectorise once the sine is a polynomial.
+"""
+
+import math
+
+import ducc0
+import numpy as np
+
+from ..arrays import Boolean, Integer, Real
+from ..jit import compiled, inlined
+from .coordinates import colatitudes_and_longitudes
+
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
+#: Rounding could put a position this near a pixel's edge on either side of it. ducc0 decides those.
+_EDGE = 1e-6
+
+
+def ring_pixels(nside: int, ra: Real, dec: Real) -> Integer:
+    """In RING order, from degrees. The result is ducc0's for every position."""
+    flat = [np.ascontiguousarray(x, float).ravel() for x in (ra, dec)]
+    pixel, doubtful = np.empty(len(flat[0]), np.int64), np.empty(len(flat[0]), bool)
+    _find_pixels(float(nside), *flat, pixel, doubtful)
+    if doubtful.any():
+        angles = colatitudes_and_longitudes(*(x[doubtful] for x in flat))
+        pixel[doubtful] = ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(angles)
+    return pixel.reshape(np.shape(ra))
+
+
+@inlined
+def _is_clear(x: float) -> bool:
+    """Of every whole number. NaN is not."""
+    return bool(abs(x - np.floor(x) - 0.5) < 0.5 - _EDGE)
+
+
+@compiled
+def _find_pixels(n: float, ra: Real, dec: Real, pixel: Integer, doubtful: Boolean) -> None:
+    for i in range(len(ra)):
+        x, c = (90 - abs(dec[i])) * (math.pi / 360), _SINE  # Half the angle from the nearer pole.
+        t = x * x
+        sine = x * (
+            c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * (c[6] + t * c[7]))))))
+        )
+        height, quadrants = 1 - 2 * sine * sine, ra[i] / 90 - 4 * np.floor(ra[i] / 360)
+        in_cap, is_north = height > 2 / 3, dec[i] > 0
+
+        # Two families of lines cut the sphere into pixels.
+        along, across = n * (0.5 + quadrants), 0.75 * n * (height if is_north else -height)
+        share, radius = quadrants - np.floor(quadrants), n * math.sqrt(6) * sine
+        rising = share * radius if in_cap else along - across
+        falling = (1 - share) * radius if in_cap else along + across
+        up, down = np.floor(rising), np.floor(falling)
+
+        ring = up + down + 1  # From the pole.
+        before = 2 * ring * (ring - 1) if is_north else 12 * n * n - 2 * ring * (ring + 1)
+        place = np.floor((up + down - n + 1) / 2)
+        in_belt = 2 * n * (n - 1) + 4 * n * (n + up - down) + (place - 4 * n if place >= 4 * n else place)
+        pixel[i] = np.int64(before + np.floor(quadrants * ring) if in_cap else in_belt)
+        clear = _is_clear(rising) & _is_clear(falling) & _is_clear(quadrants * ring if in_cap else 0.5)
+        doubtful[i] = not (clear & (abs(height - 2 / 3) > 1e-12) & (x > 0))

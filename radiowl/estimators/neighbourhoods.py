@@ -1,4 +1,4 @@
-"""Over which cells `optimal` averages its information matrix.
+"""Over which cells `optimal` averages its information matrix, and `robust` its response.
 
 A cell with two polarised galaxies has a wild matrix of its own, and inverting that would add much noise.
 The mean over a large region adds none, but is wrong wherever the polarised share or the errors really
@@ -20,7 +20,11 @@ from ..arrays import Boolean, Complex, Integer, Real
 
 #: A square needs this many galaxies with an angle to have a matrix of its own.
 _FEWEST_ANGLES = 30
+#: The same for `robust`, whose galaxies' parts in the response scatter more.
+_FEWEST_FOR_RESPONSE = 200
 _FALSE_ALARM = 1e-3
+#: An `unevenness` past this is worth a warning.
+UNEVEN = 0.005
 
 
 class CellInformation(NamedTuple):
@@ -51,13 +55,28 @@ class Neighbourhoods:
         first, second = scores[..., 0, :], scores[..., 1, :]
         return np.stack([matrix[:, k, 0] * first + matrix[:, k, 1] * second for k in (0, 1)], axis=-2)
 
+    @property
+    def inverse_response(self) -> Real:
+        """Each cell's 1/R, for those of `response_neighbourhoods`."""
+        return np.asarray(self.unmixing[self.number, 0, 0])
+
 
 def response_probe(mean_information: Real) -> Real:
     """f = probe · F, with F flattened. It needs only a rough mean F."""
     return np.outer(np.linalg.inv(mean_information)[0], [1, 0]).ravel()
 
 
-def find_neighbourhoods(keys: Integer, cells: CellInformation) -> Neighbourhoods:
+def response_neighbourhoods(
+    keys: Integer, angles: Real, weight: Real, weight2: Real, parts: Real
+) -> Neighbourhoods:
+    """`robust`'s. `parts` are each cell's Σ w R, Σ w² R and Σ w² R², whose mean must not be 0."""
+    cells = CellInformation(angles, weight, weight2, parts[0][:, None, None] * np.eye(2), *parts)
+    return find_neighbourhoods(keys, cells, _FEWEST_FOR_RESPONSE)
+
+
+def find_neighbourhoods(
+    keys: Integer, cells: CellInformation, fewest: int = _FEWEST_ANGLES
+) -> Neighbourhoods:
     """`keys` are `nested_keys`."""
     order = np.argsort(keys)
     levels = _pyramid(keys[order], np.array([getattr(cells, name)[order] for name in _Level.SUMS], float))
@@ -65,21 +84,19 @@ def find_neighbourhoods(keys: Integer, cells: CellInformation) -> Neighbourhoods
     number: Integer = np.zeros(1, np.int32)
     splits, count = levels[-1].is_uneven, 1
     for level in reversed(levels[:-1]):
-        is_new = splits[level.parent] & (level.sums[0] >= _FEWEST_ANGLES)
+        is_new = splits[level.parent] & (level.sums[0] >= fewest)
         number = np.where(is_new, count + np.cumsum(is_new) - 1, number[level.parent])
         splits, count = is_new & level.is_uneven, count + int(is_new.sum())
     own: Integer = np.empty(len(keys), np.int32)
     own[order] = number
 
-    # What is left of a square that has split may have too few angles. It takes the whole bin's matrix.
-    totals = np.array(
-        [
-            np.bincount(own, x, count)
-            for x in (cells.angles, cells.weight, cells.total, *cells.information.reshape(-1, 4).T)
-        ]
-    )
-    totals[:, totals[0] < _FEWEST_ANGLES] = totals.sum(axis=1, keepdims=True)
-    unmixing = np.linalg.inv((totals[3:] / totals[1]).T.reshape(-1, 2, 2))
+    # What is left of a square that has split may have too few angles, or angles that tell nothing. It takes
+    # the whole bin's matrix.
+    summed = cells.angles, cells.weight, cells.total, cells.square, *cells.information.reshape(-1, 4).T
+    totals = np.array([np.bincount(own, x, count) for x in summed])
+    is_poor = (totals[0] < fewest) | (totals[2] < 3 * np.sqrt(totals[3]))
+    totals[:, is_poor] = totals.sum(axis=1, keepdims=True)
+    unmixing = np.linalg.inv((totals[4:] / totals[1]).T.reshape(-1, 2, 2))
     used, own = np.unique(own, return_inverse=True)
     unevenness = _unevenness(cells, (totals[2] / totals[1])[used][own])
     return Neighbourhoods(own.astype(np.int32), unmixing[used].astype(np.float32), unevenness)

@@ -17,6 +17,7 @@ from ..galaxies.own_errors import OwnErrors, histogram_of_errors
 from ..galaxies.shapes import SIGMA_E, rayleigh_shapes
 from ..galaxies.sums import sum_galaxies
 from .formulas import Estimate, look_up
+from .neighbourhoods import UNEVEN, response_neighbourhoods
 from .optimal import OptimalWeights
 from .robust import RobustWeights, measured_response, response_warning
 from .weighing import IA_SCORE, INFORMATION, PHI, RESPONSE, SHEAR_SCORE, Contributions, Weights
@@ -87,6 +88,7 @@ def estimate(
     """Estimate shear and intrinsic alignment from galaxies on the last axis, by the plain formula.
 
     `robust` takes its response from all the galaxies that are passed, so pass all of a bin's at once.
+    Where their errors vary, it takes that of neighbouring cells on the other axes.
 
     Args:
         name: optimal, robust, standard, bb, cbb, cbb_linear, fao, fao_linear, hybrid or hybrid_linear.
@@ -222,7 +224,21 @@ def _robust_shear(galaxies: _Galaxies, model: GalaxyModel) -> Complex:
     response = measured_response(w.sum(), w @ w, parts.sum(), parts @ w, np.sum(parts**2))
     if message := response_warning(response, len(w), "Pass more galaxies at once", "Turn alpha_int by π/2"):
         warnings.warn(message, RadiowlWarning, stacklevel=3)
-    return np.asarray(turning[..., PHI].sum(axis=-1) / (weight.sum(axis=-1) * response.value))
+    cells = has_angle.shape[:-1]
+    parts = steady[..., RESPONSE]
+    angles, weights, weights2, *sums = (
+        x.sum(axis=-1).ravel() for x in (has_angle, weight, weight**2, parts, parts * weight, parts**2)
+    )
+    local = response_neighbourhoods(np.arange(len(angles)), angles, weights, weights2, np.array(sums))
+    if local.unevenness > UNEVEN:
+        warnings.warn(
+            f"The cells differ in their errors, so robust's response differs by {local.unevenness**0.5:.0%} "
+            "between them. Pass cells of like errors together, or use optimal with each galaxy's errors.",
+            RadiowlWarning,
+            stacklevel=3,
+        )
+    scale = 1 / response.value if len(local.unmixing) == 1 else local.inverse_response.reshape(cells)
+    return np.asarray(turning[..., PHI].sum(axis=-1) / weights.reshape(cells) * scale)
 
 
 def _optimal_fields(galaxies: _Galaxies, model: GalaxyModel) -> tuple[Complex, Complex]:

@@ -1,4 +1,4 @@
-"""Checks of a catalogue over patches of sky: a turn of its angles, and whether all galaxies see one field."""
+"""Checks of a catalogue over patches of sky: its angles' turn and scatter, and whether all see one field."""
 
 import math
 from typing import NamedTuple
@@ -100,6 +100,25 @@ def measure_rotation(
             patch_error=np.degrees(np.sqrt(variance) / size) / 2,
             chi2=chi2,
         )
+
+
+def misalignment_spread(patch: Integer, cells: Cells, count: Real, turn2: Real) -> float:
+    """By what share the variance of Im(p e*) differs between patches, beyond chance, or 0.
+
+    That variance follows the errors. Chance is measured by how cells differ within their patches.
+    """
+    used = count > 0
+    patch, weight2, turn2 = np.unique(patch[used], return_inverse=True)[1], cells.weight2[used], turn2[used]
+    patches, freedom = patch.max() + 1, len(patch) - patch.max() - 1
+    if patches < 2 or freedom < _FEWEST:
+        return 0.0
+    level, count = turn2 / weight2, count[used]  # A cell's level has a variance that goes as 1/count.
+    means, mean = _by_patch(patch, count * level) / _by_patch(patch, count), np.average(level, weights=count)
+    within = np.sum(count * (level - means[patch]) ** 2) / freedom
+    between = np.sum(count * (means[patch] - mean) ** 2) / (patches - 1)
+    if not special.fdtrc(patches - 1, freedom, between / max(within, 1e-300)) < FALSE_ALARM:
+        return 0.0
+    return float(math.sqrt((between - within) * (patches - 1) / count.sum()) / mean)
 
 
 def compare_samples(patch: Integer, samples: tuple[Cells, Cells], powers: tuple[float, float]) -> Agreement:

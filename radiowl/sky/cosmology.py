@@ -86,6 +86,10 @@ class Alignments:
         return cl
 
 
+class NoSolutionError(InputError):
+    """pyccl fails for these values."""
+
+
 @contextmanager
 def _explained() -> Iterator[None]:
     import pyccl
@@ -95,7 +99,7 @@ def _explained() -> Iterator[None]:
     except InputError:
         raise
     except (pyccl.CCLError, ValueError) as error:
-        raise InputError(
+        raise NoSolutionError(
             f"pyccl cannot compute this [theory]. Check its values. pyccl says: {error}"
         ) from None
 

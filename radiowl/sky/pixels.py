@@ -21,7 +21,7 @@ def ring_pixels(nside: int, ra: Real, dec: Real) -> Integer:
     """In RING order, from degrees. The result is ducc0's for every position."""
     flat = [np.ascontiguousarray(x, float).ravel() for x in (ra, dec)]
     pixel, doubtful = np.empty(len(flat[0]), np.int64), np.empty(len(flat[0]), bool)
-    _find_pixels(float(nside), *flat, pixel, doubtful)
+    _find_pixels(float(nside), flat[0], flat[1], pixel, doubtful)
     if doubtful.any():
         angles = colatitudes_and_longitudes(*(x[doubtful] for x in flat))
         pixel[doubtful] = ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(angles)

@@ -12,7 +12,7 @@ from ..settings.loading import Overrides
 from ..storage.opening import stored_group
 from .analyses import ANALYSES, Analysis, signal_to_noise
 from .model import Model
-from .solving import Solution, best_fit, results_dataset, warn_of_degeneracies, warn_of_idle_priors
+from .solving import Solution, best_fit, results_dataset, warn_of_degeneracies, warn_of_idle_beliefs
 from .stored import StoredSuite
 
 _BLOCK = 256  # realisations that are read at a time
@@ -37,7 +37,7 @@ def fit(tree: xr.DataTree, overrides: Overrides = ()) -> xr.Dataset:
 
 def _fit(suite: StoredSuite) -> xr.Dataset:
     settings, notes, model, truth = suite.config.fit, suite.notes, suite.model, suite.truth
-    warn_of_idle_priors(settings, notes)
+    warn_of_idle_beliefs(suite.config, notes)
     solutions, shifts, shift_errors, ratios = [], [], [], []
     for estimator in suite.estimators:
         measurement = suite.measurement(estimator)

@@ -20,7 +20,7 @@ from ..errors import Notes
 from ..readers.footprint import cells_for
 from ..readers.theory_files import read_theory
 from ..settings.config import Config, by_bin, require_config
-from ..settings.loading import checked_overrides, with_overrides
+from ..settings.loading import checked_overrides, overruled_by, with_overrides
 from ..settings.sections import COSMOLOGY_KEYS
 from ..surveys.models import check_responses
 from ..surveys.simulated_galaxies import SimulatedGalaxies
@@ -35,7 +35,7 @@ from .solving import (
     results_dataset,
     unconstrained,
     warn_of_degeneracies,
-    warn_of_idle_priors,
+    warn_of_idle_beliefs,
 )
 
 _LONGEST_SECONDS = 3600
@@ -79,6 +79,9 @@ def forecast(config: Config, vary: Mapping[str, Sequence[Any]] | None = None) ->
     )
     for one in configs:
         _check_suite(one)
+    for key in axes:
+        if all(rivals := [overruled_by(one, key) for one in configs]):
+            raise InputError(f"{key} has no effect beside {rivals[0]}. Vary that, or remove it.")
     forecaster = _Forecaster()
     with threadpool_limits(1):
         points = [forecaster.forecast(one) for one in configs]
@@ -115,11 +118,12 @@ def _check_size(config: Config, axes: dict[str, list[Any]]) -> None:
     cosmologies = distinct(
         *(f"{section}.{key}" for section in ("theory", "assumed.theory") for key in COSMOLOGY_KEYS)
     )
-    nside = max(axes.get("sky.nside", [config.sky.nside])) if config.sky.geometry == "healpix" else 512
+    nsides = [x for x in axes.get("sky.nside", []) if isinstance(x, int)] or [config.sky.nside]
+    nside = max(nsides) if config.sky.geometry == "healpix" else 512
     seconds = (
         points * bins * _BIN_SECONDS
         + cosmologies * (1 + 2 * len(config.fit.parameters)) * _COSMOLOGY_SECONDS[theory.transfer]
-        + distinct("sky.", "spectra.") * 4 * (nside / 1024 if isinstance(nside, int) else 1) ** 3
+        + distinct("sky.", "spectra.") * 4 * (nside / 1024) ** 3
     )
     if seconds > _LONGEST_SECONDS and axes:
         raise InputError(
@@ -175,7 +179,7 @@ class _Forecaster:
             for name in ANALYSES
         ]
         shifts = [x.value - [truth.values[name] for name in x.analysis.free] for x in solutions]
-        warn_of_idle_priors(settings, self.notes)
+        warn_of_idle_beliefs(config, self.notes)
         warn_of_degeneracies(solutions, self.notes)
         self._warn_of_large_shifts(solutions, shifts)
         noise = np.array(
@@ -210,12 +214,7 @@ class _Forecaster:
             raise InputError(f"A bin has no galaxies with an angle. {SimulatedCounts.cure_for_empty_bin}.")
         galaxies = replace(galaxies, polarised_fractions=list(angles / everything))
         totals = angles * len(footprint.depth)
-        check_responses(
-            galaxies.responses(totals),
-            totals,
-            "Raise the area, the density or the polarised fraction",
-            self.notes,
-        )
+        check_responses(galaxies.responses(totals), totals, self.notes)
         # These invert a noisy sum in each cell, which adds about 1/(N β²) to their noise and their bias.
         for name, order in (("bb", 4), ("cbb", 4), ("fao", 2), ("hybrid", 2)):
             betas = np.array([1 if name == "bb" else model.beta(order) for model in galaxies.assumed])

@@ -9,7 +9,7 @@ from radiowl.errors import InputError, suggest
 
 from ..settings.loading import Overrides
 from .analyses import ANALYSES, Analysis, AnalysisName
-from .parameters import PARAMETERS, is_physical, with_values
+from .parameters import PARAMETERS
 from .stored import StoredSuite
 
 
@@ -49,11 +49,7 @@ class Likelihood:
                 raise InputError(f"{name} is not a parameter. {suggest(name, PARAMETERS)}")
         if "S8" in values and "sigma_8" in values:
             raise InputError("S8 and sigma_8 set the same amplitude. Give one.")
-        values = {name: float(value) for name, value in values.items()}
-        if not (
-            values.get("omega_m", 1) > 0 and is_physical(with_values(self._model.theory.settings, values))
-        ):
+        spectra = self._model.possible_spectra({name: float(value) for name, value in values.items()})
+        if spectra is None:
             return -math.inf
-        return float(
-            -np.sum((self._analysis.data - self._analysis.predict(self._model.spectra(values))) ** 2) / 2
-        )
+        return float(-np.sum((self._analysis.data - self._analysis.predict(spectra)) ** 2) / 2)

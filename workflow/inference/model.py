@@ -1,19 +1,20 @@
 """The spectra that a fit compares with the data, as a function of its parameters."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.sky.cosmology import Cosmology, Limber
+from radiowl.sky.cosmology import Cosmology, Limber, NoSolutionError
 
 from ..errors import Notes
 from ..readers.theory_files import TrueSpectra, read_bins, read_ia_factor
 from ..settings.config import Config
 from ..settings.sections import REDSHIFT_KEYS, Theory
-from .parameters import PARAMETERS, Values, values_of, with_values
+from .parameters import PARAMETERS, Values, is_physical, values_of, with_values
 
 _NODES, _REMEMBERED = 64, 32
 
@@ -50,6 +51,15 @@ class Model:
         theory = replace(self.theory, settings=with_values(self.theory.settings, values))
         return self._limber(theory.cosmology).spectra(theory.alignments)
 
+    def possible_spectra(self, values: Values) -> Real | None:
+        """None outside the range of the settings, and in the far corners where halofit has no solution."""
+        if not (values.get("omega_m", 1) > 0 and is_physical(with_values(self.theory.settings, values))):
+            return None
+        try:
+            return self.spectra(values)
+        except NoSolutionError:
+            return None
+
     def slopes(self, values: Values) -> Real:
         """With respect to each of these parameters: (parameter, node, field, field)."""
         slopes = []
@@ -68,6 +78,7 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
     values = config.theory.model_dump() | changes
     if nz:
         values |= {"nz": values["nz"] | nz, "nz_files": changes.get("nz_files")}
+    _check_redshift_keys(config, changes, bool(nz))
     try:
         settings = Theory.model_validate(values)
     except ValueError as error:
@@ -84,6 +95,21 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
     if settings.ia_file and ia_table is None:
         ia_table = read_ia_factor(settings.ia_file)
     return TrueSpectra(settings, redshifts, ia_table=ia_table)
+
+
+def _check_redshift_keys(config: Config, changes: dict[str, Any], has_nz: bool) -> None:
+    """A belief that is ignored would give a shift of 0, and look harmless."""
+    of_formula = [key for key in ("photo_z_error", "bin_edges") if key in changes] + ["nz"] * has_nz
+    if of_formula and ("nz_files" in changes or (config.theory.nz_files and not has_nz)):
+        raise InputError(
+            f"assumed.theory.{of_formula[0]} has no effect on an n(z) that comes from nz_files. Put the n(z) "
+            "that is believed in assumed.theory.nz_files."
+        )
+    if has_nz and config.theory.nz_files and "bin_edges" not in changes:
+        raise InputError(
+            "assumed.theory.nz would replace theory.nz_files with the default bins. Give "
+            "assumed.theory.bin_edges too, or use assumed.theory.nz_files."
+        )
 
 
 def check_bins(theory: TrueSpectra, bins: int) -> None:

@@ -11,9 +11,10 @@ from radiowl.arrays import Real
 
 from ..errors import Notes
 from ..settings.beliefs import Fit
+from ..settings.config import Config
 from .analyses import ANALYSES, Analysis
 from .model import Model
-from .parameters import PARAMETERS, Values, is_physical, with_values
+from .parameters import PARAMETERS, Values
 
 #: Every parameter has a prior this many times its useless error, so that F can always be inverted.
 _WIDEST = 1e3
@@ -75,17 +76,17 @@ def best_fit(analysis: Analysis, model: Model, settings: Fit, start: Values, not
         return dict(zip(analysis.free, map(float, point), strict=True))
 
     def residuals(point: Real) -> Real:
-        if not is_physical(with_values(model.theory.settings, named(point))):
+        if (spectra := model.possible_spectra(named(point))) is None:
             return np.full(analysis.size + len(point), 1e10)
-        misfit = analysis.predict(model.spectra(named(point))) - analysis.data
+        misfit = analysis.predict(spectra) - analysis.data
         return np.concatenate([misfit, (point - centres) / widths])
 
     def jacobian(point: Real) -> Real:
         return np.vstack([analysis.predict(model.slopes(named(point))).T, np.diag(1 / widths)])
 
     if np.all((solution.value > low) & (solution.value < high)):
-        left = residuals(solution.value)[: analysis.size]
-        still_to_go = solution.gain @ left
+        left, of_priors = np.split(residuals(solution.value), [analysis.size])
+        still_to_go = solution.gain @ left + solution.covariance @ (of_priors / widths)
         linear = (
             abs(left @ left - solution.chi2) < 1
             and still_to_go @ np.linalg.solve(solution.covariance, still_to_go) < _LINEAR_ENOUGH
@@ -142,7 +143,15 @@ def warn_of_degeneracies(solutions: Iterable[Solution], notes: Notes) -> None:
         )
 
 
-def warn_of_idle_priors(settings: Fit, notes: Notes) -> None:
+def warn_of_idle_beliefs(config: Config, notes: Notes) -> None:
+    settings, assumed = config.fit, config.assumed.theory.model_dump(exclude_none=True)
+    for name in settings.parameters + settings.ia_parameters:
+        key = "sigma_8" if name == "S8" else name
+        if key in assumed and getattr(settings.priors, name) is None:
+            notes.warn(
+                f"assumed.theory.{key} has no effect, since {name} is free and has no prior. Take it out of "
+                f"[fit]'s parameters, or set fit.priors.{name}."
+            )
     for name in settings.priors.model_dump(exclude_none=True):
         if name not in settings.parameters + settings.ia_parameters:
             notes.warn(

@@ -16,6 +16,7 @@ from .analyses import Measurement
 from .model import Model, assumed_theory, check_bins, on_nodes
 
 _FIT_KEYS = ("fit.", "assumed.theory.")
+_BIN_KEYS = {"nz_files", "bin_edges"}
 
 
 class StoredSuite:
@@ -57,7 +58,9 @@ class StoredSuite:
                 "This store's theory came from a table, theory.spectra_file, so it has no n(z) and no "
                 "parameters to fit. Make the store with theory.nz or theory.nz_files."
             )
-        if not config.has_own_redshifts and not ("nz_files" in assumed or assumed["nz"]):
+        believed = config.theory.model_copy(update={key: assumed[key] for key in assumed.keys() & _BIN_KEYS})
+        believed = believed.model_copy(update={"nz": believed.nz.model_copy(update=assumed["nz"])})
+        if not config.model_copy(update={"theory": believed}).has_own_redshifts:
             raise InputError(
                 "This catalogue has no n(z) of its own, and a fit with the default one would be wrong. Give "
                 "one table for each bin: --set 'assumed.theory.nz_files=[bin1.txt, bin2.txt]'."

@@ -113,6 +113,6 @@ def _own_redshifts(tree: xr.DataTree, notes: Notes) -> xr.DataArray | None:
         return stored_group(tree, "theory")["nz"]
     notes.warn(
         "This store has no n(z) of its own, so its tracers have none. Add yours to the file, or set "
-        "theory.nz_files."
+        "theory.nz_files and leave catalogue.compare_theory unset."
     )
     return None

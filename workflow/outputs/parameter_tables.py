@@ -102,8 +102,15 @@ def _sweep(results: xr.Dataset, analysis: str) -> PlainTable:
 def parameters_csv(results: xr.Dataset) -> bytes:
     """One row for each parameter that an analysis has."""
     keys = varied_keys(results)
+    useless = xr.DataArray(
+        [PARAMETERS[name].useless for name in results["parameter"].values], dims="parameter"
+    )
+    columns = [
+        name for name in ("value", "error", "shift", "shift_error", "chi2", "freedom") if name in results
+    ]
     table = (
-        results[["value", "error", "shift"]]
+        results[columns]
+        .assign(constrained=results["error"] <= useless)
         .to_dataframe([*keys, *_OWN_DIMS])
         .reset_index()
         .dropna(subset="error")

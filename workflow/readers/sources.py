@@ -109,6 +109,8 @@ class SourceFiles:
                     f"{', '.join(unlike)}. Check that one frame and one calibration hold for both."
                 )
                 break
+        if "intrinsic_angle" in columns[0] and config.catalogue.offset_deg != Catalogue().offset_deg:
+            notes.warn("Beside a column of intrinsic_angle, catalogue.offset_deg has no effect. Remove it.")
         parts = [(index, piece) for index, table in enumerate(tables) for piece in table.pieces()]
         if not parts:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
@@ -121,6 +123,12 @@ class SourceFiles:
     def rows(self) -> int:
         """Estimated, for text files."""
         return sum(piece.rows for _, piece in self.parts)
+
+    @property
+    def cure_for_crossed_angles(self) -> str:
+        if "intrinsic_angle" in self.columns[0]:
+            return "Map that column as pol_angle if it is one, or check catalogue.frame"
+        return "Change catalogue.offset_deg by 90°, or check catalogue.frame"
 
     @property
     def bins(self) -> int:

@@ -41,7 +41,10 @@ class Config(Section):
     @property
     def has_own_redshifts(self) -> bool:
         """A simulation's n(z) is true by definition. A catalogue's is its own only if the suite gives it."""
-        return self.catalogue is None or bool(self.theory.nz_files) or self.theory.nz != Redshifts()
+        if self.catalogue is None or self.theory.nz_files:
+            return True
+        has_own_bins = bool(self.catalogue.columns.z) or self.theory.bin_edges != Theory().bin_edges
+        return has_own_bins and self.theory.nz != Redshifts()
 
     @property
     def assumed_galaxies(self) -> dict[str, Any]:

@@ -133,6 +133,7 @@ def _validated(values: dict[str, Any], changes: dict[str, Any], has_catalogue: b
     except ValidationError as error:
         raise InputError("\n".join(f"{source}: {line}" for line in _explain(error, values))) from None
     _check_rivals(values, config, source)
+    _warn_of_assuming_none(values, changes)
     return config
 
 
@@ -268,6 +269,23 @@ def _explain(error: ValidationError, values: dict[str, Any]) -> list[str]:
 
 def _foreign_keys(geometry: Any) -> list[str]:
     return [key for name, keys in _GEOMETRY_KEYS.items() if name != geometry for key in keys]
+
+
+def overruled_by(config: Config, key: str) -> str | None:
+    """The setting, if any, that leaves this one with no effect."""
+    values = flattened(config.model_dump())
+    return next((name for name, others in _UNUSED.items() if values[name] and key in others), None)
+
+
+def _warn_of_assuming_none(values: dict[str, Any], changes: dict[str, Any]) -> None:
+    cures = {
+        "galaxies.round_angle_error_deg": "For one error at every shape, make both angles equal",
+        "theory.ia_file": "For no factor, name a table of ones",
+    }
+    for key, cure in cures.items():
+        if key in values and changes.get(f"assumed.{key}", "") is None:
+            message = f"assumed.{key} = none unsets it, so the true one is believed. {cure}."
+            warnings.warn(message, RadiowlWarning, stacklevel=4)
 
 
 def _check_rivals(values: dict[str, Any], config: Config, source: str) -> None:

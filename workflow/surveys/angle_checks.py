@@ -54,8 +54,8 @@ class AngleCheck:
         if measured and not np.all(statistics.measured > 3 * statistics.error):
             raise InputError(
                 f'galaxies.{measured[0]} = "measure" needs both statistics 3σ above zero, and they are '
-                f"{_quote(statistics, 0)} and {_quote(statistics, 1)}. Check catalogue.offset_deg and frame, "
-                "or give a number."
+                f"{_quote(statistics, 0)} and {_quote(statistics, 1)}. Give a number. If the first is "
+                f"negative: {found.sources.cure_for_crossed_angles}."
             )
         free = [name for key in measured for name in _MEASURABLE[key]]
         if free and model.is_the_papers:  # One error for all galaxies has a closed form.
@@ -80,7 +80,10 @@ class AngleCheck:
     @property
     def untold_lensing(self) -> float:
         """The rms of any blur beyond the resolved shear and what [galaxies] describes."""
-        return math.sqrt(max(self.fit.extra_blur**2 - self.resolved_shear**2, 0))
+        return self._untold(self.fit)
+
+    def _untold(self, fit: CurveFit) -> float:
+        return math.sqrt(max(fit.extra_blur**2 - self.resolved_shear**2, 0))
 
     @property
     def predicted(self) -> Real:
@@ -89,7 +92,7 @@ class AngleCheck:
             return self.statistics.predicted(model.angle_error, model.outlier_fraction)
         return self.curve.overall(self.fit)
 
-    def concern(self, estimators: list[str]) -> str | None:
+    def concern(self, estimators: list[str], to_turn: str) -> str | None:
         statistics = self.statistics
         if not statistics.informative:
             return (
@@ -100,7 +103,7 @@ class AngleCheck:
         if statistics.measured[0] < 0:
             return (
                 f"{_quote(statistics, 0)} is negative: the proxy angles lie across the shapes, which ruins "
-                "fao, hybrid and optimal. Change catalogue.offset_deg by 90°, or check catalogue.frame."
+                f"fao, hybrid and optimal. {to_turn}."
             )
         chi2 = ChiSquare(self.fit.chi2, self.curve.points)
         # The scatter of 1 − cos follows its mean, so a few angles that happen to agree understate the error.
@@ -108,19 +111,19 @@ class AngleCheck:
         allowed = 3 * statistics.error * widening + 0.01 * self.predicted
         agrees = np.all(np.abs(statistics.measured - self.predicted) <= allowed)
         if agrees and chi2.probability > FALSE_ALARM and self.untold_lensing < 0.9 * MAX_LENSING:
-            return self._untold_lensing_warning() if "robust" in estimators else None
+            return self._untold_lensing_warning(self.fit) if "robust" in estimators else None
         return self._explain(
             bool(agrees), chi2, needs_angle_errors=not {"robust"} <= set(estimators) <= {"robust", "standard"}
         )
 
-    def _untold_lensing_warning(self) -> str | None:
-        if self.untold_lensing < _UNTOLD_LENSING:
+    def _untold_lensing_warning(self, fit: CurveFit) -> str | None:
+        untold = self._untold(fit)
+        if untold < _UNTOLD_LENSING:
             return None
-        total = math.hypot(self.fit.model.unresolved_shear, self.untold_lensing)
         return (
-            f"The shapes are blurred by {self.untold_lensing:.3f} more than [galaxies] says, so robust takes "
-            f"{17.5 * self.untold_lensing**2:.1%} of the IA for shear. Set galaxies.unresolved_shear = "
-            f"{total:.3f}, or raise galaxies.shape_error."
+            f"The shapes are blurred by {untold:.3f} more than [galaxies] says, so robust takes "
+            f"{17.5 * untold**2:.1%} of the IA for shear. Set galaxies.unresolved_shear = "
+            f"{math.hypot(fit.model.unresolved_shear, untold):.3f}, or raise galaxies.shape_error."
         )
 
     def _explain(self, agrees: bool, chi2: ChiSquare, needs_angle_errors: bool) -> str | None:
@@ -141,15 +144,15 @@ class AngleCheck:
                     "shear. "
                     'Set galaxies.round_angle_error_deg and angle_error_deg to "measure", or use robust.'
                 )
-                return message if needs_angle_errors else None
-        if (missing := math.sqrt(max(blurred.extra_blur**2 - least**2, 0))) > 0.9 * MAX_LENSING:
+                return message if needs_angle_errors else self._untold_lensing_warning(shaped)
+        if (missing := self._untold(blurred)) > 0.9 * MAX_LENSING:
             if model.own_errors.share.shape[1] > 1:
                 cure = f"Add {missing:.3f} in quadrature to the column of shape errors"
             else:
                 cure = f"Raise galaxies.shape_error to about {math.hypot(model.shape_error, missing):.3f}"
             return f"Round galaxies' angles scatter more than lensing explains. {cure}."
         if not needs_angle_errors:
-            return None
+            return self._untold_lensing_warning(blurred)
         if ChiSquare(blurred.chi2, self.curve.points).probability < FALSE_ALARM:
             return (
                 "No angle errors of the model's form give this alignment against |e|: χ² = "

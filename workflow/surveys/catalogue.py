@@ -11,6 +11,7 @@ import xarray as xr
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
 from radiowl.estimators.neighbourhoods import Neighbourhoods
+from radiowl.estimators.robust import Response
 
 from ..errors import Notes
 from ..readers.footprint import band_edges, with_guard_bands
@@ -21,7 +22,7 @@ from ..readers.theory_files import TrueSpectra, read_theory
 from ..settings.config import Config, by_bin
 from .catalogue_galaxies import describe_galaxies
 from .census import take_census
-from .models import check_responses, response_group, with_unresolved_shear
+from .models import response_group, with_unresolved_shear
 from .observation import Compute
 from .real_galaxies import ObservedGalaxies, RotatedGalaxies
 from .sampling import ModelGalaxies
@@ -70,6 +71,8 @@ class RealCatalogue:
     rows: dict[str, Any]
     #: The check of the proxy angles, if there are any.
     proxy: xr.Dataset | None
+    #: `robust`'s mean in each bin.
+    responses: list[Response]
 
     name: ClassVar[str] = "observed"
     needs_scatter: ClassVar[bool] = True
@@ -89,7 +92,8 @@ class RealCatalogue:
         theory = read_theory(config.theory, notes) if sources.settings.compare_theory else None
         if theory and theory.redshifts and not config.has_own_redshifts:
             notes.warn(
-                "[theory] gives no n(z), so its spectra are those of the default one. Set theory.nz_files."
+                "[theory] gives no n(z) for these bins, so its spectra are those of the default one. Set "
+                "theory.nz_files."
             )
         found = take_census(config, sources, notes, compute)
         config, sources = found.config, found.sources
@@ -102,12 +106,10 @@ class RealCatalogue:
         cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
         settings = with_unresolved_shear(by_bin(config.galaxies.model_dump(), sources.bins), theory, cell_ell)
         models, weights, proxy = describe_galaxies(found, settings, notes)
-        further, responses, neighbourhoods = (
-            weigh(found, weights, compute) if weights[0] else Weighed(found.sums[:0], [], [])
+        further, responses, local, neighbourhoods = (
+            weigh(found, weights, compute, notes) if weights[0] else Weighed(found.sums[:0], [], [], [])
         )
         sums = np.concatenate([found.sums, further]) if len(further) else found.sums
-        angles = found.populations["angle"].count.sum(axis=1)
-        check_responses(responses, angles, "Use more sources or fewer bins", notes)
         edges, reported = with_guard_bands(band_edges(config, found.grid), found.grid)
         if theory:
             theory.check_range(edges[reported.start], edges[-1] - 1)
@@ -119,12 +121,12 @@ class RealCatalogue:
             weights=weights,
             input_digests=digests,
             counts=CatalogueCounts(found.populations, neighbourhoods),
-            noise=RotatedGalaxies(responses, sources)
+            noise=RotatedGalaxies(local, sources)
             if sources.settings.noise == "rotations"
             else ModelGalaxies(models),
             has_pixel_window=True,
         )
-        return cls(survey, ObservedGalaxies(responses, sums), theory, notes, found.rows, proxy)
+        return cls(survey, ObservedGalaxies(local, sums), theory, notes, found.rows, proxy, responses)
 
     @property
     def size(self) -> int:
@@ -145,5 +147,5 @@ class RealCatalogue:
         return {"catalogue": self.rows}
 
     def groups(self) -> dict[str, xr.Dataset]:
-        groups = response_group(self.sampler.responses, self.survey.weights)
+        groups = response_group(self.responses, self.survey.weights)
         return groups if self.proxy is None else groups | {"proxy": self.proxy}

@@ -79,7 +79,7 @@ def _concerns(angles: AngleCheck, patches: PatchCheck, found: Findings) -> list[
         concerns = list(patches.concerns(found.sources, estimators))
         if patches.is_turned and abs(patches.rotation.mean) > 1:  # That weakens the alignment too.
             return concerns
-    first = angles.concern(estimators)
+    first = angles.concern(estimators, found.sources.cure_for_crossed_angles)
     return [first, *concerns] if first else concerns
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from radiowl.analytic import galaxies_for_cbb
 from radiowl.arrays import Integer
 from radiowl.errors import InputError
+from radiowl.estimators.neighbourhoods import UNEVEN
 from radiowl.statistics.coupling import Coupling
 
 from ..errors import Notes
@@ -89,9 +90,9 @@ def _warn_of_sparse_cells(survey: Survey, notes: Notes) -> None:
 
 def _warn_of_uneven_information(survey: Survey, notes: Notes) -> None:
     for index in range(len(survey.bins)):
-        if (bias := survey.counts.neighbourhoods(survey, index).unevenness) > 0.005:
+        if (bias := survey.counts.neighbourhoods(survey, index).unevenness) > UNEVEN:
             notes.warn(
                 f"{about_bin(index, len(survey.bins))}The polarised share or the errors change faster than "
                 f"optimal can follow, which biases its spectra by about {bias:.1%}. Cut any region without "
-                "angles with sky.mask, or use robust."
+                "angles with sky.mask. If only the share changes, robust is not affected."
             )

@@ -29,8 +29,8 @@ def with_unresolved_shear(
         return settings
     if theory is None:
         raise InputError(
-            'galaxies.unresolved_shear = "theory" needs a [theory] section. Add one, or give the rms as a '
-            "number."
+            'galaxies.unresolved_shear = "theory" needs a [theory] section, and catalogue.compare_theory '
+            "not false. Add one, or give the rms as a number."
         )
     rms = theory.unresolved_shear(lmax)
     if rms.max() > 0.1:
@@ -66,13 +66,18 @@ def about_bin(index: int, bins: int) -> str:
     return f"Bin {index + 1}: " if bins > 1 else ""
 
 
-def check_responses(responses: list[Response], angles: Real, to_get_more: str, notes: Notes) -> None:
+def check_responses(
+    responses: list[Response],
+    angles: Real,
+    notes: Notes,
+    to_get_more: str = "Raise the area, the density or the polarised fraction",
+    to_turn: str = "Lower the angle errors",
+) -> None:
+    """The default cures are those of a simulation."""
     for index, response in enumerate(responses):
         where, count = about_bin(index, len(responses)), angles[index]
         try:
-            message = response_warning(
-                response, count, to_get_more, "Change catalogue.offset_deg by 90°, or check catalogue.frame"
-            )
+            message = response_warning(response, count, to_get_more, to_turn)
         except InputError as error:
             raise InputError(f"{where}{error}") from None
         if message:

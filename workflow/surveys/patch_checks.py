@@ -16,6 +16,7 @@ from radiowl.galaxies.consistency import (
     Rotation,
     compare_samples,
     measure_rotation,
+    misalignment_spread,
 )
 from radiowl.galaxies.model import GalaxyModel
 
@@ -24,6 +25,8 @@ from .census import Findings
 
 #: The significance that has a chance of `FALSE_ALARM`.
 _SIGMAS = 3.3
+#: Past this spread of the misalignment, one error for the whole field biases IA power by about 0.5%.
+_UNEVEN_ERRORS = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class PatchCheck:
 
     rotation: Rotation
     agreement: Agreement
+    #: See `misalignment_spread`.
+    spread: float
 
     @classmethod
     def of(cls, found: Findings, index: int, patch: Integer, model: GalaxyModel) -> Self:
@@ -46,6 +51,7 @@ class PatchCheck:
         return cls(
             measure_rotation(patch, angle, found.proxies(index), turn, turn2, pooled[ALONG], model),
             compare_samples(patch, (angle, without), (pooled[POWER], pooled[POWER_WITHOUT])),
+            misalignment_spread(patch, angle, found.populations["angle"].count[index], turn2),
         )
 
     @property
@@ -69,6 +75,14 @@ class PatchCheck:
                 f"The turn of the proxy angles varies across the field: χ² = {rotation.chi2.value:.0f} for "
                 f"{rotation.chi2.freedom} degrees of freedom. Faraday rotation does that. Derotate with "
                 "catalogue.columns.rm, or cut the patches of the report's map with sky.mask."
+            )
+        has_own_errors = bool({"angle_error", "shape_error"} & set(sources.columns[0]))
+        immune = ("standard", "robust", "optimal") if has_own_errors else ("standard", "robust")
+        if self.spread > _UNEVEN_ERRORS and (biased := [name for name in estimators if name not in immune]):
+            yield (
+                "The errors vary across the field: the variance of the misalignment does by "
+                f"{self.spread:.0%}. That biases the spectra of {' and '.join(biased)}. Use robust, or "
+                "optimal with each source's own errors in catalogue.columns."
             )
         if agreement.chi2.probability < FALSE_ALARM / 2 or abs(agreement.sigmas) > _SIGMAS + 0.2:
             cure = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key
-from radiowl.estimators.robust import Response
+from radiowl.estimators.neighbourhoods import Neighbourhoods
 from radiowl.estimators.weighing import IA_SCORE, PHI, SHEAR_SCORE, TURNING, Weights
 from radiowl.galaxies.sums import FIVE_SUMS
 from radiowl.galaxies.turning import add_turned
@@ -28,7 +28,7 @@ class _SummedAtOnce:
     """For samplers that make all their sums in `begin`, with shape (realisation, bin, sum, cell)."""
 
     #: `robust`'s in each bin, which turning the galaxies leaves as it is.
-    responses: list[Response]
+    responses: list[Neighbourhoods]
 
     feels_signal: ClassVar[bool] = False
     keeps_self_pairs: ClassVar[bool] = True
@@ -43,9 +43,7 @@ class _SummedAtOnce:
         return begun[:, block.bin_index, _E_ALL, block.cells]
 
     def robust_shear(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
-        return np.asarray(
-            begun[:, block.bin_index, _PHI] * np.float32(1 / self.responses[block.bin_index].value)
-        )
+        return np.asarray(begun[:, block.bin_index, _PHI] * self.responses[block.bin_index].inverse_response)
 
     def scores(
         self, survey: Survey, begun: Complex, block: Block, with_angle: Complex, e_all: Complex

@@ -148,7 +148,7 @@ class Simulation:
         galaxies = SimulatedGalaxies.of(config, theory, int(edges[-1]) - 1)
         angles = counts.mean("angle") * len(pixel)
         responses = galaxies.responses(angles)
-        check_responses(responses, angles, "Raise the area, the density or the polarised fraction", notes)
+        check_responses(responses, angles, notes)
         # A wrong model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
         # itself, as a catalogue's rotations would.
         is_assumed = bool(config.assumed_galaxies)

@@ -63,8 +63,20 @@ def test_the_likelihood_peaks_at_the_fit_with_its_chi_square_and_curvature(path,
     )
     assert like() == pytest.approx(like(**TRUTH))
     assert like(omega_m=-0.1) == like(omega_m=0.04) == -np.inf
+    assert like(omega_m=0.1, sigma_8=0.4, h=0.5, n_s=0.7) == -np.inf  # halofit has no solution
     with pytest.raises(InputError, match="Did you mean S8"):
         like(s8=0.8)
+
+
+def test_a_prior_pulls_a_linear_fit_by_its_share_of_the_weight(path):
+    """The amplitude of the alignments is measured well enough that its fit is linear."""
+    tree, free = open_suite(path), {"fit.parameters": ["S8"], "fit.ia_parameters": ["ia_amplitude"]}
+    pick = {"estimator": "hybrid_linear", "analysis": "joint", "parameter": "ia_amplitude"}
+    plain = fit(tree, free).sel(pick)
+    value, error = plain["value"].item(), plain["error"].item()
+    prior = {"fit.priors.ia_amplitude": 5 * error, "assumed.theory.ia_amplitude": value + 2 * error}
+    pulled = fit(tree, free | prior).sel(pick)["value"].item()
+    assert (pulled - value) / error == pytest.approx(2 / 26, abs=0.01)
 
 
 def test_the_models_band_powers_are_the_stores_own_theory(path):
@@ -81,7 +93,10 @@ def test_the_command_fits_with_changes_and_refuses_what_is_fixed(command, path, 
     assert (status, "χ²/dof" in output, "/14" in output) == (0, True, True), (
         output
     )  # 3 pairs in 5 bands, less 1
-    assert list(pd.read_csv("out.csv")) == ["estimator", "analysis", "parameter", "value", "error", "shift"]
+    assert list(pd.read_csv("out.csv")) == [
+        *("estimator", "analysis", "parameter", "value", "error", "shift"),
+        *("shift_error", "chi2", "freedom", "constrained"),
+    ]
     assert command("fit", path, *only_s8, "-o", "out.html")[0] == 0
     status, output = command("fit", path, "--set", "theory.h=0.6")
     assert (status, "is fixed by the store" in output) == (2, True)
@@ -135,6 +150,12 @@ def test_a_catalogue_needs_its_own_redshifts_and_then_gives_its_amplitude(comman
     print(f"σ₈ = {found['value']:.3f} ± {found['error']:.3f}, χ² = {found['chi2']:.1f}")
     assert abs(found["value"] - 0.9) < 3 * found["error"] < 0.05
     assert np.isnan(found["shift"])
+
+
+def test_labelled_bins_have_no_redshifts_of_their_own_until_they_have_edges():
+    labelled = {"catalogue.columns.bin": "tomo", "theory.nz.z0": 0.8}
+    assert not load_config("catalogue", labelled).has_own_redshifts
+    assert load_config("catalogue", labelled | {"theory.bin_edges": [0, 0.5, 1, 3]}).has_own_redshifts
 
 
 def cobaya_input(path):

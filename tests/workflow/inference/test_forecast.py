@@ -120,6 +120,7 @@ def test_the_command_writes_a_table_a_csv_and_a_page(command, tmp_path):
         "value",
         "error",
         "shift",
+        "constrained",
     ]
     assert len(table) == 2 * 2 * 4 * (2 + 4)
     assert table.notna().all(axis=None)
@@ -267,3 +268,29 @@ def test_a_wrong_angle_error_shifts_forecast_and_fit_alike_and_spares_robust(tmp
     assert np.all(abs(table.loc["robust", "fit"]) < 3 * table.loc["robust", "its error"])
     assert np.all(abs(table.loc["robust", "forecast"]) < 0.1)
     assert table.loc[("optimal", "shear", "S8"), "fit"] < -0.5
+
+
+@pytest.mark.parametrize(
+    ("changes", "vary", "message"),
+    [
+        ({}, {"theory.photo_z_error": [0.05, 0.3]}, "no effect beside theory.nz_files"),
+        ({"assumed.theory.photo_z_error": 0.3}, {}, "no effect on an n.z. that comes from nz_files"),
+        ({"assumed.theory.nz.z0": 0.5}, {}, "would replace theory.nz_files"),
+        ({"spectra.edges": [10, 60, 128]}, {"spectra.lmax": [80, 128]}, "no effect beside spectra.edges"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_a_key_that_would_change_nothing_is_refused(tmp_path, changes, vary, message):
+    z = np.linspace(0, 3, 61)
+    np.savetxt(tmp_path / "nz.txt", np.c_[z, z**2 * np.exp(-2 * z)])
+    config = load_config("ska1", {"sky.nside": 64, "theory.nz_files": [tmp_path / "nz.txt"]} | changes)
+    with pytest.raises(InputError, match=message):
+        forecast(config, vary)
+
+
+def test_a_belief_that_changes_nothing_warns():
+    with pytest.warns(RadiowlWarning, match="so the true one is believed"):
+        load_config("ska-mid", ["assumed.galaxies.round_angle_error_deg=none"])
+    changes = SMALL | {"assumed.theory.ia_eta": 1, "monte_carlo.estimators": ["standard"]}
+    with pytest.warns(RadiowlWarning, match="assumed.theory.ia_eta has no effect"):
+        forecast(load_config("ska1", changes))

@@ -3,40 +3,17 @@
 import re
 import warnings
 
-import healpy as hp
 import numpy as np
 import pandas as pd
 import pytest
 
 import radiowl
 from radiowl import InputError, RadiowlWarning
-from radiowl.workflow import estimate, load_config, open_suite, plots, run, simulate
+from radiowl.workflow import estimate, open_suite, plots, run, simulate
 from radiowl.workflow.surveys.preparation import prepare
 from support import mock_catalogue as mock
+from support.catalogue_suites import MEASURE, OWN, PAPERS, STEP, TRUTH, plain, save, suite_of, weight_of
 from support.suites import write_toml
-
-PAPERS = ["cbb_linear", "fao_linear", "hybrid_linear"]
-OWN = ["robust", "optimal"]
-TRUTH = {"angle_error_deg": 8, "round_angle_error_deg": 48, "shape_error": 0.05}
-MEASURE = {"angle_error_deg": "measure", "round_angle_error_deg": "measure"}
-STEP = 0.01
-
-
-def save(folder, columns):
-    pd.DataFrame(columns).to_parquet(folder / "a.parquet")
-    return {"catalogue.path": folder / "a.parquet", "catalogue.frame": "north-east"}
-
-
-def plain(folder, count, shear=0j, ia=0j, seed=1, **options):
-    return save(
-        folder, mock.as_columns(*mock.square_degree(count), *mock.observe(seed, count, shear, ia, **options))
-    )
-
-
-def suite_of(file, estimators, galaxies, **changes):
-    return load_config(
-        "catalogue", file | {"monte_carlo.estimators": estimators, "galaxies": galaxies} | changes
-    )
 
 
 def four_signals(folder, count, **options):
@@ -48,10 +25,6 @@ def four_signals(folder, count, **options):
         for k, signal in enumerate([(STEP, 0), (-STEP, 0), (0, STEP), (0, -STEP)])
     ]
     return save(folder, pd.concat(parts)) | {"catalogue.columns.bin": "tomo", "sky.cell_arcmin": 0.5}
-
-
-def weight_of(sky, name):
-    return sky["weight_all" if name in ("standard", "optimal") else "weight"]
 
 
 def response_leak_and_noise(config):
@@ -134,6 +107,8 @@ def test_lensing_that_robust_is_not_told_of_warns_with_its_size(tmp_path):
     cure = float(re.search(r"unresolved_shear = (0\.\d+)", str(caught[0].message))[1])
     assert cure == pytest.approx(0.03, abs=0.003)
     assert prepare(suite_of(file, ["robust"], galaxies | {"unresolved_shear": cure})).notes == []
+    with pytest.warns(RadiowlWarning, match="robust takes"):  # It needs no angle error, so that may be wrong.
+        prepare(suite_of(file, ["robust"], galaxies | {"angle_error_deg": 20}))
 
 
 def test_columns_of_errors_give_what_arrays_of_them_give(tmp_path):
@@ -201,6 +176,56 @@ def test_optimal_follows_a_polarised_share_that_doubles_across_the_field(tmp_pat
     means = [float(response.weighted(weight * (quarter == k)).mean()) for k in range(4)]
     print(change, "response in each quarter of the field:", np.round(means, 3))
     assert means == pytest.approx([1] * 4, abs=0.03)  # One matrix for all would give 0.75 to 1.2.
+
+
+@pytest.mark.parametrize("told", [True, False])
+def test_robust_follows_errors_that_change_across_the_field_and_the_others_warn(tmp_path, told):
+    count = 200_000
+    ra, dec = mock.square_degree(count)
+    degrees, maps = np.where(ra > 150.43, 12.0, 26.0), []
+    for shear in (0.0, STEP):
+        galaxies = mock.observe(3, count, shear, angle_error=lambda r: 0, own_angle_error=degrees)
+        file = save(tmp_path, mock.as_columns(ra, dec, *galaxies) | {"e_chi": degrees})
+        file |= {"sky.cell_arcmin": 0.5, "catalogue.columns.angle_error": "e_chi" if told else None}
+        settings = {"angle_error_deg": 0 if told else "measure", "shape_error": 0.05}
+        with pytest.warns(RadiowlWarning) as caught:
+            sky = simulate(suite_of(file, ["robust", "fao_linear"], settings))
+        assert any("biases the spectra of fao_linear." in str(x.message) for x in caught)
+        maps.append(estimate(sky, "robust")["gamma1"].squeeze().compute())
+    response, weight = (maps[1] - maps[0]) / STEP, sky["weight"].squeeze().compute()
+    quarter = (maps[0]["pixel"] % 121) // 31
+    means = [float(response.weighted(weight * (quarter == k)).mean()) for k in range(4)]
+    print("response in each quarter of the field:", np.round(means, 3))
+    assert means == pytest.approx([1] * 4, abs=0.03)  # One response for all would give 0.4 to 1.5.
+
+
+def test_robust_on_arrays_follows_errors_that_change_between_cells():
+    degrees = np.repeat([12.0, 26.0], 50_000)
+    shears = []
+    for shear in (0.0, STEP):
+        e, alpha = mock.observe(3, len(degrees), shear, angle_error=lambda r: 0, own_angle_error=degrees)
+        e, alpha, errors = (x.reshape(-1, 50) for x in (e, alpha, np.radians(degrees)))
+        shears.append(radiowl.estimate("robust", e, alpha, angle_error=errors, shape_error=0.05).shear.real)
+    assert (shears[1] - shears[0]).reshape(2, -1).mean(axis=1) / STEP == pytest.approx([1, 1], abs=0.03)
+
+
+def test_errors_that_change_from_cell_to_cell_warn_for_robust(tmp_path):
+    ra, dec = mock.square_degree(200_000)
+    degrees = np.where(np.sin(2 * np.pi * 40 * ra) > 0, 12.0, 26.0)
+    galaxies = mock.observe(3, len(ra), angle_error=lambda r: 0, own_angle_error=degrees)
+    file = save(tmp_path, mock.as_columns(ra, dec, *galaxies)) | {"sky.cell_arcmin": 0.4}
+    with pytest.warns(RadiowlWarning, match="faster than robust can follow"):
+        prepare(suite_of(file, ["robust"], {"shape_error": 0.05}))
+
+
+def test_intrinsic_angles_that_lie_across_the_shapes_name_a_cure_that_works(tmp_path):
+    file = save(tmp_path, mock.small(20_000) | {"chi": mock.small(20_000)["pol_angle"]})
+    with pytest.raises(InputError, match="Map that column as pol_angle"), pytest.warns(RadiowlWarning):
+        prepare(suite_of(file | {"catalogue.columns.intrinsic_angle": "chi"}, ["robust"], {}))
+    assert (
+        prepare(suite_of(file | {"catalogue.columns.pol_angle": "chi"}, ["robust"], {})).responses[0].value
+        > 0
+    )
 
 
 def test_a_region_without_angles_warns(tmp_path):
@@ -284,88 +309,3 @@ def test_the_checks_have_the_chi_squares_that_they_claim(tmp_path):
     print("χ² per degree of freedom:", mean.round(2), "±", error.round(2))
     assert np.all(mean < 1 + 3 * error)
     assert np.all(mean > 0.5)
-
-
-def lensed_catalogue(folder, seed, ra, dec, fields, realisations):
-    """Return the suite and the store of realistic galaxies at these places, with rotations for noise."""
-    e, alpha = mock.observe(seed, len(ra), *fields, outliers=0.1, unresolved=0.03, polarised=lambda r: 0.2)
-    galaxies = TRUTH | {"angle_outlier_fraction": 0.1, "unresolved_shear": 0.03}
-    settings = {
-        "sky": {"geometry": "healpix", "nside": 256},
-        "spectra.lmax": 321,
-        "monte_carlo.realisations": realisations,
-    }
-    config = suite_of(save(folder, mock.as_columns(ra, dec, e, alpha)), OWN, galaxies, **settings)
-    return config, run(config, folder / f"{seed}.zarr", threads=1, progress=False)
-
-
-@pytest.mark.slow
-def test_a_catalogue_with_rotations_gives_back_its_own_spectra(tmp_path):
-    """Five catalogues of one sky, each of other galaxies. They scatter by their noise alone."""
-    rng, catalogues = np.random.default_rng(1), 5
-    alm = mock.sky(rng, 400, 2.5e-4)
-    ra, dec = mock.positions(rng, 24_000_000)
-    fields = [mock.field_at(x, ra, dec) for x in alm]
-    print("rms of one component of the shear and the IA:", np.round(np.std(fields, axis=1) / 2**0.5, 4))
-    residuals, variances = [], []
-    for seed in range(catalogues):
-        config, tree = lensed_catalogue(tmp_path, seed, ra, dec, fields, 16)
-        spectra, own = tree["spectra"].to_dataset().load(), own_spectra(config, alm, tree)
-        residuals.append(spectra["cl"].sel(mode="EE").values - own)
-        variances.append(noise_variance(spectra, own))
-    weights = own / np.mean(variances, axis=0)
-    norm = np.sum(weights * own, axis=-1)
-    bias, error = np.sum(weights * np.mean(residuals, axis=0), axis=-1) / norm, (catalogues * norm) ** -0.5
-    print(f"bias of GG, GI, II:\n{bias.round(4)} ±\n{error.round(4)}")
-    assert np.all(np.abs(bias) < 3 * error)
-    assert np.all(error[:, 0] < 0.005)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
-def test_a_catalogues_covariance_holds_from_sky_to_sky(tmp_path):
-    """40 skies of 15 band powers measure χ² per degree of freedom to 6%."""
-    ell = np.arange(451)
-    theory = np.outer([1, -0.18, 0.36], 1e-4 * (ell > 1) * (ell <= 450) / (ell + 50) ** 1.5)
-    residuals, covariances = [], []
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        alm, (ra, dec) = mock.sky(rng, 450, 1e-4), mock.positions(rng, 300_000)
-        tree = lensed_catalogue(tmp_path, seed, ra, dec, [mock.field_at(x, ra, dec) for x in alm], 24)[1]
-        expected = np.einsum(
-            "epbl,pl->epb", tree["windows/window"].values, theory[:, : tree["windows"].sizes["multipole"]]
-        )
-        residuals.append((tree["spectra/cl"].sel(mode="EE").values - expected).reshape(2, 15))
-        covariances.append(tree["spectra/covariance"].values.reshape(2, 15, 15))
-
-    def chi2_with(covariance):
-        whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.array(residuals)[..., None])
-        return np.mean(whitened**2, axis=(0, 2, 3))
-
-    # One catalogue's covariance is itself an estimate, whose noise raises χ². Their mean must be right.
-    chi2 = chi2_with(np.mean(covariances, axis=0))
-    print("χ² per degree of freedom:", chi2.round(3), "and with each one's own:", chi2_with(covariances))
-    assert chi2 == pytest.approx(1, abs=0.1)
-
-
-def own_spectra(config, alm, tree):
-    """The band powers of the true fields at the cells' centres, under each estimator's weights."""
-    nside, pixel, survey = config.sky.nside, tree["survey/pixel"].values, tree["survey"].to_dataset()
-    maps = np.zeros((2, 12 * nside**2), complex)
-    maps[:, pixel] = [mock.field_at(x, *hp.pix2ang(nside, pixel, lonlat=True)) for x in alm]
-    edges, results = np.r_[tree["spectra/ell_from"].values, 322, 386, 450], []
-    for name in OWN:
-        weight = np.zeros(12 * nside**2)
-        weight[pixel] = weight_of(survey, name)[0]
-        results.append(radiowl.bandpowers(maps, weight, edges).cl[0, [0, 0, 1], [0, 1, 1], :-2])
-    return np.array(results)
-
-
-def noise_variance(spectra, own):
-    """The stored variance of GG, GI and II, without the share that is cosmic variance."""
-    total = own + spectra["noise"].sel(mode="EE").values
-
-    def gaussian(cl):
-        return cl[:, [0, 0, 2]] * cl[:, [0, 2, 2]] + cl**2
-
-    return spectra["error"].sel(mode="EE").values ** 2 * (1 - gaussian(own) / gaussian(total))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Complex, Real
+from ..jit import compiled
 
 
 class CellSums(NamedTuple):
@@ -45,3 +46,10 @@ def sum_galaxies(e_obs: Complex, alpha_int: Real, weights: Real) -> CellSums:
 
     e_mean, p_mean, p2, conj_e_p2, o_mean = (mean(x, with_angle) for x in (e, p, p * p, e.conj() * p * p, o))
     return CellSums(e_mean, p_mean, p2, conj_e_p2, o_mean, mean(e, weights))
+
+
+@compiled
+def split_complex(values: Complex, real: Real, imaginary: Real) -> None:
+    """NumPy copies the two parts in two passes, and vectorises neither."""
+    for i in range(len(values)):
+        real[i], imaginary[i] = values[i].real, values[i].imag

@@ -15,7 +15,7 @@ from radiowl.arrays import Boolean, Integer, Real
 from radiowl.draws import Stream
 
 from ..stages.estimate import estimate
-from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, select
+from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, rechunked, select
 from ..stages.labels import FIELDS, MAP_DIMS
 from ..stages.simulate import lazy_sky, signal_node, true_fields
 from ..stages.spectra import spectra
@@ -76,7 +76,9 @@ def realise(
     if suite.added:
         maps = _with_added_fields(survey, suite, maps)
 
-    wanted: dict[str, Any] = {"unstable": maps["unstable"].data.sum(axis=(2, 3)), "truth": {}}
+    flags = {"flags": rechunked(maps["unstable"].variable, cell=-1)}
+    unstable = each_block(_count_flags, flags, ("realisation", "estimator", "bin"), np.int64)
+    wanted: dict[str, Any] = {"unstable": unstable.data, "truth": {}}
     if survey.config.monte_carlo.realisations:
         wanted["cl"] = spectra(maps)["cl"].data
         if suite.signal is not None:
@@ -95,7 +97,14 @@ def realise(
     cl = results.get("cl", np.zeros((len(numbers), len(suite.estimators), 0, 0, 0)))
     no_signal = np.zeros_like(cl[:, 0])
     truth = [results["truth"].get(survey.sample_of(name), no_signal) for name in suite.estimators]
-    return Batch(cl, np.stack(truth, axis=1), results["unstable"])
+    return Batch(cl, np.stack(truth, axis=1), results["unstable"].sum(axis=2))
+
+
+def _count_flags(flags: Boolean) -> Integer:
+    """Along the cells. NumPy counts a whole row many times faster than it sums along an axis."""
+    return np.reshape(
+        [np.count_nonzero(flags[row]) for row in np.ndindex(flags.shape[:-1])], flags.shape[:-1]
+    )
 
 
 def _with_added_fields(survey: Survey, suite: Suite, maps: xr.Dataset) -> xr.Dataset:

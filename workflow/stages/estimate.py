@@ -9,7 +9,7 @@ import xarray as xr
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, look_up
-from radiowl.galaxies.sums import FIVE_SUMS, CellSums
+from radiowl.galaxies.sums import FIVE_SUMS, CellSums, split_complex
 
 from ..surveys.survey import Survey
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
@@ -95,7 +95,7 @@ def _apply_estimators(
         for estimator, name in enumerate(names):
             result = ESTIMATORS[name].formula(means, survey.models[bins[0]], True)
             place = realisation, estimator, 0, part
-            gamma1[place], gamma2[place] = result.shear.real, result.shear.imag
-            ia1[place], ia2[place] = result.ia.real, result.ia.imag
+            split_complex(result.shear, gamma1[place], gamma2[place])
+            split_complex(result.ia, ia1[place], ia2[place])
             unstable[place] = result.unstable
     return gamma1, gamma2, ia1, ia2, unstable

@@ -74,6 +74,7 @@ def ring_groups(nside: int, pixel: Integer, lmax: int, mmax: int) -> tuple[Latit
     firsts: Integer = np.asarray(np.searchsorted(pixel, np.append(starts, 12 * nside**2)))
     used = np.flatnonzero(np.diff(firsts))
     latitudes, groups = Latitudes.of(table["theta"][used], lmax), []
+    in_order = np.arange(_RINGS_AT_ONCE * 4 * nside, dtype=np.uint32)  # Groups of whole rings share it.
     for start in range(0, len(used), _RINGS_AT_ONCE):
         part = slice(start, start + _RINGS_AT_ONCE)
         own = used[part]
@@ -82,7 +83,10 @@ def ring_groups(nside: int, pixel: Integer, lmax: int, mmax: int) -> tuple[Latit
         orders = 1 + min(mmax, int(highest_order((lmax + 1) * np.sin(table["theta"][own]).max())))
         spans, matrices = latitudes.interpolation(part)
         rings = _Rings(bounds, table["phi0"][own], orders, spans, matrices, matrices.mT.copy())
-        groups.append(RingGroup(cells, place.astype(np.uint32), rings))
+        is_whole = len(place) == bounds[-1]
+        groups.append(
+            RingGroup(cells, in_order[: len(place)] if is_whole else place.astype(np.uint32), rings)
+        )
     return latitudes, groups
 
 

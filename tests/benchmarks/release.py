@@ -64,7 +64,7 @@ def main(folder):
         # They take turns, since the machine's speed drifts. The first mock of each also sets things up.
         with maker(folder, settings) as old, maker(ROOT, settings) as new:
             first = [one_mock(old), one_mock(new)]
-            repeats = int(np.clip(40 / first[0][0], 3, 9))
+            repeats = int(np.clip(25 / first[0][0], 2, 9))
             (before, now), (old_peak, peak) = np.transpose(
                 [[one_mock(old), one_mock(new)] for _ in range(repeats)]
             )

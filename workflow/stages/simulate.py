@@ -100,7 +100,7 @@ def lazy_sky(
     """The Dataset that `simulate` describes, for any galaxies and any signal."""
     numbers = chunked("realisation", realisations, batch_size)
     bins = chunked("bin", range(len(survey.bins)), 1)
-    cells = xr.Variable("cell", da.arange(survey.cells, chunks=cell_chunk or -1))
+    cells = xr.Variable("cell", da.arange(survey.cells, chunks=cell_chunk or -1, dtype=np.int32))
     fields = rechunked(true_fields(survey, roots, stream, numbers), cell=cell_chunk or -1)
     shared = {
         "survey": survey_node(survey),

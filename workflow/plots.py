@@ -5,6 +5,7 @@
 """
 
 from .outputs.check_plots import alignment, rotation
+from .outputs.distribution_plots import one_point
 from .outputs.map_plots import maps
 from .outputs.parameter_plots import contours, curves
 from .outputs.spectrum_plots import b_modes, convergence, noise_levels, residuals, triangle
@@ -17,6 +18,7 @@ __all__ = [
     "curves",
     "maps",
     "noise_levels",
+    "one_point",
     "residuals",
     "rotation",
     "triangle",

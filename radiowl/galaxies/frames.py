@@ -13,6 +13,16 @@ _SIGNS = {"north-east": (1, -1), "north-west": (1, 1), "west-north": (-1, 1), "e
 _LIGHT_SPEED = 299_792_458.0
 
 
+def signs_to_north_west(frame: Frame) -> Real:
+    """For the two components."""
+    return np.array(_SIGNS[frame], np.float32)
+
+
+def mirror_frames(frame: Frame) -> list[str]:
+    """The two whose angles run the other way round."""
+    return [name for name, signs in _SIGNS.items() if np.prod(signs) != np.prod(_SIGNS[frame])]
+
+
 def from_components(e1: Real, e2: Real, frame: Frame) -> Complex:
     e = np.empty(len(e1), np.complex64)
     e.real, e.imag = _SIGNS[frame][0] * e1, _SIGNS[frame][1] * e2

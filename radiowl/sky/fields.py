@@ -1,11 +1,14 @@
 """Correlated Gaussian fields G1…Gn, I1…In, and the matrices of spectra that describe them."""
 
+from dataclasses import dataclass
+from typing import Any, Protocol
+
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar, normal_pair, philox
 from ..jit import compiled
-from .geometry import Modes
+from .geometry import FieldCost, Geometry, Modes
 
 _BLOCK = 256
 
@@ -42,6 +45,48 @@ def positive_power(matrices: Real, power: float = 1.0) -> Real:
     """
     values, vectors = np.linalg.eigh(matrices)
     return np.asarray((vectors * np.maximum(values, 0)[..., None, :] ** power) @ np.swapaxes(vectors, -1, -2))
+
+
+class TrueFields(Protocol):
+    """Where realisations' shear and IA come from. One is begun as a whole, and finished bin by bin."""
+
+    def begin(self, geometry: Geometry, key: Key) -> Any: ...
+
+    def finish(self, geometry: Geometry, begun: Any, bin_index: int, out: Real) -> None:
+        """Write one bin's maps, over (shear or IA, component, cell)."""
+
+    def cost(self, geometry: Geometry) -> FieldCost:
+        """Of one realisation."""
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianFields:
+    """Implements `TrueFields`."""
+
+    #: Square roots of the spectra: (ℓ, field, field).
+    roots: Real
+
+    def begin(self, geometry: Geometry, key: Key) -> Any:
+        fields = self.roots.shape[-1]
+        coefficients = np.empty((fields, len(geometry.modes.ell)), np.complex64)
+        draw_coefficients(geometry.modes, self.roots, key, coefficients)
+        return geometry.transforms.begin_synthesis(coefficients, synthesis_order(fields // 2))
+
+    def finish(self, geometry: Geometry, begun: Any, bin_index: int, out: Real) -> None:
+        geometry.transforms.finish_synthesis(begun, 2 * bin_index, out)
+
+    def cost(self, geometry: Geometry) -> FieldCost:
+        return FieldCost()
+
+
+def gaussian_fields(cl: Real) -> GaussianFields:
+    """With these spectra, over (ℓ, field, field)."""
+    return GaussianFields(positive_power(cl, 0.5))
+
+
+def synthesis_order(bins: int) -> Integer:
+    """The places of G1, I1, G2, I2, …, so that each bin's maps are neighbours."""
+    return np.arange(2 * bins).reshape(2, bins).T.ravel()
 
 
 def draw_coefficients(modes: Modes, roots: Real, key: Key, out: Complex) -> None:

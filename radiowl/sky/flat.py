@@ -14,7 +14,9 @@ import scipy.fft
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
+from .coordinates import colatitudes_and_longitudes
 from .geometry import Modes, TransformCost, window_from_pairs
+from .surroundings import BoxGrid
 from .transforms import OneByOne
 
 
@@ -34,7 +36,7 @@ def project(ra: Real, dec: Real, centre: tuple[float, float]) -> tuple[Real, Rea
     return (cos0 * sin_d - sin0 * cos_d * cos_a) * inverse, -cos_d * sin_a * inverse, turn**2
 
 
-def deproject(north: Real, west: Real, centre: tuple[float, float]) -> tuple[Real, Real]:
+def deproject(north: Real, west: Real, centre: tuple[float, float] | tuple[Real, Real]) -> tuple[Real, Real]:
     """The inverse of `project`."""
     sin0, cos0 = np.sin(np.radians(centre[1])), np.cos(np.radians(centre[1]))
     x, z = cos0 - north * sin0, sin0 + north * cos0
@@ -181,7 +183,14 @@ class Flat:
 
     def synthesise(self, coefficients: Complex, out: Real) -> None:
         spin = self._layout.spin * (1 / self._box_side)
-        image = self._backward(coefficients * spin, coefficients.conj() * spin, slice(None), self.shape)
+        self._write_cells(coefficients * spin, coefficients.conj() * spin, out)
+
+    def sum_waves(self, plus: Complex, minus: Complex, out: Real) -> None:
+        """Write the map whose γ₁ + iγ₂ has these coefficients at each mode's k and −k."""
+        self._write_cells(plus / self._box_side, minus / self._box_side, out)
+
+    def _write_cells(self, plus: Complex, minus: Complex, out: Real) -> None:
+        image = self._backward(plus, minus, slice(None), self.shape)
         cells = image.ravel() if len(self.pixel) == self.grid_size else image.ravel()[self.pixel]
         out[0], out[1] = cells.real, cells.imag
 
@@ -194,6 +203,22 @@ class Flat:
     @property
     def transforms(self) -> OneByOne:
         return OneByOne(self)
+
+    @cached_property
+    def surroundings(self) -> BoxGrid:
+        return BoxGrid(self._box, self.cell, int(self.edges[-1]) - 1, self.modes)
+
+    def from_harmonics(self, alm: Complex, out: Real) -> None:
+        ra, dec = self.positions()
+        first, second = ducc0.sht.synthesis_general(
+            alm=alm,
+            spin=2,
+            lmax=int(self.edges[-1]) - 1,
+            loc=colatitudes_and_longitudes(ra, dec),
+            epsilon=1e-5,
+        )
+        shear = (first + 1j * second) * self.locate(ra, dec)[1]
+        out[0], out[1] = shear.real, shear.imag
 
     def correlate(self, weights: Real) -> Complex:
         return np.asarray(scipy.fft.rfft2(self._image(weights.astype(float)), self._box))

@@ -33,6 +33,50 @@ class TransformCost(NamedTuple):
     held_bytes: float
 
 
+class FieldCost(NamedTuple):
+    """Roughly what true fields take beyond Gaussian ones."""
+
+    seconds: float = 0
+    held_bytes: float = 0
+
+
+class Surroundings(Protocol):
+    """A grid on and around a footprint, for scalar fields that end at the same multipole as its modes."""
+
+    @property
+    def modes(self) -> Modes:
+        """Those that reach the grid, in no order of bands. Their labels are the footprint's."""
+
+    @property
+    def seen(self) -> Integer:
+        """The places among those of the footprint's modes."""
+
+    @property
+    def shear_factor(self) -> Real:
+        """The shear's E mode over the convergence, at each ℓ."""
+
+    @property
+    def mode_counts(self) -> Real:
+        """At each ℓ, on the whole sphere or box."""
+
+    def synthesise(self, coefficients: Complex) -> Real:
+        """From its own modes, whose mean square modulus is C_ℓ, to the grid."""
+
+    def analyse(self, field: Real) -> Complex:
+        """From the grid to the footprint's modes."""
+
+    def correlation(self, cl: Real) -> Real:
+        """The correlation function, at separations of its own choice."""
+
+    def spectrum(self, correlation: Real) -> Real:
+        """The inverse of `correlation`."""
+
+    def variance(self, cl: Real) -> float: ...
+
+    def cost(self) -> FieldCost:
+        """Of one synthesis and one analysis."""
+
+
 class Transforms(Protocol):
     """Transforms of many maps, in two halves: one for each bin's maps, and one for all bins' at once."""
 
@@ -105,6 +149,12 @@ class Geometry(Protocol):
     @property
     def transforms(self) -> Transforms:
         """The fastest way to do those two for many maps in float32."""
+
+    @property
+    def surroundings(self) -> Surroundings: ...
+
+    def from_harmonics(self, alm: Complex, out: Real) -> None:
+        """Write the map of any E and B on the sphere, stored by m and then ℓ, up to the last band's end."""
 
     def correlate(self, weights: Real) -> Complex:
         """Transform one weight map, for `coupling`."""

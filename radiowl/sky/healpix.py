@@ -14,6 +14,7 @@ from .latitudes import Latitudes
 from .pixels import ring_pixels
 from .recurrence import highest_order
 from .rings import RingTransform, order_limit, ring_table
+from .surroundings import GaussRings
 from .transforms import Together
 from .wigner import band_coupling
 
@@ -127,6 +128,13 @@ class Healpix:
         lowest = np.searchsorted(limit, np.arange(limit[-1] + 1))  # ℓ for each m
         counts = np.maximum(self.edges[:, None] - np.maximum(np.r_[2, self.edges[:-1]][:, None], lowest), 0)
         return Together(self.nside, self.pixel, self.edges, counts)
+
+    @cached_property
+    def surroundings(self) -> GaussRings:
+        return GaussRings(self._latitudes(), self._lmax, self._layout[1])
+
+    def from_harmonics(self, alm: Complex, out: Real) -> None:
+        self._rings.synthesis(np.ascontiguousarray(alm[:, : self._rings.size]), out)
 
     def correlate(self, weights: Real) -> Complex:
         # Cells count as points, so the coupling is exact only if this goes past 3 nside when it must.

@@ -57,23 +57,28 @@ def at_every_multipole(ell: Real, cl: Real, lmax: int) -> Real:
     spline = CubicSpline(np.log(ell[used]), cl[used] * ell[used, None, None])
     result = np.zeros((lmax + 1, *cl.shape[1:]))
     result[wanted] = spline(np.log(wanted)) / wanted[:, None, None]
-    # Rounding can leave a tiny negative eigenvalue. Correlations keep weak fields' own precision.
-    scale = _pair_scale(result)
-    return np.asarray(positive_power(result / np.where(scale > 0, scale, 1)) * scale)
+    return nearest_positive(result)  # Rounding can leave a tiny negative eigenvalue.
 
 
-def _pair_scale(cl: Real) -> Real:
+def nearest_positive(cl: Real) -> Real:
+    """Drop negative eigenvalues. Those of the correlations are taken, so weak fields keep their precision."""
+    scale = pair_scale(cl)
+    return np.asarray(positive_power(cl / np.where(scale > 0, scale, 1)) * scale)
+
+
+def pair_scale(cl: Real) -> Real:
+    """√(C_aa C_bb) for each pair."""
     amplitude = np.sqrt(np.abs(np.diagonal(cl, axis1=-2, axis2=-1)))
     return np.asarray(amplitude[..., :, None] * amplitude[..., None, :])
 
 
 def not_positive(cl: Real) -> Boolean:
     """Which matrices are not positive semi-definite, beyond the rounding of a five-digit table."""
-    scale = _pair_scale(cl)
+    scale = pair_scale(cl)
     lowest = np.linalg.eigvalsh(cl / np.where(scale > 0, scale, 1))[..., 0]
     return np.asarray((lowest < -2e-4) | np.any((scale == 0) & (cl != 0), axis=(-2, -1)))
 
 
 def has_signal(cl: Real) -> Boolean:
     """Which pairs have a correlation above 1e-4 at some multipole. A fractional bias needs one."""
-    return np.asarray(np.any(to_pairs(np.abs(cl) > 1e-4 * _pair_scale(cl)), axis=-1))
+    return np.asarray(np.any(to_pairs(np.abs(cl) > 1e-4 * pair_scale(cl)), axis=-1))

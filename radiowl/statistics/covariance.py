@@ -27,12 +27,16 @@ class Scatter:
     error: Real
     factor: Real  # (pair, band, whitened pair)
     correlation: Real  # (band, band)
+    #: Patterns (…, pair, band) in which the EE band powers scatter besides, each with a unit variance.
+    patterns: Real | None = None
 
     def covariance(self) -> Real:
         """Shape (pair, band, pair, band)."""
         rows = self.factor.reshape(-1, self.factor.shape[-1])
         products = (rows @ rows.T).reshape(self.factor.shape[:2] * 2)
         products *= self.correlation[:, None, :]
+        if self.patterns is not None:
+            products += np.tensordot(self.patterns, self.patterns, (0, 0))
         return np.asarray(products)
 
 

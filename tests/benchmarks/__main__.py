@@ -11,6 +11,7 @@ NAMES = [
     "kernel",
     "realisation",
     "release",
+    "skies",
     "peers",
     "parallel",
     "growth",

@@ -17,7 +17,7 @@ from .timing import mock_maker, run_command, seconds, show, spread, stopwatches
 TOGETHER = "radiowl.sky.transforms.Together."
 #: Our functions and the baseline's. The cross spectra are summed inside our analyses.
 STAGES = {
-    "correlated a_lm": (["radiowl.workflow.stages.simulate.draw_coefficients"], ["correlated_alm"]),
+    "correlated a_lm": (["radiowl.sky.fields.draw_coefficients"], ["correlated_alm"]),
     "syntheses": ([TOGETHER + "begin_synthesis", TOGETHER + "finish_synthesis"], ["synthesis"]),
     "galaxies": (["radiowl.workflow.surveys.sampling.simulate_sums"], ["galaxy_sums"]),
     "estimators": (["radiowl.workflow.stages.estimate._apply_estimators"], ["estimates"]),

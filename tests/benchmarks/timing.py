@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 from radiowl.draws import Stream
-from radiowl.sky.fields import positive_power
+from radiowl.sky.fields import gaussian_fields
 from radiowl.workflow import load_config
 from radiowl.workflow.execution.batches import Suite, realise
 from radiowl.workflow.execution.heap import reuse_freed_memory
@@ -78,7 +78,7 @@ def mock_maker(changes=()):
         1,
         prepared.sampler,
         Stream.MOCKS,
-        positive_power(theory, 0.5),
+        prepared.fields or gaussian_fields(theory),
     )
     return survey, theory, lambda: realise(survey, suite, np.arange(1))
 

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from radiowl.draws import Stream
 from radiowl.errors import InputError
-from radiowl.sky.fields import positive_power
+from radiowl.sky.fields import GaussianFields, TrueFields, gaussian_fields
 
 from ..errors import RunError
 from ..execution.batches import Job, Suite
@@ -168,7 +168,7 @@ class _Run:
         observation, signal = self.observation, None
         if observation.sampler.feels_signal:
             assert self.theory is not None
-            signal = positive_power(self.theory, 0.5)
+            signal = observation.fields or gaussian_fields(self.theory)
         return Suite(
             observation.name,
             self.settings.estimators,
@@ -202,7 +202,7 @@ class _Run:
 
         scatter = None
         if self.observation.needs_scatter:
-            added = [track.steady_signal() for track in tracks]
+            added: list[TrueFields] = [GaussianFields(track.steady_signal()) for track in tracks]
             suite = Suite("scatter", names, size, survey.noise, Stream.SCATTER, added=added)
             scatter = Records(store, survey, suite, {"based_on": self.basis})
             self._fill("signal and noise", [scatter])
@@ -227,7 +227,9 @@ class _Run:
             for track in (track for track in tracks if track.verdict == "unfinished"):
                 # The same stream each time, so that the steps shrink to zero and not to Monte-Carlo noise.
                 name = f"{track.name}_{iteration}"
-                suite = Suite(name, [track.name], size, survey.noise, Stream.NOISE, track.signal())
+                suite = Suite(
+                    name, [track.name], size, survey.noise, Stream.NOISE, GaussianFields(track.signal())
+                )
                 records[track] = Records(store, survey, suite, {"based_on": self.basis})
             if not records:
                 return
@@ -281,6 +283,7 @@ class _Run:
             suite.estimators,
             signal=suite.signal is not None,
             added=bool(suite.added),
+            fields=suite.signal,
         )
         size = self.survey.config.chunks.realisation or cost.batch_size(self.task_memory)
         start = 0

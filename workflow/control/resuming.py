@@ -40,6 +40,8 @@ _FREE = (
     "assumed.theory.",
 )
 _SIZED_BY = {"monte_carlo.mocks": "mocks", "monte_carlo.realisations": "noise"}
+#: Inputs that have a digest for each mock, so that more mocks can be added.
+_ONE_FOR_EACH_MOCK = ("fields.shear", "fields.ia")
 #: Groups that are derived from the realisations, and written again by every run.
 SUMMARIES = ("spectra", "iterations", "windows")
 
@@ -74,7 +76,11 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
     problems = []
     for key, now in after.items():
         was = before[key]
-        if key in old["inputs"] and key in new["inputs"]:  # Files may move, but not change.
+        if key in _ONE_FOR_EACH_MOCK and key in old["inputs"] and key in new["inputs"]:
+            same = [a == b for a, b in zip(old["inputs"][key], new["inputs"][key], strict=False)]
+            if not all(same):
+                problems.append(f"other maps in {key} for mock {same.index(False)}")
+        elif key in old["inputs"] and key in new["inputs"]:  # Files may move, but not change.
             if old["inputs"][key] != new["inputs"][key]:
                 problems.append(
                     f"other contents of {key} (it had {json.dumps(was)}, and this suite has "

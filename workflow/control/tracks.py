@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from radiowl.sky.fields import positive_power
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.covariance import Calibration, Scatter, bias_weights, calibrate, steadied
 from radiowl.statistics.iteration import Verdict, judge, smooth_spectra, step_size, unmix
+from radiowl.statistics.widening import widened
 
 from ..surveys.survey import Survey
 from .realisations import Records
 
 #: With fewer mocks than this, errors are calibrated on the zero-signal suite.
 _ENOUGH_MOCKS = 8
+#: Errors are widened with as many mocks as fit in this.
+_WIDENING_BYTES = 2**28
 
 
 @dataclass(eq=False)
@@ -108,6 +112,15 @@ class Track:
         signal = self._unmixed(np.array([self._steady] * len(MODES)), undo_leak)[0, self.measured]
         return self._calibration(self.suites[0], undo_leak).scatter(signal)
 
+    def _scatter_of_mocks(self) -> Scatter:
+        survey = self.survey
+        if survey.config.fields.kind == "gaussian" or self.observations.suite.size < _ENOUGH_MOCKS:
+            return self._scatter(self._has_iterated)
+        each = (mock for block in self.observations.blocks("cl", self.name) for mock in block)
+        mocks = np.array(list(islice(each, max(_WIDENING_BYTES // survey.spectra_bytes, _ENOUGH_MOCKS))))
+        mocks = self._unmixed(mocks, self._has_iterated)[:, :, self.measured]
+        return widened(mocks, self.cl[0, self.measured], len(survey.bins), survey.edges)
+
     @property
     def _has_iterated(self) -> bool:
         return len(self.suites) > 1
@@ -118,7 +131,7 @@ class Track:
         With a `scatter_suite` they come from that, and include the noise suite's own error.
         """
         if scatter_suite is None:
-            parts = [(self._scatter(self._has_iterated), 1.0)]
+            parts = [(self._scatter_of_mocks(), 1.0)]
         else:
             shares = ((scatter_suite, 1.0), (self.suites[0], 1 / self.suites[0].suite.size))
             parts = [(self._calibration(x, self._has_iterated).scatter(), share) for x, share in shares]

@@ -13,11 +13,12 @@ import xarray as xr
 
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.draws import Stream
+from radiowl.sky.fields import TrueFields
 
 from ..stages.estimate import estimate
-from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, rechunked, select
+from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, node, rechunked, select
 from ..stages.labels import FIELDS, MAP_DIMS
-from ..stages.simulate import lazy_sky, signal_node, true_fields
+from ..stages.simulate import lazy_sky, true_fields
 from ..stages.spectra import spectra
 from ..storage.arrays import Layout
 from ..storage.store import Store
@@ -34,10 +35,10 @@ class Suite:
     size: int
     sampler: Sampler[Any]
     stream: Stream
-    #: Square roots of the spectra that the galaxies feel. None: no signal.
-    signal: Real | None = None
-    #: For each estimator, square roots of spectra whose fields are added to its maps.
-    added: list[Real] = field(default_factory=list)
+    #: What the galaxies feel. None: no signal.
+    signal: TrueFields | None = None
+    #: For each estimator, fields that are added to its maps.
+    added: list[TrueFields] = field(default_factory=list)
     #: How many realisations' maps to store, and where.
     keep_maps: int = 0
     store: Store | None = None
@@ -61,7 +62,7 @@ def realise(
     survey: Survey, suite: Suite, numbers: Integer, checkpoint: Callable[[], None] = lambda: None
 ) -> Batch:
     """`checkpoint` is called between steps, and may raise to stop the work."""
-    signal = None if suite.signal is None else signal_node(suite.signal)
+    signal = None if suite.signal is None else node(suite.signal, "signal")  # The graph stays in this call.
     sky = lazy_sky(
         survey,
         suite.estimators,
@@ -109,7 +110,9 @@ def _count_flags(flags: Boolean) -> Integer:
 
 def _with_added_fields(survey: Survey, suite: Suite, maps: xr.Dataset) -> xr.Dataset:
     numbers = chunked("realisation", maps["realisation"].values, -1)
-    each = [true_fields(survey, signal_node(roots), suite.stream, numbers) for roots in suite.added]
+    each = [
+        true_fields(survey, node(x, f"added-{k}"), suite.stream, numbers) for k, x in enumerate(suite.added)
+    ]
     added = xr.Variable.concat(each, "estimator")
     return maps.assign({name: maps.variables[name] + select(added, field=k) for k, name in enumerate(FIELDS)})
 

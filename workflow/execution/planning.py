@@ -14,7 +14,7 @@ import numpy as np
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.galaxies.sums import CellSums
-from radiowl.sky.fields import pair_names
+from radiowl.sky.fields import TrueFields, pair_names
 from radiowl.statistics.power import span
 
 from ..storage.arrays import block_size
@@ -106,8 +106,9 @@ def estimate_stage(
     *,
     signal: bool,
     added: bool = False,
+    fields: TrueFields | None = None,
 ) -> Stage:
-    """`signal` and `added` say whether the `Suite` has them."""
+    """`signal` and `added` say whether the `Suite` has them. `fields` are its signal, if not Gaussian."""
     bins, cells = len(survey.bins), survey.cells
     transform_seconds, modes, transform_bytes = survey.transform_cost
     samples = {survey.sample_of(name) for name in estimators}
@@ -135,6 +136,9 @@ def estimate_stage(
     held_transforms = max(of_estimates, 2 if signal else 0)
     held = bins * transform_bytes * (held_transforms + syntheses / 2) + 8 * modes * bins * syntheses
     held += cells * (40 + 17 * len(estimators) + 4 * syntheses * (bins - 1))
+    if fields:
+        further = fields.cost(survey.geometry)
+        seconds, held = seconds + further.seconds, held + further.held_bytes
     return Stage(size, len(estimators), seconds, held + sampling.held_bytes, sampling.reading_seconds)
 
 
@@ -142,12 +146,15 @@ def _stages(observation: Observation) -> list[Stage]:
     survey, sampler = observation.survey, observation.sampler
     settings = survey.config.monte_carlo
     names, size = settings.estimators, settings.realisations
-    if not size:
-        return [estimate_stage(survey, sampler, observation.kept_maps, names, signal=sampler.feels_signal)]
+    observed = observation.size if size else observation.kept_maps
     stages = [
-        estimate_stage(survey, sampler, observation.size, names, signal=sampler.feels_signal),
-        estimate_stage(survey, survey.noise, size, names, signal=False),
+        estimate_stage(
+            survey, sampler, observed, names, signal=sampler.feels_signal, fields=observation.fields
+        )
     ]
+    if not size:
+        return stages
+    stages.append(estimate_stage(survey, survey.noise, size, names, signal=False))
     iteration = [estimate_stage(survey, survey.noise, size, [name], signal=True) for name in survey.iterated]
     stages += iteration * min(TYPICAL_ITERATIONS, settings.max_iterations)
     if observation.needs_scatter:

@@ -103,6 +103,10 @@ def _axes(vary: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
             raise InputError(
                 f"{key} cannot be varied. List all that you want in it, or make one forecast for each."
             )
+        if key.startswith("fields."):
+            raise InputError(
+                f"{key} has no effect on a forecast, whose fields are Gaussian. Vary another key."
+            )
         if key.startswith(_RUN_KEYS):
             raise InputError(f"{key} has no effect on a forecast, which draws nothing. Vary another key.")
         axes[key] = listed
@@ -179,6 +183,12 @@ class _Forecaster:
             for name in ANALYSES
         ]
         shifts = [x.value - [truth.values[name] for name in x.analysis.free] for x in solutions]
+        if config.fields.kind != "gaussian":
+            self.notes.warn(
+                "A forecast's errors are Gaussian, whatever fields.kind is. For the wider ones of "
+                f'"{config.fields.kind}", '
+                "use radiowl run and then radiowl fit."
+            )
         warn_of_idle_beliefs(config, self.notes)
         warn_of_degeneracies(solutions, self.notes)
         self._warn_of_large_shifts(solutions, shifts)

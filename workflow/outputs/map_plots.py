@@ -12,6 +12,7 @@ from matplotlib.image import AxesImage
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.sky.geometry import Geometry
 
 from ..errors import Notes
 from ..readers.footprint import make_grid
@@ -19,6 +20,19 @@ from ..settings.config import Config
 from ..storage.opening import stored_group
 from .drawing import new_figure
 from .spectrum_plots import Names
+
+
+def stored_grid(tree: xr.DataTree) -> Geometry:
+    """A store's cells, with no bands."""
+    sky = Config.model_validate(tree.attrs["config"]).sky
+    with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # The run has given them.
+        return make_grid(sky, Notes()).on(stored_group(tree, "survey")["pixel"].values, np.zeros(0, int))
+
+
+def map_names(config: Config, estimators: Names) -> list[str]:
+    """The groups under /maps to show: any truth, and these estimators or all."""
+    names = [estimators] if isinstance(estimators, str) else list(estimators or config.monte_carlo.estimators)
+    return names if config.catalogue else ["truth", *names]
 
 
 class Squares(NamedTuple):
@@ -31,9 +45,7 @@ class Squares(NamedTuple):
 
     @classmethod
     def of(cls, tree: xr.DataTree, across: int) -> "Squares":
-        sky = Config.model_validate(tree.attrs["config"]).sky
-        with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # The run has given them.
-            grid = make_grid(sky, Notes()).on(stored_group(tree, "survey")["pixel"].values, np.zeros(0, int))
+        sky, grid = Config.model_validate(tree.attrs["config"]).sky, stored_grid(tree)
         east, north = grid.plane()
         cell = float(np.degrees(grid.cell_area**0.5))
         fewest = 2 if sky.geometry == "healpix" else 1  # so that no square falls between cells
@@ -65,10 +77,7 @@ def label_sky(figure: Figure) -> None:
 
 def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisation: int = 0) -> Figure:
     """One bin's shear and IA beside the truth, averaged over squares so that signal shows above noise."""
-    config = Config.model_validate(tree.attrs["config"])
-    names = [estimators] if isinstance(estimators, str) else list(estimators or config.monte_carlo.estimators)
-    if config.catalogue is None:
-        names.insert(0, "truth")
+    names = map_names(Config.model_validate(tree.attrs["config"]), estimators)
     groups = [stored_group(tree, f"maps/{name}") for name in names]
     if bin not in groups[0]["bin"] or realisation not in groups[0]["realisation"]:
         raise InputError(

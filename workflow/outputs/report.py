@@ -14,13 +14,14 @@ from ..inference.fit import fit
 from ..storage.identity import NOT_CONVERGED, UNFINISHED
 from ..storage.opening import open_tree
 from ..storage.store import Store
-from . import check_plots, map_plots, spectrum_plots
+from . import check_plots, distribution_plots, map_plots, spectrum_plots
 from .closing_tables import summary_tables
 from .pages import Drawing, Page
 from .parameter_files import parameter_figures
 from .parameter_tables import parameter_tables
 from .saving import check_output, write_output
 
+_MOST_DIGESTS = 10
 _ALERTS = {
     UNFINISHED: (
         "This store is unfinished.",
@@ -48,7 +49,13 @@ def _sections(tree: xr.DataTree) -> list[Drawing]:
         bins = tree["survey"].to_dataset()["bin"].values.tolist()
         shown = bins if len(bins) < 4 else [bins[0], bins[len(bins) // 2], bins[-1]]
         sections += [(f"Maps of bin {number}", partial(map_plots.maps, bin=number)) for number in shown]
+        sections.append(("One-point distribution", distribution_plots.one_point))
     return [(title, partial(draw, tree)) for title, draw in sections]
+
+
+def _listed(digests: list[str]) -> str:
+    rest = f", and {len(digests) - _MOST_DIGESTS} more in the store" if len(digests) > _MOST_DIGESTS else ""
+    return " ".join(digests[:_MOST_DIGESTS]) + rest
 
 
 def write_report(store: str, path: Path) -> None:
@@ -65,7 +72,7 @@ def write_report(store: str, path: Path) -> None:
     else:
         tables, figures = parameter_tables(results) + tables, parameter_figures(results) + figures
         messages += results.attrs["warnings"]
-    facts = {f"SHA-256 of {key}": " ".join(digests) for key, digests in root["inputs"].items()} | root[
+    facts = {f"SHA-256 of {key}": _listed(digests) for key, digests in root["inputs"].items()} | root[
         "versions"
     ]
     page = Page(root["config"], description, messages, tables, figures, facts, _ALERTS.get(root["status"]))

@@ -5,8 +5,6 @@ import json
 import math
 import os
 import re
-import warnings
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +18,24 @@ from radiowl.sky.healpix import Healpix
 from ..errors import Notes
 from ..settings.encodings import decode
 from ..settings.sections import Sky, SkyFrame
+from .map_formats import (
+    PIXEL_NAMES,
+    UNSEEN,
+    binary_format,
+    is_map_size,
+    keywords,
+    looks_nested,
+    open_fits,
+    read_npy,
+    stated_ordering,
+)
 from .masks import MapMask, Mask, RunMask
 from .tables import open_table, read_columns, reading, split_label
 from .tables.lines import is_content
 
-_PIXEL_NAMES = re.compile(
-    r"(?i)(i|h|hp_?|healpix_?)?pix(el)?s?(_?(id|index|number))?|healpix(_?(id|index))?|hpx\w*"
-)
 _MOC_TEXT = re.compile(r"\s*s?\d+/[\d\s,/-]*")
 _MOC_JSON = re.compile(r'\s*\{\s*"\d+"\s*:\s*\[[\d\s,:"\[\]]*\}\s*')
 _DEEPEST = 29  # the order of a MOC's ranges
-_UNSEEN = -1e29  # Anything below is HEALPix's mark for no data.
 
 
 def read_mask(sky: Sky, notes: Notes) -> Mask:
@@ -46,16 +51,10 @@ class _MaskFile:
 
     def read(self) -> Mask:
         path = split_label(self._path)[0]
-        with Path(path).open("rb") as file:
-            head = file.read(64)
-        if is_zipped := head.startswith(b"\x1f\x8b"):
-            with gzip.open(path) as file_in_zip:
-                head = file_in_zip.read(64)
-        if head.startswith(b"SIMPLE  ="):
+        if (form := binary_format(path)) == "fits":
             mask = self._from_fits()
-        elif head.startswith(b"\x93NUMPY"):
-            with gzip.open(path) if is_zipped else Path(path).open("rb") as array_file:
-                mask = self._from_array(np.load(array_file))
+        elif form == "npy":
+            mask = self._from_array(read_npy(path))
         else:
             mask = self._from_table()
         if self._sky.mask_frame is None and "COORDSYS" not in self._header:
@@ -83,7 +82,7 @@ class _MaskFile:
         return frame
 
     def _ordering(self, default: str | None = None) -> str:
-        in_file = {"RING": "ring", "NEST": "nested"}.get(self._header.get("ORDERING", "")[:4])
+        in_file = stated_ordering(self._header)
         ordering = self._stated("mask_ordering", self._sky.mask_ordering, in_file) or default
         if ordering is None:
             raise InputError(
@@ -103,7 +102,7 @@ class _MaskFile:
 
     def _checked(self, values: Real) -> Real:
         if values.dtype.kind == "f":
-            values = np.where(values > _UNSEEN, values, 0)  # NaN is no data too.
+            values = np.where(values > UNSEEN, values, 0)  # NaN is no data too.
         if values.size and (values.min() < 0 or values.max() == np.inf):
             raise InputError(
                 f"{self._path} has negative or infinite values. A mask scales the density, so set them to 0."
@@ -121,11 +120,7 @@ class _MaskFile:
         from astropy.io import fits
 
         path, label = split_label(self._path)
-        with ExitStack() as stack:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                hdus = stack.enter_context(fits.open(path, lazy_load_hdus=False))
-            if any("truncated" in str(x.message) for x in caught):
-                raise EOFError
+        with open_fits(path) as hdus:
             tables = [x for x in hdus if isinstance(x, fits.BinTableHDU | fits.TableHDU)]
             is_sparse = hdus[0].header.get("PIXTYPE") == "HEALSPARSE"
             if not is_sparse and not tables:
@@ -143,9 +138,7 @@ class _MaskFile:
                 raise InputError(
                     f"{self._path} is an image, and not a table of pixels. Name another extension."
                 )
-            self._header = {
-                key: str(value).strip().upper() for key, value in hdu.header.items() if str(value).strip()
-            }
+            self._header = keywords(hdu)
             if is_sparse:
                 return self._from_healsparse(hdus[0].data.astype(np.int64), hdu)
             columns = {name: np.asarray(hdu.data[name]).ravel() for name in hdu.columns.names}
@@ -194,8 +187,8 @@ class _MaskFile:
     def _from_columns(self, columns: dict[str, Real], default_ordering: str | None = None) -> Mask:
         """A whole map, or pixel numbers with or without a value for each."""
         (first, numbers), nside = next(iter(columns.items())), self._nside
-        named = next((name for name in columns if _PIXEL_NAMES.fullmatch(name)), None)
-        is_map = _is_map_size(len(numbers)) and nside in (None, round(math.sqrt(len(numbers) / 12)))
+        named = next((name for name in columns if PIXEL_NAMES.fullmatch(name)), None)
+        is_map = is_map_size(len(numbers)) and nside in (None, round(math.sqrt(len(numbers) / 12)))
         is_list = self._header.get("INDXSCHM") == "EXPLICIT" or _are_pixel_numbers(numbers, is_map)
         if is_map and len(columns) == 1 and not is_list:  # A map, whatever its column is called.
             named = None
@@ -219,19 +212,11 @@ class _MaskFile:
         nside, ordering = round(math.sqrt(len(values) / 12)), self._ordering(default_ordering)
         if ordering == "nested":
             return MapMask(values[self._grid(nside).ring2nest(np.arange(len(values)))], self._frame)
-        if default_ordering and self._sky.mask_ordering is None and not nside & (nside - 1):
-            values = values.astype(float)
-            # Read in the wrong order, a mask is in shreds.
-            grid = self._grid(nside)
-            pixel = np.arange(0, len(values), max(len(values) // 100_000, 1))
-            beside = np.maximum(grid.neighbors(pixel)[:, ::2], 0)
-            as_nested = np.abs(values[pixel, None] - values[beside]).mean()
-            as_ring = np.abs(values[grid.nest2ring(pixel), None] - values[grid.nest2ring(beside)]).mean()
-            if as_ring > 1.5 * as_nested:
-                self._notes.warn(
-                    f'{self._path} is taken as RING, and looks NESTED. Set sky.mask_ordering to "nested" or '
-                    '"ring".'
-                )
+        if default_ordering and self._sky.mask_ordering is None and looks_nested(values):
+            self._notes.warn(
+                f'{self._path} is taken as RING, and looks NESTED. Set sky.mask_ordering to "nested" or '
+                '"ring".'
+            )
         return MapMask(values, self._frame)
 
     def _grid(self, nside: int) -> Any:
@@ -331,10 +316,6 @@ class _MaskFile:
                 f"{self._path} does not give its frame, and is taken as equatorial. It leaves out its "
                 'equator, as a Galactic mask does. Set sky.mask_frame to "galactic" or "equatorial".'
             )
-
-
-def _is_map_size(size: int) -> bool:
-    return size > 0 and 12 * round(math.sqrt(size / 12)) ** 2 == size
 
 
 def _are_pixel_numbers(values: Real, could_be_map: bool) -> bool:

@@ -83,9 +83,10 @@ class TrueSpectra:
         return shear_rms(*self._all_scales, lmax, SMALLEST_SCALE_ELL)
 
 
-def read_theory(theory: Theory, notes: Notes) -> TrueSpectra:
+def read_theory(theory: Theory, notes: Notes, has_ia: bool = True) -> TrueSpectra:
+    """Without `has_ia`, a table's spectra of IA are zero, whatever it holds."""
     if theory.spectra_file:
-        return TrueSpectra(theory, [], read_spectra(theory.spectra_file, theory.spectra_form, notes))
+        return TrueSpectra(theory, [], read_spectra(theory.spectra_file, theory.spectra_form, notes, has_ia))
     ia_table = read_ia_factor(theory.ia_file) if theory.ia_file else None
     return TrueSpectra(theory, read_bins(theory, notes), ia_table=ia_table)
 
@@ -127,7 +128,7 @@ def read_shapes(path: str) -> Shapes:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_spectra(path: str, form: str | None, notes: Notes) -> tuple[Real, Real]:
+def read_spectra(path: str, form: str | None, notes: Notes, has_ia: bool = True) -> tuple[Real, Real]:
     """Return ℓ, and matrices of shape (ℓ, field, field)."""
     table = open_table(path)
     names = table.data_names
@@ -151,6 +152,8 @@ def read_spectra(path: str, form: str | None, notes: Notes) -> tuple[Real, Real]
         if not np.isnan(cl[0, i, j]) and np.any(cl[:, i, j] != column):
             raise InputError(f"{path}: {name} is given twice, with different values. Keep one.")
         cl[:, i, j] = cl[:, j, i] = column
+    if not has_ia:
+        cl[:, bins:] = cl[:, :, bins:] = 0
     if absent := [f"{fields[i]}-{fields[j]}" for i, j in np.argwhere(np.triu(np.isnan(cl[0])))]:
         notes.warn(f"{path} has no column for {', '.join(absent)}. These spectra are taken as zero.")
     cl = np.nan_to_num(cl)

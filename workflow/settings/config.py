@@ -21,6 +21,7 @@ from .sections import (
     Theory,
     setting,
 )
+from .skies import Fields
 
 
 class Config(Section):
@@ -31,6 +32,7 @@ class Config(Section):
     sky: Sky = Sky()
     galaxies: Galaxies = Galaxies()
     theory: Theory = Theory()
+    fields: Fields = Fields()
     spectra: Spectra = Spectra()
     monte_carlo: MonteCarlo = MonteCarlo()
     catalogue: Catalogue | None = None
@@ -72,6 +74,23 @@ class Config(Section):
             "catalogue": {"compare_theory": bool(set(theory) - {"bin_edges"})} | catalogue,
             "galaxies": {"shapes": "catalogue"} | galaxies,
         }
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_files_no_alignment(cls, values: Any) -> Any:
+        with suppress(AttributeError, KeyError, TypeError):
+            if values["fields"]["kind"] == "files" and values["fields"].get("ia") is None:
+                return values | {"theory": values.get("theory", {}) | {"ia_amplitude": 0.0}}
+        return values
+
+    @model_validator(mode="after")
+    def _simulates_its_fields(self) -> Self:
+        if self.catalogue and self.fields.kind != "gaussian":
+            raise ValueError(
+                f'fields.kind = "{self.fields.kind}" is for mocks, and a [catalogue] has none. Remove one of '
+                "them"
+            )
+        return self
 
     @model_validator(mode="after")
     def _needs_catalogue(self) -> Self:

@@ -19,6 +19,7 @@ from .builtin import NAMES, suite_text
 from .config import Config, flattened
 from .encodings import decode
 from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, Catalogue, Section
+from .skies import KEYS_OF_KIND
 
 _MODEL = [f"theory.{key}" for key in COSMOLOGY_KEYS + ALIGNMENT_KEYS]
 _NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
@@ -52,6 +53,8 @@ _PATHS = (
     "theory.ia_file",
     "theory.spectra_file",
     "catalogue.path",
+    "fields.shear",
+    "fields.ia",
 )
 Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
 
@@ -119,6 +122,14 @@ def _validated(values: dict[str, Any], changes: dict[str, Any], has_catalogue: b
                 values = {key: value for key, value in values.items() if key not in dropped}
     if "sky.geometry" in changes:
         values = {key: x for key, x in values.items() if key not in _foreign_keys(changes["sky.geometry"])}
+    if "fields.kind" in changes:
+        unused = [
+            f"fields.{key}"
+            for kind, keys in KEYS_OF_KIND.items()
+            if kind != changes["fields.kind"]
+            for key in keys
+        ]
+        values = {key: x for key, x in values.items() if key not in unused}
     values = {key: value for key, value in (values | changes).items() if value is not None}
 
     nested: dict[str, Any] = {"catalogue": {}} if has_catalogue else {}

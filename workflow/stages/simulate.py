@@ -6,14 +6,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.draws import Key, Stream
 from radiowl.errors import InputError
 from radiowl.galaxies.sums import FIVE_SUMS
-from radiowl.sky.fields import draw_coefficients, positive_power
+from radiowl.sky.fields import TrueFields, gaussian_fields
 
 from ..settings.config import Config, require_config
 from ..surveys.preparation import prepare
@@ -44,17 +43,19 @@ def simulate(
     require_config(config)
     sizes = _chunk_sizes(config, chunks)
     observation = prepare(config)
-    survey, roots = observation.survey, None
-    if observation.sampler.feels_signal:
+    survey, signal = observation.survey, None
+    if observation.fields:
+        signal = node(observation.fields, f"fields-{survey.token}")
+    elif observation.sampler.feels_signal:
         assert observation.theory is not None
         theory = delayed(observation.theory.compute)(survey.lmax, dask_key_name=f"theory-{survey.token}")
-        roots = delayed(positive_power, pure=True)(theory, 0.5)
+        signal = delayed(gaussian_fields, pure=True)(theory)
     numbers = observation.realisations(realisations)
     return lazy_sky(
         survey,
         config.monte_carlo.estimators,
         observation.sampler,
-        roots,
+        signal,
         Stream.MOCKS,
         numbers,
         sizes["realisation"] or 1,
@@ -72,26 +73,24 @@ def _chunk_sizes(config: Config, chunks: Mapping[str, int] | None) -> dict[str, 
     return sizes
 
 
-def signal_node(roots: Real) -> Delayed:
-    return node(roots, f"signal-{tokenize(roots)}")
-
-
-def true_fields(survey: Survey, roots: Delayed | None, stream: Stream, numbers: Lazy) -> Lazy:
-    """γ₁, γ₂, IA₁ and IA₂ along `field`, from the square roots of the spectra, or zero without them."""
+def true_fields(survey: Survey, signal: Delayed | None, stream: Stream, numbers: Lazy) -> Lazy:
+    """γ₁, γ₂, IA₁ and IA₂ along `field`, from a node that holds `TrueFields`, or zero without one."""
     dims, sizes = ("realisation", "bin", "field", "cell"), {"field": len(FIELDS), "cell": survey.cells}
     shared, bins = survey_node(survey), chunked("bin", range(len(survey.bins)), 1)
-    if roots is None:
+    if signal is None:
         return each_block(_no_fields, {"survey": shared, "numbers": numbers, "bins": bins}, dims, "f4", sizes)
-    inputs = {"survey": shared, "numbers": numbers, "roots": roots, "stream": int(stream)}
-    modes = each_block(_draw_modes, inputs, ["realisation"], object)
-    return each_block(_synthesise, {"survey": shared, "modes": modes, "bins": bins}, dims, "f4", sizes)
+    source = {"survey": shared, "signal": signal}
+    begun = each_block(
+        _begin_fields, source | {"numbers": numbers, "stream": int(stream)}, ["realisation"], object
+    )
+    return each_block(_finish_fields, source | {"begun": begun, "bins": bins}, dims, "f4", sizes)
 
 
 def lazy_sky(
     survey: Survey,
     estimators: list[str],
     sampler: Sampler[Any],
-    roots: Delayed | None,
+    signal: Delayed | None,
     stream: Stream,
     realisations: Integer,
     batch_size: int,
@@ -101,7 +100,7 @@ def lazy_sky(
     numbers = chunked("realisation", realisations, batch_size)
     bins = chunked("bin", range(len(survey.bins)), 1)
     cells = xr.Variable("cell", da.arange(survey.cells, chunks=cell_chunk or -1, dtype=np.int32))
-    fields = rechunked(true_fields(survey, roots, stream, numbers), cell=cell_chunk or -1)
+    fields = rechunked(true_fields(survey, signal, stream, numbers), cell=cell_chunk or -1)
     shared = {
         "survey": survey_node(survey),
         "sampler": node(sampler, f"{type(sampler).__name__}-{survey.token}"),
@@ -156,25 +155,18 @@ def _population(survey: Survey, bins: Integer, cells: Integer, sample: Sample, n
     return values[bins[0], np.newaxis, cells[0] : cells[-1] + 1]
 
 
-def _draw_modes(survey: Survey, numbers: Integer, roots: Real, stream: int) -> list[Any]:
-    """Each realisation's half-made fields, in the order G1, I1, G2, …"""
-    modes, bins = survey.geometry.modes, len(survey.bins)
-    order, begun = np.arange(2 * bins).reshape(2, bins).T.ravel(), []
-    for number in numbers:
-        coefficients = np.empty((2 * bins, len(modes.ell)), np.complex64)
-        draw_coefficients(modes, roots, Key(survey.config.seed, stream, int(number)), coefficients)
-        begun.append(survey.geometry.transforms.begin_synthesis(coefficients, order))
-    return begun
+def _begin_fields(survey: Survey, signal: TrueFields, numbers: Integer, stream: int) -> list[Any]:
+    return [signal.begin(survey.geometry, Key(survey.config.seed, stream, int(number))) for number in numbers]
 
 
 def _no_fields(survey: Survey, numbers: Integer, bins: Integer) -> Real:
     return np.broadcast_to(np.float32(0), (len(numbers), 1, len(FIELDS), survey.cells))
 
 
-def _synthesise(survey: Survey, modes: list[Any], bins: Integer) -> Real:
-    out = np.empty((len(modes), 1, len(FIELDS), survey.cells), np.float32)
-    for begun, fields in zip(modes, out[:, 0], strict=True):
-        survey.geometry.transforms.finish_synthesis(begun, 2 * int(bins[0]), fields.reshape(2, 2, -1))
+def _finish_fields(survey: Survey, signal: TrueFields, begun: list[Any], bins: Integer) -> Real:
+    out = np.empty((len(begun), 1, len(FIELDS), survey.cells), np.float32)
+    for one, fields in zip(begun, out[:, 0], strict=True):
+        signal.finish(survey.geometry, one, int(bins[0]), fields.reshape(2, 2, -1))
     return out
 
 

@@ -129,6 +129,10 @@ class RealCatalogue:
         return cls(survey, ObservedGalaxies(local, sums), theory, notes, found.rows, proxy, responses)
 
     @property
+    def fields(self) -> None:
+        return None
+
+    @property
     def size(self) -> int:
         return 1
 

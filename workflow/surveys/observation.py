@@ -7,6 +7,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from radiowl.arrays import Integer
+from radiowl.sky.fields import TrueFields
 
 from ..errors import Notes
 from ..readers.theory_files import TrueSpectra
@@ -48,6 +49,10 @@ class Observation(Protocol):
     @property
     def theory(self) -> TrueSpectra | None:
         """The spectra that act on them if they feel a signal, and else any to compare them with."""
+
+    @property
+    def fields(self) -> TrueFields | None:
+        """What they feel in place of Gaussian fields with those spectra, if anything."""
 
     @property
     def notes(self) -> Notes: ...

@@ -1,5 +1,6 @@
 """A forecast's observation: mocks of the survey that the settings describe."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from radiowl.arrays import Integer, Real
-from radiowl.errors import InputError
+from radiowl.errors import InputError, RadiowlWarning
 from radiowl.estimators.neighbourhoods import (
     CellInformation,
     Neighbourhoods,
@@ -20,17 +21,22 @@ from radiowl.estimators.neighbourhoods import (
 from radiowl.estimators.robust import Response
 from radiowl.galaxies.model import draw_counts
 from radiowl.sky.geometry import nested_keys
+from radiowl.sky.lognormal import LognormalFields
 
 from ..errors import Notes
+from ..readers.field_paths import field_paths
 from ..readers.footprint import band_edges, make_grid, select_cells
 from ..readers.input_files import hash_inputs
+from ..readers.tables import split_label
 from ..readers.theory_files import TrueSpectra, read_theory
 from ..settings.config import Config, by_bin
 from .models import check_responses, response_group
 from .observation import Compute
 from .sampling import ModelGalaxies
 from .simulated_galaxies import SimulatedGalaxies
+from .skies import lognormal_fields, warn_of_few_mocks
 from .survey import SUFFIXES, Population, Sample, Survey
+from .user_fields import UserFields
 
 ARCMIN2 = np.radians(1 / 60) ** 2
 _MOST_GALAXIES = 1e7
@@ -118,22 +124,33 @@ class Simulation:
     notes: Notes
     #: What `robust` is expected to measure in each bin. Each realisation measures its own.
     responses: list[Response]
+    fields: LognormalFields | UserFields | None
 
     name: ClassVar[str] = "mocks"
     needs_scatter: ClassVar[bool] = False
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:
-        return []
+        if config.fields.kind != "files":
+            return []
+        with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # `read` gives them.
+            paths = field_paths(config, read_theory(config.theory, Notes()).bins)
+        return list(
+            dict.fromkeys(split_label(x)[0] for of_key in paths.values() for own in of_key for x in own)
+        )
 
     @classmethod
     def check_quickly(cls, config: Config) -> None:
+        if cls.files_for_workers(config):  # They all exist. The first mock's stand for the rest.
+            config = config.model_copy(
+                update={"monte_carlo": config.monte_carlo.model_copy(update={"mocks": 1, "realisations": 0})}
+            )
         cls.read(config, Delayed.compute)
 
     @classmethod
     def read(cls, config: Config, compute: Compute) -> Self:
         notes, digests = Notes(), hash_inputs(config)
-        theory = read_theory(config.theory, notes)
+        theory = read_theory(config.theory, notes, config.fields.has_ia)
         settings = by_bin(config.galaxies.model_dump(), theory.bins)
         grid = make_grid(config.sky, notes)
         edges = band_edges(config, grid)
@@ -149,12 +166,20 @@ class Simulation:
         angles = counts.mean("angle") * len(pixel)
         responses = galaxies.responses(angles)
         check_responses(responses, angles, notes)
+        geometry = grid.on(pixel, edges)
+        fields: LognormalFields | UserFields | None = None
+        if config.fields.kind == "lognormal":
+            fields = lognormal_fields(config, theory, geometry)
+        elif config.fields.kind == "files":
+            fields = UserFields.checked(config, geometry, np.array(galaxies.resolved_shear), compute, notes)
+            digests |= fields.identity()
+        warn_of_few_mocks(config, notes)
         # A wrong model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
         # itself, as a catalogue's rotations would.
         is_assumed = bool(config.assumed_galaxies)
         survey = Survey(
             config=config,
-            geometry=grid.on(pixel, edges),
+            geometry=geometry,
             reported_bands=slice(0, len(edges) - 1),
             models=galaxies.assumed,
             weights=galaxies.weights,
@@ -166,7 +191,7 @@ class Simulation:
             if is_assumed
             else {},
         )
-        return cls(survey, ModelGalaxies(galaxies.truth), theory, notes, responses)
+        return cls(survey, ModelGalaxies(galaxies.truth), theory, notes, responses, fields)
 
     @property
     def size(self) -> int:
@@ -187,10 +212,15 @@ class Simulation:
             numbers = np.arange(int(numbers))
         if numbers.dtype.kind not in "iu" or not len(numbers) or numbers.min() < 0 or numbers.max() >= 2**32:
             raise InputError("realisations must be a count above 0, or a list of whole numbers from 0 up.")
+        if isinstance(self.fields, UserFields) and numbers.max() >= self.size:
+            raise InputError(
+                f"Only the maps of {self.size} mocks were checked. Raise monte_carlo.mocks to "
+                f"{numbers.max() + 1}."
+            )
         return numbers
 
     def attributes(self) -> dict[str, Any]:
-        return {}
+        return {"shifts": self.fields.shifts.tolist()} if isinstance(self.fields, LognormalFields) else {}
 
     def groups(self) -> dict[str, xr.Dataset]:
         return response_group(self.responses, self.survey.weights)

@@ -15,6 +15,7 @@ from radiowl.workflow.control import results
 from radiowl.workflow.execution.planning import make_plan
 from radiowl.workflow.storage.store import Store
 from radiowl.workflow.surveys.preparation import prepare
+from support.maps import write_skies
 from support.processes import realisations_done, started, wait_until
 from support.suites import COMMAND, cli, digests, run_suite, write_suite
 
@@ -34,6 +35,21 @@ def test_sigkill_at_random_moments(suite, finished, tmp_path, kills):
         assert driver.returncode == -signal.SIGKILL
         run_suite(suite, store)
         assert digests(store) == digests(finished)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["lognormal", "files"])
+def test_other_skies_resume_on_workers_after_a_kill(tmp_path, kind):
+    write_skies(tmp_path, 12, 2)
+    fields = {"shift": 0.03} if kind == "lognormal" else {"shear": "{realisation}_{bin}.npy"}
+    suite, store = write_suite(tmp_path, {"fields": fields | {"kind": kind}}), tmp_path / "out.zarr"
+    with started(*COMMAND, "run", suite, "-o", store, *SLOW) as driver:
+        wait_until(lambda: realisations_done(store) > 1)
+        driver.kill()
+    assert driver.returncode == -signal.SIGKILL
+    assert cli("run", suite, "-o", store, "--workers", 2).returncode == 0
+    assert cli("run", suite, "-o", tmp_path / "whole.zarr").returncode == 0
+    assert digests(store) == digests(tmp_path / "whole.zarr")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,64 @@
+"""The section that says what the mocks' true fields are."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from radiowl.galaxies.frames import Frame
+
+from .sections import Positive, Section, setting
+
+#: The keys that each kind has a use for.
+KEYS_OF_KIND = {
+    "gaussian": (),
+    "lognormal": ("shift",),
+    "files": ("shear", "ia", "frame", "ordering", "pixel_arcmin"),
+}
+
+
+class Fields(Section):
+    """The mocks' true shear and IA: see [skies](skies.md). Noise suites are always Gaussian."""
+
+    kind: Literal["gaussian", "lognormal", "files"] = setting(
+        "gaussian", '`"gaussian"`, `"lognormal"`, or `"files"` for maps of your own.'
+    )
+    shift: Positive | list[Positive] | Literal["theory"] = setting(
+        "theory", 'Lognormal: λ, or one for each bin. `"theory"` is the fit of Hilbert et al. 2011.'
+    )
+    shear: str | None = setting(
+        None,
+        "Files: the convergence or the shear, as in `sims/{realisation}/kappa_{bin}.fits`.",
+        min_length=1,
+    )
+    ia: str | None = setting(
+        None,
+        "Files: the same for the IA. Unset: there is none, and `theory.ia_amplitude` is 0.",
+        min_length=1,
+    )
+    frame: Frame = setting(
+        "north-west", "Of files that hold γ₁ and γ₂. See [conventions](method.md#conventions)."
+    )
+    ordering: Literal["ring", "nested"] | None = setting(
+        None, '`"ring"` or `"nested"`. Unset: what a HEALPix file says, or RING for `.npy`.'
+    )
+    pixel_arcmin: Positive | None = setting(
+        None, "The side of an image's pixel. Unset: what the file says, or else `sky.cell_arcmin`."
+    )
+
+    @property
+    def has_ia(self) -> bool:
+        return self.kind != "files" or self.ia is not None
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        changed = self.model_dump(exclude_defaults=True)
+        for kind, keys in KEYS_OF_KIND.items():
+            for key in (key for key in keys if key in changed and kind != self.kind):
+                raise ValueError(
+                    f'{key} has no meaning with kind = "{self.kind}". Set kind = "{kind}", or remove it'
+                )
+        if self.kind == "files" and self.shear is None:
+            raise ValueError(
+                'kind = "files" needs maps. Set shear, as in "sims/{realisation}/kappa_{bin}.fits"'
+            )
+        return self

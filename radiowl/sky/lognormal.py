@@ -1,8 +1,8 @@
 """Skies whose convergence is lognormal: κ = λ (exp(g − σ²/2) − 1), where g is Gaussian with variance σ².
 
-The IA stays Gaussian. Correlation functions are related by ξ_κκ = λ_i λ_j (exp ξ_gg − 1) and ξ_κI = λ ξ_gI
-(Hilbert et al. 2011). The field λ g is drawn as a Gaussian sky's convergence is, from the same random
-numbers, and the rest of κ is added to its coefficients.
+Correlation functions are related by ξ_κκ = λ_i λ_j (exp ξ_gg − 1), and by ξ_κI = λ ξ_gI for a Gaussian IA
+(Hilbert et al. 2011). The linear part λ g is drawn as a Gaussian sky's convergence is, from the same random
+numbers. The rest of κ, which is not correlated with that, is added to its coefficients.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from .theory import Redshifts, nearest_positive, pair_scale
 
 #: A band of the fields' spectra may differ from the one wanted by this share of √(C_aa C_bb).
 TOLERANCE = 0.01
-_SOLVED, _MOST_STEPS = 1e-4, 30
+_SOLVED, _MOST_STEPS = 1e-5, 30
 
 
 def fitted_shift(redshifts: Redshifts) -> float:
@@ -34,34 +34,38 @@ def fitted_shift(redshifts: Redshifts) -> float:
 
 @dataclass(frozen=True, eq=False)
 class LognormalFields(GaussianFields):
-    """Implements `TrueFields`. Its `roots` are those of the shear of λ g, and of the IA."""
+    """Implements `TrueFields`. Its `roots` are those of the linear parts of the shear and the IA."""
 
     #: Each bin's λ and σ².
     shifts: Real
     variances: Real
+    #: How much of each bin's non-linear shear each bin's IA has: (IA, shear, ℓ). Often none.
+    ia_shares: Real
 
     @classmethod
     def with_spectra(cls, cl: Real, shifts: Real, geometry: Geometry) -> Self:
         """Find the Gaussian fields for which the shear and IA have these spectra, over (ℓ, field, field)."""
         around, bins = geometry.surroundings, len(shifts)
         cl = cl * (around.mode_counts > 0)[:, None, None]
-        pairs = list(combinations_with_replacement(range(bins), 2))
         units = np.maximum(around.shear_factor**2, 1e-30)[:, None, None] * np.outer(shifts, shifts)
+        of_g, of_kappa = _solve(around, cl[:, :bins, :bins] / units)
+        rest, by_shear = (of_kappa - of_g) * units, _regression(cl[:, bins:, :bins], of_kappa * units)
 
-        gaussian = cl.copy()
-        for i, j in pairs:
-            unit = units[:, i, j]
-            solution = _gaussian_spectrum(around, cl[:, i, j] / unit, pair_scale(cl)[:, i, j] / unit)
-            gaussian[:, i, j] = gaussian[:, j, i] = solution * unit
-        gaussian = nearest_positive(gaussian)
-
-        achieved = gaussian.copy()
-        for i, j in pairs:
-            correlation = around.correlation(gaussian[:, i, j] / units[:, i, j])
-            achieved[:, i, j] = achieved[:, j, i] = _exponentiated(around, correlation) * units[:, i, j]
-        _check(achieved, cl, geometry.edges, shifts)
-        variances = [around.variance(gaussian[:, i, i] / units[:, i, i]) for i in range(bins)]
-        return cls(positive_power(gaussian, 0.5), shifts, np.array(variances))
+        # A Gaussian IA can follow only the linear part. Where the theory ties it more closely to the shear
+        # than that allows, it takes as small a share of the rest as will do.
+        for share in np.linspace(0, 1, 11):
+            mixing = np.concatenate([np.broadcast_to(np.eye(bins), rest.shape), share * by_shear], axis=1)
+            non_linear = mixing @ rest @ mixing.mT
+            linear = cl - non_linear
+            linear[:, :bins, :bins] = of_g * units
+            linear = nearest_positive(linear)
+            if (misses := _misses(linear + non_linear, cl, geometry.edges)).max() < TOLERANCE / 10:
+                break
+        if not misses.max() <= TOLERANCE:
+            raise _impossible(misses, geometry.edges, shifts)
+        variances = np.array([around.variance(of_g[:, i, i]) for i in range(bins)])
+        ia_shares = np.ascontiguousarray(np.moveaxis(share * by_shear, 0, -1), np.float32)
+        return cls(positive_power(linear, 0.5), shifts, variances, ia_shares)
 
     def draw(self, around: Surroundings, key: Key) -> Complex:
         """The Gaussian fields, over (field, mode of the surroundings)."""
@@ -80,11 +84,16 @@ class LognormalFields(GaussianFields):
         around = geometry.surroundings
         drawn = self.draw(around, key)
         coefficients = np.take(drawn, around.seen, axis=1)
-        to_shear = around.shear_factor.astype(np.float32)[geometry.modes.ell]
+        ell = geometry.modes.ell
+        to_shear = around.shear_factor.astype(np.float32)[ell]
         for index, shift in enumerate(self.shifts.tolist()):
             kappa, g = self.convergence(around, drawn, index)
             # Only this part is cut off at the edge of the surroundings.
-            coefficients[index] += shift * to_shear * around.analyse(kappa - g)
+            rest = shift * to_shear * around.analyse(kappa - g)
+            coefficients[index] += rest
+            for ia, shares in zip(coefficients[len(self.shifts) :], self.ia_shares[:, index], strict=True):
+                if shares.any():
+                    ia += shares[ell] * rest
         return geometry.transforms.begin_synthesis(coefficients, synthesis_order(len(self.shifts)))
 
     def cost(self, geometry: Geometry) -> FieldCost:
@@ -92,6 +101,24 @@ class LognormalFields(GaussianFields):
         return FieldCost(
             bins * one.seconds, one.held_bytes + 16 * bins * len(geometry.surroundings.modes.ell)
         )
+
+
+def _solve(around: Surroundings, wanted: Real) -> tuple[Real, Real]:
+    """From the spectra wanted of κ/λ, over (ℓ, bin, bin), to those of g and those that κ/λ then has."""
+    pairs, scale = list(combinations_with_replacement(range(wanted.shape[-1]), 2)), pair_scale(wanted)
+    of_g, of_kappa = np.empty_like(wanted), np.empty_like(wanted)
+    for i, j in pairs:
+        of_g[:, i, j] = of_g[:, j, i] = _gaussian_spectrum(around, wanted[:, i, j], scale[:, i, j])
+    of_g = nearest_positive(of_g)
+    for i, j in pairs:
+        of_kappa[:, i, j] = of_kappa[:, j, i] = _exponentiated(around, around.correlation(of_g[:, i, j]))
+    return of_g, of_kappa
+
+
+def _regression(ia_with_shear: Real, shear: Real) -> Real:
+    """C_IG C_GG⁻¹ at each ℓ: the part of the IA that the shear predicts."""
+    scale = np.where(pair_scale(shear) > 0, pair_scale(shear), 1)
+    return np.asarray(ia_with_shear @ (np.linalg.pinv(shear / scale, _SOLVED, hermitian=True) / scale))
 
 
 def _exponentiated(around: Surroundings, correlation: Real) -> Real:
@@ -126,16 +153,19 @@ def _gaussian_spectrum(around: Surroundings, wanted: Real, scale: Real) -> Real:
     return cl
 
 
-def _check(achieved: Real, wanted: Real, edges: Integer, shifts: Real) -> None:
+def _misses(achieved: Real, wanted: Real, edges: Integer) -> Real:
+    """Over (band, field, field), as shares of √(C_aa C_bb)."""
     excess, whole = (np.add.reduceat(x, edges[:-1]) for x in (achieved - wanted, wanted))
-    off = np.abs(excess) / np.maximum(pair_scale(whole), 1e-300)
-    if off.max() <= TOLERANCE:
-        return
-    band = int(np.argmax(off.max(axis=(1, 2)) > TOLERANCE))
-    i, j = sorted(np.unravel_index(np.argmax(off[band]), off[band].shape))
+    scale = pair_scale(whole)
+    return np.asarray(np.abs(excess) / np.where(scale > 0, scale, 1e-9 * scale.max() or 1))
+
+
+def _impossible(misses: Real, edges: Integer, shifts: Real) -> InputError:
+    band = int(np.argmax(misses.max(axis=(1, 2)) > TOLERANCE))
+    i, j = sorted(np.unravel_index(np.argmax(misses[band]), misses[band].shape))
     names = field_names(list(range(1, len(shifts) + 1)))
-    raise InputError(
+    return InputError(
         f"No lognormal fields with shifts of {', '.join(f'{x:.2g}' for x in shifts)} have these spectra: "
         f"at ℓ = {edges[band]} to {edges[band + 1] - 1}, the nearest miss {names[i]}-{names[j]} by "
-        f"{100 * off[band, i, j]:.3g}%."
+        f"{100 * misses[band, i, j]:.3g}%."
     )

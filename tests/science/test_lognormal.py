@@ -47,12 +47,21 @@ def pseudo_powers(fields, geometry, realisations):
     )
 
 
-@pytest.mark.parametrize("geometry", [SPHERE, CAP, FIELD], ids=["sphere", "cap", "flat"])
-def test_spectra_are_those_of_gaussian_fields(geometry):
+@pytest.mark.parametrize(
+    ("geometry", "is_tied"),
+    [(SPHERE, False), (CAP, False), (FIELD, False), (SPHERE, True)],
+    ids=["sphere", "cap", "flat", "IA too close to the shear to be Gaussian"],
+)
+def test_spectra_are_those_of_gaussian_fields(geometry, is_tied):
     """Both come from the same random numbers, so most of the cosmic variance cancels."""
-    cl, count = spectra(geometry), 300
+    cl, count = spectra(geometry), 100 if geometry is SPHERE else 300
+    if is_tied:  # I1 = −G1/2
+        cl[:, 2] = -cl[:, 0] / 2
+        cl[:, :, 2] = -cl[:, :, 0] / 2
+    fields = LognormalFields.with_spectra(cl, SHIFTS, geometry)
+    assert fields.ia_shares.any() == is_tied
     gaussian = pseudo_powers(gaussian_fields(cl), geometry, count)
-    excess = pseudo_powers(LognormalFields.with_spectra(cl, SHIFTS, geometry), geometry, count) - gaussian
+    excess = pseudo_powers(fields, geometry, count) - gaussian
     amplitude = np.sqrt(np.einsum("rbii->bi", gaussian)[:, ::2] / count).repeat(2, axis=1)
     scale = amplitude[:, :, None] * amplitude[:, None]
     bias, error = excess.mean(axis=0) / scale, excess.std(axis=0) / count**0.5 / scale

@@ -26,9 +26,9 @@ def mocks(count, seed, patterns=()):
 
 
 def width(scatter, fresh, direction):
-    """The scatter of a least-squares amplitude along this direction, over its error."""
-    weights = np.linalg.solve(scatter.covariance().reshape(direction.size, -1), direction.ravel())
-    return np.std(fresh[:, 0].reshape(len(fresh), -1) @ weights) / np.sqrt(weights @ direction.ravel())
+    """The scatter of fresh mocks along this direction, over what the covariance says."""
+    variance = np.einsum("pb,pbqc,qc->", direction, scatter.covariance(), direction)
+    return np.std(np.sum(fresh[:, 0] * direction, axis=(1, 2))) / np.sqrt(variance)
 
 
 def only(*pairs):

@@ -10,7 +10,7 @@ MOCKS, NSIDE, LMAX = 50, 128, 128
 
 # Two bins. Put your own spectra here: from CAMB or pyccl, or `/theory/cl` of a radiowl store.
 ell = np.arange(LMAX + 1)
-shape = np.where(ell >= 2, 1e-6 / (ell + 10.0), 0)
+shape = np.where(ell > 0, 1e-6 / (ell + 10.0), 0)
 kappa_cl = {"G1-G1": shape, "G2-G2": 3 * shape, "G1-G2": 1.5 * shape}  # in GLASS's order
 fields = [glass.grf.Lognormal(shift) for shift in (0.02, 0.05)]
 

@@ -20,10 +20,15 @@ from .rings import order_limit
 _MARGIN, _MARGIN_TIMES_LMAX = np.radians(15), 30
 
 
+def _from_zero(values: Real) -> Real:
+    """Shear starts at ℓ = 2, and so does every field here."""
+    return np.pad(values, (2, 0))
+
+
 def shear_over_convergence(lmax: int) -> Real:
     """E_ℓm/κ_ℓm on the sphere. With this sign, the shear is tangential about a mass."""
     ell = np.arange(2, lmax + 1)
-    return np.r_[0, 0, np.sqrt((ell + 2) * (ell - 1) / (ell * (ell + 1)))]
+    return _from_zero(np.sqrt((ell + 2) * (ell - 1) / (ell * (ell + 1))))
 
 
 def multipoles_and_orders(lmax: int, mmax: int) -> tuple[Integer, Integer]:
@@ -48,7 +53,7 @@ class GaussRings:
 
     @property
     def mode_counts(self) -> Real:
-        return np.r_[0, 0, 2.0 * np.arange(2, self.lmax + 1) + 1]
+        return _from_zero(2.0 * np.arange(2, self.lmax + 1) + 1)
 
     @cached_property
     def _all_rings(self) -> tuple[Real, Real]:
@@ -101,7 +106,7 @@ class GaussRings:
     def spectrum(self, correlation: Real) -> Real:
         area = self._all_rings[1]
         (alm,) = ducc0.sht.adjoint_synthesis(map=correlation[None], ringfactor=area, **self._meridian)
-        return np.r_[0, 0, alm.real[2:] * np.sqrt(4 * np.pi / self.mode_counts[2:])]
+        return _from_zero(alm.real[2:] * np.sqrt(4 * np.pi / self.mode_counts[2:]))
 
     def variance(self, cl: Real) -> float:
         return float(self.mode_counts @ cl / (4 * np.pi))

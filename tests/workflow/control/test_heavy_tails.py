@@ -1,6 +1,5 @@
 """What skies that are not Gaussian do to the spectra, the estimators and the errors."""
 
-import runpy
 import shutil
 from pathlib import Path
 
@@ -25,7 +24,7 @@ DENSE = {
     "theory.bin_edges": [0, 1.3, 8],
     "galaxies": {"density_arcmin2": 30.0, "polarised_fraction": 1.0},
     "spectra": {"lmax": 7000, "band_width": 700},
-    "monte_carlo": {"estimators": list(ESTIMATORS), "mocks": 400, "realisations": 400},
+    "monte_carlo": {"estimators": list(ESTIMATORS), "mocks": 640, "realisations": 640},
 }
 
 
@@ -70,10 +69,12 @@ def test_lognormal_mocks_have_the_theory_s_spectra(sky, tmp_path):
 
 
 def test_the_manual_s_glass_recipe(tmp_path, monkeypatch):
+    """With 600 skies for its 50, so that cosmic variance is under 1% in every band."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("socket.socket.connect", lambda *_: pytest.fail("a download"))
-    runpy.run_path(DOCS / "glass_maps.py")
-    tree = run(load_config(shutil.copy(DOCS / "glass.toml", tmp_path)), progress=False)
+    exec((DOCS / "glass_maps.py").read_text(encoding="utf-8").replace("= 50,", "= 600,"), {})
+    suite = shutil.copy(DOCS / "glass.toml", tmp_path)
+    tree = run_changed(suite, "glass.zarr", {"monte_carlo.mocks": 600})
     assert tree.attrs["warnings"] == []
     bias, error = truth_over_theory(tree, ["G1-G1", "G1-G2", "G2-G2"])
     mean = np.average(bias, 1, error**-2)
@@ -119,7 +120,7 @@ def test_estimators_on_an_n_body_map(tmp_path, reference_data):
     """Each mock is the one map, moved, turned or mirrored, with new galaxies."""
     kappa, rng = fits.getdata(reference_data / "nbody/kappa.fits").astype("f4"), np.random.default_rng(0)
     kappa *= 0.02 * 2**0.5 / kappa.std()  # for an rms of 0.02 in each component of the shear
-    for mock in range(400):
+    for mock in range(640):
         row, column = rng.integers(0, 350 - 240, 2)
         image = np.rot90(kappa[row : row + 240, column : column + 240], mock)
         np.save(tmp_path / f"{mock}.npy", image.T if mock % 8 > 3 else image)
@@ -132,7 +133,9 @@ def test_estimators_on_an_n_body_map(tmp_path, reference_data):
     )
     own = shear_biases(tree, ["G1-G1"])
     assert own["bias_error"].max() < 0.003
-    assert np.abs(own["bias"]).max() < 0.02
+    # Independent NumPy code gives robust 0.999 of this map's power on large scales, and 0.98 on small ones.
+    assert -0.02 - 3 * own["bias_error"][0] < own["bias"][0] < 0
+    assert abs(own["bias"][1]) < 0.01
 
 
 def s8_pulls(tree, fresh, estimator, analysis):

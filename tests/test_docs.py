@@ -39,6 +39,7 @@ def test_the_python_pages_examples_run():
     assert names["cl"].dims == ("mode", "pair", "band")
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_draws(tmp_path):
     notebook = nbformat.read(ROOT / "docs/tour.ipynb", as_version=4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

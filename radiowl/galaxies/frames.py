@@ -23,6 +23,11 @@ def mirror_frames(frame: Frame) -> list[str]:
     return [name for name, signs in _SIGNS.items() if np.prod(signs) != np.prod(_SIGNS[frame])]
 
 
+def opposite_frame(frame: Frame) -> str:
+    """The one that gives both components the other sign."""
+    return next(name for name, signs in _SIGNS.items() if not np.any(np.add(signs, _SIGNS[frame])))
+
+
 def from_components(e1: Real, e2: Real, frame: Frame) -> Complex:
     e = np.empty(len(e1), np.complex64)
     e.real, e.imag = _SIGNS[frame][0] * e1, _SIGNS[frame][1] * e2

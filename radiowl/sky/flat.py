@@ -204,9 +204,8 @@ class Flat:
     def transforms(self) -> OneByOne:
         return OneByOne(self)
 
-    @cached_property
-    def surroundings(self) -> BoxGrid:
-        return BoxGrid(self._box, self.cell, int(self.edges[-1]) - 1, self.modes)
+    def surroundings(self, fineness: float) -> BoxGrid:
+        return BoxGrid(self._box, self.cell, int(self.edges[-1]) - 1, self.modes, fineness)
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         ra, dec = self.positions()

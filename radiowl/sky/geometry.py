@@ -150,8 +150,8 @@ class Geometry(Protocol):
     def transforms(self) -> Transforms:
         """The fastest way to do those two for many maps in float32."""
 
-    @property
-    def surroundings(self) -> Surroundings: ...
+    def surroundings(self, fineness: float) -> Surroundings:
+        """On a grid that is this many times as fine as the modes need."""
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         """Write the map of any E and B on the sphere, stored by m and then ℓ, up to the last band's end."""

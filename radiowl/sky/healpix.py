@@ -129,9 +129,8 @@ class Healpix:
         counts = np.maximum(self.edges[:, None] - np.maximum(np.r_[2, self.edges[:-1]][:, None], lowest), 0)
         return Together(self.nside, self.pixel, self.edges, counts)
 
-    @cached_property
-    def surroundings(self) -> GaussRings:
-        return GaussRings(self._latitudes(), self._lmax, self._layout[1])
+    def surroundings(self, fineness: float) -> GaussRings:
+        return GaussRings(self._latitudes(), self._lmax, self._layout[1], fineness)
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         self._rings.synthesis(np.ascontiguousarray(alm[:, : self._rings.size]), out)

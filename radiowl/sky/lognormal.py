@@ -20,6 +20,8 @@ from .theory import Redshifts, nearest_positive, pair_scale
 
 #: A band of the fields' spectra may differ from the one wanted by this share of √(C_aa C_bb).
 TOLERANCE = 0.01
+#: The largest σ². Its skewness is 96, and higher powers of g would need ever finer grids.
+HEAVIEST = 3.0
 _SOLVED, _MOST_STEPS = 1e-5, 30
 
 
@@ -39,68 +41,82 @@ class LognormalFields(GaussianFields):
     #: Each bin's λ and σ².
     shifts: Real
     variances: Real
-    #: How much of each bin's non-linear shear each bin's IA has: (IA, shear, ℓ). Often none.
-    ia_shares: Real
+    around: Surroundings
+    #: The IA holds this share of what the shear's non-linear part predicts for it, by C_IG C_GG⁻¹.
+    ia_share: float
+    ia_by_shear: Real  # (IA, shear, ℓ)
 
     @classmethod
     def with_spectra(cls, cl: Real, shifts: Real, geometry: Geometry) -> Self:
         """Find the Gaussian fields for which the shear and IA have these spectra, over (ℓ, field, field)."""
-        around, bins = geometry.surroundings, len(shifts)
+        around, bins = _fine_enough(cl, shifts, geometry), len(shifts)
         cl = cl * (around.mode_counts > 0)[:, None, None]
         units = np.maximum(around.shear_factor**2, 1e-30)[:, None, None] * np.outer(shifts, shifts)
         of_g, of_kappa = _solve(around, cl[:, :bins, :bins] / units)
         rest, by_shear = (of_kappa - of_g) * units, _regression(cl[:, bins:, :bins], of_kappa * units)
 
         # A Gaussian IA can follow only the linear part. Where the theory ties it more closely to the shear
-        # than that allows, it takes as small a share of the rest as will do.
-        for share in np.linspace(0, 1, 11):
+        # than that allows, it takes a share of the rest.
+        trials = []
+        for share in np.linspace(0, 1, 11).tolist():
             mixing = np.concatenate([np.broadcast_to(np.eye(bins), rest.shape), share * by_shear], axis=1)
             non_linear = mixing @ rest @ mixing.mT
             linear = cl - non_linear
             linear[:, :bins, :bins] = of_g * units
             linear = nearest_positive(linear)
-            if (misses := _misses(linear + non_linear, cl, geometry.edges)).max() < TOLERANCE / 10:
+            trials.append((_misses(linear + non_linear, cl, geometry.edges), share, linear))
+            if trials[-1][0].max() < TOLERANCE / 10:
                 break
+        misses, share, linear = min(trials, key=lambda trial: trial[0].max())
         if not misses.max() <= TOLERANCE:
             raise _impossible(misses, geometry.edges, shifts)
         variances = np.array([around.variance(of_g[:, i, i]) for i in range(bins)])
-        ia_shares = np.ascontiguousarray(np.moveaxis(share * by_shear, 0, -1), np.float32)
-        return cls(positive_power(linear, 0.5), shifts, variances, ia_shares)
+        if variances.max() > HEAVIEST:
+            raise InputError(
+                f"Up to ℓ = {len(cl) - 1}, a shift of {shifts[variances.argmax()]:.2g} needs a Gaussian "
+                f"field of variance {variances.max():.2g}, and the limit is {HEAVIEST:g}."
+            )
+        by_shear = np.ascontiguousarray(np.moveaxis(by_shear, 0, -1), np.float32)
+        return cls(positive_power(linear, 0.5), shifts, variances, around, share, by_shear)
 
-    def draw(self, around: Surroundings, key: Key) -> Complex:
+    def draw(self, key: Key) -> Complex:
         """The Gaussian fields, over (field, mode of the surroundings)."""
-        drawn = np.empty((self.roots.shape[-1], len(around.modes.ell)), np.complex64)
-        draw_coefficients(around.modes, self.roots, key, drawn)
+        drawn = np.empty((self.roots.shape[-1], len(self.around.modes.ell)), np.complex64)
+        draw_coefficients(self.around.modes, self.roots, key, drawn)
         return drawn
 
-    def convergence(self, around: Surroundings, drawn: Complex, index: int) -> tuple[Real, Real]:
+    def convergence(self, drawn: Complex, index: int) -> tuple[Real, Real]:
         """One bin's κ/λ and g, at the points of the surroundings."""
-        factor = around.shear_factor * self.shifts[index]
+        factor = self.around.shear_factor * self.shifts[index]
         to_g = np.divide(1, factor, out=np.zeros(len(factor), np.float32), where=factor > 0)
-        g = around.synthesise(drawn[index] * to_g[around.modes.ell])
+        g = self.around.synthesise(drawn[index] * to_g[self.around.modes.ell])
         return np.expm1(g - np.float32(self.variances[index] / 2)), g
 
     def begin(self, geometry: Geometry, key: Key) -> Any:
-        around = geometry.surroundings
-        drawn = self.draw(around, key)
+        around, ell, bins = self.around, geometry.modes.ell, len(self.shifts)
+        drawn = self.draw(key)
         coefficients = np.take(drawn, around.seen, axis=1)
-        ell = geometry.modes.ell
         to_shear = around.shear_factor.astype(np.float32)[ell]
         for index, shift in enumerate(self.shifts.tolist()):
-            kappa, g = self.convergence(around, drawn, index)
+            kappa, g = self.convergence(drawn, index)
             # Only this part is cut off at the edge of the surroundings.
             rest = shift * to_shear * around.analyse(kappa - g)
             coefficients[index] += rest
-            for ia, shares in zip(coefficients[len(self.shifts) :], self.ia_shares[:, index], strict=True):
-                if shares.any():
-                    ia += shares[ell] * rest
-        return geometry.transforms.begin_synthesis(coefficients, synthesis_order(len(self.shifts)))
+            if self.ia_share:
+                for ia, response in zip(coefficients[bins:], self.ia_by_shear[:, index], strict=True):
+                    ia += (self.ia_share * response)[ell] * rest
+        return geometry.transforms.begin_synthesis(coefficients, synthesis_order(bins))
 
     def cost(self, geometry: Geometry) -> FieldCost:
-        one, bins = geometry.surroundings.cost(), len(self.shifts)
-        return FieldCost(
-            bins * one.seconds, one.held_bytes + 16 * bins * len(geometry.surroundings.modes.ell)
-        )
+        one, bins = self.around.cost(), len(self.shifts)
+        return FieldCost(bins * one.seconds, one.held_bytes + 16 * bins * len(self.around.modes.ell))
+
+
+def _fine_enough(cl: Real, shifts: Real, geometry: Geometry) -> Surroundings:
+    """The larger σ² is, the higher the powers of g that count. This keeps their aliasing under 0.1%."""
+    coarse = geometry.surroundings(1)
+    variance = max(np.log1p(coarse.variance(cl[:, i, i]) / shift**2) for i, shift in enumerate(shifts))
+    return geometry.surroundings(float(np.clip(1 + 1.5 * variance, 1.5, 4)))
 
 
 def _solve(around: Surroundings, wanted: Real) -> tuple[Real, Real]:

@@ -49,7 +49,8 @@ def shear_from_sphere(values: Real, geometry: Geometry, out: Real) -> None:
 
 def shear_from_image(values: Real, pixel: float, field: Flat, out: Real) -> None:
     """`values` is (component, north, west), centred on the field. `pixel` is a side, in radians."""
-    box = np.array(field.surroundings.box) * field.cell
+    around = field.surroundings(1)
+    box = np.array(around.box) * field.cell
     spare = np.floor((box / pixel - values.shape[1:]) / 2 + 1e-3).astype(int)  # pixels on each side
     inside = [slice(max(-n, 0), size + min(n, 0)) for n, size in zip(spare, values.shape[1:], strict=True)]
     values = _filled(values[:, inside[0], inside[1]])
@@ -60,7 +61,7 @@ def shear_from_image(values: Real, pixel: float, field: Flat, out: Real) -> None
 
     # The transform counts pixels from the image's middle one, and the field's waves from its first cell.
     middle = (0.5 - np.array(image.shape) % 2 / 2) * pixel + (np.array(field.shape) - 1) / 2 * field.cell
-    k = 2 * np.pi * np.transpose(field.surroundings.waves) / box
+    k = 2 * np.pi * np.transpose(around.waves) / box
 
     def coefficients(k: Real) -> Complex:
         sums = ducc0.nufft.u2nu(grid=image, coord=k * pixel, forward=True, epsilon=1e-5)

@@ -1,7 +1,7 @@
 """A scalar field on and around a footprint, where a function of it can be taken point by point.
 
-Shear is not local in the convergence, so the grids reach well past the footprint. They are 1.5 times as fine
-as the modes need, so that the square of a field does not alias into them.
+Shear is not local in the convergence, so the grids reach well past the footprint. They are finer than the
+modes need: 1.5 times keeps the square of a field from aliasing into them, 2 times its cube, and so on.
 """
 
 from dataclasses import dataclass
@@ -46,6 +46,7 @@ class GaussRings:
     lmax: int
     #: The places of the footprint's modes among ducc0's a_lm.
     seen: Integer
+    fineness: float
 
     @property
     def shear_factor(self) -> Real:
@@ -58,7 +59,7 @@ class GaussRings:
     @cached_property
     def _all_rings(self) -> tuple[Real, Real]:
         """Their colatitudes, and the area that each stands for."""
-        count = 3 * (self.lmax + 1) // 2 + 1
+        count = int(self.fineness * (self.lmax + 1)) + 1
         return ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1)
 
     def _layout(self, theta: Real, lengths: Integer, mmax: int) -> dict[str, Any]:
@@ -74,7 +75,7 @@ class GaussRings:
         first, last = (np.searchsorted(self.footprint, theta + step) for step in (-margin, margin))
         theta, area = theta[last > first], area[last > first]
         orders = [int(order_limit(self.lmax, one)) for one in theta]
-        lengths = np.array([ducc0.fft.good_size(3 * m + 1, True) for m in orders])
+        lengths = np.array([ducc0.fft.good_size(int(2 * self.fineness * m) + 1, True) for m in orders])
         return self._layout(theta, lengths, max(orders)), area / lengths
 
     @cached_property
@@ -126,6 +127,7 @@ class BoxGrid:
     cell: float
     lmax: int
     modes: Modes
+    fineness: float
 
     @property
     def seen(self) -> Integer:
@@ -153,7 +155,7 @@ class BoxGrid:
     def _shape(self) -> tuple[int, ...]:
         """Even, for the cosine transforms."""
         most = (int(np.abs(waves).max(initial=0)) for waves in self.waves)
-        return tuple(2 * scipy.fft.next_fast_len(3 * n // 2 + 1, real=True) for n in most)
+        return tuple(2 * scipy.fft.next_fast_len(int(self.fineness * n) + 1, real=True) for n in most)
 
     def synthesise(self, coefficients: Complex) -> Real:
         (north, west), (height, width) = self.waves, self._shape

@@ -6,13 +6,16 @@ above those of chance, and each is shrunk towards 1 (Donoho, Gavish and Johnston
 far in fewer dimensions, so the patterns that physics suggests are searched first.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import scipy.linalg
 
 from ..arrays import Integer, Real
-from .covariance import Scatter, calibrate
+from .covariance import Samples, Scatter, calibrate, sample_mean
 from .power import band_centres
 
 #: The Gaussian form is calibrated on the same mocks, so it takes some of the wide patterns for its own. It is
@@ -20,18 +23,30 @@ from .power import band_centres
 _ROUNDS = 4
 #: The 95th percentile of the largest eigenvalue of chance, on Tracy and Widom's scale.
 _CHANCE = 0.98
+#: Patterns are sought in as many mocks as fit in this memory, and in no fewer than so many.
+_SEARCH_BYTES, _LEAST_SEARCHED = 2**27, 1000
 
 
-def widened(mocks: Real, signal: Real, bins: int, edges: Integer) -> Scatter:
-    """`mocks` is (mock, mode, pair, band), and `signal` their mean EE without noise: (pair, band)."""
-    searches, tamed = _likely_patterns(signal, bins, edges), mocks.copy()
-    mean = mocks[:, 0].mean(axis=0)
+def widened(samples: Samples, signal: Real, bins: int, edges: Integer) -> Scatter:
+    """`signal` is the mocks' mean EE without noise: (pair, band)."""
+    mean, each = sample_mean(samples)[0][0], (mock[0] for block in samples() for mock in block)
+    deviations = np.array(
+        [ee - mean for ee in islice(each, max(_SEARCH_BYTES // mean.nbytes, _LEAST_SEARCHED))]
+    )
+    searches, tamed = [*_likely_patterns(signal, bins, edges), None], samples
     for _ in range(_ROUNDS):
-        search = _Search(calibrate(lambda: iter([tamed]), edges).scatter(), mocks[:, 0] - mean)
-        for patterns in [*searches, None]:
+        search = _Search(calibrate(tamed, edges).scatter(), deviations)
+        for patterns in searches:
             search.among(patterns)
-        tamed[:, 0] = mean + search.without_excess()
+        tamed = partial(_without_excess, samples, search, mean)
     return search.result()
+
+
+def _without_excess(samples: Samples, search: "_Search", mean: Real) -> Iterator[Real]:
+    for block in samples():
+        tamed = block.copy()
+        tamed[:, 0] = mean + search.narrowed(block[:, 0] - mean)
+        yield tamed
 
 
 def _likely_patterns(signal: Real, bins: int, edges: Integer) -> list[Real]:
@@ -47,7 +62,7 @@ def _likely_patterns(signal: Real, bins: int, edges: Integer) -> list[Real]:
     def tilted(patterns: Real) -> Real:
         return np.asarray(patterns[:, None] * tilts[:, None, :]).reshape(-1, *signal.shape)
 
-    return [tilted(of_bins), of_bins.sum(axis=0, keepdims=True), tilted(of_pairs)]
+    return [of_bins.sum(axis=0, keepdims=True), tilted(of_bins), tilted(of_pairs)]
 
 
 class _Search:
@@ -85,9 +100,9 @@ class _Search:
         self._found.append((directions if basis is None else directions @ basis, widths))
         self._white = _stretched(self._white, self._found[-1][0], 1 / widths)
 
-    def without_excess(self) -> Real:
-        """The deviations, narrowed in each pattern that was found."""
-        return self._coloured(self._white)
+    def narrowed(self, deviations: Real) -> Real:
+        """In each pattern that was found, to the Gaussian form's width."""
+        return self._coloured(self._whitened(deviations))
 
     def result(self) -> Scatter:
         excess = np.zeros((0, self._white.shape[1]))

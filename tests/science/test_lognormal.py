@@ -1,5 +1,7 @@
 """Lognormal fields have the spectra that they are asked for, and the skewness that follows."""
 
+from dataclasses import replace
+
 import healpy
 import numpy as np
 import pytest
@@ -59,7 +61,7 @@ def test_spectra_are_those_of_gaussian_fields(geometry, is_tied):
         cl[:, 2] = -cl[:, 0] / 2
         cl[:, :, 2] = -cl[:, :, 0] / 2
     fields = LognormalFields.with_spectra(cl, SHIFTS, geometry)
-    assert fields.ia_shares.any() == is_tied
+    assert (fields.ia_share > 0) == is_tied
     gaussian = pseudo_powers(gaussian_fields(cl), geometry, count)
     excess = pseudo_powers(fields, geometry, count) - gaussian
     amplitude = np.sqrt(np.einsum("rbii->bi", gaussian)[:, ::2] / count).repeat(2, axis=1)
@@ -68,6 +70,17 @@ def test_spectra_are_those_of_gaussian_fields(geometry, is_tied):
     print(f"\nlargest bias {np.abs(bias).max():.2%}, and error {error.max():.2%}")
     assert error.max() < 0.015  # Without the solver, or the non-linear part, GG is off by 15% or more.
     assert np.all(np.abs(bias) < 4 * error + 1e-4)
+
+
+@pytest.mark.parametrize("variance", [0.35, 1, 3])
+def test_a_finer_grid_changes_nothing(variance):
+    """What aliases into the modes is not correlated with them, so its variance is the excess of power."""
+    geometry = SPHERE.on(SPHERE.pixel, np.array([2, 17, 33]))
+    fields = LognormalFields.with_spectra(spectra(geometry, variance) * np.eye(4), SHIFTS, geometry)
+    finer = replace(fields, around=geometry.surroundings(8))
+    found, exact = (np.array([maps(x, geometry, k)[0] for k in range(10)]) for x in (fields, finer))
+    print(f"\nσ² = {fields.variances[0]:.2f}: aliasing of {np.var(found - exact) / exact.var():.3%}")
+    assert np.var(found - exact) < 0.001 * exact.var()
 
 
 def test_there_are_no_b_modes():
@@ -94,10 +107,10 @@ def test_a_cap_sees_the_full_sky_s_shear():
 @pytest.mark.parametrize("geometry", [SPHERE, FIELD], ids=["sphere", "flat"])
 def test_convergence_has_the_lognormal_skewness(geometry):
     """It is (3 + v) √v, with v = σ²_κ/λ² (Hilbert et al. 2011)."""
-    fields, around = LognormalFields.with_spectra(spectra(geometry), SHIFTS, geometry), geometry.surroundings
+    fields = LognormalFields.with_spectra(spectra(geometry), SHIFTS, geometry)
     for index in range(2):
         kappa = np.array(
-            [fields.convergence(around, fields.draw(around, Key(1, 0, k)), index)[0] for k in range(100)],
+            [fields.convergence(fields.draw(Key(1, 0, k)), index)[0] for k in range(100)],
             float,
         )
         variance = np.mean(kappa**2)

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,8 +19,6 @@ from .realisations import Records
 
 #: With fewer mocks than this, errors are calibrated on the zero-signal suite.
 _ENOUGH_MOCKS = 8
-#: Errors are widened with as many mocks as fit in this.
-_WIDENING_BYTES = 2**28
 
 
 @dataclass(eq=False)
@@ -95,14 +92,14 @@ class Track:
         """Iterating undoes an estimator's leak, and widens its scatter as it does so."""
         return unmix(bandpowers, self._leak) if undo_leak else bandpowers
 
-    def _calibration(self, suite: Records, undo_leak: bool) -> Calibration:
-        def samples() -> Iterator[Real]:
-            for cl in suite.blocks("cl", self.name):
-                yield self._unmixed(cl, undo_leak)[:, :, self.measured]
+    def _samples(self, suite: Records, undo_leak: bool) -> Iterator[Real]:
+        for cl in suite.blocks("cl", self.name):
+            yield self._unmixed(cl, undo_leak)[:, :, self.measured]
 
+    def _calibration(self, suite: Records, undo_leak: bool) -> Calibration:
         key = suite, undo_leak and bool(self._leak.any())
         if key not in self._calibrations:
-            self._calibrations[key] = calibrate(samples, self.survey.edges)
+            self._calibrations[key] = calibrate(partial(self._samples, suite, undo_leak), self.survey.edges)
         return self._calibrations[key]
 
     def _scatter(self, undo_leak: bool) -> Scatter:
@@ -116,10 +113,8 @@ class Track:
         survey = self.survey
         if survey.config.fields.kind == "gaussian" or self.observations.suite.size < _ENOUGH_MOCKS:
             return self._scatter(self._has_iterated)
-        each = (mock for block in self.observations.blocks("cl", self.name) for mock in block)
-        mocks = np.array(list(islice(each, max(_WIDENING_BYTES // survey.spectra_bytes, _ENOUGH_MOCKS))))
-        mocks = self._unmixed(mocks, self._has_iterated)[:, :, self.measured]
-        return widened(mocks, self.cl[0, self.measured], len(survey.bins), survey.edges)
+        samples = partial(self._samples, self.observations, self._has_iterated)
+        return widened(samples, self.cl[0, self.measured], len(survey.bins), survey.edges)
 
     @property
     def _has_iterated(self) -> bool:

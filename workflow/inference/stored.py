@@ -12,6 +12,7 @@ from ..settings.config import Config
 from ..settings.loading import Overrides, checked_overrides, with_overrides
 from ..storage.identity import COMPLETE
 from ..storage.opening import stored_group
+from ..surveys.skies import warn_of_few_mocks
 from .analyses import Measurement
 from .model import Model, assumed_theory, check_bins, on_nodes
 
@@ -38,6 +39,7 @@ class StoredSuite:
             self.notes.warn(
                 f"This store is {tree.attrs['status']}, so its spectra may still hold some noise bias."
             )
+        warn_of_few_mocks(self.config, self.notes)
         self.spectra, self._windows = stored_group(tree, "spectra"), stored_group(tree, "windows")["window"]
         self.estimators: list[str] = self.spectra["estimator"].values.tolist()
 

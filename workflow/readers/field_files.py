@@ -1,5 +1,6 @@
 """Read one of the user's maps of convergence or shear: HEALPix or an image, from FITS or .npy."""
 
+import hashlib
 import math
 import re
 from dataclasses import dataclass
@@ -33,6 +34,8 @@ from .tables import reading, split_label
 _NONE = np.zeros(0, np.int64)
 _SHEAR_NAMES = [re.compile(rf"(?i)(gamma|g|e|shear|ia)_?{n}|{s}(_\w+)?") for n, s in ("1Q", "2U")]
 _CONVERGENCE_NAME = re.compile(r"(?i)(kappa|convergence)\w*")
+#: Names that say nothing but a column's place.
+_PLAIN_NAME = re.compile(r"(?i)(col(umn)?|signal|f)?_?\d+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,13 @@ class FieldMap:
     @property
     def is_convergence(self) -> bool:
         return len(self.values) == 1
+
+    def digest(self) -> str:
+        """Of the map and not its file, which may hold other maps too."""
+        layout = self.grid.shape if isinstance(self.grid, Flat) else ()
+        summed = hashlib.sha256(f"{self.values.shape} {layout} {self.grid.cell_area:.5e}".encode())
+        summed.update(np.ascontiguousarray(self.values).data)
+        return summed.hexdigest()
 
     def at(self, ra: Real, dec: Real) -> Real:
         """(component, place), and NaN off an image."""
@@ -77,15 +87,16 @@ class FieldMap:
             self.resample(geometry, out)
 
 
-def read_field(path: str, settings: Fields, geometry: Geometry) -> FieldMap:
-    """An image is centred on the geometry's own field."""
+def read_field(path: str, settings: Fields, geometry: Geometry, prefers_shear: bool = True) -> FieldMap:
+    """An image is centred on the geometry's own field. A file may hold both the convergence and the shear."""
     with reading(path):
-        return _FieldFile(path, settings, geometry).read()
+        return _FieldFile(path, settings, geometry, prefers_shear).read()
 
 
 class _FieldFile:
-    def __init__(self, path: str, settings: Fields, geometry: Geometry) -> None:
+    def __init__(self, path: str, settings: Fields, geometry: Geometry, prefers_shear: bool) -> None:
         self._path, self._settings, self._geometry = path, settings, geometry
+        self._prefers_shear = prefers_shear
         self._header: dict[str, str] = {}
         self._doubts: list[str] = []
 
@@ -94,7 +105,11 @@ class _FieldFile:
         if (form := binary_format(path)) == "fits":
             with open_fits(path) as hdus:
                 return self._from_fits(hdus, label)
-        if form == "npy" and label is None:
+        if form == "npy":
+            if label is not None:
+                raise InputError(
+                    f"{self._path} is a .npy file, which has no extensions. Save each map by itself."
+                )
             return self._from_array(read_npy(path))
         raise InputError(
             f"{self._path} is not a FITS or .npy file. Save each map with healpy.write_map or numpy.save."
@@ -108,14 +123,25 @@ class _FieldFile:
     # Which arrays of the file are the map
 
     def _from_fits(self, hdus: Any, label: str | None) -> FieldMap:
-        named = hdus if label is None else [hdus[int(label) if label.isdigit() else label]]
+        named = [
+            hdu
+            for number, hdu in enumerate(hdus)
+            if label is None or label.upper() in (str(number), hdu.name)
+        ]
+        if not named:
+            raise InputError(
+                f"{self._path} names an extension that its file lacks: it has 0 to {len(hdus) - 1}. Add the "
+                "map, or use fewer mocks or bins."
+            )
         full = [hdu for hdu in named if hdu.header.get("NAXIS")]
         if len(full) > 1:
-            full = [hdu for name in _SHEAR_NAMES for hdu in full if name.fullmatch(hdu.name)]
-            if len(full) != 2 or not all(hdu.is_image for hdu in full):
+            names = [_CONVERGENCE_NAME, *_SHEAR_NAMES]
+            kappa, *shear = ([x for x in full if x.is_image and name.fullmatch(x.name)] for name in names)
+            if len(kappa) > 1 or any(len(component) != 1 for component in shear):
                 raise InputError(
                     f"{self._path} has several extensions. Name the one with the map, as in {self._path}[1]."
                 )
+            full = kappa + shear[0] + shear[1]
         if not full:
             raise InputError(f"{self._path} holds no data. Name a file, or an extension, with a map.")
         self._header = keywords(full[0])
@@ -131,7 +157,8 @@ class _FieldFile:
         if array.ndim > 1 and array.shape[-1] <= 3:
             array = np.moveaxis(array, -1, 0)
         parts = list(array) if array.ndim > 1 and len(array) <= 3 else [array]
-        if parts[0].ndim not in (1, 2) or array.dtype.kind not in "iufc":
+        is_stack = parts[0].ndim == 2 and is_map_size(max(shape)) and max(shape) > 50 * min(array.shape)
+        if parts[0].ndim not in (1, 2) or is_stack or array.dtype.kind not in "iufc":
             raise InputError(
                 f"{self._path} holds {array.dtype.name} of shape {shape}. Give one bin's map in each file: "
                 "κ, or γ₁ and γ₂ along the first axis."
@@ -157,9 +184,15 @@ class _FieldFile:
         shear = [values for name in _SHEAR_NAMES for key, values in columns.items() if name.fullmatch(key)]
         kappa = [values for key, values in columns.items() if _CONVERGENCE_NAME.fullmatch(key)]
         if len(shear) == 2 or len(kappa) == 1:
-            parts = shear if len(shear) == 2 else kappa
+            parts = shear if len(shear) == 2 and (self._prefers_shear or len(kappa) != 1) else kappa
         elif len(columns) <= 3 and not kappa and (not shear or len(columns) == 1):
-            parts = list(columns.values())[-2:]
+            used = list(columns)[:1] if len(columns) == 3 and not self._prefers_shear else list(columns)[-2:]
+            parts = [columns[name] for name in used]
+            if len(used) == 2 and not all(_PLAIN_NAME.fullmatch(name) for name in used):
+                self._doubts.append(
+                    f"has its columns {' and '.join(used)} taken as γ₁ and γ₂. Name them gamma1 and gamma2, "
+                    "or name one kappa."
+                )
         else:
             raise InputError(
                 f"{self._path} has the columns {', '.join(columns)}. Give one bin's map in each file: κ, or "
@@ -187,7 +220,7 @@ class _FieldFile:
             )
         nside = round(math.sqrt(values.shape[1] / 12))
         ordering = self._stated("ordering", self._settings.ordering, stated_ordering(self._header))
-        if ordering is None and (self._header or looks_nested(np.nan_to_num(values[0]))):
+        if ordering is None and (self._header or looks_nested(np.nan_to_num(values[0]), 1.05)):
             raise InputError(
                 f"{self._path} does not say how its pixels are ordered"
                 f'{"" if self._header else ", and looks NESTED"}. Set fields.ordering to "ring" or "nested".'

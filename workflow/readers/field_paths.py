@@ -39,6 +39,10 @@ def field_paths(config: Config, bins: int) -> dict[str, list[list[str]]]:
                 f"{key} = {pattern} names one sky, and there are {mocks} mocks. Put {{realisation}} in it, "
                 "or set monte_carlo.mocks = 1."
             )
+        if paths in found.values():
+            raise InputError(
+                f"fields.shear and fields.ia are both {pattern}. Give the IA its own maps, or remove it."
+            )
         found[key] = paths
     return found
 

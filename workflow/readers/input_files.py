@@ -1,4 +1,4 @@
-"""The files that a suite names, but for its maps, and the digests by which a store knows them again."""
+"""The files that a suite names, but for [fields], and the digests by which a store knows them again."""
 
 import hashlib
 from collections.abc import Sequence
@@ -23,15 +23,12 @@ def input_files(config: Config) -> dict[str, list[str]]:
     return {key: [path for path in paths if path] for key, paths in files.items()}
 
 
-def file_digest(path: str) -> str:
-    path, label = split_label(path)
-    with reading(path), Path(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest() + (f"[{label}]" if label else "")
-
-
 def hash_inputs(config: Config) -> dict[str, list[str]]:
-    return {
-        key: [path if path in ("rayleigh", "catalogue") else file_digest(path) for path in paths]
-        for key, paths in input_files(config).items()
-        if paths
-    }
+    def digest(path: str) -> str:
+        if path in ("rayleigh", "catalogue"):
+            return path
+        path, label = split_label(path)
+        with reading(path), Path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest() + (f"[{label}]" if label else "")
+
+    return {key: [digest(path) for path in paths] for key, paths in input_files(config).items() if paths}

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any, Literal, cast
 
 import ducc0
@@ -40,7 +41,10 @@ def binary_format(path: str) -> Literal["fits", "npy"] | None:
 
 def read_npy(path: str) -> Real:
     with _unzipped(path) as file:
-        return np.asarray(np.load(file))
+        try:
+            return np.asarray(np.load(file))
+        except (SyntaxError, TokenError):
+            raise ValueError("its header is damaged") from None
 
 
 @contextmanager
@@ -53,7 +57,10 @@ def open_fits(path: str) -> Iterator[Any]:
             hdus = stack.enter_context(fits.open(path, lazy_load_hdus=False))
         if any("truncated" in str(x.message) for x in caught):
             raise EOFError
-        yield hdus
+        try:
+            yield hdus
+        except fits.VerifyError as error:
+            raise ValueError(error) from None
 
 
 def keywords(hdu: Any) -> dict[str, str]:
@@ -69,8 +76,8 @@ def is_map_size(size: int) -> bool:
     return size > 0 and 12 * round(math.sqrt(size / 12)) ** 2 == size
 
 
-def looks_nested(values: Real) -> bool:
-    """Read in the wrong order, a whole map is in shreds."""
+def looks_nested(values: Real, rougher: float) -> bool:
+    """Read in the wrong order, a whole map's neighbours differ more: here, by at least this factor."""
     nside = round(math.sqrt(len(values) / 12))
     if nside & (nside - 1):
         return False
@@ -81,4 +88,4 @@ def looks_nested(values: Real) -> bool:
     as_ring = np.abs(
         values[grid.nest2ring(pixel), None].astype(float) - values[grid.nest2ring(beside)]
     ).mean()
-    return bool(as_ring > 1.5 * as_nested)
+    return bool(as_ring > rougher * as_nested)

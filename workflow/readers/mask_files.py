@@ -212,7 +212,7 @@ class _MaskFile:
         nside, ordering = round(math.sqrt(len(values) / 12)), self._ordering(default_ordering)
         if ordering == "nested":
             return MapMask(values[self._grid(nside).ring2nest(np.arange(len(values)))], self._frame)
-        if default_ordering and self._sky.mask_ordering is None and looks_nested(values):
+        if default_ordering and self._sky.mask_ordering is None and looks_nested(values, 1.5):
             self._notes.warn(
                 f'{self._path} is taken as RING, and looks NESTED. Set sky.mask_ordering to "nested" or '
                 '"ring".'

@@ -284,6 +284,8 @@ def _foreign_keys(geometry: Any) -> list[str]:
 
 def overruled_by(config: Config, key: str) -> str | None:
     """The setting, if any, that leaves this one with no effect."""
+    if not config.fields.has_ia and key.startswith("theory.ia_"):
+        return 'fields.kind = "files" with no fields.ia'
     values = flattened(config.model_dump())
     return next((name for name, others in _UNUSED.items() if values[name] and key in others), None)
 
@@ -313,6 +315,12 @@ def _check_rivals(values: dict[str, Any], config: Config, source: str) -> None:
                 RadiowlWarning,
                 stacklevel=3,
             )
+    if values.get("theory.ia_amplitude") and not config.fields.has_ia:
+        warnings.warn(
+            f"{source}: without fields.ia the maps have no IA, so theory.ia_amplitude is taken as 0.",
+            RadiowlWarning,
+            stacklevel=3,
+        )
     for key in (key for key in values if key.startswith("sky.mask_") and not config.sky.mask):
         raise InputError(f"{source}: {key} has no meaning without sky.mask. Remove it, or give a mask.")
     for key in _foreign_keys(config.sky.geometry):

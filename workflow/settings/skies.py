@@ -1,13 +1,14 @@
 """The section that says what the mocks' true fields are."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from radiowl.galaxies.frames import Frame
 
 from .sections import Positive, Section, setting
 
+Shift: TypeAlias = Annotated[float, Field(ge=1e-5, le=1e6)]
 #: The keys that each kind has a use for.
 KEYS_OF_KIND = {
     "gaussian": (),
@@ -22,7 +23,7 @@ class Fields(Section):
     kind: Literal["gaussian", "lognormal", "files"] = setting(
         "gaussian", '`"gaussian"`, `"lognormal"`, or `"files"` for maps of your own.'
     )
-    shift: Positive | list[Positive] | Literal["theory"] = setting(
+    shift: Shift | list[Shift] | Literal["theory"] = setting(
         "theory", 'Lognormal: λ, or one for each bin. `"theory"` is the fit of Hilbert et al. 2011.'
     )
     shear: str | None = setting(

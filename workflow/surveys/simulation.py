@@ -171,7 +171,7 @@ class Simulation:
         if config.fields.kind == "lognormal":
             fields = lognormal_fields(config, theory, geometry)
         elif config.fields.kind == "files":
-            fields = UserFields.checked(config, geometry, np.array(galaxies.resolved_shear), compute, notes)
+            fields = UserFields.checked(config, geometry, theory.compute(int(edges[-1]) - 1), compute, notes)
             digests |= fields.identity()
         warn_of_few_mocks(config, notes)
         # A wrong model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
@@ -220,7 +220,9 @@ class Simulation:
         return numbers
 
     def attributes(self) -> dict[str, Any]:
-        return {"shifts": self.fields.shifts.tolist()} if isinstance(self.fields, LognormalFields) else {}
+        if not isinstance(self.fields, LognormalFields):
+            return {}
+        return {"shifts": self.fields.shifts.tolist(), "ia_share": self.fields.ia_share}
 
     def groups(self) -> dict[str, xr.Dataset]:
         return response_group(self.responses, self.survey.weights)

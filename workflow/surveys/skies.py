@@ -10,8 +10,8 @@ from ..errors import Notes
 from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config, by_bin
 
-#: With fewer mocks, a variance that is half as large again as the Gaussian one is likely to go unseen.
-_ENOUGH_MOCKS = 50
+#: With fewer mocks, errors tend to come out over 10% too small.
+_ENOUGH_MOCKS = 100
 
 
 def lognormal_fields(config: Config, theory: TrueSpectra, geometry: Geometry) -> LognormalFields:
@@ -35,6 +35,6 @@ def warn_of_few_mocks(config: Config, notes: Notes) -> None:
     settings = config.monte_carlo
     if config.fields.kind != "gaussian" and settings.realisations and settings.mocks < _ENOUGH_MOCKS:
         notes.warn(
-            f"Errors are wider than Gaussian ones only as far as the mocks show it, and {settings.mocks} can "
-            f"show little. Use {_ENOUGH_MOCKS} or more, and 200 to publish."
+            "Errors are widened for heavy tails only as far as the mocks show them, so with "
+            f"{settings.mocks} they may be too small. Use 200 mocks or more to publish."
         )

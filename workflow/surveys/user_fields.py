@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 from dask.delayed import delayed
 
 from radiowl.arrays import Real
@@ -16,7 +17,6 @@ from radiowl.sky.healpix import Healpix
 from ..errors import Notes
 from ..readers.field_files import read_field
 from ..readers.field_paths import field_paths
-from ..readers.input_files import file_digest
 from ..settings.config import Config
 from ..settings.skies import Fields
 from .map_checks import Checked, MapChecker
@@ -35,20 +35,25 @@ class UserFields:
     largest: int
 
     @classmethod
-    def checked(
-        cls, config: Config, geometry: Geometry, theory_rms: Real, compute: Compute, notes: Notes
-    ) -> Self:
-        """Read every file once. `theory_rms` is each bin's shear, in one component."""
-        paths = field_paths(config, len(theory_rms))
-        checker = delayed(MapChecker.of(config.fields, geometry), traverse=False)
+    def checked(cls, config: Config, geometry: Geometry, cl: Real, compute: Compute, notes: Notes) -> Self:
+        """Read every file once. `cl` is the theory, over (ℓ, field, field)."""
+        paths = field_paths(config, cl.shape[-1] // 2)
+        theory_rms = np.sqrt(np.einsum("l,lii->i", 2 * np.arange(len(cl)) + 1, cl) / (8 * np.pi)).reshape(
+            2, -1
+        )
+        checker = delayed(MapChecker(config.fields, geometry, geometry.positions()), traverse=False)
         tasks = {
-            path: delayed(MapChecker.check)(checker, path, rms if key == "fields.shear" else None, mock == 0)
-            for key, of_key in paths.items()
+            path: delayed(MapChecker.check)(checker, path, rms, mock == 0)
+            for of_key, of_bins in zip(paths.values(), theory_rms.tolist(), strict=False)
             for mock, of_mock in enumerate(of_key)
-            for path, rms in zip(of_mock, theory_rms.tolist(), strict=True)
+            for path, rms in zip(of_mock, of_bins, strict=True)
         }
         results = dict(zip(tasks, compute(delayed(list(tasks.values()))), strict=True))
-        _warn(results, paths["fields.shear"], notes)
+        _warn_of_doubts(results, notes)
+        for of_key in paths.values():
+            for of_bin in zip(*of_key, strict=True):
+                _warn_of_odd_ones({path: results[path].rms for path in of_bin}, notes)
+        _warn_of_copies({own[0]: results[own[0]].digest for own in paths["fields.shear"]}, notes)
         digests = {path: result.digest for path, result in results.items()}
         return cls(config.fields, paths, digests, max(result.size for result in results.values()))
 
@@ -69,7 +74,7 @@ class UserFields:
         for of_key, shear in zip(self.paths.values(), out, strict=False):
             path = of_key[begun][bin_index]
             found = read_field(path, self.settings, geometry)
-            if file_digest(path) != self.digests[path]:
+            if found.digest() != self.digests[path]:
                 raise InputError(
                     f"{path} has changed since it was checked. Restore it, and run again to resume."
                 )
@@ -81,7 +86,7 @@ class UserFields:
         return FieldCost(files * (5e-8 * self.largest + on_sphere + 0.01), 30 * self.largest)
 
 
-def _warn(results: dict[str, Checked], shear_paths: list[list[str]], notes: Notes) -> None:
+def _warn_of_doubts(results: dict[str, Checked], notes: Notes) -> None:
     """Once for all files that share a doubt."""
     sharing = defaultdict(list)
     for path, result in results.items():
@@ -89,9 +94,22 @@ def _warn(results: dict[str, Checked], shear_paths: list[list[str]], notes: Note
             sharing[doubt].append(path)
     for doubt, (first, *others) in sharing.items():
         notes.warn(f"{first}{f', like {len(others)} more,' if others else ''} {doubt}")
+
+
+def _warn_of_odd_ones(rms: dict[str, float], notes: Notes) -> None:
+    """Among one bin's maps, as a simulation that failed would leave."""
+    usual = float(np.median(list(rms.values())))
+    if odd := [path for path, value in rms.items() if not usual / 3 <= value <= 3 * usual]:
+        notes.warn(
+            f"{odd[0]} has an rms of {rms[odd[0]]:.2g}, where the other mocks have about {usual:.2g}. "
+            f"{len(odd)} of this bin's maps stand out so. Make them again."
+        )
+
+
+def _warn_of_copies(digests: dict[str, str], notes: Notes) -> None:
     seen: dict[str, str] = {}
-    for path in (own[0] for own in shear_paths):
-        if (twin := seen.setdefault(results[path].digest, path)) != path:
+    for path, digest in digests.items():
+        if (twin := seen.setdefault(digest, path)) != path:
             notes.warn(
                 f"{path} is a copy of {twin}. Errors come from the scatter of the mocks, so they lack cosmic "
                 "variance. Give each mock a sky of its own."

@@ -69,6 +69,7 @@ def test_fao_is_biased_before_iterating_and_not_after(tmp_path):
     assert np.array_equal(first["spectra/cl"], tree["iterations/cl"].sel(iteration=0))
 
 
+@pytest.mark.slow
 def test_iterating_cbb_removes_its_finite_count_bias(tmp_path):
     changes = PRECISE | {
         "galaxies.counts": "fixed",
@@ -188,6 +189,7 @@ def test_errors_and_covariance_hold_for_another_seed(tmp_path, changes):
     assert float((few["spectra/error"] / tree["spectra/error"]).mean()) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_partly_polarised_galaxies_with_outliers_are_unbiased(tmp_path):
     names = ["fao_linear", "hybrid_linear"]
     changes = PRECISE | {

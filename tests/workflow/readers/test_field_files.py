@@ -137,11 +137,13 @@ BAD = {
     "is cut short": cut_short,
     "is not a FITS or .npy file": lambda path: path.write_bytes(b""),
     "has 1000 values, not 12 nside²": lambda path: save(path, np.zeros(1000)),
-    "looks NESTED. Set fields.ordering": lambda path: save(path, nested(random_sky(32))[0]),
+    "looks NESTED. Set fields.ordering": lambda path: save(path, nested(random_sky(32, lmax=95))[0]),
     "how its pixels are ordered. Set": lambda path: Table({"x": np.zeros(3072)}).write(path),
     "has the columns kappa1, kappa2": lambda path: table(path, kappa1=np.zeros(12), kappa2=np.zeros(12)),
     r"shape \(5, 8, 8\)": lambda path: save(path, np.zeros((5, 8, 8))),
     'Set sky.geometry = "flat"': lambda path: save(path, np.zeros((8, 8))),
+    r"shape \(4, 3072\)": lambda path: save(path, np.zeros((4, 3072))),
+    "its header is damaged": lambda path: path.write_bytes(b"\x93NUMPY\x01\x00\x04\x00{'a\n"),
     "holds no data": lambda path: fits.PrimaryHDU().writeto(path),
 }
 

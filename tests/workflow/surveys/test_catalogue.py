@@ -93,6 +93,7 @@ def test_ten_million_sources_give_back_their_own_spectra(tmp_path):
         check_recovery(run_suite(suite, tmp_path / f"{geometry}.zarr", changes, threads=2), own)
 
 
+@pytest.mark.slow
 def test_model_noise_matches_rotations_and_is_iterated(medium, tmp_path):
     suite, geometries, own = medium
     tree = run_suite(suite, tmp_path / "out.zarr", geometries["healpix"] | {"catalogue.noise": "model"})

@@ -97,6 +97,7 @@ def test_the_warning_names_shape_dependent_errors_and_its_cure_measures_them(tmp
     assert fitted == pytest.approx([8, 48, 0.1], rel=0.05)
 
 
+@pytest.mark.slow
 def test_lensing_that_robust_is_not_told_of_warns_with_its_size(tmp_path):
     file, galaxies = (
         plain(tmp_path, 10**6, angle_error=lambda r: 10, unresolved=0.03),

@@ -6,6 +6,7 @@ import healpy
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.workflow import forecast, load_config, simulate
@@ -169,6 +170,7 @@ def test_bad_maps_are_refused_before_any_work(message, command, tmp_path, comput
         ({"fields.kind": "files", "fields.shear": "{realisation}_1.npy"}, "Put {bin} in it"),
         ({"fields.kind": "files", "fields.shear": "0_{bin}.npy"}, "set monte_carlo.mocks = 1"),
         ({"fields.kind": "files", "fields.shear": "{mock}_{bin}.npy"}, "{realisation} counts from 0"),
+        ({"fields": {"kind": "files", "shear": PATTERN, "ia": PATTERN}}, "Give the IA its own maps"),
         ({"fields.kind": "lognormal"}, "needs an n(z)"),
         (LOGNORMAL | {"fields.shift": [0.1]}, "fields.shift has 1 values"),
         (LOGNORMAL | {"fields.shift": 1e-4}, "have these spectra: at ℓ ="),
@@ -193,7 +195,10 @@ DOUBTFUL_MAPS = {
     "past the footprint's edge": with_gap(16, SOUTH, 0),
     "is exactly 0 in part of the footprint": with_gap(16, slice(40), 0),
     'Try fields.frame = "north-east"': random_sky(16)[1:] * [[1], [-1]],
-    "times the rms shear of [theory]": 3 * random_sky(16)[0],
+    "Make [theory] describe the maps": 3 * random_sky(16)[0],
+    'radial about the peaks of its own convergence. Set fields.frame = "east-north"': random_sky(16)
+    * [[1], [-1], [-1]],
+    "resampling it loses some power": with_gap(32, slice(6100, None), components=[1, 2]),
     "much power past spectra.lmax": random_sky(16, lmax=45)[1:],
     "multipoles past 24 are not exact": random_sky(12)[0],
 }
@@ -208,7 +213,7 @@ def test_doubtful_maps_warn(message, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "values", [random_sky(16)[0], random_sky(32)[1:], with_gap(16, SOUTH, components=[1, 2])]
+    "values", [random_sky(16)[0], random_sky(32), with_gap(16, SOUTH, components=[1, 2])]
 )
 def test_good_maps_do_not(values, tmp_path):
     np.save(tmp_path / "map.npy", values)
@@ -220,7 +225,38 @@ def test_copies_of_one_sky_and_few_mocks_warn(tmp_path):
         np.save(tmp_path / f"{mock}_1.npy", random_sky(16)[0])
     copies, few = warnings_of(files_suite(tmp_path, PATTERN, {"monte_carlo.mocks": 2}))
     assert "1_1.npy is a copy of" in copies
-    assert "2 can show little" in few
+    assert "with 2 they may be too small" in few
+
+
+def test_a_failed_simulation_and_a_wrong_frame_of_the_ia_warn(tmp_path):
+    write_skies(tmp_path, 3)
+    np.save(tmp_path / "2_1.npy", np.zeros(12 * 16**2))
+    for mock in range(3):
+        np.save(tmp_path / f"ia{mock}.npy", random_sky(16, 9 + mock)[1:] * [[1], [-1]])
+    changes = MAPS_ONLY | {"monte_carlo.mocks": 3, "fields.ia": "ia{realisation}.npy"}
+    frame, failed = warnings_of(files_suite(tmp_path, PATTERN, changes))
+    assert "ia0.npy has B modes" in frame
+    assert "2_1.npy has an rms of 0, where" in failed
+
+
+def test_mocks_can_be_added_to_one_file_of_many_extensions(tmp_path):
+    suite = files_suite(tmp_path, "all.fits[{realisation}]", MAPS_ONLY | {"fields.ordering": "ring"})
+    for mock in range(2):
+        with pytest.raises(InputError, match=r"does not exist|an extension that its file lacks"):
+            run_suite(suite, tmp_path / "out.zarr", {"monte_carlo.mocks": mock + 1})
+        fits.append(tmp_path / "all.fits", random_sky(16, mock)[0])
+        assert (
+            run_suite(suite, tmp_path / "out.zarr", {"monte_carlo.mocks": mock + 1}).attrs["status"]
+            == "complete"
+        )
+
+
+def test_files_without_ia_overrule_its_amplitude():
+    with pytest.warns(RadiowlWarning, match="ia_amplitude is taken as 0"):
+        config = load_config("quickstart", {"fields.kind": "files", "fields.shear": PATTERN})
+    assert config.theory.ia_amplitude == 0
+    with pytest.raises(InputError, match="has no effect"):
+        forecast(config, {"theory.ia_amplitude": [1.0, 2.0]})
 
 
 def test_a_forecast_says_that_its_errors_are_gaussian():

@@ -106,7 +106,6 @@ def test_a_store_of_format_1_opens_whole_and_resumes(command, name, variables, c
     assert sum(len(node.variables) for node in old.subtree) == variables
     assert old["spectra/cl"].sel(estimator="fao_linear", mode="EE", pair="G1-G1").values.tolist() == cl
     assert command("export", f"{name}.zarr", "-o", "out.csv", "--estimator", "standard")[0] == 0
-    assert command("report", f"{name}.zarr")[0] == 0
 
     # Recomputed realisations must be the old ones, or extending an old store would mix two suites.
     shutil.rmtree(f"{name}.zarr/realisations/noise")
@@ -114,3 +113,9 @@ def test_a_store_of_format_1_opens_whole_and_resumes(command, name, variables, c
     new = run(Config.model_validate(old.attrs["config"]), threads=1, progress=False)
     expected = old["realisations/noise/cl"]
     np.testing.assert_allclose(new["realisations/noise/cl"], expected, atol=1e-4 * float(expected.max()))
+
+
+@pytest.mark.usefixtures("format_1")
+@pytest.mark.parametrize("name", [pytest.param("forecast", marks=pytest.mark.slow), "catalogue"])
+def test_a_store_of_format_1_has_a_report(command, name):
+    assert command("report", f"{name}.zarr")[0] == 0

@@ -49,7 +49,10 @@ def _sections(tree: xr.DataTree) -> list[Drawing]:
         bins = tree["survey"].to_dataset()["bin"].values.tolist()
         shown = bins if len(bins) < 4 else [bins[0], bins[len(bins) // 2], bins[-1]]
         sections += [(f"Maps of bin {number}", partial(map_plots.maps, bin=number)) for number in shown]
-        sections.append(("One-point distribution", distribution_plots.one_point))
+        sections += [
+            (f"Distribution in bin {number}", partial(distribution_plots.one_point, bin=number))
+            for number in shown
+        ]
     return [(title, partial(draw, tree)) for title, draw in sections]
 
 

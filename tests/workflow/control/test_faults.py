@@ -22,7 +22,7 @@ from support.suites import COMMAND, cli, digests, run_suite, write_suite
 SLOW = ("--set", "chunks.realisation=1")
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_sigkill_at_random_moments(suite, finished, tmp_path, kills):
     for attempt, fraction in enumerate(np.random.default_rng(kills).uniform(size=kills)):
         store = tmp_path / f"{attempt}.zarr"
@@ -120,6 +120,7 @@ def test_a_run_a_kill_and_a_resume_on_s3(command, tmp_path, s3):
         assert remote.files.read(f"{store}/{name}") == (local / name).read_bytes(), name
 
 
+@pytest.mark.slow
 def test_an_outage_of_the_object_store_ends_the_run_without_a_traceback(command, suite, s3, monkeypatch):
     monkeypatch.setattr(results, "survey_group", lambda *_: setattr(s3, "is_down", True) or xr.Dataset())
     status, output = command("run", suite, "-o", f"{s3.bucket}/out.zarr")

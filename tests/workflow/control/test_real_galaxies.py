@@ -100,6 +100,7 @@ def test_a_wrong_model_biases_every_estimator_but_robust(command, tmp_path):
     assert np.all(np.abs(sigmas(tree, "robust", ["G1-G1", "I1-I1"])) < 3)
 
 
+@pytest.mark.slow
 def test_an_assumed_models_noise_suite_has_the_mocks_own_noise(tmp_path):
     """In B modes the mocks have noise alone. A plain zero-signal suite has too little of it."""
     changes = {

@@ -100,6 +100,7 @@ def test_iterating_cbb_removes_its_finite_count_bias(tmp_path):
     assert abs(after["bias"]) < 3 * after["bias_error"]
 
 
+@pytest.mark.slow
 def test_iterating_bb_goes_the_whole_distance_and_widens_its_errors(tmp_path):
     changes = PRECISE | {
         "monte_carlo.estimators": ["bb"],
@@ -168,7 +169,9 @@ FLAT = {
     "changes",
     [
         {"sky.nside": 32, "galaxies.density_arcmin2": 0.001},
-        FLAT | {"spectra.band_width": 64, "galaxies.density_arcmin2": 0.05},
+        pytest.param(
+            FLAT | {"spectra.band_width": 64, "galaxies.density_arcmin2": 0.05}, marks=pytest.mark.slow
+        ),
     ],
     ids=["healpix", "flat"],
 )

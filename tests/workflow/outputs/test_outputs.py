@@ -24,7 +24,7 @@ def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite,
     assert "&lt;script&gt;alert(1)&lt;script&gt; $x^$ {{ 7*7 }}" in page
     assert page.index("has not converged") < page.index("<h1>")
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:", "#figu", "#sett"}
-    assert page.count("<img") == 8
+    assert page.count("<img") == 9
 
 
 def test_a_report_on_an_unfinished_store_says_so_at_the_top(command, store, tmp_path):

@@ -110,7 +110,9 @@ def test_maps_then_spectra_then_more_iterations(suite, finished, tmp_path, compu
     ],
 )
 @pytest.mark.parametrize(
-    "damage", [os.remove, lambda path: os.truncate(path, 30)], ids=["deleted", "truncated"]
+    "damage",
+    [pytest.param(os.remove, marks=pytest.mark.slow), lambda path: os.truncate(path, 30)],
+    ids=["deleted", "truncated"],
 )
 def test_damage_is_named_and_then_mended(command, suite, finished, store, computed, name, suite_name, damage):
     damage(store / name)

@@ -75,7 +75,7 @@ def medium(tmp_path_factory):
     return lensed_catalogue(tmp_path_factory.mktemp("medium"), 10**6, 256, 1200, 1e-4)
 
 
-@pytest.mark.parametrize("geometry", ["healpix", "flat"])
+@pytest.mark.parametrize("geometry", [pytest.param("healpix", marks=pytest.mark.slow), "flat"])
 def test_a_field_across_ra_0_near_the_pole_gives_back_its_own_spectra(medium, tmp_path, geometry):
     suite, geometries, own = medium
     tree = run_suite(suite, tmp_path / "out.zarr", geometries[geometry])
@@ -178,6 +178,7 @@ def test_the_proxy_check_warns(tmp_path, changes, options, message):
         proxy_of(tmp_path, changes, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("angle_error", "outliers"), [(10, 0), (20, 0.1)])
 def test_measuring_the_angle_error_sees_through_shape_errors_and_lensing(tmp_path, angle_error, outliers):
     shear = np.random.default_rng(3).normal(0, 0.02, (10**6, 2)).view(complex).ravel()

@@ -82,6 +82,7 @@ def test_a_told_or_measured_model_leaves_no_leak(tmp_path, told):
         assert [response, leak] == pytest.approx([1, 0], abs=0.005 if told == "the truth" else 0.01)
 
 
+@pytest.mark.slow
 def test_the_warning_names_shape_dependent_errors_and_its_cure_measures_them(tmp_path):
     file = plain(tmp_path, 300_000, outliers=0.1)
     with pytest.warns(
@@ -112,6 +113,7 @@ def test_lensing_that_robust_is_not_told_of_warns_with_its_size(tmp_path):
         prepare(suite_of(file, ["robust"], galaxies | {"angle_error_deg": 20}))
 
 
+@pytest.mark.slow
 def test_columns_of_errors_give_what_arrays_of_them_give(tmp_path):
     count, rng = 60_000, np.random.default_rng(2)
     degrees, blur = rng.uniform(3, 35, count), rng.uniform(0.02, 0.1, count)

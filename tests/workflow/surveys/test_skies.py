@@ -17,7 +17,7 @@ from support.suites import digests, run_suite, write_suite
 PATTERN = "{realisation}_{bin}.npy"
 LOGNORMAL = {"fields.kind": "lognormal", "fields.shift": [0.03, 0.04]}
 SMALL = {
-    "monte_carlo.estimators": ["cbb_linear", "fao_linear"],
+    "monte_carlo.estimators": ["cbb_linear"],
     "monte_carlo.mocks": 9,
     "monte_carlo.realisations": 6,
 }

@@ -27,25 +27,47 @@ CASES = {
     },
 }
 _MAKER = """
-import json, resource, sys
-from benchmarks.timing import mock_maker, seconds
+import json, os, resource, sys, time
+from benchmarks.timing import mock_maker
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 make = mock_maker(json.loads(sys.argv[1]))[2]
-for _ in sys.stdin:
-    print(seconds(make), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, flush=True)
+make()
+print(flush=True)
+input()
+while True:
+    start = time.process_time()
+    make()
+    print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, flush=True)
 """
 
 
 def maker(tree, settings):
-    """A process that makes a mock for each line that it is sent."""
+    """A process that makes one mock, waits for a line, and then makes mocks until it is stopped."""
     env = os.environ | {"PYTHONPATH": str(tree)} if tree != ROOT else os.environ
     command = [sys.executable, "-W", "ignore", "-c", _MAKER, json.dumps(settings)]
     return subprocess.Popen(command, cwd=tree / "tests", env=env, text=True, stdin=PIPE, stdout=PIPE)
 
 
-def one_mock(process):
-    """Its seconds, and the peak memory so far in GB."""
-    print(file=process.stdin, flush=True)
-    return [float(word) for word in process.stdout.readline().split()]
+def side_by_side(release, settings, least_seconds=15):
+    """Each side's rows of processor seconds and peak GB.
+
+    They share one core at the same time, so a host whose speed drifts slows both alike.
+    """
+    with maker(release, settings) as old, maker(ROOT, settings) as new:
+        try:
+            for process in (old, new):
+                assert process.stdout.readline()
+            for process in (old, new):
+                print(file=process.stdin, flush=True)
+            before = [old.stdout.readline().split()]
+            while sum(float(row[0]) for row in before) < least_seconds:
+                before.append(old.stdout.readline().split())
+            now = [new.stdout.readline()]
+        finally:
+            old.kill()
+            new.kill()
+        return np.array(before, float), np.array([x.split() for x in now + new.stdout.readlines()], float)
 
 
 def main(folder):
@@ -56,20 +78,12 @@ def main(folder):
     if data := os.environ.get("RADIOWL_REFERENCE_DATA"):
         sky = {"nside": 512, "area_deg2": None, "mask": f"{data}/namaster/sel_quaia.fits"}
         cases["Quaia, nside 512"] = {"sky": sky, "spectra.lmax": 1024, "galaxies.density_arcmin2": 1.0}
-    for tree in (folder, ROOT):  # Compiling takes memory, so it has processes of its own.
-        for label in ("nside 64", "flat"):
-            with maker(tree, CASES[label] | ({"sky.shape": [64, 64]} if label == "flat" else {})) as process:
-                one_mock(process)
+    for small in (CASES["nside 64"], CASES["flat"] | {"sky.shape": [64, 64]}):
+        side_by_side(folder, small, 0)  # Compiling takes memory, so it has processes of its own.
     for label, settings in cases.items():
-        # They take turns, since the machine's speed drifts. The first mock of each also sets things up.
-        with maker(folder, settings) as old, maker(ROOT, settings) as new:
-            first = [one_mock(old), one_mock(new)]
-            repeats = int(np.clip(25 / first[0][0], 2, 9))
-            (before, now), (old_peak, peak) = np.transpose(
-                [[one_mock(old), one_mock(new)] for _ in range(repeats)]
-            )
+        (before, old_peak), (now, peak) = (rows.T for rows in side_by_side(folder, settings))
         show(
             label,
-            f"{np.median(now):.3g} s against {np.median(before):.3g} s: {spread(before / now, '×')}, in "
+            f"{spread(now, ' s')} against {spread(before, ' s')}: {before.mean() / now.mean():.2f}×, in "
             f"{peak[-1] / old_peak[-1]:.2f}× {old_peak[-1]:.2f} GB",
         )

@@ -249,7 +249,7 @@ class Flat:
 
     def transform_cost(self) -> TransformCost:
         modes = float(self.edges[-1] * self._box_side) ** 2 / (8 * np.pi)
-        return TransformCost(8e-9 * self._box[0] * self._box[1] + 2e-8 * modes + 3e-4, modes, 16 * modes)
+        return TransformCost(3.5e-9 * self._box[0] * self._box[1] + 1e-8 * modes + 3e-4, modes, 16 * modes)
 
 
 @compiled

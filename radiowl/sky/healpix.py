@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
+from .belt import latitudes_in_belt
 from .geometry import Modes, TransformCost, window_from_pairs
 from .latitudes import Latitudes
 from .pixels import ring_pixels
@@ -171,10 +172,11 @@ class Healpix:
     def transform_cost(self) -> TransformCost:
         theta, lmax = self._latitudes(), self._lmax
         latitudes = Latitudes.of(theta, lmax)
-        used = np.concatenate([latitudes.theta[slice(*latitudes.span(south))] for south in range(2)])
-        reach = np.minimum(highest_order(lmax * np.abs(np.sin(used))) / lmax, 1)
+        used = np.concatenate([np.arange(*latitudes.span(south)) for south in range(2)])
         # A harmonic of order m matters from ℓ = m/sin θ up.
-        seconds = 7e-11 * lmax**2 * reach.sum() + 6e-8 * self.nside * np.sum(np.sin(theta)) + 3e-4
+        reach = np.minimum(highest_order(lmax * np.abs(np.sin(latitudes.theta[used]))) / lmax, 1)
+        sums = np.sum(np.where(used < latitudes_in_belt(latitudes), reach / 2, reach))
+        seconds = 7e-11 * lmax**2 * sums + 6e-8 * self.nside * np.sum(np.sin(theta)) + 3e-4
         modes = float(np.sum(order_limit(np.arange(lmax + 1), theta) + 1))
         return TransformCost(seconds, modes, 16 * lmax * reach.sum())
 

@@ -115,7 +115,7 @@ class GaussRings:
     def cost(self) -> FieldCost:
         layout = self._near_rings[0]
         points, reach = float(layout["nphi"].sum()), np.unique(np.sin(layout["theta"]).round(10)).sum()
-        return FieldCost(1.2e-10 * self.lmax**2 * reach + 2e-8 * points, 16 * points)
+        return FieldCost(2e-10 * self.lmax**2 * reach + 4e-8 * points, 16 * points)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from ..surveys.survey import Survey
 
 _TASK_SECONDS = 0.06
 #: What the harmonics cost, in maps.
-_RECURRENCE = 2
+_RECURRENCE = 4
 _INTERPRETER_BYTES = 380e6
 #: A batch takes about this long, so that building its graph is a small share.
 _BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32

@@ -60,12 +60,20 @@ def test_lognormal_mocks_have_the_theory_s_spectra(sky, tmp_path):
         print(f"\n{pairs[0]}…: off by at most {np.abs(bias).max():.2%} and {np.abs(bias / error).max():.1f}σ")
         print(f"and by {np.abs(bias[:, 1:]).max():.2%} past the first band")
         assert np.all(np.abs(bias) < np.maximum(0.01, 3 * error))
-    spectra = tree["spectra"].to_dataset().isel(estimator=0).sel(pair=["G1-G1", "G3-G3"])
-    b_modes = (
-        (spectra["truth"] - spectra["theory"]).sel(mode="BB") / spectra["theory"].sel(mode="EE")
-    ).values
-    print(f"BB is within {np.abs(b_modes).max():.1e} of EE from what the windows give")
-    assert np.abs(b_modes).max() < 2e-3
+    # The footprint's edge moves a little of each sky's E into B, and the windows give the mean of that.
+    theory, truth = (
+        tree[name].isel(estimator=0).sel(pair=["G1-G1", "G3-G3"])
+        for name in ("spectra/theory", "realisations/mocks/truth")
+    )
+    b_modes = (truth - theory).sel(mode="BB") / theory.sel(mode="EE")
+    mean, error = (
+        b_modes.mean("realisation"),
+        b_modes.std("realisation") / b_modes.sizes["realisation"] ** 0.5,
+    )
+    print(
+        f"BB is at most {np.abs(mean).max().item():.1e} of EE, and {np.abs(mean / error).max().item():.1f}σ"
+    )
+    assert np.abs(mean / error).max() < 3.5
 
 
 def test_the_manual_s_glass_recipe(tmp_path, monkeypatch):

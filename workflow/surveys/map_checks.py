@@ -89,7 +89,7 @@ class MapChecker:
         if len(ra):
             raise InputError(
                 f"{path} has holes inside the footprint, the first at RA {ra[0]:.2f}°, Dec {dec[0]:.2f}°. "
-                "Fill them, or leave them out with sky.mask."
+                "Fill them, or leave their cells out with sky.mask."
             )
 
     def _around(self, margin: float) -> tuple[Real, Real]:

@@ -11,8 +11,8 @@ def reuse_freed_memory() -> None:
     This lasts for the life of the process, so the library never does it to a user's own.
     """
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max, arena_max = -1, -4, -8
-        for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
+        trim_threshold, mmap_max, arena_max, never = -1, -4, -8, -1
+        for option, value in ((trim_threshold, never), (mmap_max, 0), (arena_max, 1)):
             ctypes.CDLL(None).mallopt(option, value)
 
 

@@ -21,7 +21,7 @@ def field_paths(config: Config, bins: int) -> dict[str, list[list[str]]]:
         {"fields.shear": config.fields.shear, "fields.ia": config.fields.ia},
         config.monte_carlo.mocks,
     )
-    found = {}
+    found: dict[str, list[list[str]]] = {}
     for key, pattern in patterns.items():
         if pattern is None:
             continue

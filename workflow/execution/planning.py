@@ -202,7 +202,7 @@ def make_plan(observation: Observation) -> Plan:
         iterates=makes_spectra and bool(survey.iterated) and config.monte_carlo.max_iterations > 0,
         thread_bytes=int(thread_bytes),
         survey_bytes=int(survey_bytes),
-        driver_bytes=int(survey_bytes + 1.3 * summary_bytes + observation.held_bytes),
+        driver_bytes=int(survey_bytes + 1.7 * summary_bytes + observation.held_bytes),
         disk_bytes=disk_bytes,
         files=files,
         tasks=tasks,

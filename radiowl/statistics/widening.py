@@ -72,13 +72,14 @@ class _Search:
         self._gaussian, self._shape = gaussian, deviations.shape[1:]
         self._pairs = np.moveaxis(gaussian.factor, 1, 0)  # (band, pair, whitened pair)
         self._bands = np.linalg.cholesky(gaussian.correlation)
+        self._inverse_pairs, self._inverse_bands = np.linalg.pinv(self._pairs, 0), np.linalg.inv(self._bands)
         #: Unit vectors in the whitened space of their time, and the standard deviations along them.
         self._found: list[tuple[Real, Real]] = []
         self._white = self._whitened(deviations)
 
     def _whitened(self, band_powers: Real) -> Real:
-        by_pair = np.einsum("bqp,rpb->rqb", np.linalg.pinv(self._pairs, 0), band_powers, optimize=True)
-        rows = (by_pair @ np.linalg.inv(self._bands).T).reshape(len(band_powers), -1)
+        by_pair = np.einsum("bqp,rpb->rqb", self._inverse_pairs, band_powers, optimize=True)
+        rows = (by_pair @ self._inverse_bands.T).reshape(len(band_powers), -1)
         for directions, widths in self._found:
             rows = _stretched(rows, directions, 1 / widths)
         return np.asarray(rows)
@@ -128,8 +129,7 @@ def _shrunk(eigenvalues: Real, freedom: int, dimensions: int) -> Real:
     ratio, seen = (dimensions - 1) / freedom, eigenvalues[large] - 1
     excess = (seen - ratio + np.sqrt(np.maximum((seen - ratio) ** 2 - 4 * ratio, 0))) / 2
     overlap = np.maximum(1 - ratio / excess**2, 0) / (1 + ratio / excess)
-    evidence = (
-        1 - ((by_chance - 1) / seen) ** 2
-    )  # as James and Stein's, so that nothing jumps at the threshold
+    # As James and Stein's factor, so that nothing jumps at the threshold.
+    evidence = 1 - ((by_chance - 1) / seen) ** 2
     result[large] += excess * overlap * evidence
     return result

@@ -8,13 +8,12 @@ from scipy.stats import kurtosis, norm
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.geometry import nested_keys
 
 from ..settings.config import Config
 from ..storage.opening import stored_group
 from .drawing import new_figure, style
-from .map_plots import map_names, stored_grid
+from .map_plots import map_names, map_weight, stored_grid
 from .spectrum_plots import Names
 
 #: A block of cells has this side, as a power of two. Averaging over it lets the signal show above the noise.
@@ -38,8 +37,7 @@ def one_point(tree: xr.DataTree, *, estimators: Names = None, bin: int | None = 
     for name in map_names(Config.model_validate(tree.attrs["config"]), estimators):
         maps = stored_group(tree, f"maps/{name}").sel(bin=number).isel(realisation=kept)
         shear = np.concatenate([maps["gamma1"].values, maps["gamma2"].values])
-        everything = name == "truth" or ESTIMATORS[name].uses_all_galaxies
-        weight = survey["weight_all" if everything else "weight"].sel(bin=number).values
+        weight = map_weight(survey.sel(bin=number), name)
         curves[0][name], curves[1][name] = shear[:, weight > 0].ravel(), _block_means(shear, weight, block)
 
     figure, side = new_figure(11, 5.6), 2**_BLOCK_ORDER

@@ -35,6 +35,12 @@ def map_names(config: Config, estimators: Names) -> list[str]:
     return names if config.catalogue else ["truth", *names]
 
 
+def map_weight(survey: xr.Dataset, name: str) -> Real:
+    """The cells' weights for one of those groups, from one bin of /survey."""
+    everything = name == "truth" or ESTIMATORS[name].uses_all_galaxies
+    return np.asarray(survey["weight_all" if everything else "weight"].values)
+
+
 class Squares(NamedTuple):
     """A store's cells, in a projection, and a grid of squares to average them over. All are in degrees."""
 
@@ -98,9 +104,7 @@ def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisati
     for row, (field, label) in zip(panels, fields.items(), strict=True):
         images = []
         for name, group in zip(names, groups, strict=True):
-            weight = survey[
-                "weight_all" if name == "truth" or ESTIMATORS[name].uses_all_galaxies else "weight"
-            ].values
+            weight = map_weight(survey, name)
             images.append(squares.mean(group[field].sel(bin=bin, realisation=realisation).values, weight))
         finite = np.abs(images)[np.isfinite(images)]
         limit = max(float(np.percentile(finite, 99)), 1e-9) if finite.size else 1.0

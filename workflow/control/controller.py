@@ -4,7 +4,7 @@ import errno
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from typing import Any
 
@@ -20,7 +20,7 @@ from ..errors import RunError
 from ..execution.batches import Job, Suite
 from ..execution.cluster import Cluster, active_client
 from ..execution.planning import check_disk, estimate_stage, make_plan
-from ..execution.runners import Runner, stream
+from ..execution.runners import Finished, Runner, stream
 from ..execution.threads import Threads
 from ..settings.config import Config, require_config
 from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED
@@ -184,9 +184,20 @@ class _Run:
         suite = self._observed_suite()
         missing = np.flatnonzero(~prepare_maps(self.store, self.survey, suite))
         jobs = (Job(suite, np.array([number])) for number in missing)
-        with self.display.stage("maps", suite.keep_maps, suite.keep_maps - len(missing)) as advance:
-            for finished in stream(self.runner, self.survey, jobs):
-                advance(len(finished))
+        for _ in self._computed("maps", suite.keep_maps, suite.keep_maps - len(missing), jobs):
+            pass  # Each task has stored its own maps.
+
+    def _computed(
+        self, title: str, total: int, done: int, jobs: Iterator[Job]
+    ) -> Generator[Finished, None, None]:
+        """Yield the jobs as `stream` does, and show their progress."""
+        with (
+            self.display.stage(title, total, done) as advance,
+            closing(stream(self.runner, self.survey, jobs)) as batches,
+        ):
+            for finished in batches:
+                yield finished
+                advance(sum(len(job.numbers) for job, _ in finished))
 
     def _measure_spectra(self) -> bool:
         """Return whether every estimator converged."""
@@ -256,18 +267,13 @@ class _Run:
                 records.flush()
             next_flush = started + min((time.monotonic() - started) / _WRITING_SHARE, _MOST_UNSAVED_SECONDS)
 
-        with (
-            self.display.stage(title, total, done) as advance,
-            closing(stream(self.runner, self.survey, jobs)) as batches,
-        ):
+        with closing(self._computed(title, total, done, jobs)) as batches:
             try:
                 for finished in batches:
                     for records in suites:
                         records.add([(job.numbers, x) for job, x in finished if job.suite is records.suite])
                     if time.monotonic() >= next_flush:
                         flush()
-                    if finished:
-                        advance(sum(len(job.numbers) for job, _ in finished))
             except BaseException:
                 with suppress(OSError, RunError):  # Keep what did finish.
                     flush()

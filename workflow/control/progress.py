@@ -22,7 +22,7 @@ class Progress:
 
     @contextmanager
     def stage(self, title: str, total: int, done: int) -> Iterator[Callable[[int], None]]:
-        """Yield a function to call with each number of realisations that finishes."""
+        """Yield a function to call with each number of realisations that finishes, which may be 0."""
         if done == total or not self._enabled:
             self.say(f"{title}: all {total} are in the store")
             yield lambda count: None
@@ -33,6 +33,8 @@ class Progress:
 
             def advance(count: int) -> None:
                 nonlocal done
+                if not count:  # No news, and before the first has finished no pace to go by.
+                    return
                 done += count
                 spent = time.monotonic() - started
                 left = spent * (total - done) / (done - resumed)

@@ -134,7 +134,7 @@ def run(
 ) -> None:
     """Run a suite, or resume or extend its store."""
     from .control.progress import Progress
-    from .execution.cluster import Cluster, connect, local_cluster
+    from .execution.cluster import Cluster, connected, local_cluster
     from .execution.threads import Threads
     from .settings.loading import load_config
 
@@ -142,7 +142,7 @@ def run(
         raise InputError("--threads, --workers and --scheduler exclude each other. Pass one.")
     config = load_config(suite, overrides or [])
     if scheduler or workers:
-        with connect(scheduler) if scheduler else local_cluster(workers or 1) as client:
+        with connected(scheduler) if scheduler else local_cluster(workers or 1) as client:
             status = _run_and_summarise(Cluster(client, wait, Progress(True).say), config, output, overwrite)
     else:
         status = _run_and_summarise(Threads(threads), config, output, overwrite)

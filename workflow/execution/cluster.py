@@ -18,7 +18,6 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, Worker
-from distributed.comm.core import CommClosedError
 from distributed.system import MEMORY_LIMIT
 from threadpoolctl import threadpool_limits
 
@@ -62,6 +61,18 @@ def local_cluster(workers: int) -> Iterator[Client]:
         yield client
 
 
+@contextmanager
+def connected(scheduler: str) -> Iterator[Client]:
+    client = connect(scheduler)
+    try:
+        yield client
+    finally:
+        with suppress(
+            OSError
+        ):  # Its farewell times out on a dead link, which must not hide how the run ended.
+            client.close(timeout=_CONNECT_SECONDS)
+
+
 def connect(scheduler: str) -> Client:
     """Connect to an address, or to the one in a scheduler file. TLS comes from Dask's configuration."""
     # RunError says it, without a traceback.
@@ -91,6 +102,8 @@ class Cluster:
         self._check_supply = check_supply
         self.threads = min(CPU_COUNT, 4)
         self._client, self._wait, self._say = client, wait, say
+        # A client forgets this when it closes.
+        self._address = client.scheduler.address if client.scheduler else "an unknown address"
         self._shared: dict[Survey | Suite, Future[Any]] = {}
         self._futures: set[Future[Batch]] = set()
         self._slots = 0
@@ -98,7 +111,8 @@ class Cluster:
         self._counted_at, self._staffed_at, self._told_at = 0.0, time.monotonic(), time.monotonic()
 
     @contextmanager
-    def _contact(self) -> Iterator[None]:
+    def _contact(self, awaited: Future[Any] | Pending | None = None) -> Iterator[None]:
+        """Around each call to the scheduler. An `OSError` is the network's, unless `awaited` raised it."""
         try:
             yield
         except KilledWorker:
@@ -108,12 +122,12 @@ class Cluster:
             ) from None
         except Exception as error:
             self._check_supply()
-            if (
-                isinstance(error, CancelledError | CommClosedError | TimeoutError)
-                or self._client.status != "running"
-            ):
+            if isinstance(awaited, Future) and awaited.status == "error":
+                raise
+            if isinstance(error, CancelledError | OSError) or self._client.status != "running":
                 raise RunError(
-                    "Lost contact with the scheduler. Restart it, and run again to resume."
+                    f"Lost contact with the scheduler at {self._address}. Check that it is running, and that "
+                    "this machine can reach it. Finished work is stored, and the same command resumes."
                 ) from None
             raise
 
@@ -122,14 +136,15 @@ class Cluster:
             with suppress(TimeoutError, CancelledError):
                 future.exception(timeout=1)
             self.watch()
-        with self._contact():
+        with self._contact(future):
             return future.result()
 
     def _ask_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Each worker's answer or error, once there is a worker. One that is just leaving has none."""
+        with self._contact():  # An adaptive cluster starts workers only when there is a task, so give it one.
+            any_task = self._client.submit(os.getpid, pure=False)
+        self._await(any_task)
         with self._contact():
-            # An adaptive cluster starts workers only when there is a task, so give it one.
-            self._await(self._client.submit(os.getpid, pure=False))
             answers = self._client.run(function, *arguments, on_error="return")
         return {address: answer for address, answer in answers.items() if not isinstance(answer, OSError)}
 
@@ -160,7 +175,8 @@ class Cluster:
 
     def compute(self, graph: Delayed) -> Any:
         with self._contact():
-            return self._await(self._client.compute(graph))
+            future = self._client.compute(graph)
+        return self._await(future)
 
     def window(self) -> int:
         """Enough to keep each thread fed, and for an adaptive cluster to see that it should grow."""

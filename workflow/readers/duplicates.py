@@ -2,10 +2,11 @@
 
 import math
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,7 @@ from radiowl.galaxies.consistency import FALSE_ALARM
 from radiowl.jit import compiled
 from radiowl.sky.coordinates import unit_vectors
 
+from ..errors import RunError
 from .sources import Part, SourceFiles
 
 #: Up to this many rows, the count looks at all. Past that, at a share of the sky with about as many.
@@ -86,6 +88,18 @@ def _tree(ra: Real, dec: Real) -> Any:
     return KDTree(unit_vectors(ra, dec).reshape(-1, 3), balanced_tree=False, compact_nodes=False)
 
 
+@contextmanager
+def _scratch_files(count: int) -> Iterator[list[BinaryIO]]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="radiowl-") as folder, ExitStack() as stack:
+            yield [stack.enter_context(Path(folder, str(k)).open("w+b")) for k in range(count)]
+    except OSError as error:  # Or it would be taken for the store's.
+        raise RunError(
+            f'catalogue.duplicates = "keep_one" cannot sort the positions in {tempfile.gettempdir()}: '
+            f"{error.strerror or error}. Set TMPDIR to a folder that has {_RECORD.itemsize} bytes for each row."
+        ) from None
+
+
 def find_repeats(sources: SourceFiles) -> dict[Part, Integer]:
     """Every usable row that lies on an earlier one, as `SourceFiles.repeats` holds them.
 
@@ -97,8 +111,7 @@ def find_repeats(sources: SourceFiles) -> dict[Part, Integer]:
         _SQUARE_RADII * radius,
     )
     found = []
-    with tempfile.TemporaryDirectory(prefix="radiowl-") as folder, ExitStack() as stack:
-        files = [stack.enter_context(Path(folder, str(k)).open("w+b")) for k in range(buckets)]
+    with _scratch_files(buckets) as files:
         for number, part in enumerate(sources.parts):
             for rows, batch in sources.read_numbered(part, None, None):
                 records = np.empty(len(rows), _RECORD)

@@ -1,12 +1,16 @@
 """The driver is stopped from outside, and the same command finishes the same store."""
 
+import errno
 import os
 import signal
 import subprocess
+import tempfile
 import time
 from functools import partial
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -15,9 +19,10 @@ from radiowl.workflow.control import results
 from radiowl.workflow.execution.planning import make_plan
 from radiowl.workflow.storage.store import Store
 from radiowl.workflow.surveys.preparation import prepare
+from support import mock_catalogue
 from support.maps import write_skies
 from support.processes import realisations_done, started, wait_until
-from support.suites import COMMAND, cli, digests, run_suite, write_suite
+from support.suites import COMMAND, cli, digests, run_suite, write_suite, write_toml
 
 SLOW = ("--set", "chunks.realisation=1")
 
@@ -127,3 +132,13 @@ def test_an_outage_of_the_object_store_ends_the_run_without_a_traceback(command,
     assert (status, "cannot be written" in output, "run again to resume" in output) == (1, True, True), output
     status, output = command("run", suite, "-o", f"{s3.bucket}/out.zarr")
     assert (status, "cannot be reached" in output) == (1, True), output
+
+
+def test_a_full_temporary_folder_is_not_blamed_on_the_store(command, tmp_path, monkeypatch):
+    pd.DataFrame(mock_catalogue.small()).to_parquet(tmp_path / "a.parquet")
+    catalogue = {"path": "a.parquet", "frame": "north-east", "duplicates": "keep_one"}
+    suite = write_toml(tmp_path / "a.toml", {"catalogue": catalogue, "sky.geometry": "flat"})
+    full = OSError(errno.ENOSPC, "No space left on device")
+    monkeypatch.setattr(tempfile, "mkdtemp", mock.Mock(side_effect=full))
+    status, output = command("run", suite)
+    assert (status, "Set TMPDIR" in output, "cannot be written" in output) == (1, True, False), output

@@ -1,9 +1,11 @@
 """Real worker processes, on loopback."""
 
+import errno
 import os
 import shutil
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
@@ -131,3 +133,24 @@ def test_tasks_of_several_batches_give_the_same_bytes(suite, finished, tmp_path,
     with LocalCluster(processes=False, n_workers=1, dashboard_address=None) as local, Client(local):
         run_suite(suite, tmp_path / "out.zarr", threads=None)
     assert digests(tmp_path / "out.zarr") == digests(finished)
+
+
+@pytest.mark.parametrize("call", ["nthreads", "run", "submit"])
+def test_a_dead_link_is_blamed_on_the_scheduler(suite, tmp_path, monkeypatch, call):
+    """This is what Dask raises while it has yet to notice. `make test-hosts` cuts a real link."""
+    with LocalCluster(processes=False, n_workers=1, dashboard_address=None) as local, Client(local) as client:
+        monkeypatch.setattr(client, call, mock.Mock(side_effect=OSError("Timed out trying to connect")))
+        with pytest.raises(RunError, match="the same command resumes") as failure:
+            run_suite(suite, tmp_path / "out.zarr", threads=None)
+        assert f"the scheduler at {local.scheduler_address}" in str(failure.value)
+    assert "cannot be written" not in str(failure.value)
+
+
+def test_a_workers_full_disk_is_still_blamed_on_the_store(suite, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "realise", mock.Mock(side_effect=OSError(errno.ENOSPC, "No space")))
+    with (
+        LocalCluster(processes=False, n_workers=1, dashboard_address=None) as local,
+        Client(local),
+        pytest.raises(RunError, match=r"out\.zarr cannot be written\. The disk is full"),
+    ):
+        run_suite(suite, tmp_path / "out.zarr", threads=None)

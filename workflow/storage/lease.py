@@ -4,8 +4,9 @@ File locks are not available on object stores or on every Lustre, so this needs 
 creating a file that does not exist. A dead holder's lease is replaced by whoever creates a *claim*, a
 file named after that lease's contents. A claim is itself a lease, so a dead claimant blocks nobody.
 
-A holder elsewhere is dead if its file has not changed for `EXPIRY_SECONDS`, which needs no agreement of
-clocks. A holder that has not renewed for two thirds of that time writes nothing until it has.
+A holder on another host or in another container is dead if its file has not changed for `EXPIRY_SECONDS`,
+which needs no agreement of clocks. A holder that has not renewed for two thirds of that time writes nothing
+until it has.
 """
 
 import errno
@@ -20,6 +21,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import psutil
@@ -55,10 +57,32 @@ def read_lease(store: Store) -> dict[str, Any]:
     return _holder(store.files.read(_path(store)))
 
 
-def alive_here(lease: dict[str, Any]) -> bool | None:
-    """None if the holder is on another host."""
-    if lease.get("host") != socket.gethostname():
+def _pid_namespace() -> str | None:
+    """Names the processes that this one can see. Containers, and even machines, may share a host name."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:  # Only Linux says.
         return None
+
+
+def alive_here(lease: dict[str, Any]) -> bool | None:
+    """None if the holder's process cannot be seen from here."""
+    theirs, ours = lease.get("namespace"), _pid_namespace()
+    if lease.get("host") != socket.gethostname() or (theirs and theirs != ours):
+        return None
+    alive = _is_running(lease)
+    if alive is False and not theirs and _was_renewed_lately(lease):  # It may be in a namespace of its own.
+        return None
+    return alive
+
+
+def _was_renewed_lately(holder: dict[str, Any]) -> bool:
+    """By this host's clock."""
+    return abs(time.time() - float(holder["renewed"])) < EXPIRY_SECONDS
+
+
+def _is_running(lease: dict[str, Any]) -> bool | None:
     try:
         process = psutil.Process(lease["pid"])
         return bool(
@@ -105,6 +129,7 @@ class Lease:
         self.store_for_workers = Store(store.label, StillHeld(store, self.token))
         self._process = {
             "host": socket.gethostname(),
+            "namespace": _pid_namespace(),
             "pid": os.getpid(),
             "born": psutil.Process().create_time(),
         }
@@ -169,7 +194,7 @@ class Lease:
         if alive is False:
             return True
         # A process here may outlive its run, as a notebook's does. So it must be renewing, or suspended.
-        if alive and (abs(time.time() - float(holder["renewed"])) < EXPIRY_SECONDS or _is_suspended(holder)):
+        if alive and (_was_renewed_lately(holder) or _is_suspended(holder)):
             raise self._refusal(holder)
         if holder:
             self._say(

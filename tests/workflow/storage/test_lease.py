@@ -4,8 +4,11 @@ import hashlib
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import socket
+import subprocess
+import sys
 from collections import Counter
 from contextlib import ExitStack, suppress
 from types import SimpleNamespace
@@ -43,6 +46,46 @@ def test_a_lease_from_another_host_blocks_only_while_it_is_renewed(store, monkey
     with lease.Lease(Store(store), print) as mine:
         assert lease.read_lease(Store(store))["token"] == mine.token
     assert not lease.read_lease(Store(store))
+
+
+HOLD = """
+import sys, time
+from radiowl.workflow.storage import lease, store
+lease.RENEW_SECONDS = 0.05
+with lease.Lease(store.Store(sys.argv[1]), print):
+    time.sleep(600)
+"""
+
+
+def test_a_run_in_a_container_with_this_hosts_name_is_not_taken_for_dead(tmp_path, monkeypatch):
+    container = ["unshare", "--map-root-user", "--pid", "--fork", "--kill-child", "--mount-proc"]
+    if not shutil.which("unshare") or subprocess.run([*container, "true"], check=False).returncode:
+        pytest.skip("needs the right to make a PID namespace")
+    store = Store(tmp_path / "a.zarr")
+    with started(*container, sys.executable, "-c", HOLD, store):
+        wait_until(lambda: lease.read_lease(store))
+        assert lease.read_lease(store)["host"] == socket.gethostname()
+        with pytest.raises(InputError, match="in use"), lease.Lease(store, print):
+            pass
+    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 0.5)
+    with lease.Lease(store, print) as mine:  # It has been killed, and no longer renews.
+        mine.check()
+
+
+@pytest.mark.parametrize(
+    ("changes", "alive"),
+    [
+        ({}, False),
+        ({"namespace": "another boot, or another container"}, None),
+        ({"namespace": None}, None),  # as a release wrote it, or a system that has no namespaces
+        ({"namespace": None, "renewed": "0"}, False),
+    ],
+)
+@pytest.mark.skipif(sys.platform != "linux", reason="needs PID namespaces")
+def test_a_missing_process_is_dead_only_if_it_would_be_seen(tmp_path, changes, alive):
+    with lease.Lease(store := Store(tmp_path / "a.zarr"), print):
+        gone = lease.read_lease(store) | {"born": 0}
+    assert lease.alive_here(gone | changes) is alive
 
 
 DEAD = {"host": socket.gethostname(), "pid": 1, "born": 0, "token": "dead", "renewed": "0"}

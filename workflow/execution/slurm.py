@@ -6,16 +6,22 @@ import os
 import shlex
 import shutil
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from importlib.util import find_spec
+from itertools import chain
+from typing import Any
 
-from radiowl.errors import InputError
+import dask.config
+
+from radiowl.errors import InputError, RadiowlWarning
 
 from . import heap
 from .cluster import Cluster
-from .slurm_jobs import JobKeeper, call_slurm
+from .slurm_jobs import IGNORED_DEFAULTS, JobKeeper, call_slurm, directives
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,12 @@ class Slurm:
             raise InputError("This needs dask-jobqueue and cryptography. Install radiowl's slurm extra.")
         if not shutil.which("sbatch"):
             raise InputError("There is no sbatch here. Run this on a login node of the cluster.")
+        for name in filter(os.environ.get, IGNORED_DEFAULTS):
+            cure = (
+                " For another cluster, set SLURM_CLUSTERS to its name." if name == "SBATCH_CLUSTERS" else ""
+            )
+            message = f"{name} is ignored, since radiowl could not keep track of such jobs.{cure}"
+            warnings.warn(message, RadiowlWarning, stacklevel=2)
 
     def submit_driver(self, arguments: list[str], minutes: int, memory: str) -> None:
         """Run radiowl with these arguments as a job of its own."""
@@ -40,8 +52,8 @@ class Slurm:
         options = {
             "job-name": "radiowl",
             "output": "radiowl-%j.log",
-            "partition": self.partition,
-            "account": self.account,
+            "partition": self.partition or _configured("queue"),
+            "account": self.account or _configured("account") or _configured("project"),
             "time": minutes,
             "mem": memory,
             "wrap": f"exec {command}",
@@ -63,6 +75,14 @@ class Slurm:
             "--dashboard-address": "127.0.0.1:0",
             "--preload": heap.__name__,
         }
+        # dask-jobqueue drops its configured value of any argument that it is given, so the site's come first.
+        prologue = _configured_list("job-script-prologue", "env-extra")
+        site_options = _configured_list("worker-extra-args", "extra")
+        scheduler_options = {
+            name: value
+            for name, value in (_configured("scheduler-options") or {}).items()
+            if name not in ("protocol", "security")  # Those would turn TLS off.
+        }
         os.makedirs(self.logs, exist_ok=True)
         try:
             cluster = SLURMCluster(
@@ -77,18 +97,29 @@ class Slurm:
                 log_directory=self.logs,
                 security=True,  # TLS with keys made for this run, so that other users cannot submit code.
                 shared_temp_directory=self.logs,  # Not made absolute: the script would not quote it.
-                scheduler_options={"dashboard_address": "127.0.0.1:0"},
-                worker_extra_args=[word for option in worker_options.items() for word in option],
-                job_script_prologue=["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"],
+                scheduler_options=scheduler_options | {"dashboard_address": "127.0.0.1:0"},
+                worker_extra_args=[*site_options, *chain.from_iterable(worker_options.items())],
+                job_script_prologue=[*prologue, "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"],
             )
         except (ValueError, RuntimeError) as error:
             raise InputError(f"The cluster cannot start: {error}. Check --memory and --interface.") from None
         with cluster, cluster.get_client() as client:
             logging.getLogger("distributed").setLevel(logging.CRITICAL)
             script, logs = cluster.job_script(), f"{self.logs}/{cluster.job_name or 'worker'}-%J.err"
-            _sbatch(["--test-only"], script)
+            _sbatch(["--test-only", *directives(script)], script)
             with JobKeeper(client, script, logs, cores, max_jobs) as jobs:
                 yield Cluster(client, math.inf, say, jobs.check)
+
+
+def _configured(key: str) -> Any:
+    """From the slurm section of dask-jobqueue's configuration, where a site keeps its defaults."""
+    import_module("dask_jobqueue")  # That loads it.
+    return dask.config.get(f"jobqueue.slurm.{key}", None)
+
+
+def _configured_list(key: str, older_name: str) -> list[str]:
+    values = _configured(key) or _configured(older_name) or []
+    return [values] if isinstance(values, str) else list(values)
 
 
 def _sbatch(flags: list[str], script: str = "") -> str:

@@ -6,6 +6,8 @@ that cannot start.
 
 import math
 import os
+import re
+import shlex
 import subprocess
 import threading
 import time
@@ -14,6 +16,8 @@ from typing import Any, Self
 
 from distributed import Client, Scheduler, SchedulerPlugin
 from distributed.scheduler import WorkerState
+
+from radiowl.errors import InputError
 
 from ..errors import RunError
 from .cluster import SHARED_PREFIX
@@ -24,17 +28,36 @@ _IDLE_SECONDS = 60.0
 #: How long squeue may keep failing.
 _BLIND_SECONDS = 600.0
 _MOST_FAILURES, _MOST_FAILURES_BESIDE_WORK, _LOG_LINES = 3, 200, 15
+#: Defaults for sbatch that would send a job where squeue does not look, make many of it, or wait for its end.
+IGNORED_DEFAULTS = ("SBATCH_CLUSTERS", "SBATCH_ARRAY_INX", "SBATCH_WAIT")
 
 
 def call_slurm(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
-    # A user's defaults for these two could hide our jobs from them.
-    env = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
+    env = {
+        name: value
+        for name, value in os.environ.items()
+        # Any default for these two commands could hide our jobs from them.
+        if not name.startswith(("SQUEUE_", "SCANCEL_")) and name not in IGNORED_DEFAULTS
+    }
     try:
         return subprocess.run(
             command, input=script, text=True, capture_output=True, check=False, env=env, timeout=120
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         return subprocess.CompletedProcess(command, 1, "", str(error))
+
+
+def directives(script: str) -> list[str]:
+    """A job script's #SBATCH lines as flags. SBATCH_* variables win over the lines, but not over flags."""
+    flags = []
+    for line in re.findall(r"^#SBATCH\s(.*)", script, re.MULTILINE):
+        try:
+            flags += shlex.split(line, comments=True)
+        except ValueError:
+            raise InputError(
+                f"The directive {line} has an open quote. Mend it in dask-jobqueue's configuration."
+            ) from None
+    return flags
 
 
 class _Attendance(SchedulerPlugin):
@@ -137,7 +160,7 @@ class JobKeeper:
         elif time.monotonic() - self._all_needed_at > _IDLE_SECONDS:
             self._cancel(self._idle_jobs()[: len(self._jobs) - wanted])
         while len(self._jobs) < wanted:
-            result = call_slurm("sbatch", "--parsable", script=self._script)
+            result = call_slurm("sbatch", "--parsable", *directives(self._script), script=self._script)
             if result.returncode:  # A limit on queued jobs is no failure while there are some.
                 if not self._jobs:
                     self._failures.append(f"sbatch says: {result.stderr.strip()}")

@@ -6,10 +6,12 @@ import shlex
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
+import dask
 import pytest
 
-from support.processes import wait_until
+from support.processes import free_port, wait_until
 from support.suites import cli, digests, run_suite
 
 SMALL = ["--cores", "2", "--memory", "6GB", "--max-jobs", "1", "--interface", "lo", "--driver-memory", "1G"]
@@ -28,6 +30,86 @@ def test_a_users_text_reaches_the_job_as_text(suite, tmp_path):
     assert shlex.split(flags[-1].removeprefix("--wrap="))[-3:] == [str(suite), "-o", store]
     refused = call(tmp_path, suite, "-o", store, "--partition", "main\nsecond line", env=env)
     assert (refused.returncode, "--partition may hold only" in refused.stderr) == (2, True)
+
+
+#: Stands in for sbatch. It notes how it was called, and refuses the job, which ends the command.
+RECORDER = f"""#!{sys.executable}
+import json, os, sys
+json.dump(dict(flags=sys.argv[1:], env=dict(os.environ), script=sys.stdin.read()), open("sbatch.json", "w"))
+sys.exit(1)
+"""
+
+
+@pytest.fixture
+def submitted(command, suite, tmp_path, monkeypatch):
+    """Run `radiowl slurm` with these flags, and return what sbatch was first given."""
+    (tmp_path / "sbatch").write_text(RECORDER)
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+
+    def submit(*flags):
+        status, output = command("slurm", suite, *SMALL, *flags)
+        assert (status, "SLURM refuses" in output) == (2, True), output
+        return SimpleNamespace(output=output, **json.loads((tmp_path / "sbatch.json").read_text()))
+
+    return submit
+
+
+def test_flags_win_over_the_environment_whose_other_defaults_stay(submitted, monkeypatch):
+    """sbatch takes its flags first, then SBATCH_* variables, and last a script's own lines."""
+    for name in ("PARTITION", "TIMELIMIT", "MEM_PER_NODE", "ERROR", "ACCOUNT"):
+        monkeypatch.setenv(f"SBATCH_{name}", "other")
+    job = submitted("--partition", "main", "--minutes", 7)
+    for flag in ("-p main", "-t 00:07:00", "--mem=6G", "-e radiowl-logs/"):
+        assert flag in " ".join(job.flags)
+    assert (job.env["SBATCH_ACCOUNT"], "-A" in job.flags) == ("other", False)
+
+
+@pytest.mark.parametrize("flags", [(), ("--submit",)], ids=["workers", "driver"])
+@pytest.mark.parametrize("name", ["SBATCH_CLUSTERS", "SBATCH_ARRAY_INX", "SBATCH_WAIT"])
+def test_a_default_that_would_lose_the_jobs_is_ignored_with_a_warning(submitted, monkeypatch, name, flags):
+    monkeypatch.setenv(name, "1")
+    job = submitted(*flags)
+    assert (name in job.env, f"Warning: {name} is ignored" in job.output) == (False, True)
+
+
+@pytest.mark.filterwarnings("ignore:.*has been renamed:FutureWarning")
+@pytest.mark.parametrize(
+    ("prologue", "arguments"), [("job-script-prologue", "worker-extra-args"), ("env-extra", "extra")]
+)
+def test_a_sites_configuration_of_dask_jobqueue_is_kept(submitted, prologue, arguments):
+    port = free_port()
+    site = {
+        prologue: ["module load python"],
+        arguments: ["--worker-port", "9000:9100"],
+        "scheduler-options": {"port": port},
+        "account": "sky",
+    }
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in site.items()}):
+        worker, driver = submitted(), submitted("--submit")
+    *_, loading, threads, start = worker.script.strip().splitlines()
+    assert (loading, threads) == ("module load python", "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1")
+    for part in (f"127.0.0.1:{port} ", "--worker-port 9000:9100", "--lifetime"):
+        assert part in start
+    assert "--account=sky" in driver.flags
+
+
+@pytest.mark.slurm
+def test_the_flags_and_a_sites_prologue_hold_whatever_the_environment_says(suite, finished, tmp_path):
+    env = os.environ | {
+        "SBATCH_CLUSTERS": "absent",
+        "SBATCH_PARTITION": "absent",
+        "SBATCH_MEM_PER_CPU": "1T",
+        "SBATCH_ERROR": "elsewhere.err",
+        "SBATCH_ARRAY_INX": "1-3",
+        "SBATCH_WAIT": "1",
+        "DASK_JOBQUEUE__SLURM__JOB_SCRIPT_PROLOGUE": "['echo prologue in $SLURM_JOB_PARTITION >&2']",
+    }
+    result = call(tmp_path, suite, "-o", "out.zarr", *SMALL, "--partition", "main", env=env, timeout=300)
+    assert result.returncode == 0, result.stderr
+    (log,) = (tmp_path / "radiowl-logs").glob("*.err")
+    assert "prologue in main" in log.read_text()
+    assert digests(tmp_path / "out.zarr") == digests(finished)
 
 
 @pytest.mark.slurm

@@ -10,6 +10,12 @@ from radiowl.workflow import RunError
 from radiowl.workflow.execution import slurm_jobs
 from support.processes import wait_until
 
+SCRIPT = """#!/bin/sh
+#SBATCH -p main
+#SBATCH --comment="two words"  # a remark
+# SBATCH --not-a-directive
+"""
+
 
 @pytest.fixture
 def site(monkeypatch, tmp_path):
@@ -19,6 +25,7 @@ def site(monkeypatch, tmp_path):
     def call(command, *arguments, script=""):
         output = "".join(f"{job} RUNNING\n" for job in site.queued)
         if command == "sbatch":
+            site.flags = arguments
             site.submitted.append(output := str(len(site.submitted) + 1))
             (tmp_path / f"{output}.err").write_text(f"cannot start job {output}")
         elif command == "scancel":
@@ -33,7 +40,7 @@ def site(monkeypatch, tmp_path):
     site.client.cluster.scheduler.configure_mock(
         tasks={"batch": SimpleNamespace(state="no-worker")}, workers={}
     )
-    site.keeper = slurm_jobs.JobKeeper(site.client, "", str(tmp_path / "%J.err"), 2, 1)
+    site.keeper = slurm_jobs.JobKeeper(site.client, SCRIPT, str(tmp_path / "%J.err"), 2, 1)
     return site
 
 
@@ -65,3 +72,9 @@ def test_a_queue_that_cannot_be_seen_ends_the_run(site, monkeypatch):
 def test_a_users_squeue_defaults_hide_no_job(monkeypatch):
     monkeypatch.setenv("SQUEUE_STATES", "R")
     assert "SQUEUE_STATES" not in slurm_jobs.call_slurm("env").stdout
+
+
+def test_each_job_is_given_its_scripts_directives_as_flags(site):
+    with site.keeper:
+        wait_until(lambda: site.submitted)
+    assert site.flags == ("--parsable", "-p", "main", "--comment=two words")

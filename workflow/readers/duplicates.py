@@ -96,7 +96,7 @@ def _scratch_files(count: int) -> Iterator[list[BinaryIO]]:
     except OSError as error:  # Or it would be taken for the store's.
         raise RunError(
             f'catalogue.duplicates = "keep_one" cannot sort the positions in {tempfile.gettempdir()}: '
-            f"{error.strerror or error}. Set TMPDIR to a folder that has {_RECORD.itemsize} bytes for each row."
+            f"{error.strerror or error}. Set TMPDIR to a folder with {_RECORD.itemsize} bytes free a row."
         ) from None
 
 

@@ -9,10 +9,10 @@ from ..arrays import Real
 from ..galaxies.model import GalaxyModel
 from ..galaxies.moments import Moments, term
 from ..galaxies.sums import CellSums
+from .contributions import Weights
 from .formulas import ESTIMATORS
 from .optimal import OptimalWeights
 from .robust import RobustWeights
-from .weighing import Weights
 
 
 class Linear(NamedTuple):

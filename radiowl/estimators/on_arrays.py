@@ -16,11 +16,11 @@ from ..galaxies.moments import profile_of
 from ..galaxies.own_errors import OwnErrors, histogram_of_errors
 from ..galaxies.shapes import SIGMA_E, rayleigh_shapes
 from ..galaxies.sums import sum_galaxies
+from .contributions import IA_SCORE, INFORMATION, PHI, RESPONSE, SHEAR_SCORE, Contributions, Weights
 from .formulas import Estimate, look_up
 from .neighbourhoods import UNEVEN, response_neighbourhoods
 from .optimal import OptimalWeights
 from .robust import RobustWeights, measured_response, response_warning
-from .weighing import IA_SCORE, INFORMATION, PHI, RESPONSE, SHEAR_SCORE, Contributions, Weights
 
 #: Where no angle error is given, this sets how `robust` weighs galaxies with different shape errors.
 _TYPICAL_ANGLE_ERROR = math.radians(20)

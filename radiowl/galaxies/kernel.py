@@ -21,11 +21,7 @@ import numpy as np
 from numba import carray
 
 from ..arrays import Complex, Integer, Real
-from ..draws import (
-    Key,
-    Purpose,
-    Scalar,
-)
+from ..draws import Key, Purpose, Scalar
 from ..jit import compiled, stack_memory
 from . import kernel_steps as steps
 from .kernel_steps import (

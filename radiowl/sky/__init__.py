@@ -1,1 +1,1 @@
-"""The sky: its pixelisations and transforms, its fields, and their theory."""
+"""The sky: its cells, and the fields on them."""

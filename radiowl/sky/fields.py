@@ -1,4 +1,4 @@
-"""Correlated Gaussian fields G1…Gn, I1…In, and the matrices of spectra that describe them."""
+"""The true fields G1…Gn, I1…In of a realisation, and how Gaussian ones are drawn."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,43 +8,11 @@ import numpy as np
 from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar, normal_pair, philox
 from ..jit import compiled
-from .geometry import FieldCost, Geometry, Modes
+from ..theory.matrices import positive_power
+from ..transforms.protocols import Modes
+from .geometry import FieldCost, Geometry
 
 _BLOCK = 256
-
-
-def field_names(bins: list[int]) -> list[str]:
-    return [f"{kind}{number}" for kind in "GI" for number in bins]
-
-
-def pair_names(bins: list[int]) -> list[str]:
-    """G1-G1, G1-G2, …, G1-I1, …: the upper triangle, row by row."""
-    names = field_names(bins)
-    return [f"{names[i]}-{names[j]}" for i, j in zip(*np.triu_indices(len(names)), strict=True)]
-
-
-def to_pairs(matrices: Real) -> Real:
-    """(…, band, field, field) to (…, pair, band)."""
-    i, j = np.triu_indices(matrices.shape[-1])
-    return np.swapaxes(matrices[..., i, j], -1, -2)
-
-
-def to_matrices(pairs: Real) -> Real:
-    """(…, pair, band) to symmetric (…, band, field, field)."""
-    n = int(np.sqrt(2 * pairs.shape[-2]))
-    index = np.zeros((n, n), int)
-    index[np.triu_indices(n)] = np.arange(pairs.shape[-2])
-    return np.swapaxes(pairs, -1, -2)[..., np.maximum(index, index.T)]
-
-
-def positive_power(matrices: Real, power: float = 1.0) -> Real:
-    """Raise the nearest positive semi-definite matrices to a power.
-
-    The result is symmetric, so it does not depend on the arbitrary signs of eigenvectors, and a small
-    change of spectra is a small change of the fields drawn from the same random numbers.
-    """
-    values, vectors = np.linalg.eigh(matrices)
-    return np.asarray((vectors * np.maximum(values, 0)[..., None, :] ** power) @ np.swapaxes(vectors, -1, -2))
 
 
 class TrueFields(Protocol):

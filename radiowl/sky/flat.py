@@ -14,10 +14,11 @@ import scipy.fft
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
+from ..transforms.one_by_one import OneByOne
+from ..transforms.protocols import Modes
 from .coordinates import colatitudes_and_longitudes
-from .geometry import Modes, TransformCost, window_from_pairs
+from .geometry import TransformCost, window_from_pairs
 from .surroundings import BoxGrid
-from .transforms import OneByOne
 
 
 def project(ra: Real, dec: Real, centre: tuple[float, float]) -> tuple[Real, Real, Complex]:

@@ -1,27 +1,12 @@
 """What the rest of radiowl needs from a pixelisation of the sky."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.special import j0
 
 from ..arrays import Complex, Integer, Real
-
-#: A map's two components, which need not be next to each other in memory.
-Map: TypeAlias = tuple[Real, Real]
-
-
-@dataclass(frozen=True, eq=False)
-class Modes:
-    """The harmonic modes that a footprint can see, sorted by band. One of each conjugate pair is listed."""
-
-    ell: Integer
-    #: Names the mode's random numbers.
-    label: Integer
-    #: Band b is `starts[b]:starts[b + 1]`. Modes before `starts[0]` are below the first band.
-    starts: Integer
+from ..transforms.protocols import Modes, SingleTransforms, Transforms
 
 
 class TransformCost(NamedTuple):
@@ -77,22 +62,7 @@ class Surroundings(Protocol):
         """Of one synthesis and one analysis."""
 
 
-class Transforms(Protocol):
-    """Transforms of many maps, in two halves: one for each bin's maps, and one for all bins' at once."""
-
-    def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Any:
-        """Start on `coefficients[fields]`, each as `Geometry.synthesise` takes it."""
-
-    def finish_synthesis(self, begun: Any, first: int, out: Real) -> None:
-        """Write those fields from `first` on, over (field, component, cell)."""
-
-    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real: ...
-
-    def band_products(self, begun: Sequence[Real]) -> Real:
-        """The pseudo-power of every pair, over (band, 2 × map + E or B, the same)."""
-
-
-class Geometry(Protocol):
+class Geometry(SingleTransforms, Protocol):
     """A footprint's cells, and the transforms between them and bands of multipoles.
 
     A map is real, of shape (2, cell), with angles from north towards west.
@@ -121,9 +91,6 @@ class Geometry(Protocol):
     def max_ell(self) -> int:
         """The highest multipole that the cells resolve."""
 
-    @property
-    def modes(self) -> Modes: ...
-
     def on(self, pixel: Integer, edges: Integer) -> Self:
         """The same grid with this footprint and these bands."""
 
@@ -140,15 +107,9 @@ class Geometry(Protocol):
     def lattice(self) -> tuple[Integer, Integer]:
         """Each cell's place on a square lattice, whose blocks of 2ⁿ × 2ⁿ are compact on the sky."""
 
-    def synthesise(self, coefficients: Complex, out: Real) -> None:
-        """Write the E-mode map of these modes, whose mean square modulus is C_ℓ."""
-
-    def analyse(self, field: Real, out: Complex) -> None:
-        """Write E and B of each mode, scaled so that Re Σ a b* over a band is its pseudo-power."""
-
     @property
     def transforms(self) -> Transforms:
-        """The fastest way to do those two for many maps in float32."""
+        """The fastest way to synthesise and analyse many maps in float32."""
 
     def surroundings(self, fineness: float) -> Surroundings:
         """On a grid that is this many times as fine as the modes need."""

@@ -9,15 +9,16 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
-from .belt import latitudes_in_belt
-from .geometry import Modes, TransformCost, window_from_pairs
-from .latitudes import Latitudes
+from ..transforms.belt import latitudes_in_belt
+from ..transforms.latitudes import Latitudes
+from ..transforms.protocols import Modes
+from ..transforms.recurrence import highest_order
+from ..transforms.rings import RingTransform, order_limit, ring_table
+from ..transforms.together import Together
+from ..transforms.wigner import band_coupling
+from .geometry import TransformCost, window_from_pairs
 from .pixels import ring_pixels
-from .recurrence import highest_order
-from .rings import RingTransform, order_limit, ring_table
 from .surroundings import GaussRings
-from .transforms import Together
-from .wigner import band_coupling
 
 
 def polar_cap(nside: int, area_deg2: float) -> Integer:

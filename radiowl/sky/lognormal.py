@@ -14,9 +14,10 @@ import numpy as np
 from ..arrays import Complex, Integer, Real
 from ..draws import Key
 from ..errors import InputError
-from .fields import GaussianFields, draw_coefficients, field_names, positive_power, synthesis_order
+from ..theory.matrices import field_names, nearest_positive, pair_scale, positive_power
+from ..theory.redshifts import Redshifts
+from .fields import GaussianFields, draw_coefficients, synthesis_order
 from .geometry import FieldCost, Geometry, Surroundings
-from .theory import Redshifts, nearest_positive, pair_scale
 
 #: A band of the fields' spectra may differ from the one wanted by this share of √(C_aa C_bb).
 TOLERANCE = 0.01

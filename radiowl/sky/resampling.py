@@ -11,9 +11,9 @@ import ducc0
 import numpy as np
 
 from ..arrays import Complex, Real
+from ..transforms.rings import ring_table
 from .flat import Flat
 from .geometry import Geometry
-from .rings import ring_table
 from .surroundings import multipoles_and_orders, shear_over_convergence
 
 

@@ -13,8 +13,9 @@ import numpy as np
 import scipy.fft
 
 from ..arrays import Complex, Integer, Real
-from .geometry import FieldCost, Modes
-from .rings import order_limit
+from ..transforms.protocols import Modes
+from ..transforms.rings import order_limit
+from .geometry import FieldCost
 
 #: How far the rings reach past the footprint: an angle, or about five of the shortest waves if that is more.
 _MARGIN, _MARGIN_TIMES_LMAX = np.radians(15), 30

@@ -1,1 +1,1 @@
-"""Band powers, and their errors."""
+"""Band powers, their errors and their tests."""

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Integer, Real
-from ..sky.fields import positive_power, to_matrices, to_pairs
+from ..theory.matrices import positive_power, to_matrices, to_pairs
 from .iteration import PIVOT
 from .power import band_centres
 

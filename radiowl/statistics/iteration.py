@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Integer, Real
-from ..sky.fields import positive_power, to_matrices
+from ..theory.matrices import positive_power, to_matrices
 from .power import band_centres
 
 Verdict: TypeAlias = Literal["converged", "diverging", "unfinished"]

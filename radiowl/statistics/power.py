@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Complex, Integer, Real
 from ..errors import InputError
-from ..sky.geometry import Geometry, Map, Transforms
+from ..sky.geometry import Geometry
 from ..sky.healpix import Healpix
-from ..sky.transforms import OneByOne
+from ..transforms.one_by_one import OneByOne
+from ..transforms.protocols import Map, Transforms
 from .coupling import Coupling
 
 _UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no data

@@ -8,13 +8,14 @@ import healpy as hp
 import numpy as np
 
 from radiowl.draws import Key
-from radiowl.sky.fields import draw_coefficients, positive_power
+from radiowl.sky.fields import draw_coefficients
+from radiowl.theory.matrices import positive_power
 from support import reference
 
 from . import baseline
 from .timing import mock_maker, run_command, seconds, show, spread, stopwatches
 
-TOGETHER = "radiowl.sky.transforms.Together."
+TOGETHER = "radiowl.transforms.together.Together."
 #: Our functions and the baseline's. The cross spectra are summed inside our analyses.
 STAGES = {
     "correlated a_lm": (["radiowl.sky.fields.draw_coefficients"], ["correlated_alm"]),

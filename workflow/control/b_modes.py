@@ -5,8 +5,8 @@ import xarray as xr
 from scipy import special
 
 from radiowl.arrays import Real
-from radiowl.galaxies.consistency import FALSE_ALARM
-from radiowl.sky.fields import to_pairs
+from radiowl.statistics.chi_square import FALSE_ALARM
+from radiowl.theory.matrices import to_pairs
 
 from ..errors import Notes
 from ..surveys.survey import Survey

@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from radiowl.arrays import Real
-from radiowl.sky.fields import pair_names, to_pairs
-from radiowl.sky.theory import has_signal
 from radiowl.statistics.coupling import Coupling
+from radiowl.theory.matrices import has_signal, pair_names, to_pairs
 
 from ..readers.theory_files import TrueSpectra
 from ..stages.labels import band_coordinates

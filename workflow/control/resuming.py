@@ -10,7 +10,7 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.draws import Stream
 from radiowl.errors import InputError
-from radiowl.sky.fields import to_pairs
+from radiowl.theory.matrices import to_pairs
 
 from ..errors import Notes
 from ..settings.config import Config, flattened, recorded

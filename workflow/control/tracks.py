@@ -8,11 +8,11 @@ import numpy as np
 
 from radiowl.arrays import Boolean, Real
 from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.sky.fields import positive_power
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.covariance import Calibration, Scatter, bias_weights, calibrate, steadied
 from radiowl.statistics.iteration import Verdict, judge, smooth_spectra, step_size, unmix
 from radiowl.statistics.widening import widened
+from radiowl.theory.matrices import positive_power
 
 from ..surveys.survey import Survey
 from .realisations import Records

@@ -14,8 +14,9 @@ import numpy as np
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.galaxies.sums import CellSums
-from radiowl.sky.fields import TrueFields, pair_names
+from radiowl.sky.fields import TrueFields
 from radiowl.statistics.power import span
+from radiowl.theory.matrices import pair_names
 
 from ..storage.arrays import block_size
 from ..storage.store import Store

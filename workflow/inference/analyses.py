@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.errors import InputError
-from radiowl.sky.fields import to_matrices, to_pairs
+from radiowl.theory.matrices import to_matrices, to_pairs
 
 from ..settings.beliefs import Fit
 

@@ -14,10 +14,10 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.galaxies.model import draw_counts
-from radiowl.sky.fields import to_pairs
 from radiowl.sky.geometry import Geometry
 from radiowl.statistics.coupling import Coupling
 from radiowl.statistics.covariance import band_variance
+from radiowl.theory.matrices import to_pairs
 
 from ..errors import Notes
 from ..readers.footprint import band_edges, make_grid, select_cells

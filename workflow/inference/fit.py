@@ -5,7 +5,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
-from radiowl.galaxies.consistency import FALSE_ALARM, ChiSquare
+from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 
 from ..errors import Notes
 from ..settings.loading import Overrides

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.sky.fields import pair_names
 from radiowl.statistics.power import band_centres
+from radiowl.theory.matrices import pair_names
 
 from ..errors import Notes
 from ..readers.footprint import cells_for

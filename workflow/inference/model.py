@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.sky.cosmology import Cosmology, Limber, NoSolutionError
+from radiowl.theory.cosmology import Cosmology, Limber, NoSolutionError
 
 from ..errors import Notes
 from ..readers.theory_files import TrueSpectra, read_bins, read_ia_factor

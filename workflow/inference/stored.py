@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from radiowl.errors import InputError, suggest
-from radiowl.sky.theory import Redshifts
+from radiowl.theory.redshifts import Redshifts
 
 from ..errors import Notes
 from ..readers.theory_files import TrueSpectra

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from radiowl.galaxies.consistency import ChiSquare
+from radiowl.statistics.chi_square import ChiSquare
 
 from ..storage.opening import stored_group
 from .plain_tables import PlainTable, with_error

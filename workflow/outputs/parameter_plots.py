@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError, suggest
-from radiowl.sky.fields import positive_power
+from radiowl.theory.matrices import positive_power
 
 from ..inference.parameters import PARAMETERS
 from ..settings.sections import IA_PARAMETERS

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from radiowl.arrays import Boolean, Complex, Integer, Real
+from radiowl.catalogues import frames
+from radiowl.catalogues.binning import MODULUS_EDGES, Sources
 from radiowl.errors import InputError
-from radiowl.galaxies import frames
-from radiowl.galaxies.binning import MODULUS_EDGES, Sources
 from radiowl.sky.coordinates import north_turn, to_equatorial
 from radiowl.sky.geometry import Geometry
 

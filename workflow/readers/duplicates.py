@@ -13,10 +13,10 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from radiowl.arrays import Complex, Integer, Real
-from radiowl.galaxies.binning import Sources
-from radiowl.galaxies.consistency import FALSE_ALARM
+from radiowl.catalogues.binning import Sources
 from radiowl.jit import compiled
 from radiowl.sky.coordinates import unit_vectors
+from radiowl.statistics.chi_square import FALSE_ALARM
 
 from ..errors import RunError
 from .sources import Part, SourceFiles

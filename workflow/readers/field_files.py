@@ -10,8 +10,8 @@ import ducc0
 import numpy as np
 
 from radiowl.arrays import Real
+from radiowl.catalogues.frames import signs_to_north_west
 from radiowl.errors import InputError
-from radiowl.galaxies.frames import signs_to_north_west
 from radiowl.sky.flat import Flat
 from radiowl.sky.geometry import Geometry
 from radiowl.sky.healpix import Healpix

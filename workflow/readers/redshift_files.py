@@ -8,7 +8,7 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.sky.theory import Redshifts
+from radiowl.theory.redshifts import Redshifts
 
 from ..errors import Notes
 from .tables import is_hdf5, open_tables, read_columns, reading, split_label

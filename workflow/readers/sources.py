@@ -10,8 +10,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from radiowl.arrays import Integer, Real
+from radiowl.catalogues.binning import Sources
 from radiowl.errors import InputError
-from radiowl.galaxies.binning import Sources
 from radiowl.sky.geometry import Geometry
 
 from ..errors import Notes

@@ -9,16 +9,15 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.galaxies.shapes import Shapes, tabulated_shapes
-from radiowl.sky.cosmology import Alignments, Cosmology, Limber, model_spectra
-from radiowl.sky.fields import field_names
-from radiowl.sky.theory import (
+from radiowl.theory.cosmology import Alignments, Cosmology, Limber, model_spectra
+from radiowl.theory.matrices import (
     SMALLEST_SCALE_ELL,
-    Redshifts,
     at_every_multipole,
+    field_names,
     not_positive,
-    photometric_bins,
     shear_rms,
 )
+from radiowl.theory.redshifts import Redshifts, photometric_bins
 
 from ..errors import Notes
 from ..settings.sections import COSMOLOGY_KEYS, MAX_BINS, Theory

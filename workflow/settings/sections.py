@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+from radiowl.catalogues.frames import Frame
 from radiowl.errors import suggest
 from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.galaxies.frames import Frame
 from radiowl.galaxies.model import ROUND_SCALE, Lensing
 from radiowl.galaxies.shapes import SIGMA_E
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from radiowl.galaxies.frames import Frame
+from radiowl.catalogues.frames import Frame
 
 from .sections import Positive, Section, setting
 

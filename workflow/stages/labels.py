@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from radiowl.errors import InputError
-from radiowl.sky.fields import pair_names
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.power import band_centres
+from radiowl.theory.matrices import pair_names
 
 from ..settings.config import Config
 from ..surveys.preparation import prepare

@@ -9,10 +9,10 @@ from dask.delayed import delayed
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import look_up
-from radiowl.sky.fields import pair_names
-from radiowl.sky.geometry import Map
 from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.statistics.power import Harmonics, harmonics, pseudo_powers
+from radiowl.theory.matrices import pair_names
+from radiowl.transforms.protocols import Map
 
 from ..surveys.checks import check_decoupling
 from ..surveys.survey import Sample, Survey

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from radiowl.arrays import Real
+from radiowl.catalogues.alignment_by_shape import Alignment, AngleParameter, CurveFit
+from radiowl.catalogues.alignment_overall import MAX_LENSING, ORDERS, ProxyCheck, check_proxy
+from radiowl.catalogues.patches import cell_scale_shear
 from radiowl.errors import InputError
-from radiowl.galaxies.alignment import Alignment, AngleParameter, CurveFit
-from radiowl.galaxies.consistency import FALSE_ALARM, ChiSquare, cell_scale_shear
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.galaxies.proxy import MAX_LENSING, ORDERS, ProxyCheck, check_proxy
+from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 
 from .census import Findings
 from .models import Settings

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from radiowl.catalogues.binning import MODULUS_CENTRES
+from radiowl.catalogues.patches import make_patches
 from radiowl.errors import InputError
+from radiowl.estimators.contributions import Weights
 from radiowl.estimators.optimal import OptimalWeights
 from radiowl.estimators.robust import RobustWeights
-from radiowl.estimators.weighing import Weights
-from radiowl.galaxies.binning import MODULUS_CENTRES
-from radiowl.galaxies.consistency import make_patches
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.moments import Profile
 from radiowl.galaxies.own_errors import OwnErrors

@@ -12,10 +12,10 @@ import numpy as np
 from dask.delayed import delayed
 
 from radiowl.arrays import Complex, Integer, Real
+from radiowl.catalogues import binning
+from radiowl.catalogues.binning import MODULUS_EDGES, Census, Tally
+from radiowl.catalogues.patches import Cells
 from radiowl.errors import InputError
-from radiowl.galaxies import binning
-from radiowl.galaxies.binning import MODULUS_EDGES, Census, Tally
-from radiowl.galaxies.consistency import Cells
 from radiowl.galaxies.shapes import Shapes, histogram_shapes
 from radiowl.galaxies.sums import CellSums
 from radiowl.sky.flat import deproject, project

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from radiowl.arrays import Real
+from radiowl.catalogues.frames import mirror_frames, opposite_frame
 from radiowl.errors import InputError
-from radiowl.galaxies.frames import mirror_frames, opposite_frame
 from radiowl.sky.flat import deproject
 from radiowl.sky.geometry import Geometry
 from radiowl.sky.healpix import Healpix

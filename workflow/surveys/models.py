@@ -7,8 +7,8 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
+from radiowl.estimators.contributions import Weights
 from radiowl.estimators.robust import Response, response_warning
-from radiowl.estimators.weighing import Weights
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.scores import ROBUST_SCALES
 from radiowl.galaxies.shapes import rayleigh_shapes

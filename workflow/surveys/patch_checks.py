@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 
 from radiowl.arrays import Integer
-from radiowl.galaxies.binning import ALONG, POWER, POWER_WITHOUT
-from radiowl.galaxies.consistency import (
-    FALSE_ALARM,
+from radiowl.catalogues.binning import ALONG, POWER, POWER_WITHOUT
+from radiowl.catalogues.patches import (
     Agreement,
     Cells,
     Rotation,
@@ -19,6 +18,7 @@ from radiowl.galaxies.consistency import (
     misalignment_spread,
 )
 from radiowl.galaxies.model import GalaxyModel
+from radiowl.statistics.chi_square import FALSE_ALARM
 
 from ..readers.sources import SourceFiles
 from .census import Findings

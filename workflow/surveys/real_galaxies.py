@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from radiowl.arrays import Complex, Real
+from radiowl.catalogues.turning import add_turned
 from radiowl.draws import Key
+from radiowl.estimators.contributions import IA_SCORE, PHI, SHEAR_SCORE, TURNING, Weights
 from radiowl.estimators.neighbourhoods import Neighbourhoods
-from radiowl.estimators.weighing import IA_SCORE, PHI, SHEAR_SCORE, TURNING, Weights
 from radiowl.galaxies.sums import FIVE_SUMS
-from radiowl.galaxies.turning import add_turned
 
 from ..errors import RunError
 from ..readers.sources import SourceFiles

@@ -7,7 +7,7 @@ import numpy as np
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
-from radiowl.estimators.weighing import Weights
+from radiowl.estimators.contributions import Weights
 from radiowl.galaxies.kernel import simulate_sums
 from radiowl.galaxies.kernel_steps import EXTRA_SUMS
 from radiowl.galaxies.model import GalaxyModel

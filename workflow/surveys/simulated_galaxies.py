@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from radiowl.arrays import Real
+from radiowl.estimators.contributions import Weights
 from radiowl.estimators.linearised import Linear, linearised, model_weights
 from radiowl.estimators.robust import Response
-from radiowl.estimators.weighing import Weights
 from radiowl.galaxies.model import GalaxyModel
 
 from ..readers.theory_files import TrueSpectra

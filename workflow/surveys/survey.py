@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
 import numpy as np
 
 from radiowl.arrays import Integer, Real
+from radiowl.estimators.contributions import Weights
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.neighbourhoods import Neighbourhoods
-from radiowl.estimators.weighing import Weights
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.sky.fields import pair_names, to_pairs
 from radiowl.sky.geometry import Geometry, TransformCost
 from radiowl.statistics.coupling import MODES, Coupling
+from radiowl.theory.matrices import pair_names, to_pairs
 
 from ..settings.config import Config, recorded
 

@@ -5,6 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from radiowl.arrays import Complex, Integer, Real
+from radiowl.catalogues.binning import Sources, add_rows
+from radiowl.estimators.contributions import (
+    INFORMATION,
+    PHI,
+    RESPONSE,
+    STEADY,
+    TURNING,
+    Contributions,
+    Weights,
+)
 from radiowl.estimators.neighbourhoods import (
     UNEVEN,
     CellInformation,
@@ -14,8 +24,6 @@ from radiowl.estimators.neighbourhoods import (
     response_probe,
 )
 from radiowl.estimators.robust import Response, measured_response
-from radiowl.estimators.weighing import INFORMATION, PHI, RESPONSE, STEADY, TURNING, Contributions, Weights
-from radiowl.galaxies.binning import Sources, add_rows
 from radiowl.sky.geometry import Geometry
 
 from ..errors import Notes

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from radiowl import InputError, RadiowlWarning
-from radiowl.sky import cosmology
+from radiowl.theory import cosmology
 from radiowl.workflow import fit, forecast, load_config, plots, run
 from radiowl.workflow.outputs.parameter_tables import parameter_tables
 from radiowl.workflow.settings.loading import with_overrides

@@ -1,44 +1,46 @@
-"""Redshift distributions, and spectra as matrices of shape (ℓ, field, field) over G1…Gn, I1…In."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+"""Spectra as matrices of shape (ℓ, field, field) over G1…Gn, I1…In."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import ndtr
 
 from ..arrays import Boolean, Real
-from ..errors import InputError
-from .fields import positive_power, to_pairs
 
 #: Where the integral for the unresolved shear stops: scales of about 6″.
 SMALLEST_SCALE_ELL = 1e5
 
 
-@dataclass(frozen=True)
-class Redshifts:
-    """One bin's true redshift distribution, in any normalisation."""
-
-    z: Real
-    density: Real
+def field_names(bins: list[int]) -> list[str]:
+    return [f"{kind}{number}" for kind in "GI" for number in bins]
 
 
-def photometric_bins(
-    edges: Sequence[float], photo_z_error: float, *, alpha: float, beta: float, z0: float
-) -> list[Redshifts]:
-    """Split n(z) ∝ z^α exp(−(z/z₀)^β) by photometric redshifts that scatter by `photo_z_error` (1 + z)."""
-    top = min(edges[-1] + 6 * photo_z_error * (1 + edges[-1]), z0 * (25 + 3 * alpha) ** (1 / beta))
-    z = np.linspace(0, top, 2001)
-    parent = z**alpha * np.exp(-((z / z0) ** beta))
-    below = [ndtr((edge - z) / np.maximum(photo_z_error * (1 + z), top / 4000)) for edge in edges]
-    bins = [Redshifts(z, parent * (high - low)) for low, high in pairwise(below)]
-    for number, part in enumerate(bins, 1):
-        if part.density.sum() < 1e-8 * parent.sum():
-            raise InputError(
-                f"theory.bin_edges: bin {number} holds no galaxies of theory.nz. Move its edges."
-            )
-    return bins
+def pair_names(bins: list[int]) -> list[str]:
+    """G1-G1, G1-G2, …, G1-I1, …: the upper triangle, row by row."""
+    names = field_names(bins)
+    return [f"{names[i]}-{names[j]}" for i, j in zip(*np.triu_indices(len(names)), strict=True)]
+
+
+def to_pairs(matrices: Real) -> Real:
+    """(…, band, field, field) to (…, pair, band)."""
+    i, j = np.triu_indices(matrices.shape[-1])
+    return np.swapaxes(matrices[..., i, j], -1, -2)
+
+
+def to_matrices(pairs: Real) -> Real:
+    """(…, pair, band) to symmetric (…, band, field, field)."""
+    n = int(np.sqrt(2 * pairs.shape[-2]))
+    index = np.zeros((n, n), int)
+    index[np.triu_indices(n)] = np.arange(pairs.shape[-2])
+    return np.swapaxes(pairs, -1, -2)[..., np.maximum(index, index.T)]
+
+
+def positive_power(matrices: Real, power: float = 1.0) -> Real:
+    """Raise the nearest positive semi-definite matrices to a power.
+
+    The result is symmetric, so it does not depend on the arbitrary signs of eigenvectors, and a small
+    change of spectra is a small change of the fields drawn from the same random numbers.
+    """
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * np.maximum(values, 0)[..., None, :] ** power) @ np.swapaxes(vectors, -1, -2))
 
 
 def shear_rms(ell: Real, cl: Real, start: float, stop: float) -> Real:

@@ -5,8 +5,8 @@ import pytest
 
 import radiowl
 from radiowl.sky.healpix import Healpix, polar_cap
-from radiowl.sky.wigner import band_coupling
 from radiowl.statistics.power import harmonics, pseudo_powers, span
+from radiowl.transforms.wigner import band_coupling
 
 
 def test_bandpowers_match_namaster(reference_data):

@@ -18,7 +18,8 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import Real
 from ..errors import InputError
-from .theory import Redshifts, at_every_multipole
+from .matrices import at_every_multipole
+from .redshifts import Redshifts
 
 #: 1 + z at which `Alignments.eta` leaves the amplitude as it is.
 PIVOT_SCALE = 1.62

@@ -7,11 +7,10 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Complex, Integer, Real
+from ..galaxies.model import GalaxyModel
+from ..statistics.chi_square import FALSE_ALARM, ChiSquare
 from .binning import ALONG2, POWER
-from .model import GalaxyModel
 
-#: How often a check may warn of a clean catalogue.
-FALSE_ALARM = 1e-3
 _MOST_PATCHES, _GALAXIES_PER_PATCH = 256, 200
 #: A patch with fewer, in effect, has no Gaussian error.
 _FEWEST = 30
@@ -23,15 +22,6 @@ class Cells(NamedTuple):
     weight: Real
     weight2: Real
     e: Complex  # Σ w e
-
-
-class ChiSquare(NamedTuple):
-    value: float
-    freedom: int
-
-    @property
-    def probability(self) -> float:
-        return float(special.chdtrc(self.freedom, self.value)) if self.freedom > 0 else 1.0
 
 
 class Rotation(NamedTuple):

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..arrays import Real
-from .model import beta
-from .shapes import Blur, Shapes, alignment
+from ..galaxies.model import beta
+from ..galaxies.shapes import Blur, Shapes, alignment
 
 ORDERS = (2, 4)
 #: The most that lensing can blur one component of e. Cosmic shear's rms is 0.01 to 0.02.

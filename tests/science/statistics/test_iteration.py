@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from radiowl.sky.fields import pair_names, positive_power, to_matrices, to_pairs
 from radiowl.statistics.covariance import calibrate
 from radiowl.statistics.iteration import judge, smooth_spectra, unmix
+from radiowl.theory.matrices import pair_names, positive_power, to_matrices, to_pairs
 
 EDGES = np.array([2, 40, 80, 150, 300])
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from radiowl.sky.healpix import Healpix, polar_cap
-from radiowl.sky.transforms import OneByOne
+from radiowl.transforms.one_by_one import OneByOne
 
 
 def discs(nside, *places):

@@ -4,9 +4,9 @@ import numpy as np
 import pyccl
 import pytest
 
-from radiowl.sky.cosmology import Alignments, Cosmology, Limber, model_spectra
-from radiowl.sky.fields import pair_names
-from radiowl.sky.theory import Redshifts, has_signal, photometric_bins
+from radiowl.theory.cosmology import Alignments, Cosmology, Limber, model_spectra
+from radiowl.theory.matrices import has_signal, pair_names
+from radiowl.theory.redshifts import Redshifts, photometric_bins
 
 COSMOLOGY = Cosmology(0.262, 0.0443, 0.714, 0.798, 0.962, -1, 0, "eisenstein_hu")
 BINS = photometric_bins([0, 1.4, 2.6, 8], 0.05, alpha=1, beta=1.25, z0=1.596)

@@ -12,11 +12,11 @@ import ducc0
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
+from ..blas import add_product
 from ..jit import compiled, inlined, prefetch
-from ..matrices import add_product
-from .geometry import Map
 from .latitudes import Latitudes
 from .orders import Rows, rows_between
+from .protocols import Map
 from .recurrence import highest_order
 from .rings import ring_table
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from radiowl.sky.fields import to_pairs
 from radiowl.statistics.covariance import calibrate
 from radiowl.statistics.widening import widened
+from radiowl.theory.matrices import to_pairs
 
 EDGES = np.arange(20, 141, 10)
 #: G1, G2, I1, I2

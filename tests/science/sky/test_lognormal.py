@@ -12,7 +12,7 @@ from radiowl.sky.fields import gaussian_fields
 from radiowl.sky.flat import Flat
 from radiowl.sky.healpix import Healpix, polar_cap
 from radiowl.sky.lognormal import LognormalFields, fitted_shift
-from radiowl.sky.theory import Redshifts
+from radiowl.theory.redshifts import Redshifts
 
 SHIFTS = np.array([0.03, 0.05])
 SPHERE = Healpix(32, np.arange(12 * 32**2), np.array([2, 17, 33, 49, 65]))

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Boolean, Complex, Integer, Real
 from ..draws import Scalar
+from ..galaxies.own_errors import ANGLE_NODES, SHAPE_NODES, histogram_of_errors
 from ..jit import compiled, inlined, prefetch
-from .own_errors import ANGLE_NODES, SHAPE_NODES, histogram_of_errors
 
 #: The bins of a catalogue's histogram of |e|. A larger |e| is taken for a missing-value code.
 MODULUS_EDGES = np.r_[np.arange(500) * 0.002, 1 + np.arange(201) * 0.02]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
+from ..blas import SMALL_PRODUCT, add_product
 from ..jit import compiled, inlined
-from ..matrices import SMALL_PRODUCT, add_product
 from .belt import Belt, BeltWork, analyse_order, spin_sums, synthesise_order
 from .orders import Rows, rows_between
 from .recurrence import BLOCK, Recurrence, Workspace, begin_order, next_block

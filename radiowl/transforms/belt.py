@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Real
+from ..blas import SMALL_PRODUCT, add_product
 from ..jit import compiled, inlined
-from ..matrices import SMALL_PRODUCT, add_product
 from . import recurrence
 from .latitudes import Latitudes
 from .orders import Rows, rows_between

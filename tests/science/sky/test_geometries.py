@@ -6,12 +6,13 @@ from astropy.wcs import WCS
 
 from radiowl.draws import Key
 from radiowl.sky.coordinates import colatitudes_and_longitudes
-from radiowl.sky.fields import draw_coefficients, positive_power
+from radiowl.sky.fields import draw_coefficients
 from radiowl.sky.flat import Flat, deproject, project
 from radiowl.sky.healpix import Healpix, polar_cap
 from radiowl.sky.pixels import ring_pixels
 from radiowl.statistics.coupling import Coupling
 from radiowl.statistics.power import harmonics, pseudo_powers
+from radiowl.theory.matrices import positive_power
 
 HOLED = np.flatnonzero(np.hypot(*(np.indices((48, 64)) - 20)).ravel() > 9)
 GEOMETRIES = {

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import optimize, special
 
 from ..arrays import Boolean, Real
+from ..galaxies.model import NODES_PER_BLUR, GalaxyModel
+from ..galaxies.shapes import Shapes, blur_of, histogram_shapes
+from .alignment_overall import ORDERS
 from .binning import MODULUS_CENTRES, MODULUS_EDGES
-from .model import NODES_PER_BLUR, GalaxyModel
-from .proxy import ORDERS
-from .shapes import Shapes, blur_of, histogram_shapes
 
 #: The shares of the weight that bound the groups in |e|. They close up where the curve is steep.
 _QUANTILES = (0, 0.01, 0.025, 0.05, 0.1, 0.17, 0.25, 0.35, 0.5, 0.65, 0.8, 0.92, 1)

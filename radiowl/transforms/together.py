@@ -1,56 +1,27 @@
-"""The two ways to transform a realisation's maps. Both implement `geometry.Transforms`."""
+"""The fast way to transform a realisation's HEALPix maps: all of them in one pass over the harmonics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from . import belt, legendre, recurrence
-from .geometry import Geometry, Map
+from .fourier import ring_groups
 from .orders import Rows
-from .ring_waves import ring_groups
+from .protocols import Map
 
-#: Products are added in float32 over this many modes, or orders, and then in float64.
-_MODES_AT_ONCE, _ORDERS_AT_ONCE = 4096, 8
+#: Products are added in float32 over this many orders, and then in float64.
+_ORDERS_AT_ONCE = 8
 
+#: Products are added in float32 over this many orders, and then in float64.
+_ORDERS_AT_ONCE = 8
 
-@dataclass(frozen=True)
-class OneByOne:
-    """Any geometry's own transforms of a single map. What is half done is the modes themselves."""
-
-    geometry: Geometry
-
-    def begin_synthesis(self, coefficients: Complex, fields: Integer) -> list[Complex]:
-        return [coefficients[field] for field in fields]
-
-    def finish_synthesis(self, begun: list[Complex], first: int, out: Real) -> None:
-        for modes, field in zip(begun[first:], out, strict=False):
-            self.geometry.synthesise(modes, field)
-
-    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
-        dtype = maps[0][0].dtype
-        modes = np.empty((len(maps), 2, len(self.geometry.modes.ell)), np.result_type(dtype, np.complex64))
-        weighted = np.empty((2, len(weight)), dtype)
-        for field, out in zip(maps, modes, strict=True):
-            for component, row in zip(field, weighted, strict=True):
-                np.multiply(component, weight, out=row)
-            self.geometry.analyse(weighted, out)
-        return modes.reshape(2 * len(maps), -1).view(dtype)
-
-    def band_products(self, begun: Sequence[Real]) -> Real:
-        starts, size = 2 * self.geometry.modes.starts, sum(map(len, begun))
-        products = np.zeros((len(starts) - 1, size, size))
-        for band, total in enumerate(products):
-            for start in range(starts[band], starts[band + 1], _MODES_AT_ONCE):
-                part = slice(start, min(start + _MODES_AT_ONCE, starts[band + 1]))
-                block = np.concatenate([rows[:, part] for rows in begun])
-                total += block @ block.T
-        return products
+#: Products are added in float32 over this many orders, and then in float64.
+_ORDERS_AT_ONCE = 8
 
 
 class Together:
-    """HEALPix maps in float32, with one Legendre recurrence for all. What is half done is their orders.
+    """Implements `Transforms` in float32, with one Legendre recurrence. What is half done is the orders.
 
     `counts` is the number of modes in each band and order, with a first band below `edges`.
     """

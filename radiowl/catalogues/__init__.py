@@ -1,0 +1,1 @@
+"""Real sources: their sums over cells, and the checks of their angles."""

@@ -1,0 +1,1 @@
+"""From cosmological parameters and redshifts to spectra."""

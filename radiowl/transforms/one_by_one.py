@@ -1,0 +1,46 @@
+"""The plain way to transform a realisation's maps: each by itself, as its geometry does it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complex, Integer, Real
+from .protocols import Map, SingleTransforms
+
+#: Products are added in float32 over this many modes, and then in float64.
+_MODES_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class OneByOne:
+    """Implements `Transforms`. What is half done is the modes themselves."""
+
+    geometry: SingleTransforms
+
+    def begin_synthesis(self, coefficients: Complex, fields: Integer) -> list[Complex]:
+        return [coefficients[field] for field in fields]
+
+    def finish_synthesis(self, begun: list[Complex], first: int, out: Real) -> None:
+        for modes, field in zip(begun[first:], out, strict=False):
+            self.geometry.synthesise(modes, field)
+
+    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
+        dtype = maps[0][0].dtype
+        modes = np.empty((len(maps), 2, len(self.geometry.modes.ell)), np.result_type(dtype, np.complex64))
+        weighted = np.empty((2, len(weight)), dtype)
+        for field, out in zip(maps, modes, strict=True):
+            for component, row in zip(field, weighted, strict=True):
+                np.multiply(component, weight, out=row)
+            self.geometry.analyse(weighted, out)
+        return modes.reshape(2 * len(maps), -1).view(dtype)
+
+    def band_products(self, begun: Sequence[Real]) -> Real:
+        starts, size = 2 * self.geometry.modes.starts, sum(map(len, begun))
+        products = np.zeros((len(starts) - 1, size, size))
+        for band, total in enumerate(products):
+            for start in range(starts[band], starts[band + 1], _MODES_AT_ONCE):
+                part = slice(start, min(start + _MODES_AT_ONCE, starts[band + 1]))
+                block = np.concatenate([rows[:, part] for rows in begun])
+                total += block @ block.T
+        return products

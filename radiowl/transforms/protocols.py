@@ -1,0 +1,49 @@
+"""What transforms take and give, whatever the geometry."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+from ..arrays import Complex, Integer, Real
+
+#: A map's two components, which need not be next to each other in memory.
+Map: TypeAlias = tuple[Real, Real]
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The harmonic modes that a footprint can see, sorted by band. One of each conjugate pair is listed."""
+
+    ell: Integer
+    #: Names the mode's random numbers.
+    label: Integer
+    #: Band b is `starts[b]:starts[b + 1]`. Modes before `starts[0]` are below the first band.
+    starts: Integer
+
+
+class SingleTransforms(Protocol):
+    """Transforms of one map, which is real and of shape (2, cell)."""
+
+    @property
+    def modes(self) -> Modes: ...
+
+    def synthesise(self, coefficients: Complex, out: Real) -> None:
+        """Write the E-mode map of these modes, whose mean square modulus is C_ℓ."""
+
+    def analyse(self, field: Real, out: Complex) -> None:
+        """Write E and B of each mode, scaled so that Re Σ a b* over a band is its pseudo-power."""
+
+
+class Transforms(Protocol):
+    """Transforms of many maps, in two halves: one for each bin's maps, and one for all bins' at once."""
+
+    def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Any:
+        """Start on `coefficients[fields]`, each as `SingleTransforms.synthesise` takes it."""
+
+    def finish_synthesis(self, begun: Any, first: int, out: Real) -> None:
+        """Write those fields from `first` on, over (field, component, cell)."""
+
+    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real: ...
+
+    def band_products(self, begun: Sequence[Real]) -> Real:
+        """The pseudo-power of every pair, over (band, 2 × map + E or B, the same)."""

@@ -11,7 +11,7 @@ from radiowl.lazy import import_name
 if TYPE_CHECKING:
     from . import plots
     from .control.controller import run
-    from .errors import RunError
+    from .failures import RunError
     from .inference.fit import fit
     from .inference.forecast import forecast
     from .inference.likelihood import Likelihood
@@ -41,7 +41,7 @@ _HOMES = {
     "Config": "settings.config",
     "CobayaLikelihood": "inference.for_cobaya",
     "Likelihood": "inference.likelihood",
-    "RunError": "errors",
+    "RunError": "failures",
     "fit": "inference.fit",
     "forecast": "inference.forecast",
     "estimate": "stages.estimate",

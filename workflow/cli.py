@@ -15,7 +15,7 @@ import typer
 import radiowl
 from radiowl.errors import InputError, RadiowlWarning
 
-from .errors import RunError
+from .failures import RunError
 from .settings.builtin import NAMES, suite_text
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def fit(store: StoreName, overrides: Overrides = None, output: Results = None) -
 
 def _show_results(results: "xr.Dataset", config: dict[str, Any], caveats: str, output: Path | None) -> None:
     from .outputs.parameter_files import write_results
-    from .outputs.parameter_tables import parameter_tables
+    from .outputs.tables.errors_and_shifts import parameter_tables
 
     print(*parameter_tables(results), textwrap.fill(caveats, 100), sep="\n\n")
     if output:
@@ -154,7 +154,7 @@ def _run_and_summarise(runner: "Runner", config: "Config", output: str | None, o
     from .control.controller import run_on
     from .control.progress import Progress
     from .execution.heap import reuse_freed_memory
-    from .outputs.closing_tables import summary_tables
+    from .outputs.tables.closing import summary_tables
     from .storage.identity import COMPLETE
     from .storage.store import Store
 
@@ -229,7 +229,7 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
     """Estimate a suite's memory, disk and time."""
     from .execution.planning import make_plan
     from .execution.threads import Threads
-    from .outputs.plan_table import plan_table
+    from .outputs.tables.costs import plan_table
     from .settings.loading import load_config
     from .surveys.preparation import prepare
 
@@ -242,7 +242,7 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
 @app.command()
 def status(store: StoreName) -> None:
     """Show progress and convergence, also while a suite runs."""
-    from .outputs.status import status_text
+    from .outputs.tables.status import status_text
     from .storage.store import Store
 
     print(status_text(Store(store)))

@@ -4,11 +4,11 @@
 `estimators` and `pairs` choose what to show. Figures grow with the number of panels.
 """
 
-from .outputs.check_plots import alignment, rotation
-from .outputs.distribution_plots import one_point
-from .outputs.map_plots import maps
-from .outputs.parameter_plots import contours, curves
-from .outputs.spectrum_plots import b_modes, convergence, noise_levels, residuals, triangle
+from .outputs.plots.angles import alignment, rotation
+from .outputs.plots.band_powers import b_modes, convergence, noise_levels, residuals, triangle
+from .outputs.plots.constraints import contours, curves
+from .outputs.plots.one_point import one_point
+from .outputs.plots.sky_maps import maps
 
 __all__ = [
     "alignment",

@@ -7,10 +7,10 @@ import pyarrow.parquet as pq
 from astropy.io import fits
 
 from radiowl.workflow import load_config
-from radiowl.workflow.errors import Notes
 from radiowl.workflow.execution.threads import Threads
-from radiowl.workflow.readers.sources import SourceFiles
-from radiowl.workflow.surveys.census import take_census
+from radiowl.workflow.notes import Notes
+from radiowl.workflow.readers.catalogues.sources import SourceFiles
+from radiowl.workflow.surveys.catalogue.census import take_census
 from support import mock_catalogue
 
 from .timing import run_command, seconds, show, spread

@@ -17,7 +17,7 @@ from radiowl.sky.fields import gaussian_fields
 from radiowl.workflow import load_config
 from radiowl.workflow.execution.batches import Suite, realise
 from radiowl.workflow.execution.heap import reuse_freed_memory
-from radiowl.workflow.surveys.checks import check_survey
+from radiowl.workflow.surveys.preflight import check_survey
 from radiowl.workflow.surveys.preparation import prepare
 from support.suites import COMMAND
 

@@ -8,7 +8,7 @@ from radiowl.arrays import Real
 from radiowl.statistics.chi_square import FALSE_ALARM
 from radiowl.theory.matrices import to_pairs
 
-from ..errors import Notes
+from ..notes import Notes
 from ..surveys.survey import Survey
 from .tracks import Track
 

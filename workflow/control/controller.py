@@ -16,19 +16,19 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.sky.fields import GaussianFields, TrueFields, gaussian_fields
 
-from ..errors import RunError
 from ..execution.batches import Job, Suite
 from ..execution.cluster import Cluster, active_client
 from ..execution.planning import check_disk, estimate_stage, make_plan
 from ..execution.runners import Finished, Runner, stream
 from ..execution.threads import Threads
+from ..failures import RunError
 from ..settings.config import Config, require_config
 from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED
 from ..storage.lease import Lease
 from ..storage.opening import array_paths, open_tree, ready_groups
 from ..storage.store import Store
-from ..surveys.checks import check_survey
 from ..surveys.observation import Observation
+from ..surveys.preflight import check_survey
 from ..surveys.preparation import kind_of
 from . import results, resuming
 from .b_modes import b_mode_test

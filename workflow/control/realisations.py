@@ -11,10 +11,10 @@ import xarray as xr
 
 from radiowl.arrays import Boolean, Integer, Real
 
-from ..errors import RunError
 from ..execution.batches import Batch, Suite
+from ..failures import RunError
 from ..stages.labels import FIELDS, MAP_DIMS, band_coordinates
-from ..storage.arrays import Index, Layout, block_size
+from ..storage.chunk_layout import Index, Layout, block_size
 from ..storage.store import Store, coordinates_attribute
 from ..surveys.survey import Survey
 

@@ -12,7 +12,7 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.theory.matrices import to_pairs
 
-from ..errors import Notes
+from ..notes import Notes
 from ..settings.config import Config, flattened, recorded
 from ..stages.estimate import estimate
 from ..stages.simulate import lazy_sky

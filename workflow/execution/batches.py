@@ -20,9 +20,9 @@ from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, node, rech
 from ..stages.labels import FIELDS, MAP_DIMS
 from ..stages.simulate import lazy_sky, true_fields
 from ..stages.spectra import spectra
-from ..storage.arrays import Layout
+from ..storage.chunk_layout import Layout
 from ..storage.store import Store
-from ..surveys.sampling import Sampler
+from ..surveys.sampler import Sampler
 from ..surveys.survey import Survey
 
 

@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Integer
 from radiowl.errors import InputError
 
-from ..errors import RunError
+from ..failures import RunError
 from ..storage.lease import read_lease
 from ..storage.store import Store
 from ..surveys.survey import Survey

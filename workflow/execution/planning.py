@@ -18,10 +18,10 @@ from radiowl.sky.fields import TrueFields
 from radiowl.statistics.power import span
 from radiowl.theory.matrices import pair_names
 
-from ..storage.arrays import block_size
+from ..storage.chunk_layout import block_size
 from ..storage.store import Store
 from ..surveys.observation import Observation
-from ..surveys.sampling import Sampler
+from ..surveys.sampler import Sampler
 from ..surveys.survey import Survey
 
 _TASK_SECONDS = 0.06

@@ -21,7 +21,7 @@ from radiowl.errors import InputError, RadiowlWarning
 
 from . import heap
 from .cluster import Cluster
-from .slurm_jobs import IGNORED_DEFAULTS, JobKeeper, call_slurm, directives
+from .job_keeper import IGNORED_DEFAULTS, JobKeeper, call_slurm, directives
 
 
 @dataclass(frozen=True)

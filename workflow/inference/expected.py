@@ -19,15 +19,15 @@ from radiowl.statistics.coupling import Coupling
 from radiowl.statistics.covariance import band_variance
 from radiowl.theory.matrices import to_pairs
 
-from ..errors import Notes
-from ..readers.footprint import band_edges, make_grid, select_cells
+from ..notes import Notes
+from ..readers.maps.footprint import band_edges, make_grid, select_cells
 from ..settings.config import Config, by_bin
-from ..surveys.checks import check_decoupling
-from ..surveys.models import Settings
-from ..surveys.simulated_galaxies import SimulatedGalaxies
-from ..surveys.simulation import ARCMIN2
+from ..surveys.galaxy_settings import Settings
+from ..surveys.preflight import check_decoupling
+from ..surveys.simulated.drawn_counts import ARCMIN2
+from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
 from .analyses import Measurement
-from .model import on_nodes
+from .spectra_model import on_nodes
 
 
 @dataclass(frozen=True, eq=False)

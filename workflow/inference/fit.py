@@ -7,13 +7,13 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Real
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 
-from ..errors import Notes
+from ..notes import Notes
 from ..settings.loading import Overrides
 from ..storage.opening import stored_group
 from .analyses import ANALYSES, Analysis, signal_to_noise
-from .model import Model
 from .solving import Solution, best_fit, results_dataset, warn_of_degeneracies, warn_of_idle_beliefs
-from .stored import StoredSuite
+from .spectra_model import Model
+from .stored_suite import StoredSuite
 
 _BLOCK = 256  # realisations that are read at a time
 

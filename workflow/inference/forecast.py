@@ -16,18 +16,17 @@ from radiowl.errors import InputError
 from radiowl.statistics.power import band_centres
 from radiowl.theory.matrices import pair_names
 
-from ..errors import Notes
-from ..readers.footprint import cells_for
+from ..notes import Notes
+from ..readers.maps.footprint import cells_for
 from ..readers.theory_files import read_theory
 from ..settings.config import Config, by_bin, require_config
 from ..settings.loading import checked_overrides, overruled_by, with_overrides
 from ..settings.sections import COSMOLOGY_KEYS
-from ..surveys.models import check_responses
-from ..surveys.simulated_galaxies import SimulatedGalaxies
-from ..surveys.simulation import SimulatedCounts
+from ..surveys.responses import check_responses
+from ..surveys.simulated.drawn_counts import SimulatedCounts
+from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
 from .analyses import ANALYSES, Analysis, signal_to_noise
 from .expected import ExpectedFootprint, expected_spectra
-from .model import Model, assumed_theory, check_bins
 from .parameters import PARAMETERS
 from .solving import (
     Solution,
@@ -37,6 +36,7 @@ from .solving import (
     warn_of_degeneracies,
     warn_of_idle_beliefs,
 )
+from .spectra_model import Model, assumed_theory, check_bins
 
 _LONGEST_SECONDS = 3600
 #: Rough costs, in seconds: of one point for each bin, and of one cosmology with each transfer function.

@@ -10,7 +10,7 @@ from radiowl.errors import InputError, suggest
 from ..settings.loading import Overrides
 from .analyses import ANALYSES, Analysis, AnalysisName
 from .parameters import PARAMETERS
-from .stored import StoredSuite
+from .stored_suite import StoredSuite
 
 
 class Likelihood:

@@ -9,12 +9,12 @@ from scipy.optimize import least_squares
 
 from radiowl.arrays import Real
 
-from ..errors import Notes
+from ..notes import Notes
 from ..settings.beliefs import Fit
 from ..settings.config import Config
 from .analyses import ANALYSES, Analysis
-from .model import Model
 from .parameters import PARAMETERS, Values
+from .spectra_model import Model
 
 #: Every parameter has a prior this many times its useless error, so that F can always be inverted.
 _WIDEST = 1e3

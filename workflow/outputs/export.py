@@ -11,7 +11,7 @@ import xarray as xr
 
 from radiowl.errors import InputError
 
-from ..errors import Notes
+from ..notes import Notes
 from ..settings.config import Config
 from ..storage.opening import open_suite, stored_group
 from .saving import check_output, write_output

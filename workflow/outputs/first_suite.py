@@ -9,9 +9,9 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.sky.coordinates import unit_vectors
 
-from ..readers.cleaning import ANGLE_ROLES
-from ..readers.columns import with_unit
-from ..readers.sources import expand_paths
+from ..readers.catalogues.cleaning import ANGLE_ROLES
+from ..readers.catalogues.columns import with_unit
+from ..readers.catalogues.sources import expand_paths
 from ..readers.tables import open_tables, reading
 from ..readers.tables.base import Table
 from ..settings.sections import Catalogue

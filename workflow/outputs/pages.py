@@ -10,8 +10,8 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ..settings.config import flattened
-from .drawing import png
-from .plain_tables import PlainTable
+from .plots.drawing import png
+from .tables.plain import PlainTable
 
 #: A figure's title, and the function that draws it.
 Drawing: TypeAlias = tuple[str, Callable[[], Figure]]

@@ -11,9 +11,9 @@ from radiowl.errors import InputError
 
 from ..settings.sections import IA_PARAMETERS
 from .pages import Drawing, Page
-from .parameter_plots import contours, curves, held_at, middle_of
-from .parameter_tables import leading_parameter, parameter_tables, parameters_csv, varied_keys
+from .plots.constraints import contours, curves, held_at, middle_of
 from .saving import check_output, write_output
+from .tables.errors_and_shifts import leading_parameter, parameter_tables, parameters_csv, varied_keys
 
 CAVEATS = (
     "Errors are one survey's. The theory has no baryons, neutrino mass, or errors in n(z) or calibration."

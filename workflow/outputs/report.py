@@ -14,12 +14,12 @@ from ..inference.fit import fit
 from ..storage.identity import NOT_CONVERGED, UNFINISHED
 from ..storage.opening import open_tree
 from ..storage.store import Store
-from . import check_plots, distribution_plots, map_plots, spectrum_plots
-from .closing_tables import summary_tables
 from .pages import Drawing, Page
 from .parameter_files import parameter_figures
-from .parameter_tables import parameter_tables
+from .plots import angles, band_powers, one_point, sky_maps
 from .saving import check_output, write_output
+from .tables.closing import summary_tables
+from .tables.errors_and_shifts import parameter_tables
 
 _MOST_DIGESTS = 10
 _ALERTS = {
@@ -37,21 +37,20 @@ _ALERTS = {
 def _sections(tree: xr.DataTree) -> list[Drawing]:
     sections: list[tuple[str, Callable[..., Figure]]] = []
     if "spectra" in tree:
-        sections.append(("Spectra", spectrum_plots.triangle))
+        sections.append(("Spectra", band_powers.triangle))
         if "theory" in tree:
-            sections.append(("Residuals", spectrum_plots.residuals))
-        sections += [("B modes", spectrum_plots.b_modes), ("Noise", spectrum_plots.noise_levels)]
+            sections.append(("Residuals", band_powers.residuals))
+        sections += [("B modes", band_powers.b_modes), ("Noise", band_powers.noise_levels)]
     if "iterations" in tree and tree["iterations/step"].notnull().any():
-        sections.append(("Convergence", spectrum_plots.convergence))
+        sections.append(("Convergence", band_powers.convergence))
     if "proxy" in tree and "alignment" in tree["proxy"]:
-        sections += [("Alignment against |e|", check_plots.alignment), ("Rotation", check_plots.rotation)]
+        sections += [("Alignment against |e|", angles.alignment), ("Rotation", angles.rotation)]
     if "maps" in tree and tree.attrs["status"] != "unfinished":
         bins = tree["survey"].to_dataset()["bin"].values.tolist()
         shown = bins if len(bins) < 4 else [bins[0], bins[len(bins) // 2], bins[-1]]
-        sections += [(f"Maps of bin {number}", partial(map_plots.maps, bin=number)) for number in shown]
+        sections += [(f"Maps of bin {number}", partial(sky_maps.maps, bin=number)) for number in shown]
         sections += [
-            (f"Distribution in bin {number}", partial(distribution_plots.one_point, bin=number))
-            for number in shown
+            (f"Distribution in bin {number}", partial(one_point.one_point, bin=number)) for number in shown
         ]
     return [(title, partial(draw, tree)) for title, draw in sections]
 

@@ -8,7 +8,7 @@ from radiowl.errors import InputError
 
 from ..control.controller import run
 from ..control.progress import Progress
-from ..outputs.drawing import png
+from ..outputs.plots.drawing import png
 from ..outputs.saving import check_output, write_output
 from ..settings.config import Config, flattened, recorded
 from ..settings.loading import load_config

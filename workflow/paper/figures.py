@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from radiowl.analytic import bb_bias, required_galaxies
 from radiowl.estimators.formulas import Estimate
 
-from ..outputs.drawing import BLACK, BLUE, GREY, PURPLE, VERMILION, add_legend, new_figure
-from ..outputs.spectrum_plots import draw_points, draw_spectra, load_spectra, scale
+from ..outputs.plots.band_powers import draw_points, draw_spectra, load_spectra, scale
+from ..outputs.plots.drawing import BLACK, BLUE, GREY, PURPLE, VERMILION, add_legend, new_figure
 from . import cells
 
 _ANGLE_ERROR = r"angle error $\sigma_{\alpha^\mathrm{int}}$ [deg]"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..settings.config import Config
-from .sources import expand_paths
+from .catalogues.sources import expand_paths
 from .tables import reading, split_label
 
 

@@ -10,7 +10,7 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.theory.redshifts import Redshifts
 
-from ..errors import Notes
+from ..notes import Notes
 from .tables import is_hdf5, open_tables, read_columns, reading, split_label
 from .tables.base import Table
 

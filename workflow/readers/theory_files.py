@@ -19,7 +19,7 @@ from radiowl.theory.matrices import (
 )
 from radiowl.theory.redshifts import Redshifts, photometric_bins
 
-from ..errors import Notes
+from ..notes import Notes
 from ..settings.sections import COSMOLOGY_KEYS, MAX_BINS, Theory
 from .redshift_files import read_redshifts
 from .tables import open_table, read_columns

@@ -16,7 +16,7 @@ from radiowl.sky.fields import TrueFields, gaussian_fields
 
 from ..settings.config import Config, require_config
 from ..surveys.preparation import prepare
-from ..surveys.sampling import Begun, Block, Sampler
+from ..surveys.sampler import Begun, Block, Sampler
 from ..surveys.survey import SUFFIXES, Sample, Survey
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
 from .labels import FIELDS, MAP_DIMS, SuiteTag

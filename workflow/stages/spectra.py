@@ -14,7 +14,7 @@ from radiowl.statistics.power import Harmonics, harmonics, pseudo_powers
 from radiowl.theory.matrices import pair_names
 from radiowl.transforms.protocols import Map
 
-from ..surveys.checks import check_decoupling
+from ..surveys.preflight import check_decoupling
 from ..surveys.survey import Sample, Survey
 from .graphs import Lazy, chunked, each_block, lazy_variable, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices, survey_of

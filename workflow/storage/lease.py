@@ -28,7 +28,7 @@ import psutil
 
 from radiowl.errors import InputError
 
-from ..errors import RunError
+from ..failures import RunError
 from .store import Store
 
 RENEW_SECONDS, EXPIRY_SECONDS = 3.0, 30.0

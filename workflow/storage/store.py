@@ -15,8 +15,8 @@ import zarr
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 
-from ..errors import RunError
-from .arrays import Index, Layout, decode_labels, encode_array, even_chunks
+from ..failures import RunError
+from .chunk_layout import Index, Layout, decode_labels, encode_array, even_chunks
 from .files import DiskFiles, Files, Guard, ObjectFiles, unguarded
 
 #: Small files are written together, since an object store takes them all at once.

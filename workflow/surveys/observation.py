@@ -9,10 +9,10 @@ from dask.delayed import Delayed
 from radiowl.arrays import Integer
 from radiowl.sky.fields import TrueFields
 
-from ..errors import Notes
+from ..notes import Notes
 from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
-from .sampling import Sampler
+from .sampler import Sampler
 from .survey import Survey
 
 #: Runs a Dask graph, as `dask.compute` does one, and returns its result.

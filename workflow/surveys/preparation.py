@@ -3,9 +3,9 @@
 from dask.delayed import Delayed
 
 from ..settings.config import Config, require_config
-from .catalogue import RealCatalogue
+from .catalogue.real_catalogue import RealCatalogue
 from .observation import Compute, Observation
-from .simulation import Simulation
+from .simulated.mocks import Simulation
 
 
 def kind_of(config: Config) -> type[Observation]:

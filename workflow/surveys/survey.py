@@ -21,7 +21,7 @@ from radiowl.theory.matrices import pair_names, to_pairs
 from ..settings.config import Config, recorded
 
 if TYPE_CHECKING:
-    from .sampling import Sampler
+    from .sampler import Sampler
 
 #: The galaxies that have an angle, or all of them.
 Sample: TypeAlias = Literal["angle", "all"]

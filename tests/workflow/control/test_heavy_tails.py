@@ -12,7 +12,7 @@ from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.workflow import load_config, run, simulate
 from radiowl.workflow.inference.analyses import Analysis
 from radiowl.workflow.inference.solving import linear_fit
-from radiowl.workflow.inference.stored import StoredSuite
+from radiowl.workflow.inference.stored_suite import StoredSuite
 from support.maps import MAPS_ONLY, files_suite, random_sky, true_shear
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::radiowl.errors.RadiowlWarning")]

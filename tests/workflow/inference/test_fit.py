@@ -14,7 +14,7 @@ from radiowl import InputError
 from radiowl.workflow import Likelihood, fit, forecast, load_config, open_suite, run
 from radiowl.workflow.inference.analyses import Analysis
 from radiowl.workflow.inference.solving import linear_fit
-from radiowl.workflow.inference.stored import StoredSuite
+from radiowl.workflow.inference.stored_suite import StoredSuite
 from support import mock_catalogue as mock
 from support.suites import run_suite, write_toml
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from radiowl import InputError, RadiowlWarning
 from radiowl.theory import cosmology
 from radiowl.workflow import fit, forecast, load_config, plots, run
-from radiowl.workflow.outputs.parameter_tables import parameter_tables
+from radiowl.workflow.outputs.tables.errors_and_shifts import parameter_tables
 from radiowl.workflow.settings.loading import with_overrides
 from support.suites import write_toml
 

@@ -9,7 +9,7 @@ import sacc
 
 from radiowl import RadiowlWarning
 from radiowl.workflow import open_suite, plots
-from radiowl.workflow.outputs.closing_tables import summary_tables
+from radiowl.workflow.outputs.tables.closing import summary_tables
 from radiowl.workflow.storage.store import Store
 from support.suites import run_suite, write_suite
 

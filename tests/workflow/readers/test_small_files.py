@@ -5,7 +5,7 @@ import pytest
 
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.workflow import load_config
-from radiowl.workflow.errors import Notes
+from radiowl.workflow.notes import Notes
 from radiowl.workflow.readers.redshift_files import read_redshifts
 from radiowl.workflow.readers.theory_files import read_spectra
 from support.variants import ENCODINGS, TABLE_VARIANTS

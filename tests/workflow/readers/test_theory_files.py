@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from radiowl import RadiowlWarning
-from radiowl.workflow.errors import Notes
+from radiowl.workflow.notes import Notes
 from radiowl.workflow.readers.redshift_files import read_redshifts
 from radiowl.workflow.readers.theory_files import read_spectra
 

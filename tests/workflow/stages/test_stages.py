@@ -10,7 +10,7 @@ import xarray as xr
 
 import radiowl
 from radiowl.workflow import estimate, load_config, open_suite, simulate, spectra
-from radiowl.workflow.surveys import sampling
+from radiowl.workflow.surveys import model_sampler
 from support import mock_catalogue
 from support.suites import write_suite
 
@@ -26,7 +26,7 @@ def test_nothing_is_computed_until_asked_even_at_full_size(monkeypatch):
     def refuse(*_, **__):
         raise AssertionError("computed")
 
-    monkeypatch.setattr("radiowl.workflow.surveys.simulation.draw_counts", refuse)
+    monkeypatch.setattr("radiowl.workflow.surveys.simulated.drawn_counts.draw_counts", refuse)
     monkeypatch.setattr("radiowl.workflow.readers.theory_files.model_spectra", refuse)
     with dask.config.set(scheduler=refuse):
         lazy = simulate(load_config("paper"), realisations=10_000)
@@ -39,7 +39,7 @@ def test_nothing_is_computed_until_asked_even_at_full_size(monkeypatch):
 
 
 def test_a_slice_draws_only_its_own_galaxies(suite, monkeypatch):
-    calls, kernel = [], sampling.simulate_sums
+    calls, kernel = [], model_sampler.simulate_sums
     monkeypatch.setattr(
         sampling, "simulate_sums", lambda *x: calls.append((x[4].realisation, x[5])) or kernel(*x)
     )

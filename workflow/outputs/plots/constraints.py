@@ -1,0 +1,149 @@
+"""Plots of a forecast or a fit. `radiowl.workflow.plots` makes them public."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from radiowl.arrays import Real
+from radiowl.errors import InputError, suggest
+from radiowl.theory.matrices import positive_power
+
+from ...inference.parameters import PARAMETERS
+from ...settings.sections import IA_PARAMETERS
+from ..tables.errors_and_shifts import leading_parameter, varied_keys
+from .drawing import BLACK, new_figure, style
+
+#: The radius, in σ, that holds 68% of a Gaussian in two dimensions.
+_RADIUS = 1.515
+_TITLES = {"shear": "shear spectra alone", "joint": "all spectra, with the IA free"}
+_DASHES = ["-", "--", "-.", ":"]
+
+
+def _line(estimator: str, place: int) -> dict[str, Any]:
+    return style(estimator, linewidth=1.6, linestyle=_DASHES[place % len(_DASHES)])
+
+
+def _check_results(results: xr.Dataset, parameters: Sequence[str]) -> None:
+    if not isinstance(results, xr.Dataset) or "shift" not in results:
+        raise InputError("Expected the Dataset that forecast or fit returns.")
+    known = results["parameter"].values.tolist()
+    for name in parameters:
+        if name not in known:
+            raise InputError(f"{name} was not free. {suggest(name, known)}")
+
+
+def _legend(figure: Figure, estimators: Sequence[str], extra: Sequence[Line2D] = ()) -> None:
+    handles = [Line2D([], [], **_line(name, k)) for k, name in enumerate(estimators)]
+    figure.legend(
+        handles=[*handles, *extra],
+        loc="outside lower center",
+        ncols=min(len(handles) + len(extra), 6),
+        frameon=False,
+    )
+
+
+def contours(results: xr.Dataset, *, parameters: Sequence[str] | None = None) -> Figure:
+    """Each estimator's 68% region about its best fit, in two parameters: by default the first two.
+
+    With one parameter it shows error bars. For mocks, the centres leave out their cosmic variance.
+    """
+    _check_results(results, parameters or [])
+    if keys := varied_keys(results):
+        raise InputError(f"These results vary {keys[0]}. Select one of its values first.")
+    names = list(parameters or [x for x in results["parameter"].values if x not in IA_PARAMETERS][:2])
+    if not 1 <= len(names) <= 2:
+        raise InputError("Name one parameter or two.")
+    chosen = results.sel(parameter=names, parameter2=names).dropna("analysis", subset=["error"])
+    truth = _truth(results, names)
+    centres = chosen["value"] if truth is None else chosen["shift"] + xr.DataArray(truth, dims="parameter")
+    estimators = chosen["estimator"].values.tolist()
+    figure = new_figure(4.4 * chosen.sizes["analysis"] + 0.6 if chosen.sizes["analysis"] > 1 else 6.5, 4.6)
+    panels = figure.subplots(1, chosen.sizes["analysis"], sharex=True, sharey=True, squeeze=False)[0]
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 201))
+    for axes, analysis in zip(panels, chosen["analysis"].values, strict=True):
+        for k, name in enumerate(estimators):
+            centre, covariance = (
+                x.sel(analysis=analysis, estimator=name).values for x in (centres, chosen["covariance"])
+            )
+            line = _line(name, k)
+            if len(names) == 1:
+                axes.errorbar(
+                    centre, [k], xerr=np.sqrt(covariance[0]), **line | {"linestyle": "none", "markersize": 5}
+                )
+                continue
+            x, y = centre[:, None] + _RADIUS * positive_power(covariance, 0.5) @ [circle.real, circle.imag]
+            axes.plot(x, y, **line | {"marker": ""})
+            axes.plot(*centre, **line | {"markersize": 4})
+        for mark, value in zip((axes.axvline, axes.axhline), [] if truth is None else truth, strict=False):
+            mark(value, color=BLACK, linewidth=0.5, zorder=0)
+        axes.set(title=_TITLES[analysis], xlabel=PARAMETERS[names[0]].label)
+        axes.locator_params(nbins=5)
+    if len(names) == 1:
+        panels[0].set_yticks(range(len(estimators)), estimators)
+    else:
+        panels[0].set_ylabel(PARAMETERS[names[1]].label)
+    _legend(
+        figure,
+        estimators,
+        [] if truth is None else [Line2D([], [], color=BLACK, linewidth=0.5, label="truth")],
+    )
+    figure.suptitle("68% regions of one survey")
+    return figure
+
+
+def _truth(results: xr.Dataset, names: list[str]) -> Real | None:
+    truth = results["truth"].sel(parameter=names).values
+    return None if np.isnan(truth).any() else truth
+
+
+def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None = None) -> Figure:
+    """A sweep's error and shift against one varied key, with any other at its middle value."""
+    _check_results(results, [parameter] if parameter else [])
+    keys = varied_keys(results)
+    if not keys or key not in (None, *keys):
+        raise InputError(
+            f"These results vary {', '.join(keys) or 'nothing'}. Pass the key to forecast's vary."
+        )
+    key, parameter = key or keys[0], parameter or leading_parameter(results)
+    chosen = (
+        middle_of(results, [x for x in keys if x != key])
+        .sel(parameter=parameter)
+        .dropna("analysis", subset=["error"])
+    )
+    is_number = chosen[key].dtype.kind in "iuf"
+    chosen = chosen.sortby(key) if is_number else chosen
+    places = chosen[key].values if is_number else np.arange(chosen.sizes[key])
+    estimators, label = chosen["estimator"].values.tolist(), PARAMETERS[parameter].label
+    figure = new_figure(9.4, 6.4)
+    panels = figure.subplots(2, chosen.sizes["analysis"], sharex=True, sharey="row", squeeze=False)
+    for (above, below), analysis in zip(panels.T, chosen["analysis"].values, strict=True):
+        for k, name in enumerate(estimators):
+            one = chosen.sel(analysis=analysis, estimator=name)
+            above.plot(places, one["error"], **_line(name, k))
+            below.plot(places, one["shift"] / one["error"], **_line(name, k))
+        above.set_title(_TITLES[analysis])
+        below.axhspan(-1, 1, color="#eeeeee", zorder=0)
+        below.set_xlabel(key)
+        if not is_number:
+            below.set_xticks(
+                places, [str(x)[-24:] for x in chosen[key].values], parse_math=False, rotation=20, ha="right"
+            )
+    panels[0, 0].set(ylabel=f"error of {label}", ylim=(0, None))
+    panels[1, 0].set_ylabel(f"shift of {label} / its error")
+    _legend(figure, estimators)
+    figure.suptitle(f"Against {key}{held_at(chosen, keys, ', with')}", parse_math=False, wrap=True)
+    return figure
+
+
+def middle_of(results: xr.Dataset, keys: Sequence[str]) -> xr.Dataset:
+    return results.isel({key: (results.sizes[key] - 1) // 2 for key in keys})
+
+
+def held_at(results: xr.Dataset, keys: Sequence[str], lead: str) -> str:
+    """Words for those of these keys that have been selected away."""
+    held = [f"{key} = {results[key].item()}" for key in keys if key not in results.dims]
+    return f"{lead} {' and '.join(held)}" if held else ""

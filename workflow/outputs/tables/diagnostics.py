@@ -1,0 +1,96 @@
+"""What became of a catalogue's rows, and how its checks came out."""
+
+from typing import Any
+
+import xarray as xr
+
+from radiowl.statistics.chi_square import ChiSquare
+
+from ...storage.opening import stored_group
+from .plain import PlainTable, with_error
+
+
+def catalogue_tables(tree: xr.DataTree) -> list[PlainTable]:
+    if "catalogue" not in tree.attrs:
+        return []
+    tables = [_sources(tree.attrs["catalogue"])]
+    if "proxy" in tree:
+        proxy = tree["proxy"].to_dataset().load().dropna("bin", subset=["measured"])
+        bins = [proxy.sel(bin=number) for number in proxy["bin"].values]
+        tables.append(_angles(bins))
+        if "rotation_deg" in proxy:
+            tables.append(_patches(bins))
+    return tables
+
+
+def response_tables(tree: xr.DataTree) -> list[PlainTable]:
+    if "robust" not in tree:
+        return []
+    robust = stored_group(tree, "robust")
+    errors = (robust["error"] / robust["response"]).values
+    rows = [[f"bin {number}", f"{error:.2%}"] for number, error in enumerate(errors, 1)]
+    return [PlainTable("Error of robust's response", [], rows)]
+
+
+def _sources(tally: dict[str, Any]) -> PlainTable:
+    counts = {
+        "rows read": tally["rows"],
+        "used, with a shape and an angle": tally["with_angle"],
+        "no angle: for standard and optimal": tally["without_angle"],
+    } | {f"dropped: {reason}": count for reason, count in tally["dropped"].items()}
+    if "listed_twice" in tally:
+        counts["used, though listed twice"] = tally["listed_twice"]
+    return PlainTable("Sources", [], [[label, f"{count:,}"] for label, count in counts.items()])
+
+
+def _angles(bins: list[xr.Dataset]) -> PlainTable:
+    header = ["bin", "<cos 2Δα>", "predicted", "<cos 4Δα>", "predicted", "core", "round", "outliers"]
+    rows = []
+    for one in bins:
+        row = [str(one["bin"].item())]
+        for n in one["n"].values:
+            measured, error, predicted = (float(one[x].sel(n=n)) for x in ("measured", "error", "predicted"))
+            row += [with_error(measured, error), f"{predicted:.3f}"]
+        core = one["angle_error_deg"]
+        rows.append(
+            [
+                *row,
+                f"{core:.1f}°",
+                f"{one.get('round_angle_error_deg', core):.1f}°",
+                f"{one['angle_outlier_fraction']:.1%}",
+            ]
+        )
+    return PlainTable("Proxy angles against observed ones", header, rows)
+
+
+def chi2_text(value: float, freedom: float) -> str:
+    if not freedom > 0:
+        return "–"
+    return f"{value:.0f}/{freedom:.0f}, p = {ChiSquare(value, int(freedom)).probability:.2g}"
+
+
+def _patches(bins: list[xr.Dataset]) -> PlainTable:
+    header = [
+        "bin",
+        "χ² against |e|",
+        "rotation [deg]",
+        "χ² of its map",
+        "χ² with − without",
+        "amplitude excess",
+    ]
+    rows = []
+    for one in bins:
+        x = {name: float(values) for name, values in one.data_vars.items() if not values.ndim}
+        rows.append(
+            [
+                str(one["bin"].item()),
+                chi2_text(x["alignment_chi2"], int(one["alignment"].count())),
+                with_error(x["rotation_deg"], x["rotation_error_deg"]),
+                chi2_text(x["rotation_chi2"], x["rotation_freedom"]),
+                chi2_text(x["difference_chi2"], x["difference_freedom"]),
+                with_error(x["amplitude_excess"], x["amplitude_excess_error"]),
+            ]
+        )
+    return PlainTable(
+        "Checks of the angles, and of galaxies with an angle against those without", header, rows
+    )

@@ -1,0 +1,123 @@
+"""A forecast's or a fit's results, as tables and as CSV."""
+
+import math
+from itertools import product
+
+import xarray as xr
+
+from ...inference.analyses import ANALYSES
+from ...inference.parameters import PARAMETERS
+from .plain import PlainTable, significant, with_error
+
+_OWN_DIMS = ("estimator", "analysis", "parameter")
+_MEANINGS = {
+    "shear": "the G pairs, with no IA in the model",
+    "joint": "every pair, with the IA parameters free",
+}
+
+
+def varied_keys(results: xr.Dataset) -> list[str]:
+    return [str(dim) for dim in results["error"].dims if dim not in _OWN_DIMS]
+
+
+def leading_parameter(results: xr.Dataset) -> str:
+    """The one that a summary shows."""
+    names: list[str] = results["parameter"].values.tolist()
+    return next((name for name in names if name in ("S8", "sigma_8")), names[0])
+
+
+def parameter_tables(results: xr.Dataset) -> list[PlainTable]:
+    if varied_keys(results):
+        return [_sweep(results, name) for name in ANALYSES]
+    ratios = [
+        [f"of the {label}", *map(significant, results["signal_to_noise"].sel(field=x).values)]
+        for x, label in (("shear", "shear spectra"), ("ia", "IA spectra"))
+    ]
+    return [
+        PlainTable("Signal to noise, in one survey", ["", *results["estimator"].values], ratios),
+        *(_analysis(results, name) for name in ANALYSES),
+    ]
+
+
+def _error(one: xr.Dataset) -> str:
+    error = float(one["error"])
+    return "unconstrained" if error > PARAMETERS[one["parameter"].item()].useless else f"{error:#.2g}"
+
+
+def _shift(one: xr.Dataset) -> str:
+    """In units of the error."""
+    shift = float(one["shift"] / one["error"])
+    doubt = float(one["shift_error"] / one["error"]) if "shift_error" in one else math.nan
+    text = f"{round(shift, 1) + 0:+.1f}σ"
+    return text if math.isnan(doubt) else f"{round(shift, 2) + 0:+.2f} ± {doubt:.2f}σ"
+
+
+def _analysis(results: xr.Dataset, analysis: str) -> PlainTable:
+    results, rows = results.sel(analysis=analysis).dropna("parameter", subset=["error"]), []
+    for name in results["parameter"].values:
+        each = [results.sel(parameter=name, estimator=x) for x in results["estimator"].values]
+        if "chi2" in results:
+            values = [
+                _error(x)
+                if _error(x) == "unconstrained"
+                else with_error(float(x["value"]), float(x["error"])).lstrip("+")
+                for x in each
+            ]
+            rows.append([name, "fit", *values])
+        else:
+            rows.append([name, "error", *map(_error, each)])
+        if results["shift"].notnull().any():
+            rows.append(["", "shift", *map(_shift, each)])
+    if "chi2" in results:
+        label = f"of the mean of {results.attrs['mocks']} mocks" if results.attrs["mocks"] > 1 else ""
+        rows.append(
+            [
+                "χ²/dof",
+                label,
+                *(
+                    f"{x:.1f}/{n}"
+                    for x, n in zip(results["chi2"].values, results["freedom"].values, strict=True)
+                ),
+            ]
+        )
+    return PlainTable(
+        f"{analysis.capitalize()} analysis: {_MEANINGS[analysis]}",
+        ["", "", *results["estimator"].values],
+        rows,
+        2,
+    )
+
+
+def _sweep(results: xr.Dataset, analysis: str) -> PlainTable:
+    keys, name, rows = varied_keys(results), leading_parameter(results), []
+    chosen = results[["error", "shift"]].sel(analysis=analysis, parameter=name)
+    for point in product(*(results[key].values for key in keys)):
+        at_point = chosen.sel(dict(zip(keys, point, strict=True)))
+        each = [at_point.sel(estimator=x) for x in results["estimator"].values]
+        rows.append([*map(str, point), *(f"{_error(x)}, {_shift(x)}" for x in each)])
+    title = f"Error and shift of {name}. {analysis.capitalize()} analysis: {_MEANINGS[analysis]}"
+    return PlainTable(title, [*keys, *results["estimator"].values], rows, len(keys))
+
+
+def parameters_csv(results: xr.Dataset) -> bytes:
+    """One row for each parameter that an analysis has."""
+    keys = varied_keys(results)
+    useless = xr.DataArray(
+        [PARAMETERS[name].useless for name in results["parameter"].values], dims="parameter"
+    )
+    columns = [
+        name for name in ("value", "error", "shift", "shift_error", "chi2", "freedom") if name in results
+    ]
+    table = (
+        results[columns]
+        .assign(constrained=results["error"] <= useless)
+        .to_dataframe([*keys, *_OWN_DIMS])
+        .reset_index()
+        .dropna(subset="error")
+    )
+    for key in keys:  # A spreadsheet would run text that starts as a formula does.
+        table[key] = [
+            f"'{x}" if isinstance(x, str) and x.startswith(("=", "+", "-", "@", "\t", "\r")) else x
+            for x in table[key]
+        ]
+    return str(table.to_csv(index=False, lineterminator="\n")).encode()

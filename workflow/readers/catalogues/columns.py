@@ -1,0 +1,209 @@
+"""Which of a file's columns plays each role, and the factor that takes it to radiowl's unit."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from radiowl.errors import InputError
+
+from ...notes import Notes
+from ...settings.sections import Catalogue, SkyFrame, Units
+from ..tables.base import Table
+from ..tables.units import SPELLINGS
+
+_SHAPES = [("e1", "e2"), ("major", "minor", "position_angle")]
+_ANGLES = [("pol_angle",), ("stokes_q", "stokes_u"), ("intrinsic_angle",)]
+PYBDSF_ANGLE = "Linear_Pol_Ang"
+_PYBDSF_SHAPES = [("DC_Maj", "DC_Min", "DC_PA"), ("Maj", "Min", "PA")]
+_UNITS = dict.fromkeys(
+    ("ra", "dec", "position_angle", "pol_angle", "intrinsic_angle", "angle_error"), "deg"
+) | {
+    "rm": "rad/m2",
+    "frequency": "Hz",
+}
+#: Names that positions are recognised by, in lower case, and their frame.
+_POSITIONS: dict[tuple[str, str], SkyFrame] = {
+    **dict.fromkeys(
+        [
+            ("ra", "dec"),
+            ("ra", "de"),
+            ("raj2000", "dej2000"),
+            ("_raj2000", "_dej2000"),
+            ("radeg", "dedeg"),
+            ("ra_icrs", "de_icrs"),
+            ("alpha_j2000", "delta_j2000"),
+        ],
+        "equatorial",
+    ),
+    **dict.fromkeys([("glon", "glat"), ("_glon", "_glat")], "galactic"),
+    ("elon", "elat"): "ecliptic",
+}
+
+
+class Column(NamedTuple):
+    name: str
+    factor: float
+    #: False if nothing gave its unit.
+    has_unit: bool
+
+
+class MissingColumn(InputError):
+    """A table lacks a column that is needed, and so may be some other table of its file."""
+
+
+def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str, Column]:
+    """Take the user's mapping, then PyBDSF's names, then columns that are named after their role."""
+
+    def matches(wanted: str) -> list[str]:
+        exact = [name for name in table.names if name == wanted]
+        return exact or [name for name in table.names if _plain(name) == _plain(wanted)]
+
+    def find(role: str, wanted: str) -> str:
+        found = matches(wanted)
+        if len(found) != 1:
+            raise MissingColumn(
+                f"{table.path} has {'more than one' if found else 'no'} column {wanted}. Set "
+                f"catalogue.columns.{role} to one of: {', '.join(filter(None, table.names))}."
+            )
+        return found[0]
+
+    wanted = settings.columns.model_dump(exclude_none=True)
+    guesses = {
+        "shape": [dict(zip(_SHAPES[1], names, strict=True)) for names in _PYBDSF_SHAPES],
+        "angle": [{"pol_angle": PYBDSF_ANGLE}],
+    }
+    for kind, groups in (("shape", _SHAPES), ("angle", _ANGLES)):
+        mapped = [group for group in groups if set(group) & set(wanted)]
+        if len(mapped) > 1:
+            raise InputError(
+                f"catalogue.columns gives the {kind} as {mapped[0][0]} and as {mapped[1][0]}. Keep one."
+            )
+        options = [*guesses[kind], *({role: role for role in group} for group in groups)]
+        options = [option for option in options if not mapped or tuple(option) == mapped[0]]
+        # Never complete convolved axes with a deconvolved angle, or the other way round.
+        options = [
+            option
+            for option in options
+            if option not in guesses[kind]
+            or all(wanted.get(role, x).lower() == x.lower() for role, x in option.items())
+        ]
+        present = [
+            option for option in options if all(role in wanted or matches(x) for role, x in option.items())
+        ]
+        if present or mapped:
+            wanted = (present[0] if present else {role: role for role in mapped[0]}) | wanted
+    ra, dec = next((pair for pair in _POSITIONS if all(map(matches, pair))), ("ra", "dec"))
+    names = {role: find(role, name) for role, name in ({"ra": ra, "dec": dec} | wanted).items()}
+    if not {"e1", "major"} & set(names):
+        raise MissingColumn(
+            f"{table.path} has no shapes that radiowl recognises, and lensing needs them. Set "
+            "catalogue.columns.e1 and e2, or major, minor and position_angle, from: "
+            f"{', '.join(filter(None, table.names))}."
+        )
+
+    _check_roles(names, settings)
+    _check_frames(table, names, settings, notes)
+    if names.get("major", "").lower() == "maj" and not settings.columns.major:
+        notes.warn(
+            f"{table.path} has no deconvolved sizes. Maj and Min hold the beam, which dilutes the shear."
+        )
+    if "major" in names and settings.frame not in (None, "north-east"):
+        start, end = str(settings.frame).split("-")
+        notes.warn(
+            f"catalogue.frame makes {names['position_angle']} run from {start} towards {end}. PyBDSF's is "
+            "north-east."
+        )
+    never_guessed = ["weight", "angle_error", "shape_error"]
+    if "z" not in names and "bin" not in names:
+        never_guessed += ["z", "bin"]
+    if "stokes_q" in names:
+        never_guessed.append("rm")
+    for role in never_guessed:
+        if role not in names and matches(role):
+            notes.warn(f"The catalogue's column {role} is not used. To use it, set catalogue.columns.{role}.")
+    return {role: with_unit(table, role, names, settings) for role, name in names.items()}
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().replace(" ", "_")
+
+
+def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
+    if "e1" in names and settings.frame is None:
+        raise InputError(
+            "catalogue.frame is required with e1 and e2, since a wrong guess turns E into B. Give north-east "
+            "(IAU), north-west (HEALPix), west-north (image x, y, east to the left) or east-north (x along "
+            "RA)."
+        )
+    for role in ("angle_error", "shape_error"):
+        if role in names and settings.noise == "model":
+            raise InputError(
+                f'catalogue.noise = "model" cannot simulate each source\'s own {role}. Use noise = '
+                f'"rotations", or remove catalogue.columns.{role}.'
+            )
+    if "e1" not in names and settings.shape_definition == "distortion":
+        raise InputError(
+            "catalogue.shape_definition describes e1 and e2, and these shapes are axes. Remove it."
+        )
+    if "z" in names and "bin" in names:
+        raise InputError("catalogue.columns has both z and bin. Keep one.")
+    if "rm" in names and "stokes_q" not in names:
+        raise InputError("catalogue.columns.rm derotates Q and U. Give stokes_q and stokes_u, or remove rm.")
+    if ("rm" in names) != ("frequency" in names) + (settings.frequency_hz is not None):
+        raise InputError(
+            "catalogue.columns.rm goes with one of catalogue.columns.frequency and catalogue.frequency_hz."
+        )
+
+
+def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogue) -> Column:
+    """Only the ratios of the two axes, and of Q and U, matter."""
+
+    def unit_for(role: str) -> str:
+        unit = getattr(settings.units, role, None) or table.units.get(names[role], "").strip().strip('"')
+        unit = "" if unit.strip("-") == "" else SPELLINGS.get(unit.lower(), unit)
+        written = table.sexagesimal_unit(names[role]) if role in ("ra", "dec") else None
+        if written in ("deg", "hourangle"):
+            return str(written)
+        if written and not unit:
+            return "hourangle" if role == "ra" and position_frame(names, settings) == "equatorial" else "deg"
+        return unit or (
+            "hourangle" if role == "ra" and re.search(r"(?i)[_ ](h|hrs?|hours?)$", names[role]) else ""
+        )
+
+    partner = {"minor": "major", "stokes_u": "stokes_q"}.get(role)
+    unit, target = unit_for(role), unit_for(partner) if partner else _UNITS.get(role, "")
+    if not unit or not target or unit == target:
+        return Column(names[role], 1.0, bool(unit))
+    from astropy import units
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return Column(names[role], float(units.Unit(unit).to(units.Unit(target))), True)
+    except ValueError:
+        cure = f"Set catalogue.units.{role}" if role in Units.model_fields else "Correct the unit"
+        raise InputError(
+            f"{table.path}: column {names[role]} is in {unit!r}, which cannot be converted to {target}. "
+            f"{cure}, or set catalogue.columns.{role} to another column."
+        ) from None
+
+
+def position_frame(names: Mapping[str, str], settings: Catalogue) -> SkyFrame:
+    """Columns that a suite maps to ra and dec are equatorial unless it says otherwise."""
+    by_name = _POSITIONS.get((_plain(names["ra"]), _plain(names["dec"])), "equatorial")
+    return settings.coordinates or ("equatorial" if settings.columns.ra else by_name)
+
+
+def _check_frames(table: Table, names: dict[str, str], settings: Catalogue, notes: Notes) -> None:
+    frame, pair = position_frame(names, settings), (_plain(names["ra"]), _plain(names["dec"]))
+    if frame != "equatorial" and settings.north is None:
+        raise InputError(
+            f"{table.path} has {frame} positions, and its angles may start from either north. Set "
+            f'catalogue.north to "{frame}" or "equatorial".'
+        )
+    suggested = "galactic" if pair == ("l", "b") else _POSITIONS.get(pair, frame)
+    if settings.coordinates is None and suggested != frame:
+        notes.warn(
+            f"{names['ra']} and {names['dec']} are taken as RA and Dec. If they are not, set "
+            f'catalogue.coordinates = "{suggested}".'
+        )

@@ -1,0 +1,175 @@
+"""A catalogue's files, and how to read its galaxies from them."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from radiowl.arrays import Integer, Real
+from radiowl.catalogues.binning import Sources
+from radiowl.errors import InputError
+from radiowl.sky.geometry import Geometry
+
+from ...notes import Notes
+from ...settings.config import Config
+from ...settings.sections import Catalogue
+from ..tables import open_tables, reading, split_label
+from ..tables.base import Piece, Table
+from .cleaning import ANGLE_ROLES, Cleaner, RowCounts, Selection, without_codes
+from .columns import Column, MissingColumn, resolve_columns
+
+#: A table's number, and a piece of it.
+Part: TypeAlias = tuple[int, Piece]
+
+
+def expand_paths(patterns: str | list[str]) -> list[str]:
+    """Each keeps any label that names one of its tables."""
+    paths = []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        found = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+        file, label = split_label(pattern)
+        if label and not found:
+            found = [
+                f"{path}[{label}]"
+                for path in ([file] if os.path.exists(file) else sorted(glob.glob(file, recursive=True)))
+            ]
+        if not found:
+            raise InputError(
+                f"catalogue.path: no file matches {pattern}. Paths are relative to the suite's file."
+            )
+        paths += found
+    real, uses = Counter(map(os.path.realpath, paths)).most_common(1)[0]
+    if uses > 1:
+        raise InputError(
+            f"catalogue.path names {real} twice, which would count its galaxies twice. Name it once."
+        )
+    return paths
+
+
+def source_tables(path: str, settings: Catalogue, notes: Notes) -> list[tuple[Table, dict[str, Column]]]:
+    """A file's tables of sources: the first with the columns that are needed, and any like it."""
+    found = []
+    failures: dict[int, MissingColumn] = {}
+    for table in open_tables(path):
+        try:
+            with reading(table.path):
+                found.append((table, resolve_columns(table, settings, notes)))
+        except MissingColumn as error:
+            failures[len(table.names)] = failures.get(len(table.names), error)
+    if not found:
+        raise failures[max(failures)]
+    alike = [(table, columns) for table, columns in found if table.names == found[0][0].names]
+    if others := [table.labels[0] for table, _ in found if table.names != found[0][0].names]:
+        notes.warn(
+            f"{path}: table {others[0]} lists sources too, with other columns, and is not read. To read it, "
+            f"name {path}[{others[0]}]."
+        )
+    return alike
+
+
+@dataclass(frozen=True, eq=False)
+class SourceFiles:
+    """How to read a catalogue. It holds none of its rows."""
+
+    settings: Catalogue
+    tables: list[Table]
+    columns: list[dict[str, Column]]
+    parts: list[Part]
+    selection: Selection
+    #: For each part that has any, its rows that repeat an earlier source, as packed bits.
+    repeats: dict[Part, Integer] = field(default_factory=dict)
+
+    @classmethod
+    def open(cls, config: Config, notes: Notes) -> Self:
+        assert config.catalogue is not None
+        found = [
+            x
+            for path in expand_paths(config.catalogue.path)
+            for x in source_tables(path, config.catalogue, notes)
+        ]
+        tables, columns = [table for table, _ in found], [columns for _, columns in found]
+        with_angle = {table.path: bool(set(ANGLE_ROLES) & set(roles)) for table, roles in found}
+        if len(set(with_angle.values())) > 1:
+            has, lacks = (
+                next(path for path, value in with_angle.items() if value == wanted)
+                for wanted in (True, False)
+            )
+            raise InputError(
+                f"{lacks} has no column of proxy angles, and {has} has. Give the column one name in all of "
+                "them, with NaN where there is no angle, or leave that file out."
+            )
+        for table, roles in found:
+            if unlike := sorted(set(roles) ^ set(columns[0])):
+                notes.warn(
+                    f"{table.path} and {tables[0].path} give their sources differently: only one has "
+                    f"{', '.join(unlike)}. Check that one frame and one calibration hold for both."
+                )
+                break
+        if "intrinsic_angle" in columns[0] and config.catalogue.offset_deg != Catalogue().offset_deg:
+            notes.warn("Beside a column of intrinsic_angle, catalogue.offset_deg has no effect. Remove it.")
+        parts = [(index, piece) for index, table in enumerate(tables) for piece in table.pieces()]
+        if not parts:
+            raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
+        return cls(config.catalogue, tables, columns, parts, Selection(config.theory.bin_edges))
+
+    def selecting(self, **changes: Any) -> Self:
+        return replace(self, selection=replace(self.selection, **changes))
+
+    @property
+    def rows(self) -> int:
+        """Estimated, for text files."""
+        return sum(piece.rows for _, piece in self.parts)
+
+    @property
+    def cure_for_crossed_angles(self) -> str:
+        if "intrinsic_angle" in self.columns[0]:
+            return "Map that column as pol_angle if it is one, or check catalogue.frame"
+        return "Change catalogue.offset_deg by 90°, or check catalogue.frame"
+
+    @property
+    def bins(self) -> int:
+        return (
+            len(self.selection.z_edges) - 1 if "z" in self.columns[0] else max(len(self.selection.labels), 1)
+        )
+
+    def batches(self, part: Part, roles: Iterable[str] = ()) -> Iterator[dict[str, Real]]:
+        """Yield columns by role, in radiowl's units, with NaN for every code of a missing value."""
+        table, columns = self.tables[part[0]], self.columns[part[0]]
+        columns = {role: columns[role] for role in roles or columns}
+        with reading(table.path):
+            for batch in table.read(part[1], [column.name for column in columns.values()]):
+                rows = without_codes(
+                    {role: batch[column.name] for role, column in columns.items()}, columns, self.settings
+                )
+                yield {
+                    role: x if columns[role].factor == 1 else x * columns[role].factor
+                    for role, x in rows.items()
+                }
+
+    def read_numbered(
+        self, part: Part, grid: Geometry | None, tally: RowCounts | None
+    ) -> Iterator[tuple[Integer, Sources]]:
+        """Yield usable galaxies, and their rows' numbers in the part."""
+        cleaner = Cleaner(
+            self.tables[part[0]].path, self.columns[part[0]], self.settings, self.selection, grid, tally
+        )
+        start, repeats = 0, np.flatnonzero(np.unpackbits(self.repeats.get(part, np.zeros(0, np.uint8))))
+        for rows in self.batches(part):
+            stop = start + len(rows["ra"])
+            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+                kept, sources = cleaner.clean(rows, repeats[(repeats >= start) & (repeats < stop)] - start)
+            if len(sources.e):
+                yield start + kept, sources
+            start = stop
+
+    def read(
+        self, parts: Iterable[Part], grid: Geometry | None, tally: RowCounts | None = None
+    ) -> Iterator[Sources]:
+        """Yield usable galaxies, and count every row in `tally`. Without a grid, none is outside it."""
+        for part in parts:
+            for _, sources in self.read_numbered(part, grid, tally):
+                yield sources

@@ -1,0 +1,119 @@
+"""Mistakes that a catalogue's values give away: codes for missing values, wrong units, another definition."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from radiowl.arrays import Real
+
+from ...notes import Notes
+from ...settings.sections import Catalogue
+from .cleaning import RowCounts
+from .columns import Column
+from .sources import SourceFiles
+
+#: Rows that are looked at, or about so many.
+SAMPLE_ROWS = 100_000
+_ANGLES = ("position_angle", "pol_angle", "intrinsic_angle")
+#: Columns in which many rows may rightly share a value. Only a value that looks like a code counts there.
+_REPETITIVE = ("weight", "z", "frequency", "angle_error", "shape_error", "major", "minor")
+_CODE = re.compile(r"-?9{2,}(\.9+)?|-?[1-9](\.\d+)?e\+[1-9]\d")
+#: Real ellipticities have an rms of up to 0.3 in one component, and distortions one of 0.33 or more.
+_DISTORTION_RMS = 0.32
+_FEWEST = 30
+
+
+def warn_of_telltales(sources: SourceFiles, tally: RowCounts, used: int, notes: Notes) -> None:
+    sample = {role: np.concatenate(pieces) for role, pieces in tally.sample.items()}
+    columns = {role: column for table in reversed(sources.columns) for role, column in table.items()}
+    if tally.round_shapes > 0.01 * used:
+        notes.warn(
+            f"{tally.round_shapes} of {used} shapes are exactly round, and dilute the shear if they are "
+            "failed fits. If so, make them NaN."
+        )
+    for message in (
+        *_common_values(sample, columns),
+        *_wrong_units(sample, columns),
+        *_distortions(sample, sources.settings),
+    ):
+        notes.warn(message)
+
+
+def _common_values(sample: dict[str, Real], columns: dict[str, Column]) -> Iterator[str]:
+    if "stokes_q" in sample:  # Those are known to be missing.
+        has_angle = np.isfinite(sample["stokes_q"] + sample["stokes_u"]) & (
+            (sample["stokes_q"] != 0) | (sample["stokes_u"] != 0)
+        )
+        sample = sample | {
+            role: sample[role][has_angle] for role in ("stokes_q", "stokes_u", "rm") if role in sample
+        }
+    if "e1" in sample:  # Those have their own warning.
+        sample = sample | {
+            role: sample[role][(sample["e1"] != 0) | (sample["e2"] != 0)] for role in ("e1", "e2")
+        }
+    for role in (role for role in sample if role != "bin"):
+        usable = np.abs(sample[role]) <= (720 if role in _ANGLES else np.inf)
+        values, counts = np.unique(sample[role][usable], return_counts=True)
+        order = np.argsort(counts)[::-1]
+        usual = counts[order[4]] if len(order) > 4 else 1  # That of a rounded column is high too.
+        for k in order[:4]:
+            value = f"{values[k] / columns[role].factor:.7g}"
+            looks_like_code = bool(_CODE.fullmatch(value))
+            is_common = counts[k] > max(5 + 5 * usual, len(usable) / 5000)
+            if (is_common and role not in _REPETITIVE) or (looks_like_code and counts[k] > 1 + 2 * usual):
+                key = "missing_angles" if role in ("pol_angle", "intrinsic_angle") else "missing"
+                # As a code for every column, a small number would take real values with it.
+                cure = (
+                    f"set catalogue.{key} = [{value}]"
+                    if looks_like_code or key != "missing"
+                    else "make it NaN in the file"
+                )
+                yield (
+                    f"{columns[role].name} is exactly {value} for {counts[k] / len(usable):.1%} of the "
+                    f"sources, which biases the maps if that marks a missing value. If so, {cure}."
+                )
+
+
+def _wrong_units(sample: dict[str, Real], columns: dict[str, Column]) -> Iterator[str]:
+    def doubtful(role: str) -> bool:
+        return bool(
+            role in sample
+            and not columns[role].has_unit
+            and np.count_nonzero(np.isfinite(sample[role])) >= _FEWEST
+        )
+
+    for role in filter(doubtful, _ANGLES):
+        if np.nanpercentile(np.abs(sample[role][np.abs(sample[role]) <= 720]), 80) <= 2 * np.pi:
+            yield (
+                f"Nearly every {columns[role].name} is within 6.3° of zero, so they may be radians. Set "
+                f'catalogue.units.{role} to "rad", or to "deg" if they are degrees.'
+            )
+    if doubtful("angle_error") and 0 < np.nanpercentile(sample["angle_error"], 90) < 1:
+        yield (
+            f"Nearly every {columns['angle_error'].name} is below 1°, so they may be radians. Set "
+            'catalogue.units.angle_error to "rad" or "deg".'
+        )
+    if doubtful("ra"):
+        ra, dec = sample["ra"], sample["dec"]
+        if not columns["dec"].has_unit and np.abs(ra).max() <= 2 * np.pi and np.abs(dec).max() <= np.pi / 2:
+            yield (
+                "Every position is within 6.3° of RA 0 and 1.6° of the equator, so they may be radians. Set "
+                'catalogue.units.ra and dec to "rad", or to "deg" if they are degrees.'
+            )
+        elif 0 <= ra.min() < 1 and 23 < ra.max() <= 24:
+            yield (
+                f"{columns['ra'].name} runs from 0 to 24, so it may be hours. Set catalogue.units.ra to "
+                '"hourangle", or to "deg" if it is degrees.'
+            )
+
+
+def _distortions(sample: dict[str, Real], settings: Catalogue) -> Iterator[str]:
+    if "e1" in sample and settings.shape_definition is None and len(sample["e1"]) >= 10 * _FEWEST:
+        squares = sample["e1"] ** 2 + sample["e2"] ** 2
+        # Noise would take ellipticities this large past 1.
+        if (rms := np.sqrt(squares.mean() / 2)) > _DISTORTION_RMS and squares.max() <= 1:
+            yield (
+                f"e1 and e2 have an rms of {rms:.2f}, as distortions (a² − b²)/(a² + b²) do. Those would "
+                'triple the power. Set catalogue.shape_definition to "distortion" or "ellipticity".'
+            )

@@ -1,0 +1,1 @@
+"""Masks, maps of convergence or shear, and the footprint that a suite asks for."""

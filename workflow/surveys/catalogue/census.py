@@ -1,0 +1,238 @@
+"""Reduce a catalogue, in a Dask graph, to its footprint, its counts and its cell sums."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from dask.delayed import delayed
+
+from radiowl.arrays import Complex, Integer, Real
+from radiowl.catalogues import binning
+from radiowl.catalogues.binning import MODULUS_EDGES, Census, Tally
+from radiowl.catalogues.patches import Cells
+from radiowl.errors import InputError
+from radiowl.galaxies.shapes import Shapes, histogram_shapes
+from radiowl.galaxies.sums import CellSums
+from radiowl.sky.flat import deproject, project
+from radiowl.sky.geometry import Geometry, nested_keys
+
+from ...notes import Notes
+from ...readers.catalogues.cleaning import RowCounts
+from ...readers.catalogues.duplicates import Neighbours, find_repeats
+from ...readers.catalogues.sources import Part, SourceFiles
+from ...readers.catalogues.telltales import SAMPLE_ROWS, warn_of_telltales
+from ...readers.maps.footprint import allowed_region, band_edges, make_grid
+from ...settings.config import Config
+from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
+from ..observation import Compute
+from ..survey import Population, Sample
+
+#: The files alone set how rows are grouped and added, so the sums do not depend on the threads.
+_TASK_ROWS, _MAX_TASKS = 5_000_000, 64
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`config` has the defaults that depend on the data filled in."""
+
+    config: Config
+    sources: SourceFiles
+    grid: Geometry
+    pixel: Integer
+    populations: dict[Sample, Population]
+    sums: Complex  # (sum, bin, cell)
+    shapes: list[Shapes | None]  # of the galaxies with an angle, where a bin has any
+    #: For its statistics of each bin.
+    census: Census
+    #: Σ w Im(p e*), and the sum of its terms' squares: (2, bin, cell).
+    turns: Real
+    rows: dict[str, Any]
+
+    @cached_property
+    def footprint(self) -> Geometry:
+        return self.grid.on(self.pixel, np.zeros(0, int))
+
+    @cached_property
+    def keys(self) -> Integer:
+        return nested_keys(self.footprint)
+
+    def cells(self, index: int, sample: Sample) -> Cells:
+        population = self.populations[sample].part(index, slice(None))
+        assert population.weight2 is not None
+        mean = self.sums[CellSums._fields.index("e" if sample == "angle" else "e_all"), index]
+        return Cells(population.weight, population.weight2, population.weight * mean)
+
+    def proxies(self, index: int) -> Complex:
+        """Σ w p in each cell."""
+        return np.asarray(
+            self.populations["angle"].weight[index] * self.sums[CellSums._fields.index("p"), index]
+        )
+
+
+def fold(
+    sources: SourceFiles,
+    compute: Compute,
+    task: Callable[..., Any],
+    combine: Callable[[Any, Any], Any],
+    *arguments: Any,
+) -> Any:
+    """Run `task` on groups of pieces, and combine the results in the files' order."""
+    groups = min(max(round(sources.rows / _TASK_ROWS), 1), _MAX_TASKS, len(sources.parts))
+    bounds = np.linspace(0, len(sources.parts), groups + 1).astype(int)
+    shared = [delayed(value, traverse=False) for value in (sources, *arguments)]
+    results = [delayed(_on_parts)(task, int(a), int(b), *shared) for a, b in pairwise(bounds)]
+    return compute(reduce(delayed(combine), results))
+
+
+def _on_parts(task: Callable[..., Any], start: int, stop: int, sources: SourceFiles, *arguments: Any) -> Any:
+    return task(sources, sources.parts[start:stop], *arguments)
+
+
+def _labels(sources: SourceFiles, parts: list[Part]) -> set[float]:
+    labels: set[float] = set()
+    for part in parts:
+        for rows in sources.batches(part, ["bin"]):
+            labels.update(np.unique(rows["bin"][(rows["bin"] >= 0) & (rows["bin"] < np.inf)]).tolist())
+            if len(labels) > MAX_BINS or any(label % 1 for label in labels):
+                raise InputError(
+                    f"{sources.tables[part[0]].path}: {sources.columns[part[0]]['bin'].name} must hold at "
+                    f"most {MAX_BINS} whole-number labels. For redshifts, use catalogue.columns.z."
+                )
+    return labels
+
+
+def _direction(sources: SourceFiles, parts: list[Part]) -> Real:
+    total = np.zeros(3)
+    for batch in sources.read(parts, None):
+        ra, dec = np.radians(batch.ra), np.radians(batch.dec)
+        total += [np.sum(np.cos(dec) * np.cos(ra)), np.sum(np.cos(dec) * np.sin(ra)), np.sum(np.sin(dec))]
+    return total
+
+
+def _reach(sources: SourceFiles, parts: list[Part], centre: tuple[float, float]) -> Real:
+    """The furthest offsets north, west, south and east."""
+    reach = np.full(4, -np.inf)
+    for batch in sources.read(parts, None):
+        north, west, _ = project(batch.ra, batch.dec, centre)
+        reach = np.maximum(reach, [north.max(), west.max(), -north.min(), -west.min()])
+    return reach
+
+
+def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Census, RowCounts, Neighbours]:
+    tally, neighbours = Tally(sources.bins, grid.grid_size), Neighbours.of(sources)
+    rows = RowCounts(stride=math.ceil(max(sources.rows, 1) / SAMPLE_ROWS))
+    for batch in sources.read(parts, grid, rows):
+        tally.add(batch)
+        neighbours.add(batch)
+    return tally.finish(), rows, neighbours
+
+
+def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(operator.add, first, second))
+
+
+def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> Config:
+    """Centre a flat field on the catalogue's extent, and make it just hold every usable source."""
+    sky = config.sky
+    centre, shape = sky.centre_deg, sky.shape
+
+    def reach_from(point: list[float]) -> Real:
+        reach = fold(sources, compute, _reach, np.maximum, (point[0], point[1]))
+        if not np.all(reach < 1):
+            raise InputError('The catalogue is too wide for a flat field. Use sky.geometry = "healpix".')
+        return np.asarray(np.nan_to_num(reach, neginf=0))
+
+    if centre is None:
+        x, y, z = fold(sources, compute, _direction, np.add)
+        mean = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).tolist()
+        reach = reach_from(mean)
+        north, west = (reach[:2] - reach[2:]) / 2
+        centre = [round(float(angle), 6) for angle in deproject(north, west, (mean[0], mean[1]))]
+    if shape is None:
+        half = reach_from(centre).reshape(2, 2).max(axis=0) / np.radians(sky.cell_arcmin / 60)
+        shape = [int(2 * cells) + 1 for cells in half]
+    return config.model_copy(update={"sky": sky.model_copy(update={"centre_deg": centre, "shape": shape})})
+
+
+def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Compute) -> Findings:
+    if "bin" in sources.columns[0]:
+        sources = sources.selecting(labels=tuple(sorted(fold(sources, compute, _labels, operator.or_))))
+    sources = sources.selecting(region=allowed_region(config.sky, notes))
+    if config.sky.geometry == "flat":
+        config = _fit_flat_field(config, sources, compute)
+    grid = make_grid(config.sky, notes)
+    band_edges(config, grid)  # Refuse bad bands before the long read.
+    if sources.settings.duplicates == "keep_one":
+        sources = replace(sources, repeats=compute(delayed(find_repeats)(delayed(sources, traverse=False))))
+    census, tally, neighbours = fold(sources, compute, _count, add_up, grid)
+
+    dropped = dict(sorted((reason, count) for reason, count in tally.dropped.items() if count))
+    if not len(census.slot):
+        reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items()) or "no rows"
+        raise InputError(
+            f"{sources.tables[0].path} has no usable source ({reasons}). Check catalogue.columns and [sky]."
+        )
+    bins, pixels = np.divmod(census.slot, grid.grid_size)
+    pixel = binning.distinct(pixels)
+    cell = np.searchsorted(pixel, pixels)
+
+    def dense(values: Real) -> Real:
+        result = np.zeros((sources.bins, len(pixel)), values.dtype)
+        result[bins, cell] = values
+        return result
+
+    totals = census.totals
+    used, with_angle = (int(totals[:, column].sum()) for column in (binning.COUNT_ALL, binning.COUNT))
+    angle = Population(*(dense(totals[:, binning.COUNT + k]) for k in range(3)))
+    everything = (
+        angle
+        if used == with_angle
+        else Population(*(dense(totals[:, binning.COUNT_ALL + k]) for k in range(3)))
+    )
+    weights = [totals[:, binning.WEIGHT]] * 5 + [totals[:, binning.WEIGHT_ALL]]
+    pairs = totals[:, binning.SUMS :].view(complex).T
+    sums = np.array(
+        [dense((x / np.where(w > 0, w, 1)).astype(np.complex64)) for x, w in zip(pairs, weights, strict=True)]
+    )
+    shapes = [histogram_shapes(MODULUS_EDGES, part) if part.any() else None for part in census.histogram]
+    rows = {
+        "rows": tally.rows,
+        "used": used,
+        "with_angle": with_angle,
+        "without_angle": used - with_angle,
+        "dropped": dropped,
+        "bin_labels": [int(label) for label in sources.selection.labels],
+    }
+    warn_of_telltales(sources, tally, used, notes)
+    if repeats := neighbours.repeats(used):
+        rows["listed_twice"] = repeats
+        notes.warn(
+            f"{'About ' if neighbours.one_in > 1 else ''}{repeats:,} sources lie within "
+            f"{sources.settings.duplicate_arcsec:g}″ of another, beyond chance, as in overlapping tiles. If "
+            "they are listed twice, their noise passes for signal in E and B. "
+            'Set catalogue.duplicates = "keep_one".'
+        )
+    if not with_angle:
+        config = _without_angles(config, notes)
+    populations: dict[Sample, Population] = {"angle": angle, "all": everything}
+    turns = np.array([dense(totals[:, column]) for column in (binning.TURN, binning.TURN2)])
+    statistics = replace(census, slot=np.empty(0, int), totals=np.empty(0))
+    return Findings(config, sources, grid, pixel, populations, sums, shapes, statistics, turns, rows)
+
+
+def _without_angles(config: Config, notes: Notes) -> Config:
+    if config.monte_carlo.estimators == ["standard"]:
+        return config
+    if config.monte_carlo.estimators != DEFAULT_ESTIMATORS:
+        raise InputError(
+            "No source has an angle. Set catalogue.columns.pol_angle (or stokes_q and stokes_u, or "
+            'intrinsic_angle), or set monte_carlo.estimators = ["standard"].'
+        )
+    notes.warn("No source has an angle, so only the standard estimator runs, and it takes any IA for shear.")
+    monte_carlo = config.monte_carlo.model_copy(update={"estimators": ["standard"], "iterate": []})
+    return config.model_copy(update={"monte_carlo": monte_carlo})

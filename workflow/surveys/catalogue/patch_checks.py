@@ -1,0 +1,115 @@
+"""A catalogue's rotation and the agreement of its two samples: their warnings, and their part of /proxy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from radiowl.arrays import Integer
+from radiowl.catalogues.binning import ALONG, POWER, POWER_WITHOUT
+from radiowl.catalogues.patches import (
+    Agreement,
+    Cells,
+    Rotation,
+    compare_samples,
+    measure_rotation,
+    misalignment_spread,
+)
+from radiowl.galaxies.model import GalaxyModel
+from radiowl.statistics.chi_square import FALSE_ALARM
+
+from ...readers.catalogues.sources import SourceFiles
+from .census import Findings
+
+#: The significance that has a chance of `FALSE_ALARM`.
+_SIGMAS = 3.3
+#: Past this spread of the misalignment, one error for the whole field biases IA power by about 0.5%.
+_UNEVEN_ERRORS = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class PatchCheck:
+    """One bin's."""
+
+    rotation: Rotation
+    agreement: Agreement
+    #: See `misalignment_spread`.
+    spread: float
+
+    @classmethod
+    def of(cls, found: Findings, index: int, patch: Integer, model: GalaxyModel) -> Self:
+        angle, everything, pooled = (
+            found.cells(index, "angle"),
+            found.cells(index, "all"),
+            found.census.pooled[index],
+        )
+        has_others = found.populations["all"].count[index] > found.populations["angle"].count[index]
+        without = Cells(*(np.where(has_others, a - b, 0) for a, b in zip(everything, angle, strict=True)))
+        turn, turn2 = found.turns[:, index]
+        return cls(
+            measure_rotation(patch, angle, found.proxies(index), turn, turn2, pooled[ALONG], model),
+            compare_samples(patch, (angle, without), (pooled[POWER], pooled[POWER_WITHOUT])),
+            misalignment_spread(patch, angle, found.populations["angle"].count[index], turn2),
+        )
+
+    @property
+    def is_turned(self) -> bool:
+        return abs(self.rotation.mean) > _SIGMAS * self.rotation.error
+
+    def concerns(self, sources: SourceFiles, estimators: list[str]) -> Iterator[str]:
+        rotation, agreement = self.rotation, self.agreement
+        if self.is_turned:
+            if "intrinsic_angle" in sources.columns[0]:
+                cure = "Subtract that from the column of angles"
+            else:
+                cure = f"Set catalogue.offset_deg = {sources.settings.offset_deg - rotation.mean:.2f}"
+            yield (
+                f"The proxy angles are turned by {rotation.mean:+.2f}° ± {rotation.error:.2f}° from the "
+                f"shapes, which turns the IA and leaks it into the shear. {cure}, unless that turn is what "
+                "you are measuring."
+            )
+        if rotation.chi2.probability < FALSE_ALARM:
+            yield (
+                f"The turn of the proxy angles varies across the field: χ² = {rotation.chi2.value:.0f} for "
+                f"{rotation.chi2.freedom} degrees of freedom. Faraday rotation does that. Derotate with "
+                "catalogue.columns.rm, or cut the patches of the report's map with sky.mask."
+            )
+        has_own_errors = bool({"angle_error", "shape_error"} & set(sources.columns[0]))
+        immune = ("standard", "robust", "optimal") if has_own_errors else ("standard", "robust")
+        if self.spread > _UNEVEN_ERRORS and (biased := [name for name in estimators if name not in immune]):
+            yield (
+                "The errors vary across the field: the variance of the misalignment does by "
+                f"{self.spread:.0%}. That biases the spectra of {' and '.join(biased)}. Use robust, or "
+                "optimal with each source's own errors in catalogue.columns."
+            )
+        if agreement.chi2.probability < FALSE_ALARM / 2 or abs(agreement.sigmas) > _SIGMAS + 0.2:
+            cure = (
+                "Use robust, which needs only the first"
+                if "optimal" in estimators
+                else "Do not compare standard with the others"
+            )
+            yield (
+                f"Galaxies with and without an angle see different fields: χ² = {agreement.chi2.value:.0f} "
+                f"for {agreement.chi2.freedom} degrees of freedom, and their amplitudes differ by "
+                f"{abs(agreement.sigmas):.1f}σ. Their redshifts, alignments or calibration may differ. "
+                f"{cure}."
+            )
+
+    def dataset(self) -> xr.Dataset:
+        rotation, agreement = self.rotation, self.agreement
+        return xr.Dataset(
+            {
+                "rotation_deg": rotation.mean,
+                "rotation_error_deg": rotation.error,
+                "rotation_map_deg": ("patch", rotation.by_patch),
+                "rotation_map_error_deg": ("patch", rotation.patch_error),
+                "rotation_chi2": rotation.chi2.value,
+                "rotation_freedom": float(rotation.chi2.freedom),
+                "difference_chi2": agreement.chi2.value,
+                "difference_freedom": float(agreement.chi2.freedom),
+                "amplitude_excess": agreement.excess,
+                "amplitude_excess_error": agreement.excess_error,
+            }
+        )

@@ -1,0 +1,156 @@
+"""A real observation: the sources of a catalogue, reduced to cells."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from radiowl.arrays import Integer, Real
+from radiowl.errors import InputError
+from radiowl.estimators.neighbourhoods import Neighbourhoods
+from radiowl.estimators.robust import Response
+
+from ...notes import Notes
+from ...readers.catalogues.sources import SourceFiles
+from ...readers.input_files import hash_inputs, input_files
+from ...readers.maps.footprint import band_edges, with_guard_bands
+from ...readers.tables import split_label
+from ...readers.theory_files import TrueSpectra, read_theory
+from ...settings.config import Config, by_bin
+from ..galaxy_settings import with_unresolved_shear
+from ..model_sampler import ModelGalaxies
+from ..observation import Compute
+from ..responses import response_group
+from ..survey import Population, Sample, Survey
+from .census import take_census
+from .measured_beliefs import describe_galaxies
+from .second_read import Weighed, weigh
+from .source_samplers import ObservedGalaxies, RotatedGalaxies
+
+
+@dataclass(frozen=True, eq=False)
+class CatalogueCounts:
+    """Implements `Counts`."""
+
+    populations: dict[Sample, Population]
+    _neighbourhoods: list[Neighbourhoods]
+
+    dtype: ClassVar[str] = "f8"
+    cure_for_empty_bin: ClassVar[str] = "Change the bins"
+
+    @property
+    def all_polarised(self) -> bool:
+        return self.populations["all"] is self.populations["angle"]
+
+    @property
+    def alike_in_all_bins(self) -> bool:
+        return False
+
+    @property
+    def bytes_per_cell(self) -> int:
+        return 56
+
+    def mean(self, sample: Sample) -> Real:
+        return np.asarray(self.populations[sample].count.mean(axis=1, dtype=float))
+
+    def neighbourhoods(self, survey: Survey, index: int) -> Neighbourhoods:
+        return self._neighbourhoods[index]
+
+
+@dataclass(frozen=True, eq=False)
+class RealCatalogue:
+    """Implements `Observation`."""
+
+    survey: Survey
+    sampler: ObservedGalaxies
+    theory: TrueSpectra | None
+    notes: Notes
+    #: What became of the files' rows.
+    rows: dict[str, Any]
+    #: The check of the proxy angles, if there are any.
+    proxy: xr.Dataset | None
+    #: `robust`'s mean in each bin.
+    responses: list[Response]
+
+    name: ClassVar[str] = "observed"
+    needs_scatter: ClassVar[bool] = True
+
+    @classmethod
+    def files_for_workers(cls, config: Config) -> list[str]:
+        return list(dict.fromkeys(split_label(path)[0] for path in input_files(config)["catalogue.path"]))
+
+    @classmethod
+    def check_quickly(cls, config: Config) -> None:
+        SourceFiles.open(config, Notes())
+
+    @classmethod
+    def read(cls, config: Config, compute: Compute) -> Self:
+        notes, digests = Notes(), hash_inputs(config)
+        sources = SourceFiles.open(config, notes)
+        theory = read_theory(config.theory, notes) if sources.settings.compare_theory else None
+        if theory and theory.redshifts and not config.has_own_redshifts:
+            notes.warn(
+                "[theory] gives no n(z) for these bins, so its spectra are those of the default one. Set "
+                "theory.nz_files."
+            )
+        found = take_census(config, sources, notes, compute)
+        config, sources = found.config, found.sources
+        if theory and theory.bins != sources.bins:
+            raise InputError(
+                f"[theory] has {theory.bins} bins, and the catalogue has {sources.bins}. Make them match, "
+                "map catalogue.columns.z, or set catalogue.compare_theory = false."
+            )
+        # A cell's mean holds the shear on scales down to its own.
+        cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
+        settings = with_unresolved_shear(by_bin(config.galaxies.model_dump(), sources.bins), theory, cell_ell)
+        models, weights, proxy = describe_galaxies(found, settings, notes)
+        further, responses, local, neighbourhoods = (
+            weigh(found, weights, compute, notes) if weights[0] else Weighed(found.sums[:0], [], [], [])
+        )
+        sums = np.concatenate([found.sums, further]) if len(further) else found.sums
+        edges, reported = with_guard_bands(band_edges(config, found.grid), found.grid)
+        if theory:
+            theory.check_range(edges[reported.start], edges[-1] - 1)
+        survey = Survey(
+            config=config,
+            geometry=found.grid.on(found.pixel, edges),
+            reported_bands=reported,
+            models=models,
+            weights=weights,
+            input_digests=digests,
+            counts=CatalogueCounts(found.populations, neighbourhoods),
+            noise=RotatedGalaxies(local, sources)
+            if sources.settings.noise == "rotations"
+            else ModelGalaxies(models),
+            has_pixel_window=True,
+        )
+        return cls(survey, ObservedGalaxies(local, sums), theory, notes, found.rows, proxy, responses)
+
+    @property
+    def fields(self) -> None:
+        return None
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    @property
+    def kept_maps(self) -> int:
+        return 1
+
+    @property
+    def held_bytes(self) -> int:
+        return self.sampler.sums.nbytes
+
+    def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
+        return np.arange(1)
+
+    def attributes(self) -> dict[str, Any]:
+        return {"catalogue": self.rows}
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        groups = response_group(self.responses, self.survey.weights)
+        return groups if self.proxy is None else groups | {"proxy": self.proxy}

@@ -1,0 +1,103 @@
+"""The `Sampler` whose galaxies the kernel draws from each bin's model."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from radiowl.arrays import Complex, Real
+from radiowl.draws import Key, Purpose
+from radiowl.estimators.contributions import Weights
+from radiowl.galaxies.kernel import simulate_sums
+from radiowl.galaxies.kernel_steps import EXTRA_SUMS
+from radiowl.galaxies.model import GalaxyModel
+from radiowl.galaxies.sums import FIVE_SUMS
+
+from .sampler import Block, SamplingCost
+from .survey import SUFFIXES, Sample, Survey
+
+_GALAXY_SECONDS = 4.5e-9
+#: The kernel's `EXTRA_SUMS`.
+_PHI, _RESPONSE, _SCORES = 5, 6, slice(7, 9)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelGalaxies:
+    """Implements `Sampler`: the kernel draws each galaxy from its bin's model."""
+
+    models: list[GalaxyModel]
+
+    feels_signal: ClassVar[bool] = True
+    keeps_self_pairs: ClassVar[bool] = False
+    stays_in_driver: ClassVar[bool] = False
+
+    def rows(self, weights: Weights) -> int:
+        return len(FIVE_SUMS) + (EXTRA_SUMS if weights else 0)
+
+    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> list[Key]:
+        return keys
+
+    def with_angle(self, survey: Survey, begun: list[Key], block: Block) -> Complex:
+        count = survey.populations["angle"].drawn[block.bin_index, block.cells]
+        return self._draw(survey, begun, block, count, Purpose.POLARISED)
+
+    def mean_of_all(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
+        place, everything = (block.bin_index, block.cells), survey.populations["all"]
+        count, count_all = survey.populations["angle"].drawn[place], everything.drawn[place]
+        if everything.weight2 is not None:  # Unequal weights do not split into two whole samples.
+            return self._mean_shape(survey, begun, block, count_all)
+        others = self._mean_shape(survey, begun, block, count_all - count)
+        return np.asarray(
+            (count * with_angle[:, 0] + (count_all - count) * others) / np.maximum(count_all, 1)
+        )
+
+    def robust_shear(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
+        weight = survey.weight_map("angle", block.bin_index)
+        shear = np.empty_like(with_angle[:, _PHI])
+        for sums, out in zip(with_angle, shear, strict=True):
+            response = np.sum(weight * sums[_RESPONSE].real, dtype=float) / np.sum(weight, dtype=float)
+            out[:] = sums[_PHI] * np.float32(1 / response)
+        return shear
+
+    def scores(
+        self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex, e_all: Complex
+    ) -> Complex:
+        assert block.weights.optimal is not None
+        if survey.counts.all_polarised:
+            return with_angle[:, _SCORES]
+        angle, everything = (survey.populations[x].part(block.bin_index, block.cells) for x in SUFFIXES)
+        share = np.asarray(angle.weight / np.where(everything.weight > 0, everything.weight, 1), np.float32)
+        if everything.weight2 is None:
+            others = e_all - share * with_angle[:, 0]
+        else:  # `e_all` was drawn apart from the galaxies with an angle.
+            others = (1 - share) * self._mean_shape(survey, begun, block, everything.without(angle).drawn)
+        return np.asarray(
+            share * with_angle[:, _SCORES] + others[:, None] / np.float32(block.weights.optimal.variance)
+        )
+
+    def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
+        sample: Sample = "all" if "all" in map(survey.sample_of, estimators) else "angle"
+        has_errors = any(
+            x.shape_error or x.outlier_fraction or x.observed_angle_error or not x.is_the_papers
+            for x in self.models
+        )
+        galaxies = survey.counts.mean(sample).sum() * (2 if has_errors else 1)
+        if survey.weights[0].only(estimators):
+            galaxies += survey.counts.mean("angle").sum()
+            return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, 56 * survey.cells)
+        return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS)
+
+    def _mean_shape(self, survey: Survey, keys: list[Key], block: Block, count: Real) -> Complex:
+        """Of galaxies without an angle."""
+        return self._draw(survey, keys, block._replace(weights=Weights()), count, Purpose.UNPOLARISED)[:, 0]
+
+    def _draw(self, survey: Survey, keys: list[Key], block: Block, count: Real, purpose: Purpose) -> Complex:
+        """Each realisation is drawn by itself, so that grouping them changes no bit."""
+        pixel, model = survey.geometry.pixel[block.cells], self.models[block.bin_index]
+        out, weights = (
+            np.empty((len(keys), self.rows(block.weights), len(pixel)), np.complex64),
+            block.weights.for_kernel,
+        )
+        for key, fields, sums in zip(keys, block.fields, out, strict=True):
+            simulate_sums(fields, count, pixel, model, key, block.bin_index, int(purpose), sums, weights)
+        return out

@@ -1,0 +1,1 @@
+"""A survey that the settings describe: its galaxies, its true skies and its mocks."""

@@ -1,0 +1,147 @@
+"""A simulation's observation: mocks of the survey that the settings describe."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from radiowl.arrays import Integer
+from radiowl.errors import InputError, RadiowlWarning
+from radiowl.estimators.robust import Response
+from radiowl.sky.lognormal import LognormalFields
+
+from ...notes import Notes
+from ...readers.input_files import hash_inputs
+from ...readers.maps.field_paths import field_paths
+from ...readers.maps.footprint import band_edges, make_grid, select_cells
+from ...readers.tables import split_label
+from ...readers.theory_files import TrueSpectra, read_theory
+from ...settings.config import Config, by_bin
+from ..model_sampler import ModelGalaxies
+from ..observation import Compute
+from ..responses import check_responses, response_group
+from ..survey import Survey
+from .drawn_counts import ARCMIN2, SimulatedCounts
+from .heavy_tails import lognormal_fields, warn_of_few_mocks
+from .simulated_beliefs import SimulatedGalaxies
+from .user_fields import UserFields
+
+_MOST_GALAXIES = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Implements `Observation`."""
+
+    survey: Survey
+    sampler: ModelGalaxies
+    theory: TrueSpectra
+    notes: Notes
+    #: What `robust` is expected to measure in each bin. Each realisation measures its own.
+    responses: list[Response]
+    fields: LognormalFields | UserFields | None
+
+    name: ClassVar[str] = "mocks"
+    needs_scatter: ClassVar[bool] = False
+
+    @classmethod
+    def files_for_workers(cls, config: Config) -> list[str]:
+        if config.fields.kind != "files":
+            return []
+        with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # `read` gives them.
+            paths = field_paths(config, read_theory(config.theory, Notes()).bins)
+        return list(
+            dict.fromkeys(split_label(x)[0] for of_key in paths.values() for own in of_key for x in own)
+        )
+
+    @classmethod
+    def check_quickly(cls, config: Config) -> None:
+        if cls.files_for_workers(config):  # They all exist. The first mock's stand for the rest.
+            config = config.model_copy(
+                update={"monte_carlo": config.monte_carlo.model_copy(update={"mocks": 1, "realisations": 0})}
+            )
+        cls.read(config, Delayed.compute)
+
+    @classmethod
+    def read(cls, config: Config, compute: Compute) -> Self:
+        notes, digests = Notes(), hash_inputs(config)
+        theory = read_theory(config.theory, notes, config.fields.has_ia)
+        settings = by_bin(config.galaxies.model_dump(), theory.bins)
+        grid = make_grid(config.sky, notes)
+        edges = band_edges(config, grid)
+        theory.check_range(edges[0], edges[-1] - 1)
+        pixel, depth = select_cells(config.sky, grid, notes)
+        counts = SimulatedCounts(settings, config.seed, len(pixel), grid.cell_area / ARCMIN2, depth)
+        if (most := counts.mean("all").max()) > _MOST_GALAXIES:
+            raise InputError(
+                f"galaxies.density_arcmin2 puts {most:.2g} galaxies in a cell, and the limit is 10⁷. "
+                "Lower it."
+            )
+        galaxies = SimulatedGalaxies.of(config, theory, int(edges[-1]) - 1)
+        angles = counts.mean("angle") * len(pixel)
+        responses = galaxies.responses(angles)
+        check_responses(responses, angles, notes)
+        geometry = grid.on(pixel, edges)
+        fields: LognormalFields | UserFields | None = None
+        if config.fields.kind == "lognormal":
+            fields = lognormal_fields(config, theory, geometry)
+        elif config.fields.kind == "files":
+            fields = UserFields.checked(config, geometry, theory.compute(int(edges[-1]) - 1), compute, notes)
+            digests |= fields.identity()
+        warn_of_few_mocks(config, notes)
+        # A wrong model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
+        # itself, as a catalogue's rotations would.
+        is_assumed = bool(config.assumed_galaxies)
+        survey = Survey(
+            config=config,
+            geometry=geometry,
+            reported_bands=slice(0, len(edges) - 1),
+            models=galaxies.assumed,
+            weights=galaxies.weights,
+            input_digests=digests,
+            counts=counts,
+            noise=ModelGalaxies(galaxies.lensed if is_assumed else galaxies.truth),
+            has_pixel_window=False,
+            signal_in_noise={name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
+            if is_assumed
+            else {},
+        )
+        return cls(survey, ModelGalaxies(galaxies.truth), theory, notes, responses, fields)
+
+    @property
+    def size(self) -> int:
+        return self.survey.config.monte_carlo.mocks
+
+    @property
+    def kept_maps(self) -> int:
+        wanted = self.survey.config.monte_carlo.keep_maps
+        return self.size if wanted == "all" else min(wanted, self.size)
+
+    @property
+    def held_bytes(self) -> int:
+        return 0
+
+    def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
+        numbers = np.asarray(self.size if wanted is None else wanted)
+        if numbers.ndim == 0 and numbers.dtype.kind in "iu":
+            numbers = np.arange(int(numbers))
+        if numbers.dtype.kind not in "iu" or not len(numbers) or numbers.min() < 0 or numbers.max() >= 2**32:
+            raise InputError("realisations must be a count above 0, or a list of whole numbers from 0 up.")
+        if isinstance(self.fields, UserFields) and numbers.max() >= self.size:
+            raise InputError(
+                f"Only the maps of {self.size} mocks were checked. Raise monte_carlo.mocks to "
+                f"{numbers.max() + 1}."
+            )
+        return numbers
+
+    def attributes(self) -> dict[str, Any]:
+        if not isinstance(self.fields, LognormalFields):
+            return {}
+        return {"shifts": self.fields.shifts.tolist(), "ia_share": self.fields.ia_share}
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        return response_group(self.responses, self.survey.weights)

@@ -202,9 +202,9 @@ class _Run:
     def _measure_spectra(self) -> bool:
         """Return whether every estimator converged."""
         store, survey = self.store, self.survey
-        names, size = self.settings.estimators, self.settings.realisations
+        names, size, sampler = self.settings.estimators, self.settings.realisations, self.observation.noise
         observed = Records(store, survey, self._observed_suite(), {})
-        noise = Records(store, survey, Suite("noise", names, size, survey.noise, Stream.NOISE), {})
+        noise = Records(store, survey, Suite("noise", names, size, sampler, Stream.NOISE), {})
         self._fill(f"{observed.suite.name} and noise", [observed, noise])
         tracks = [Track(name, survey, observed) for name in names]
         for track in tracks:
@@ -214,7 +214,7 @@ class _Run:
         scatter = None
         if self.observation.needs_scatter:
             added: list[TrueFields] = [GaussianFields(track.steady_signal()) for track in tracks]
-            suite = Suite("scatter", names, size, survey.noise, Stream.SCATTER, added=added)
+            suite = Suite("scatter", names, size, sampler, Stream.SCATTER, added=added)
             scatter = Records(store, survey, suite, {"based_on": self.basis})
             self._fill("signal and noise", [scatter])
         windows = results.band_windows(survey)
@@ -239,7 +239,12 @@ class _Run:
                 # The same stream each time, so that the steps shrink to zero and not to Monte-Carlo noise.
                 name = f"{track.name}_{iteration}"
                 suite = Suite(
-                    name, [track.name], size, survey.noise, Stream.NOISE, GaussianFields(track.signal())
+                    name,
+                    [track.name],
+                    size,
+                    self.observation.noise,
+                    Stream.NOISE,
+                    GaussianFields(track.signal()),
                 )
                 records[track] = Records(store, survey, suite, {"based_on": self.basis})
             if not records:

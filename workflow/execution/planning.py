@@ -144,7 +144,7 @@ def estimate_stage(
 
 
 def _stages(observation: Observation) -> list[Stage]:
-    survey, sampler = observation.survey, observation.sampler
+    survey, sampler, noise = observation.survey, observation.sampler, observation.noise
     settings = survey.config.monte_carlo
     names, size = settings.estimators, settings.realisations
     observed = observation.size if size else observation.kept_maps
@@ -155,11 +155,11 @@ def _stages(observation: Observation) -> list[Stage]:
     ]
     if not size:
         return stages
-    stages.append(estimate_stage(survey, survey.noise, size, names, signal=False))
-    iteration = [estimate_stage(survey, survey.noise, size, [name], signal=True) for name in survey.iterated]
+    stages.append(estimate_stage(survey, noise, size, names, signal=False))
+    iteration = [estimate_stage(survey, noise, size, [name], signal=True) for name in survey.iterated]
     stages += iteration * min(TYPICAL_ITERATIONS, settings.max_iterations)
     if observation.needs_scatter:
-        stages.append(estimate_stage(survey, survey.noise, size, names, signal=False, added=True))
+        stages.append(estimate_stage(survey, noise, size, names, signal=False, added=True))
     return stages
 
 

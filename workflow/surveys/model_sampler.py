@@ -28,7 +28,6 @@ class ModelGalaxies:
     models: list[GalaxyModel]
 
     feels_signal: ClassVar[bool] = True
-    keeps_self_pairs: ClassVar[bool] = False
     stays_in_driver: ClassVar[bool] = False
 
     def rows(self, weights: Weights) -> int:

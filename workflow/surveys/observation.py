@@ -20,7 +20,7 @@ Compute: TypeAlias = Callable[[Delayed], Any]
 
 
 class Observation(Protocol):
-    """A suite's input, read and checked. It stays in the driver: workers get only its `survey`."""
+    """A suite's input, read and checked. It stays in the driver: workers get its survey and samplers."""
 
     #: Its group under /realisations.
     name: ClassVar[str]
@@ -40,11 +40,15 @@ class Observation(Protocol):
 
     @property
     def survey(self) -> Survey:
-        """The cells and their galaxies, and how noise is drawn."""
+        """The cells and their galaxies."""
 
     @property
     def sampler(self) -> Sampler[Any]:
         """Where the observed galaxies come from."""
+
+    @property
+    def noise(self) -> Sampler[Any]:
+        """Where those of the noise suites come from."""
 
     @property
     def theory(self) -> TrueSpectra | None:

@@ -34,8 +34,6 @@ class Sampler(Protocol[Begun]):
 
     #: Whether simulated fields act on these galaxies. If not, there is no truth and nothing to iterate.
     feels_signal: ClassVar[bool]
-    #: Whether each galaxy brings its own share of the real signal into the noise.
-    keeps_self_pairs: ClassVar[bool]
     #: Whether it holds too much to send to a worker.
     stays_in_driver: ClassVar[bool]
 

@@ -5,7 +5,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, TypeAlias
+from typing import ClassVar, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.theory.matrices import pair_names, to_pairs
 
 from ..settings.config import Config, recorded
-
-if TYPE_CHECKING:
-    from .sampler import Sampler
 
 #: The galaxies that have an angle, or all of them.
 Sample: TypeAlias = Literal["angle", "all"]
@@ -111,8 +108,10 @@ class Survey:
     #: For each setting that names files, their SHA-256 digests.
     input_digests: dict[str, list[str]]
     counts: Counts
-    #: Where the galaxies of the noise suites come from.
-    noise: "Sampler[Any]"
+    #: The estimators whose noise suites are repeated with the measured signal in them.
+    iterated: list[str]
+    #: Whether each galaxy of the noise suites brings its own share of the real signal, as turned ones do.
+    noise_keeps_self_pairs: bool
     #: A real sky is averaged over each cell. A simulated one is taken at the cell's centre.
     has_pixel_window: bool
     #: For each estimator, what each galaxy of the noise suite adds that is no noise: (bin, 2, 2).
@@ -159,11 +158,6 @@ class Survey:
     @property
     def populations(self) -> dict[Sample, Population]:
         return self.counts.populations
-
-    @property
-    def iterated(self) -> list[str]:
-        """The estimators whose noise suites are repeated with the measured signal in them."""
-        return self.config.monte_carlo.iterate if self.noise.feels_signal else []
 
     @cached_property
     def transform_cost(self) -> TransformCost:
@@ -216,7 +210,7 @@ class Survey:
         # Rotations count each galaxy's pair with itself as noise, signal and all. So the coupling
         # must leave that pair out too, or the signal's variance would be removed twice.
         self_pairs = np.zeros(len(self.models))
-        if self.noise.keeps_self_pairs and population.weight2 is not None:
+        if self.noise_keeps_self_pairs and population.weight2 is not None:
             self_pairs = population.weight2.sum(axis=1) / population.scale**2
 
         def interchangeable(i: int, j: int) -> bool:

@@ -10,6 +10,7 @@ from radiowl.draws import Stream
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.workflow import estimate, load_config, simulate
 from radiowl.workflow.stages.simulate import lazy_sky
+from radiowl.workflow.surveys.model_sampler import ModelGalaxies
 from radiowl.workflow.surveys.preparation import prepare
 from support import mock_catalogue as mock
 from support.statistics import honesty, sigmas
@@ -148,7 +149,9 @@ def test_told_the_truth_every_estimator_but_two_is_unbiased():
     for signal in np.array([[1, 0, 0, 0], [-1, 0, 0, 0], [0, 0, 1, 0], [0, 0, -1, 0]]) * step:
         fields = np.broadcast_to(np.float32(signal)[:, None], (1, 1, 4, survey.cells))
         with patch("radiowl.workflow.stages.simulate._no_fields", _constant(fields)):
-            sky = lazy_sky(survey, names, survey.noise, None, Stream.MOCKS, np.arange(1), 1, None)
+            sky = lazy_sky(
+                survey, names, ModelGalaxies(survey.models), None, Stream.MOCKS, np.arange(1), 1, None
+            )
             means.append(
                 estimate(sky, names)[["gamma1", "ia1"]].mean(["realisation", "bin", "cell"]).to_array().values
             )

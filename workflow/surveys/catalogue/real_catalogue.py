@@ -66,6 +66,7 @@ class RealCatalogue:
 
     survey: Survey
     sampler: ObservedGalaxies
+    noise: RotatedGalaxies | ModelGalaxies
     theory: TrueSpectra | None
     notes: Notes
     #: What became of the files' rows.
@@ -114,6 +115,7 @@ class RealCatalogue:
         edges, reported = with_guard_bands(band_edges(config, found.grid), found.grid)
         if theory:
             theory.check_range(edges[reported.start], edges[-1] - 1)
+        is_rotated = sources.settings.noise == "rotations"
         survey = Survey(
             config=config,
             geometry=found.grid.on(found.pixel, edges),
@@ -122,12 +124,12 @@ class RealCatalogue:
             weights=weights,
             input_digests=digests,
             counts=CatalogueCounts(found.populations, neighbourhoods),
-            noise=RotatedGalaxies(local, sources)
-            if sources.settings.noise == "rotations"
-            else ModelGalaxies(models),
+            iterated=[] if is_rotated else config.monte_carlo.iterate,
+            noise_keeps_self_pairs=is_rotated,
             has_pixel_window=True,
         )
-        return cls(survey, ObservedGalaxies(local, sums), theory, notes, found.rows, proxy, responses)
+        noise = RotatedGalaxies(local, sources) if is_rotated else ModelGalaxies(models)
+        return cls(survey, ObservedGalaxies(local, sums), noise, theory, notes, found.rows, proxy, responses)
 
     @property
     def fields(self) -> None:

@@ -31,7 +31,6 @@ class _SummedAtOnce:
     responses: list[Neighbourhoods]
 
     feels_signal: ClassVar[bool] = False
-    keeps_self_pairs: ClassVar[bool] = True
 
     def rows(self, weights: Weights) -> int:
         return len(FIVE_SUMS)

@@ -39,6 +39,7 @@ class Simulation:
 
     survey: Survey
     sampler: ModelGalaxies
+    noise: ModelGalaxies
     theory: TrueSpectra
     notes: Notes
     #: What `robust` is expected to measure in each bin. Each realisation measures its own.
@@ -104,13 +105,15 @@ class Simulation:
             weights=galaxies.weights,
             input_digests=digests,
             counts=counts,
-            noise=ModelGalaxies(galaxies.lensed if is_assumed else galaxies.truth),
+            iterated=config.monte_carlo.iterate,
+            noise_keeps_self_pairs=False,
             has_pixel_window=False,
             signal_in_noise={name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
             if is_assumed
             else {},
         )
-        return cls(survey, ModelGalaxies(galaxies.truth), theory, notes, responses, fields)
+        noise = ModelGalaxies(galaxies.lensed if is_assumed else galaxies.truth)
+        return cls(survey, ModelGalaxies(galaxies.truth), noise, theory, notes, responses, fields)
 
     @property
     def size(self) -> int:

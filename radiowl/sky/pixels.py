@@ -1,4 +1,4 @@
-"""Which HEALPix pixel holds each position, several times as fast as ducc0 finds it.
+"""HEALPix's two orders, and which pixel holds each position, several times as fast as ducc0 finds it.
 
 The formulas are those of Górski et al. (2005). They vectorise once the sine is a polynomial.
 """
@@ -26,6 +26,17 @@ def ring_pixels(nside: int, ra: Real, dec: Real) -> Integer:
         angles = colatitudes_and_longitudes(*(x[doubtful] for x in flat))
         pixel[doubtful] = ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(angles)
     return pixel.reshape(np.shape(ra))
+
+
+def in_ring_order(nested: Real) -> Real:
+    """Whole NESTED maps, on the last axis."""
+    grid = ducc0.healpix.Healpix_Base(round(math.sqrt(nested.shape[-1] / 12)), "NEST")
+    return np.take(nested, grid.ring2nest(np.arange(nested.shape[-1])), axis=-1)
+
+
+def can_be_nested(nside: int) -> bool:
+    """Only a power of two has a NESTED order."""
+    return nside & (nside - 1) == 0
 
 
 @inlined

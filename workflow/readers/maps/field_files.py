@@ -6,7 +6,6 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-import ducc0
 import numpy as np
 
 from radiowl.arrays import Real
@@ -15,6 +14,7 @@ from radiowl.errors import InputError
 from radiowl.sky.flat import Flat
 from radiowl.sky.geometry import Geometry
 from radiowl.sky.healpix import Healpix
+from radiowl.sky.pixels import in_ring_order
 from radiowl.sky.resampling import shear_from_image, shear_from_sphere
 
 from ...settings.skies import Fields
@@ -23,6 +23,7 @@ from .map_formats import (
     PIXEL_NAMES,
     UNSEEN,
     binary_format,
+    check_nested,
     is_map_size,
     keywords,
     looks_nested,
@@ -226,13 +227,8 @@ class _FieldFile:
                 f'{"" if self._header else ", and looks NESTED"}. Set fields.ordering to "ring" or "nested".'
             )
         if ordering == "nested":
-            if nside & (nside - 1):
-                raise InputError(
-                    f"{self._path} has nside {nside}, and NESTED pixels need a power of two. Check "
-                    "fields.ordering."
-                )
-            order = ducc0.healpix.Healpix_Base(nside, "NEST").ring2nest(np.arange(values.shape[1]))
-            values = np.take(values, order, axis=1)
+            check_nested(self._path, nside, "fields.ordering")
+            values = in_ring_order(values)
         if re.match("G|E$|ECL", self._header.get("COORDSYS", "")):
             self._doubts.append(
                 f"says COORDSYS = {self._header['COORDSYS']}, and is taken as equatorial. If it matters "

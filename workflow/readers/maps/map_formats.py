@@ -15,6 +15,8 @@ import ducc0
 import numpy as np
 
 from radiowl.arrays import Real
+from radiowl.errors import InputError
+from radiowl.sky.pixels import can_be_nested
 
 #: Of a column of pixel numbers.
 PIXEL_NAMES = re.compile(
@@ -76,10 +78,17 @@ def is_map_size(size: int) -> bool:
     return size > 0 and 12 * round(math.sqrt(size / 12)) ** 2 == size
 
 
+def check_nested(path: str, nside: int, ordering_key: str) -> None:
+    if not can_be_nested(nside):
+        raise InputError(
+            f"{path} has nside {nside}, and NESTED pixels need a power of two. Check {ordering_key}."
+        )
+
+
 def looks_nested(values: Real, rougher: float) -> bool:
     """Read in the wrong order, a whole map's neighbours differ more: here, by at least this factor."""
     nside = round(math.sqrt(len(values) / 12))
-    if nside & (nside - 1):
+    if not can_be_nested(nside):
         return False
     grid = ducc0.healpix.Healpix_Base(nside, "NEST")
     pixel = np.arange(0, len(values), max(len(values) // 100_000, 1))

@@ -14,6 +14,7 @@ import numpy as np
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError, suggest
 from radiowl.sky.healpix import Healpix
+from radiowl.sky.pixels import can_be_nested, in_ring_order
 
 from ...notes import Notes
 from ...settings.encodings import decode
@@ -24,6 +25,7 @@ from .map_formats import (
     PIXEL_NAMES,
     UNSEEN,
     binary_format,
+    check_nested,
     is_map_size,
     keywords,
     looks_nested,
@@ -211,21 +213,14 @@ class _MaskFile:
     def _from_map(self, values: Real, default_ordering: str | None) -> Mask:
         nside, ordering = round(math.sqrt(len(values) / 12)), self._ordering(default_ordering)
         if ordering == "nested":
-            return MapMask(values[self._grid(nside).ring2nest(np.arange(len(values)))], self._frame)
+            check_nested(self._path, nside, "sky.mask_ordering")
+            return MapMask(in_ring_order(values), self._frame)
         if default_ordering and self._sky.mask_ordering is None and looks_nested(values, 1.5):
             self._notes.warn(
                 f'{self._path} is taken as RING, and looks NESTED. Set sky.mask_ordering to "nested" or '
                 '"ring".'
             )
         return MapMask(values, self._frame)
-
-    def _grid(self, nside: int) -> Any:
-        if nside & (nside - 1):
-            raise InputError(
-                f"{self._path} has nside {nside}, and NESTED pixels need a power of two. Check "
-                "sky.mask_ordering."
-            )
-        return ducc0.healpix.Healpix_Base(nside, "NEST")
 
     def _from_list(self, nside: int, pixel: Real, values: Real) -> Mask:
         if not np.all((pixel >= 0) & (pixel < 12 * nside**2) & (pixel % 1 == 0)):
@@ -235,10 +230,10 @@ class _MaskFile:
         pixel, places = np.unique(pixel.astype(np.int64), return_index=True)
         values = values[places]
         if self._ordering() == "ring":
-            if nside & (nside - 1):
+            if not can_be_nested(nside):
                 return MapMask(np.bincount(pixel, values, 12 * nside**2), self._frame)
-            pixel = self._grid(nside).ring2nest(pixel)
-        self._grid(nside)
+            pixel = ducc0.healpix.Healpix_Base(nside, "NEST").ring2nest(pixel)
+        check_nested(self._path, nside, "sky.mask_ordering")
         return RunMask(nside, pixel, pixel + 1, values, self._frame)
 
     def _from_moc(self, columns: dict[str, Real]) -> Mask:

@@ -12,7 +12,7 @@ from radiowl.arrays import Boolean, Integer, Real
 from radiowl.jit import compiled
 from radiowl.sky.coordinates import colatitudes_and_longitudes, from_equatorial, unit_vectors
 from radiowl.sky.healpix import Healpix
-from radiowl.sky.pixels import ring_pixels
+from radiowl.sky.pixels import can_be_nested, in_ring_order, ring_pixels
 
 from ...settings.sections import SkyFrame
 
@@ -134,7 +134,7 @@ class RunMask(Mask):
         return _Bits(np.packbits(inside), self.nside, "NEST", self.frame)
 
     def resampled(self, nside: int) -> Real:
-        if self.frame != "equatorial" or nside > self.nside or nside & (nside - 1):
+        if self.frame != "equatorial" or nside > self.nside or not can_be_nested(nside):
             return self._sampled(nside, min(self.nside, 4 * nside))
         # The integral of the mask up to each cell's first pixel. Counting pixels keeps an empty cell at 0.
         size = (self.nside // nside) ** 2
@@ -144,5 +144,4 @@ class RunMask(Mask):
         covered = np.diff((np.cumsum(lengths) - lengths)[run] + within)
         areas = lengths / size * self._values
         means = np.diff((np.cumsum(areas) - areas)[run] + within / size * self._values[run])
-        order = ducc0.healpix.Healpix_Base(nside, "RING").ring2nest(np.arange(12 * nside**2))
-        return np.asarray(np.where(covered > 0, np.maximum(means, 0), 0)[order])
+        return in_ring_order(np.where(covered > 0, np.maximum(means, 0), 0))

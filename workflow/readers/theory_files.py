@@ -57,9 +57,20 @@ class TrueSpectra:
             )
 
     def compute(self, lmax: int) -> Real:
-        if self.table:
-            return at_every_multipole(*self.table, lmax)
-        return model_spectra(self.redshifts, lmax, self.cosmology, self.alignments)
+        """At every multipole. All callers share one array, which is read-only."""
+        if lmax not in self._computed:
+            if self.table:
+                cl = at_every_multipole(*self.table, lmax)
+            else:
+                cl = model_spectra(self.redshifts, lmax, self.cosmology, self.alignments)
+            cl.flags.writeable = False
+            self._computed[lmax] = cl
+        return self._computed[lmax]
+
+    @cached_property
+    def _computed(self) -> dict[int, Real]:
+        """Not a field, so that a copy with other settings starts afresh."""
+        return {}
 
     @cached_property
     def _all_scales(self) -> tuple[Real, Real]:

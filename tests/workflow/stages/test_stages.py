@@ -41,7 +41,7 @@ def test_nothing_is_computed_until_asked_even_at_full_size(monkeypatch):
 def test_a_slice_draws_only_its_own_galaxies(suite, monkeypatch):
     calls, kernel = [], model_sampler.simulate_sums
     monkeypatch.setattr(
-        sampling, "simulate_sums", lambda *x: calls.append((x[4].realisation, x[5])) or kernel(*x)
+        model_sampler, "simulate_sums", lambda *x: calls.append((x[4].realisation, x[5])) or kernel(*x)
     )
     lazy = simulate(load_config(suite))
     after = estimate(lazy, "fao").sel(realisation=7, bin=2).compute()

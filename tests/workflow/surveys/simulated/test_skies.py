@@ -1,6 +1,7 @@
 """Suites on lognormal skies and on the user's maps: what they give, refuse and keep."""
 
 import warnings
+from unittest import mock
 
 import healpy
 import numpy as np
@@ -11,6 +12,7 @@ from astropy.io import fits
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.workflow import forecast, load_config, simulate
 from radiowl.workflow.execution import threads
+from radiowl.workflow.readers import theory_files
 from support.maps import FLAT, MAPS_ONLY, files_suite, flat_peak, peak, random_sky, true_shear, write_skies
 from support.suites import digests, run_suite, write_suite
 
@@ -265,3 +267,16 @@ def test_a_forecast_says_that_its_errors_are_gaussian():
     assert any("errors are Gaussian" in message for message in forecast(config).attrs["warnings"])
     with pytest.raises(InputError, match="whose fields are Gaussian"):
         forecast(config, {"fields.shift": [0.01, 0.02]})
+
+
+@pytest.mark.parametrize(
+    "fields", [{"kind": "lognormal"}, {"kind": "files", "shear": "{realisation}_{bin}.npy"}]
+)
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_the_theory_is_computed_once(fields, tmp_path):
+    write_skies(tmp_path, 1)
+    theory = {"theory.spectra_file": None, "theory.bin_edges": [0, 8]}
+    suite = write_suite(tmp_path, MAPS_ONLY | theory | {"fields": fields}, bins=1)
+    with mock.patch.object(theory_files, "model_spectra", wraps=theory_files.model_spectra) as spectra:
+        run_suite(suite, tmp_path / "out.zarr")
+    assert spectra.call_count == 1

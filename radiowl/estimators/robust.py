@@ -26,7 +26,7 @@ from ..draws import Scalar
 from ..errors import InputError
 from ..galaxies.model import GalaxyModel
 from ..galaxies.moments import HARMONICS, Profile, term
-from ..galaxies.scores import ROBUST_SCALES, ROBUST_SIZE
+from ..galaxies.scores import ROBUST_SCALES
 from ..jit import inlined
 
 _SCALES = np.array(ROBUST_SCALES)
@@ -40,7 +40,7 @@ ROUGH = 0.01
 def coefficients(
     s: Scalar, shape_variance: Scalar, shear_variance: Scalar, exact: bool
 ) -> tuple[Scalar, ...]:
-    """The `ROBUST_SIZE` coefficients of one scale.
+    """One scale's `_Coefficients`.
 
     Under real lensing, unresolved shear of variance σ² blurs x by only σ²(1 − r²)², and also turns it,
     which lowers <e²> by 8σ². The terms in `shear_variance` alone allow for both, to first order. Without
@@ -55,10 +55,26 @@ def coefficients(
     return 1.0, of_r2, 2 * s * s * t * turned, 1 - t - 4 * shape_variance - 2 * shear_variance, 1 / (1 - t)
 
 
-def _coefficients(model: GalaxyModel, own_shape_error: float) -> Real:
-    """Shape (scale, coefficient)."""
-    variances = model.shape_error**2 + own_shape_error**2, model.unresolved_shear**2
-    return np.array([coefficients(s, *variances, model.lensing == "exact") for s in ROBUST_SCALES])
+class _Coefficients(NamedTuple):
+    """Each has one value for each scale. In φ/p, with u = e p*: of u², r² and 1. In its response: of Re u,
+    and of r² Re u."""
+
+    of_u2: Real
+    of_r2: Real
+    of_one: Real
+    response_of_u: Real
+    response_of_r2_u: Real
+
+    @classmethod
+    def of(cls, model: GalaxyModel, own_shape_error: float) -> Self:
+        variances = model.shape_error**2 + own_shape_error**2, model.unresolved_shear**2
+        by_scale = [coefficients(s, *variances, model.lensing == "exact") for s in ROBUST_SCALES]
+        return cls(*np.transpose(by_scale))
+
+    def response(self, r: Real) -> Real:
+        """Each scale's ∂φ/∂γ over cos 2Δα, for moduli of shape (…, 1)."""
+        window = np.exp(-(r**2) / (2 * _SCALES**2))
+        return np.asarray(window * r * (self.response_of_u + self.response_of_r2_u * r**2))
 
 
 class Response(NamedTuple):
@@ -80,28 +96,34 @@ class RobustWeights:
     def fitted(cls, model: GalaxyModel, profile: Profile) -> Self:
         """Choose the least noisy mix of scales for a sample whose angles line up in this way."""
         errors = model.own_errors
-        c = _coefficients(model, math.sqrt(errors.share.sum(axis=0) @ errors.shape_errors**2))
+        c = _Coefficients.of(model, math.sqrt(errors.share.sum(axis=0) @ errors.shape_errors**2))
         r = profile.modulus[:, None]
         window = np.exp(-(r**2) / (2 * _SCALES**2))
-        turning, steady = window * c[:, 0] * r**2, window * (c[:, 1] * r**2 + c[:, 2])
+        turning, steady = window * c.of_u2 * r**2, window * (c.of_r2 * r**2 + c.of_one)
         crossed = (turning.T * profile.cos4) @ steady
         covariance = (turning.T * profile.weight) @ turning + (steady.T * profile.weight) @ steady
         covariance += crossed + crossed.T
-        response = profile.cos2 @ (window * r * (c[:, 3] + c[:, 4] * r**2))
+        response = profile.cos2 @ c.response(r)
         # The ridge keeps a small or very clean sample from setting scales against each other.
         weights = np.linalg.lstsq(covariance + 1e-2 * np.diag(np.diag(covariance)), response)[0]
         # One sign for all samples, so that angles which lie across the shapes give a negative response.
         size = math.copysign(np.linalg.norm(weights), response[0])
         return cls(model, weights / size if size else np.eye(len(_SCALES))[0])
 
-    def table(self, own_shape_error: float = 0.0) -> Real:
+    def _weighted(self, own_shape_error: float = 0.0) -> _Coefficients:
+        return _Coefficients(*(self.of_scales * x for x in _Coefficients.of(self.model, own_shape_error)))
+
+    def table(self) -> Real:
         """The coefficients that `misalignment` takes."""
-        return np.asarray(self.of_scales[:, None] * _coefficients(self.model, own_shape_error)).ravel()
+        return np.transpose(self._weighted()).ravel()
 
     def terms(self, own_shape_error: float = 0.0) -> Real:
         """φ, over `TERMS`."""
-        rows = zip(ROBUST_SCALES, self.table(own_shape_error).reshape(-1, ROBUST_SIZE), strict=True)
-        scales = [c[0] * term("e²p*", s) + c[1] * term("r²p", s) + c[2] * term("p", s) for s, c in rows]
+        c = self._weighted(own_shape_error)
+        scales = [
+            c.of_u2[k] * term("e²p*", s) + c.of_r2[k] * term("r²p", s) + c.of_one[k] * term("p", s)
+            for k, s in enumerate(ROBUST_SCALES)
+        ]
         return np.asarray(np.sum(scales, axis=0))
 
     @cached_property
@@ -120,8 +142,7 @@ class RobustWeights:
 
     def expected_response(self, profile: Profile, galaxies: float) -> Response:
         """What this many galaxies of that profile would measure."""
-        c, r = self.table().reshape(-1, ROBUST_SIZE), profile.modulus[:, None]
-        part = np.sum(np.exp(-(r**2) / (2 * _SCALES**2)) * r * (c[:, 3] + c[:, 4] * r**2), axis=1)
+        part = np.sum(self._weighted().response(profile.modulus[:, None]), axis=1)
         mean = float(profile.cos2 @ part / profile.weight.sum())
         square = float((profile.weight + profile.cos4) @ part**2 / (2 * profile.weight.sum()))
         return Response(mean, math.sqrt((square - mean**2) / max(galaxies, 1)))

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 from scipy.interpolate import CubicSpline
 
 from radiowl.arrays import Real
@@ -81,11 +82,9 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
     _check_redshift_keys(config, changes, bool(nz))
     try:
         settings = Theory.model_validate(values)
-    except ValueError as error:
-        raise InputError(
-            "[assumed.theory] is not a valid theory: "
-            f"{str(error).partition('error, ')[2].partition(' [')[0]}."
-        ) from None
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise InputError(f"[assumed.theory] is not a valid theory: {reason}.") from None
     redshifts = (
         truth.redshifts
         if truth and not nz and not set(changes) & set(REDSHIFT_KEYS)

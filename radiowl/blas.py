@@ -3,13 +3,12 @@
 numba's own `np.dot` needs contiguous matrices and cannot add to its result.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 from llvmlite import binding
 from numba.extending import get_cython_function_address
 
+from .arrays import Real
 from .jit import inlined, stack_memory
 
 #: Up to this many multiplications, OpenBLAS takes a product as it stands, with no copies.
@@ -21,7 +20,7 @@ _sgemm = numba.types.ExternalFunction("radiowl_sgemm", numba.types.void(*[numba.
 
 
 @inlined
-def add_product(a: Any, b: Any, out: Any, keep: float, turn_a: bool = False, turn_b: bool = False) -> None:
+def add_product(a: Real, b: Real, out: Real, keep: float, turn_a: bool = False, turn_b: bool = False) -> None:
     """out = keep × out + a @ b, with a or b transposed if asked. Each row must be contiguous."""
     words = numba.carray(stack_memory(40), 10, np.int32)
     # BLAS counts by columns, so it is given the transpose of the whole equation.

@@ -1,14 +1,18 @@
 """How numba compiles radiowl's loops: serial, without the GIL, and cached on disk."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
+#: An intrinsic's signature, and the function that writes its instructions.
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., object]]
 
 # Without "nnan" and "ninf", so that a NaN going in is a NaN coming out.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp", "afn", "reassoc"}}
@@ -30,33 +34,37 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
-def _stack_memory(typing_context: Any, size: Any) -> Any:
+def _stack_memory(typing_context: Context, size: types.IntegerLiteral) -> Intrinsic:
     """A constant number of bytes on the caller's stack, for `numba.carray`.
 
     Unlike numba's arrays it starts on a cache line, so that a 512-bit load never straddles two.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         memory = cgutils.alloca_once(builder, cgutils.int8_t, size.literal_value)
         memory.align = 64
         return memory
 
-    return numba.types.voidptr(size), generate
+    return types.voidptr(size), generate
 
 
 stack_memory = intrinsic(prefer_literal=True)(_stack_memory)
 
 
-def _prefetch(typing_context: Any, address: Any) -> Any:
+def _prefetch(typing_context: Context, address: types.Integer) -> Intrinsic:
     """Ask for the cache line at an integer address, to write to it soon. It can change no result."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         write, keep, data = (cgutils.int32_t(flag) for flag in (1, 3, 1))
         builder.call(function, [builder.inttoptr(arguments[0], cgutils.voidptr_t), write, keep, data])
 
-    return numba.types.void(numba.types.int64), generate
+    return types.void(types.int64), generate
 
 
 prefetch = intrinsic(_prefetch)

@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping
 from importlib import import_module
-from typing import Any
 
 
-def import_name(package: str, name: str, homes: Mapping[str, str]) -> Any:
+def import_name(package: str, name: str, homes: Mapping[str, str]) -> object:
     """`homes` gives each name's module, relative to the package. A module is its own home."""
     if name not in homes:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")

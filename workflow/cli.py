@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
@@ -107,7 +107,9 @@ def fit(store: StoreName, overrides: Overrides = None, output: Results = None) -
     _show_results(results, tree.attrs["config"] | checked_overrides(overrides or []), CAVEATS, output)
 
 
-def _show_results(results: "xr.Dataset", config: dict[str, Any], caveats: str, output: Path | None) -> None:
+def _show_results(
+    results: "xr.Dataset", config: dict[str, object], caveats: str, output: Path | None
+) -> None:
     from .outputs.parameter_files import write_results
     from .outputs.tables.errors_and_shifts import parameter_tables
 
@@ -308,11 +310,18 @@ def _reporting() -> Iterator[None]:
     """Print warnings and foreseen failures as plain lines, and exit with the right status."""
     default = warnings.showwarning
 
-    def show(message: Any, category: Any, *place: Any, **options: Any) -> None:
+    def show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if issubclass(category, RadiowlWarning):
             print(f"Warning: {message}", file=sys.stderr, flush=True)
         else:
-            default(message, category, *place, **options)
+            default(message, category, filename, lineno, file, line)
 
     warnings.showwarning = show
     for stream in (sys.stdout, sys.stderr):  # A job's locale may lack ℓ and σ.

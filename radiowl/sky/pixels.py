@@ -31,7 +31,8 @@ def ring_pixels(nside: int, ra: Real, dec: Real) -> Integer:
 def in_ring_order(nested: Real) -> Real:
     """Whole NESTED maps, on the last axis."""
     grid = ducc0.healpix.Healpix_Base(round(math.sqrt(nested.shape[-1] / 12)), "NEST")
-    return np.take(nested, grid.ring2nest(np.arange(nested.shape[-1])), axis=-1)
+    order: Integer = grid.ring2nest(np.arange(nested.shape[-1]))
+    return np.take(nested, order, axis=-1)
 
 
 def can_be_nested(nside: int) -> bool:

@@ -26,7 +26,7 @@ def _filled(values: Real) -> Real:
 
 def _harmonics(values: Real, lmax: int) -> Complex:
     nside = round(math.sqrt(values.shape[1] / 12))
-    layout = ring_table(nside) | {"lmax": lmax, "spin": 0 if len(values) == 1 else 2}
+    layout = {**ring_table(nside), "lmax": lmax, "spin": 0 if len(values) == 1 else 2}
     area = 4 * np.pi / values.shape[1]
     alm = ducc0.sht.adjoint_synthesis(map=values, **layout) * area
     if lmax > nside:  # HEALPix has no exact quadrature. On a fine map, the error is too small to mend.

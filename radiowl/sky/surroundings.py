@@ -6,7 +6,7 @@ modes need: 1.5 times keeps the square of a field from aliasing into them, 2 tim
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypedDict
 
 import ducc0
 import numpy as np
@@ -19,6 +19,18 @@ from .geometry import FieldCost
 
 #: How far the rings reach past the footprint: an angle, or about five of the shortest waves if that is more.
 _MARGIN, _MARGIN_TIMES_LMAX = np.radians(15), 30
+
+
+class _Layout(TypedDict):
+    """Rings and harmonics, as ducc0's transforms take them."""
+
+    nphi: Integer
+    ringstart: Integer
+    phi0: Real
+    theta: Real
+    lmax: int
+    mmax: int
+    spin: int
 
 
 def _from_zero(values: Real) -> Real:
@@ -63,13 +75,20 @@ class GaussRings:
         count = int(self.fineness * (self.lmax + 1)) + 1
         return ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1)
 
-    def _layout(self, theta: Real, lengths: Integer, mmax: int) -> dict[str, Any]:
+    def _layout(self, theta: Real, lengths: Integer, mmax: int) -> _Layout:
         starts = np.cumsum(lengths) - lengths
-        rings = {"nphi": lengths.astype("u8"), "ringstart": starts.astype("u8"), "phi0": np.zeros(len(theta))}
-        return rings | {"theta": theta, "lmax": self.lmax, "mmax": mmax, "spin": 0}
+        return _Layout(
+            nphi=lengths.astype("u8"),
+            ringstart=starts.astype("u8"),
+            phi0=np.zeros(len(theta)),
+            theta=theta,
+            lmax=self.lmax,
+            mmax=mmax,
+            spin=0,
+        )
 
     @cached_property
-    def _near_rings(self) -> tuple[dict[str, Any], Real]:
+    def _near_rings(self) -> tuple[_Layout, Real]:
         """Their layout, and the area of one point of each."""
         theta, area = self._all_rings
         margin = max(_MARGIN, _MARGIN_TIMES_LMAX / self.lmax)
@@ -96,7 +115,7 @@ class GaussRings:
         return np.asarray(alm[self.seen])
 
     @cached_property
-    def _meridian(self) -> dict[str, Any]:
+    def _meridian(self) -> _Layout:
         """A correlation function is a map with only m = 0, whose a_ℓ0 is C_ℓ √((2ℓ + 1)/4π)."""
         theta = self._all_rings[0]
         return self._layout(theta, np.ones(len(theta), int), 0)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.util import find_spec
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -20,6 +20,9 @@ from ..arrays import Real
 from ..errors import InputError
 from .matrices import at_every_multipole
 from .redshifts import Redshifts
+
+if TYPE_CHECKING:
+    import pyccl
 
 #: 1 + z at which `Alignments.eta` leaves the amplitude as it is.
 PIVOT_SCALE = 1.62
@@ -39,10 +42,10 @@ class Cosmology:
     wa: float
     transfer: Literal["eisenstein_hu", "camb"]
 
-    def in_pyccl(self) -> Any:
+    def in_pyccl(self) -> "pyccl.Cosmology":
         import pyccl
 
-        options: dict[str, Any] = {"transfer_function": "eisenstein_hu"}
+        options: dict[str, object] = {"transfer_function": "eisenstein_hu"}
         if self.transfer == "camb":
             if not find_spec("camb"):
                 raise InputError('transfer = "camb" needs the camb library. Install radiowl\'s camb extra.')
@@ -129,7 +132,7 @@ def model_spectra(bins: Sequence[Redshifts], lmax: int, cosmology: Cosmology, al
 
 
 @lru_cache(maxsize=64)
-def _universe(cosmology: Cosmology) -> Any:
+def _universe(cosmology: Cosmology) -> "pyccl.Cosmology":
     """pyccl keeps what it has computed, so no cosmology's P(k, z) is computed twice."""
     return cosmology.in_pyccl()
 

@@ -5,8 +5,6 @@ matters. And each order m is a trigonometric polynomial of degree lmax in θ, wh
 about twice as finely as it needs, so the sums run on a subset and a matrix product gives the rest.
 """
 
-from typing import Any
-
 import ducc0
 import numpy as np
 import scipy.linalg
@@ -14,14 +12,14 @@ import scipy.linalg
 from ..arrays import Complex, Integer, Real
 
 
-def ring_table(nside: int) -> dict[str, Any]:
+def ring_table(nside: int) -> dict[str, Real]:
     """ducc0's description of every ring."""
     return dict(ducc0.healpix.Healpix_Base(nside, "RING").sht_info())
 
 
-def order_limit(ell: Any, theta: Real) -> Any:
+def order_limit(ell: int | Integer, theta: Real) -> Integer:
     """The m past which a harmonic is below 1e-7 of its peak on all these rings."""
-    return np.minimum(ell, ell * np.sin(theta).max() + 6 * np.cbrt(ell) + 8).astype(np.int64)
+    return np.asarray(np.minimum(ell, ell * np.sin(theta).max() + 6 * np.cbrt(ell) + 8), np.int64)
 
 
 def rings_needed(theta: Real, lmax: int) -> tuple[int, bool]:
@@ -76,7 +74,7 @@ class RingTransform:
         self._kept, self._halves = rank * len(halves), len(halves)
         return np.concatenate([half[:rank] for half in halves] + [half[rank:] for half in halves])
 
-    def _legendre(self) -> dict[str, Any]:
+    def _legendre(self) -> dict[str, object]:
         return {
             "lmax": self.lmax,
             "spin": 2,

@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,7 +22,7 @@ from ..execution.runners import Finished, Runner, stream
 from ..execution.threads import Threads
 from ..failures import RunError
 from ..settings.config import Config, require_config
-from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED
+from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED, Root
 from ..storage.lease import Lease
 from ..storage.opening import array_paths, open_tree, ready_groups
 from ..storage.store import Store
@@ -102,7 +101,7 @@ class _Run:
         lease: Lease,
         runner: Runner,
         display: Progress,
-        old: dict[str, Any] | None,
+        old: Root | None,
     ) -> None:
         """Make every remaining check. Nothing is written until all have passed."""
         self.observation, self.store, self.lease = observation, lease.store, lease
@@ -134,7 +133,7 @@ class _Run:
             self._clear()
         self._mark(UNFINISHED)
         resuming.discard_stale(store, self.basis)
-        store.write("survey", results.survey_group(survey).assign_attrs({COPY: json.dumps(self.root)}))
+        store.write("survey", results.survey_group(survey).assign_attrs({COPY: json.dumps(self._identity)}))
         if observation.theory and self.theory is not None:
             store.write("theory", results.theory_group(survey, self.theory, observation.theory))
         for path, group in observation.groups().items():
@@ -152,6 +151,10 @@ class _Run:
         self._mark(status, arrays=array_paths(used, sizes))
         store.consolidate()
 
+    @property
+    def _identity(self) -> dict[str, object]:
+        return {**self.root, **self.observation.attributes()}
+
     def _clear(self) -> None:
         """Empty the store. /survey and the root go last, so that an interrupted overwrite can be repeated."""
         if self.store.metadata():
@@ -160,9 +163,9 @@ class _Run:
         for name in [*entries, "survey"]:
             self.store.remove(name)
 
-    def _mark(self, status: str, **extra: Any) -> None:
+    def _mark(self, status: str, **extra: list[str]) -> None:
         warnings = list(self.observation.notes)
-        self.store.set_attributes("", self.root | {"status": status, "warnings": warnings} | extra)
+        self.store.set_attributes("", self._identity | {"status": status, "warnings": warnings} | extra)
 
     def _observed_suite(self) -> Suite:
         observation, signal = self.observation, None

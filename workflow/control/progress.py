@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from importlib import import_module
-from typing import Any
 
 Show = Callable[[int, str], None]
 
@@ -79,7 +78,7 @@ def _terminal(title: str, total: int) -> Iterator[Show]:
 
 @contextmanager
 def _notebook(title: str, total: int) -> Iterator[Show]:
-    ipython: Any = import_module("IPython.display")
+    ipython = import_module("IPython.display")
     handle = ipython.display(ipython.HTML(""), display_id=True)
     yield lambda done, note: handle.update(
         ipython.HTML(

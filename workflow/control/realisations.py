@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from itertools import product
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -41,7 +41,7 @@ class Records:
     """
 
     def __init__(
-        self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[Hashable, Any]
+        self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[Hashable, object]
     ) -> None:
         self.suite, self._store, self._path = suite, store, f"realisations/{suite.name}"
         self._block = block_size(len(suite.estimators) * survey.spectra_bytes)
@@ -124,7 +124,7 @@ class Records:
     @cached_property
     def means(self) -> Means:
         """Every estimator's, from one pass that checks each realisation of the finished suite."""
-        totals: list[Any] = [0] * len(Means._fields)
+        totals: list[Real] = [np.zeros(())] * len(Means._fields)
         for index in range(self._blocks):
             batch, checksums = self._load(index)
             if checksums.min() < 0:

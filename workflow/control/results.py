@@ -1,7 +1,7 @@
 """The store's summary groups, as Datasets. docs/store.md describes them."""
 
+from collections.abc import Mapping
 from functools import cache
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,7 @@ _BANDS = ("estimator", "mode", "pair", "band")
 
 def survey_group(survey: Survey) -> xr.Dataset:
     ra, dec = survey.geometry.positions()
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         "pixel": ("cell", survey.geometry.pixel),
         "ra": ("cell", ra, {"units": "deg"}),
         "dec": ("cell", dec, {"units": "deg"}),
@@ -50,7 +50,7 @@ def theory_group(survey: Survey, cl: Real, theory: TrueSpectra) -> xr.Dataset:
     )
 
 
-def _labelled(survey: Survey, variables: dict[str, Any], unused: tuple[str, ...] = ()) -> xr.Dataset:
+def _labelled(survey: Survey, variables: Mapping[str, object], unused: tuple[str, ...] = ()) -> xr.Dataset:
     names = np.array(survey.config.monte_carlo.estimators, object)
     return xr.Dataset(variables, band_coordinates(survey)).assign_coords(estimator=names).drop_vars(unused)
 

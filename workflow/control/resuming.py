@@ -1,9 +1,9 @@
 """Decide what an existing store may keep, and record where a store came from."""
 
 import json
+import math
 from collections.abc import Iterable
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..stages.simulate import lazy_sky
 from ..storage.files import PARTIAL
 from ..storage.identity import (
     FORMAT_VERSION,
+    Root,
     counts_digest,
     find_root,
     has_lost_its_identity,
@@ -46,27 +47,26 @@ _ONE_FOR_EACH_MOCK = ("fields.shear", "fields.ia")
 SUMMARIES = ("spectra", "iterations", "windows")
 
 
-def provenance(observation: Observation) -> dict[str, Any]:
+def provenance(observation: Observation) -> Root:
     """The root's attributes. They hold no time and no host, so equal suites give equal files."""
     survey = observation.survey
-    attributes = {
+    return {
         "format_version": FORMAT_VERSION,
         "config": recorded(survey.config),
         "inputs": survey.input_digests,
         "counts_sha256": counts_digest(population.count for population in survey.populations.values()),
         "versions": {name: version(name) for name in _LIBRARIES},
     }
-    return attributes | observation.attributes()
 
 
-def existing(store: Store, overwrite: bool) -> dict[str, Any] | None:
+def existing(store: Store, overwrite: bool) -> Root | None:
     """Return the root's attributes, or None for a place that is free. Refuse anything that is not ours."""
     if is_unused(store) or (overwrite and (find_root(store) or has_lost_its_identity(store))):
         return None
     return read_root(store)
 
 
-def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], notes: Notes) -> None:
+def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
     # Validating fills in any setting that is newer than the store.
     before, after = (flattened(recorded(Config.model_validate(root["config"]))) for root in (old, new))
     if ("catalogue" in before) != ("catalogue" in after):
@@ -87,9 +87,11 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
                     f"{json.dumps(now)})"
                 )
         elif key in _SIZED_BY:
+            assert isinstance(now, int)
+            assert isinstance(was, int)
             if now < was and _finished_past(store, _SIZED_BY[key], now):
                 problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
-        elif key == "monte_carlo.keep_maps" and (now == "all" or (was != "all" and now >= was)):
+        elif key == "monte_carlo.keep_maps" and _maps_kept(now) >= _maps_kept(was):
             continue
         elif now != was and not key.startswith(_FREE):
             problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
@@ -108,6 +110,10 @@ def check_compatible(store: Store, old: dict[str, Any], new: dict[str, Any], not
             f"This store was begun with {', '.join(changed)}. Results may differ in their last digits."
         )
         new["versions"] = old["versions"]
+
+
+def _maps_kept(setting: object) -> float:
+    return setting if isinstance(setting, int) else math.inf  # "all"
 
 
 def _misread(store: Store, what: str) -> InputError:
@@ -136,7 +142,7 @@ def check_same_reading(store: Store, observation: Observation, theory: Real | No
             raise _misread(store, f"values in /{path}")
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return "none" if value is None else json.dumps(value)
 
 

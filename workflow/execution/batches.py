@@ -5,11 +5,12 @@ The scheduler sees one task and one small result for each batch, and no map ever
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.base
 import numpy as np
 import xarray as xr
+from dask.array.core import Array
 
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.draws import Stream
@@ -22,8 +23,8 @@ from ..stages.simulate import lazy_sky, true_fields
 from ..stages.spectra import spectra
 from ..storage.chunk_layout import Layout
 from ..storage.store import Store
-from ..surveys.sampler import Sampler
-from ..surveys.survey import Survey
+from ..surveys.sampler import SomeSampler
+from ..surveys.survey import Sample, Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Suite:
     name: str
     estimators: list[str]
     size: int
-    sampler: Sampler[Any]
+    sampler: SomeSampler
     stream: Stream
     #: What the galaxies feel. None: no signal.
     signal: TrueFields | None = None
@@ -79,12 +80,13 @@ def realise(
 
     flags = {"flags": rechunked(maps["unstable"].variable, cell=-1)}
     unstable = each_block(_count_flags, flags, ("realisation", "estimator", "bin"), np.int64)
-    wanted: dict[str, Any] = {"unstable": unstable.data, "truth": {}}
+    of_truth: dict[Sample, Array] = {}
+    wanted = {"unstable": unstable.data, "truth": of_truth}
     if survey.config.monte_carlo.realisations:
         wanted["cl"] = spectra(maps)["cl"].data
         if suite.signal is not None:
             for sample, name in {survey.sample_of(name): name for name in suite.estimators}.items():
-                wanted["truth"][sample] = spectra(sky, weights_of=name)["cl"].data
+                of_truth[sample] = spectra(sky, weights_of=name)["cl"].data
     if suite.store and numbers.min() < suite.keep_maps:
         groups = {name: maps.sel(estimator=name) for name in suite.estimators}
         if suite.signal is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import logging
 import os
 import time
@@ -12,7 +13,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
@@ -33,6 +34,7 @@ from .batches import Batch, Job, Suite, realise
 from .planning import Plan, check_driver, gigabytes
 from .runners import Pending
 
+Result = TypeVar("Result")
 #: Dask pauses a worker at 80% of its limit.
 _USABLE = 0.8
 _CONNECT_SECONDS, _REPLY_SECONDS = 10, 60
@@ -104,14 +106,14 @@ class Cluster:
         self._client, self._wait, self._say = client, wait, say
         # A client forgets this when it closes.
         self._address = client.scheduler.address if client.scheduler else "an unknown address"
-        self._shared: dict[Survey | Suite, Future[Any]] = {}
+        self._shared: dict[Survey | Suite, Future[Survey | Suite]] = {}
         self._futures: set[Future[Batch]] = set()
         self._slots = 0
         # When the workers were last counted, when there last were any, and when we last said there are none.
         self._counted_at, self._staffed_at, self._told_at = 0.0, time.monotonic(), time.monotonic()
 
     @contextmanager
-    def _contact(self, awaited: Future[Any] | Pending | None = None) -> Iterator[None]:
+    def _contact(self, awaited: object = None) -> Iterator[None]:
         """Around each call to the scheduler. An `OSError` is the network's, unless `awaited` raised it."""
         try:
             yield
@@ -131,7 +133,7 @@ class Cluster:
                 ) from None
             raise
 
-    def _await(self, future: Future[Any] | Pending) -> Any:
+    def _await(self, future: Future[Result] | concurrent.futures.Future[Result]) -> Result:
         while not future.done():
             with suppress(TimeoutError, CancelledError):
                 future.exception(timeout=1)
@@ -139,7 +141,7 @@ class Cluster:
         with self._contact(future):
             return future.result()
 
-    def _ask_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    def _ask_workers(self, function: Callable[..., Result], *arguments: object) -> dict[str, Result]:
         """Each worker's answer or error, once there is a worker. One that is just leaving has none."""
         with self._contact():  # An adaptive cluster starts workers only when there is a task, so give it one.
             any_task = self._client.submit(os.getpid, pure=False)
@@ -201,7 +203,7 @@ class Cluster:
             self._told_at = now
             self._say("Waiting for workers to join the scheduler")
 
-    def _share(self, value: Survey | Suite) -> Future[Any]:
+    def _share(self, value: Survey | Suite) -> Future[Survey | Suite]:
         """As a task's result and not scattered, so that the scheduler can replace it if its worker dies."""
         if value not in self._shared:
             with warnings.catch_warnings():
@@ -221,14 +223,15 @@ class Cluster:
         return future
 
     def result(self, future: Pending) -> Batch:
-        batch: Batch = self._await(future)
+        batch = self._await(future)
         if isinstance(future, Future):
             self._futures.discard(future)
             future.release()
         return batch
 
     def close(self) -> None:
-        for future in (*self._futures, *self._shared.values()):
+        futures: list[Future[Batch] | Future[Survey | Suite]] = [*self._futures, *self._shared.values()]
+        for future in futures:
             with suppress(Exception):  # The scheduler may be gone.
                 future.release()
 
@@ -236,11 +239,11 @@ class Cluster:
 class _Opaque:
     """Keeps Dask from searching a dataclass for collections."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Survey | Suite) -> None:
         self.value = value
 
 
-def _shared_input(wrapped: _Opaque) -> Any:
+def _shared_input(wrapped: _Opaque) -> Survey | Suite:
     return wrapped.value
 
 

@@ -12,7 +12,7 @@ import subprocess
 import threading
 import time
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from distributed import Client, Scheduler, SchedulerPlugin
 from distributed.scheduler import WorkerState
@@ -71,7 +71,7 @@ class _Attendance(SchedulerPlugin):
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         self.joined.add(_job_of(scheduler.workers[worker]))
 
-    def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
+    def transition(self, key: object, start: str, finish: str, *_: object, **details: object) -> None:
         # Each new worker is sent the survey again, which is no progress.
         if (start, finish) == ("processing", "memory") and not str(key).startswith(SHARED_PREFIX):
             self.tasks_done += 1

@@ -7,7 +7,6 @@ import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from radiowl.theory.matrices import pair_names
 from ..storage.chunk_layout import block_size
 from ..storage.store import Store
 from ..surveys.observation import Observation
-from ..surveys.sampler import Sampler
+from ..surveys.sampler import SomeSampler
 from ..surveys.survey import Survey
 
 _TASK_SECONDS = 0.06
@@ -101,7 +100,7 @@ def _independent_maps(survey: Survey, estimators: list[str]) -> int:
 
 def estimate_stage(
     survey: Survey,
-    sampler: Sampler[Any],
+    sampler: SomeSampler,
     size: int,
     estimators: list[str],
     *,

@@ -21,8 +21,8 @@ from radiowl.theory.matrices import to_pairs
 
 from ..notes import Notes
 from ..readers.maps.footprint import band_edges, make_grid, select_cells
-from ..settings.config import Config, by_bin
-from ..surveys.galaxy_settings import Settings
+from ..settings.config import Config
+from ..surveys.galaxy_settings import BinGalaxies, galaxies_by_bin
 from ..surveys.preflight import check_decoupling
 from ..surveys.simulated.drawn_counts import ARCMIN2
 from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
@@ -70,13 +70,13 @@ class ExpectedFootprint:
         depth, share = self._depths
         return np.array([share @ (depth / (share @ depth)) ** power for power in (2, 3, 4)])
 
-    def mean_counts(self, part: Settings) -> tuple[float, float]:
+    def mean_counts(self, part: BinGalaxies) -> tuple[float, float]:
         """Of the galaxies with an angle in a cell, and of all."""
         depth, share = self._depths
-        expected = depth * self.geometry.cell_area / ARCMIN2 * part["density_arcmin2"]
-        counts = expected * part["polarised_fraction"], expected
-        if part["counts"] == "fixed":
-            counts = draw_counts(expected, part["polarised_fraction"], poisson=False, seed=0, bin_index=0)
+        expected = depth * self.geometry.cell_area / ARCMIN2 * part.density_arcmin2
+        counts = expected * part.polarised_fraction, expected
+        if part.counts == "fixed":
+            counts = draw_counts(expected, part.polarised_fraction, poisson=False, seed=0, bin_index=0)
         return float(share @ counts[0]), float(share @ counts[1])
 
     def white_power(self, count: float, poisson: bool) -> Real:
@@ -114,11 +114,11 @@ def expected_spectra(
     config: Config, name: str, footprint: ExpectedFootprint, galaxies: SimulatedGalaxies, spectra: Real
 ) -> Expected:
     """`spectra` are the true ones, on the model's nodes."""
-    settings = by_bin(config.galaxies.model_dump(), len(galaxies.truth))
+    settings = galaxies_by_bin(config, len(galaxies.truth))
     counts = np.array(
         [footprint.mean_counts(part)[1 if ESTIMATORS[name].uses_all_galaxies else 0] for part in settings]
     )
-    poisson = np.array([part["counts"] == "poisson" for part in settings])
+    poisson = np.array([part.counts == "poisson" for part in settings])
     response, total = (np.nan_to_num(x) for x in zip(*galaxies.linear(name), strict=True))
     noise = total - np.nan_to_num(galaxies.own_signal(name))
     # Random weights scatter the signal too.

@@ -1,7 +1,5 @@
 """`Likelihood` as a component of Cobaya. docs/cobaya.yaml shows its use."""
 
-from typing import Any
-
 from radiowl.errors import InputError
 
 from ..storage.opening import open_suite
@@ -21,7 +19,7 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
     store: str = ""
     estimator: str | None = None
     analysis: AnalysisName = "joint"
-    overrides: dict[str, Any] | None = None
+    overrides: dict[str, object] | None = None
 
     def initialize(self) -> None:
         self._likelihood = Likelihood(

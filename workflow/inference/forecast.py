@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,9 +18,10 @@ from radiowl.theory.matrices import pair_names
 from ..notes import Notes
 from ..readers.maps.footprint import cells_for
 from ..readers.theory_files import read_theory
-from ..settings.config import Config, by_bin, require_config
+from ..settings.config import Config, require_config
 from ..settings.loading import checked_overrides, overruled_by, with_overrides
 from ..settings.sections import COSMOLOGY_KEYS
+from ..surveys.galaxy_settings import galaxies_by_bin
 from ..surveys.responses import check_responses
 from ..surveys.simulated.drawn_counts import SimulatedCounts
 from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
@@ -56,7 +56,7 @@ _RUN_KEYS = (
 )
 
 
-def forecast(config: Config, vary: Mapping[str, Sequence[Any]] | None = None) -> xr.Dataset:
+def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None) -> xr.Dataset:
     """Say what a survey measures with each estimator, to first order in the signal and for Gaussian fields.
 
     Args:
@@ -88,7 +88,7 @@ def forecast(config: Config, vary: Mapping[str, Sequence[Any]] | None = None) ->
     return _on_grid(points, axes).assign_attrs(name=config.name, warnings=list(forecaster.notes))
 
 
-def _axes(vary: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
+def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:
     axes = {}
     for written, values in vary.items():
         (key,) = checked_overrides({written: None})
@@ -113,7 +113,7 @@ def _axes(vary: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
     return axes
 
 
-def _check_size(config: Config, axes: dict[str, list[Any]]) -> None:
+def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
     def distinct(*prefixes: str) -> int:
         return math.prod(len(values) for key, values in axes.items() if key.startswith(prefixes))
 
@@ -217,7 +217,7 @@ class _Forecaster:
         """Check the counts, and take the polarised fractions from them, since fixed counts are rounded."""
         names, settings = (
             config.monte_carlo.estimators,
-            by_bin(config.galaxies.model_dump(), len(galaxies.truth)),
+            galaxies_by_bin(config, len(galaxies.truth)),
         )
         angles, everything = np.transpose([footprint.mean_counts(part) for part in settings])
         if not (everything if names == ["standard"] else angles).all():
@@ -249,7 +249,7 @@ class _Forecaster:
                 )
 
 
-def _on_grid(points: list[xr.Dataset], axes: dict[str, list[Any]]) -> xr.Dataset:
+def _on_grid(points: list[xr.Dataset], axes: dict[str, list[object]]) -> xr.Dataset:
     if not all(x["pair"].equals(points[0]["pair"]) and x["ell"].equals(points[0]["ell"]) for x in points):
         points = [x.drop_dims(["pair", "band"]) for x in points]
     for key, values in reversed(axes.items()):

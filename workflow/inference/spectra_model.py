@@ -1,7 +1,6 @@
 """The spectra that a fit compares with the data, as a function of its parameters."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -96,7 +95,7 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
     return TrueSpectra(settings, redshifts, ia_table=ia_table)
 
 
-def _check_redshift_keys(config: Config, changes: dict[str, Any], has_nz: bool) -> None:
+def _check_redshift_keys(config: Config, changes: dict[str, object], has_nz: bool) -> None:
     """A belief that is ignored would give a shift of 0, and look harmless."""
     of_formula = [key for key in ("photo_z_error", "bin_edges") if key in changes] + ["nz"] * has_nz
     if of_formula and ("nz_files" in changes or (config.theory.nz_files and not has_nz)):

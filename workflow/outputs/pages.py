@@ -4,7 +4,7 @@ import base64
 import json
 from collections.abc import Callable
 from importlib.resources import files
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jinja2
 from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ _WIDE_INCHES = 16
 
 
 class Page(NamedTuple):
-    config: dict[str, Any]
+    config: dict[str, object]
     description: str
     warnings: list[str]
     tables: list[PlainTable]
@@ -50,6 +50,6 @@ class Page(NamedTuple):
         return text.encode(errors="replace")
 
 
-def _image(title: str, figure: Figure) -> dict[str, Any]:
+def _image(title: str, figure: Figure) -> dict[str, object]:
     wide = figure.get_figwidth() > _WIDE_INCHES
     return {"title": title, "wide": wide, "data": base64.b64encode(png(figure, 90 if wide else 110)).decode()}

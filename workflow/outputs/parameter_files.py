@@ -3,7 +3,6 @@
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -45,7 +44,7 @@ def parameter_figures(results: xr.Dataset) -> list[Drawing]:
     return [(f"Against {key}", partial(curves, results, key=key)) for key in keys] + figures
 
 
-def write_results(results: xr.Dataset, config: dict[str, Any], description: str, path: Path) -> None:
+def write_results(results: xr.Dataset, config: dict[str, object], description: str, path: Path) -> None:
     if path.suffix.lower() == ".csv":
         write_output(path, parameters_csv(results))
         return

@@ -14,7 +14,7 @@ def input_files(config: Config) -> dict[str, list[str]]:
     files: dict[str, Sequence[str | None]] = {
         "sky.mask": [config.sky.mask],
         "galaxies.shapes": shapes if isinstance(shapes, list) else [shapes],
-        "assumed.galaxies.shapes": assumed if isinstance(assumed, list) else [assumed],
+        "assumed.galaxies.shapes": assumed if isinstance(assumed, list) else [str(assumed or "")],
         "theory.nz_files": config.theory.nz_files or [],
         "theory.ia_file": [config.theory.ia_file],
         "theory.spectra_file": [config.theory.spectra_file],

@@ -1,5 +1,6 @@
 """A whole suite, and the rules that hold between its sections."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -49,7 +50,7 @@ class Config(Section):
         return has_own_bins and self.theory.nz != Redshifts()
 
     @property
-    def assumed_galaxies(self) -> dict[str, Any]:
+    def assumed_galaxies(self) -> dict[str, object]:
         """The keys of [assumed.galaxies] that are set."""
         return self.assumed.galaxies.model_dump(exclude_none=True)
 
@@ -63,7 +64,7 @@ class Config(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _catalogue_defaults(cls, values: Any) -> Any:
+    def _catalogue_defaults(cls, values: object) -> object:
         names = ("catalogue", "galaxies", "theory")
         if not isinstance(values, dict) or "catalogue" not in values:
             return values
@@ -124,7 +125,7 @@ class Config(Section):
         return self
 
 
-def by_bin(values: dict[str, Any], bins: int, section: str = "galaxies") -> list[dict[str, Any]]:
+def by_bin(values: Mapping[str, object], bins: int, section: str = "galaxies") -> list[dict[str, Any]]:
     """Return each bin's own galaxy settings."""
     if bins > MAX_BINS:
         raise InputError(f"This suite has {bins} bins, and the limit is {MAX_BINS}. Merge some.")
@@ -137,13 +138,13 @@ def by_bin(values: dict[str, Any], bins: int, section: str = "galaxies") -> list
     return [{key: x[i] if isinstance(x, list) else x for key, x in values.items()} for i in range(bins)]
 
 
-def recorded(config: Config) -> dict[str, Any]:
+def recorded(config: Config) -> dict[str, object]:
     """The settings as a store keeps them: all but the chunking, which changes nothing."""
     return config.model_dump(exclude={"chunks"})
 
 
-def flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def flattened(settings: Mapping[str, object], prefix: str = "") -> dict[str, object]:
+    flat: dict[str, object] = {}
     for key, value in settings.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

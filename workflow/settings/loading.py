@@ -9,9 +9,10 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeAlias, get_args
+from typing import TypeAlias, get_args
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from radiowl.errors import InputError, RadiowlWarning, suggest
 
@@ -56,7 +57,7 @@ _PATHS = (
     "fields.shear",
     "fields.ia",
 )
-Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
+Overrides: TypeAlias = Mapping[str, object] | Iterable[str]
 
 
 def load_config(suite: str | os.PathLike[str], overrides: Overrides = ()) -> Config:
@@ -91,7 +92,7 @@ def load_config(suite: str | os.PathLike[str], overrides: Overrides = ()) -> Con
     return _validated(values, changes, has_catalogue, source)
 
 
-def checked_overrides(overrides: Overrides) -> dict[str, Any]:
+def checked_overrides(overrides: Overrides) -> dict[str, object]:
     """By dotted key."""
     if not isinstance(overrides, Mapping):
         overrides = dict(map(parse_override, [overrides] if isinstance(overrides, str) else overrides))
@@ -115,7 +116,9 @@ def with_overrides(config: Config, overrides: Overrides) -> Config:
         return _validated(values, changes, config.catalogue is not None, config.name)
 
 
-def _validated(values: dict[str, Any], changes: dict[str, Any], has_catalogue: bool, source: str) -> Config:
+def _validated(
+    values: dict[str, object], changes: dict[str, object], has_catalogue: bool, source: str
+) -> Config:
     for first, second in _RIVALS:
         for kept, dropped in ((first, second), (second, first)):
             if any(changes.get(key) is not None for key in kept):
@@ -132,13 +135,7 @@ def _validated(values: dict[str, Any], changes: dict[str, Any], has_catalogue: b
         values = {key: x for key, x in values.items() if key not in unused}
     values = {key: value for key, value in (values | changes).items() if value is not None}
 
-    nested: dict[str, Any] = {"catalogue": {}} if has_catalogue else {}
-    for key, value in values.items():
-        *sections, last = key.split(".")
-        table = nested
-        for section in sections:
-            table = table.setdefault(section, {})
-        table[last] = value
+    nested = ({"catalogue": {}} if has_catalogue else {}) | _nested(values)
     try:
         config = Config.model_validate(nested)
     except ValidationError as error:
@@ -148,6 +145,19 @@ def _validated(values: dict[str, Any], changes: dict[str, Any], has_catalogue: b
     return config
 
 
+def _nested(values: Mapping[str, object]) -> dict[str, object]:
+    """The inverse of `flattened`."""
+    own: dict[str, object] = {}
+    sections: dict[str, dict[str, object]] = {}
+    for key, value in values.items():
+        section, dot, rest = key.partition(".")
+        if dot:
+            sections.setdefault(section, {})[rest] = value
+        else:
+            own[key] = value
+    return own | {section: _nested(inner) for section, inner in sections.items()}
+
+
 def _read(path: Path) -> bytes:
     try:
         return path.read_bytes()
@@ -155,7 +165,7 @@ def _read(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _parse(text: str, source: str) -> dict[str, Any]:
+def _parse(text: str, source: str) -> dict[str, object]:
     lines = re.split(r"\r\n|\r|\n", text)
     try:
         return tomllib.loads("\n".join(lines))
@@ -171,7 +181,7 @@ def _parse(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source} is not TOML: {error}, in {line[:80]!r}. {cure}") from None
 
 
-def parse_override(text: str) -> tuple[str, Any]:
+def parse_override(text: str) -> tuple[str, object]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise InputError(f"--set {text} has no value. Write --set section.key=VALUE.")
@@ -183,7 +193,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key, None if value.lower() == "none" else value
 
 
-def parse_sweeps(texts: Iterable[str]) -> dict[str, list[Any]]:
+def parse_sweeps(texts: Iterable[str]) -> dict[str, list[object]]:
     """From `section.key=V1,V2,…`. A value may be a list itself."""
     sweeps = {}
     for text in texts:
@@ -206,10 +216,10 @@ def settings(section: type[Section] = Config, prefix: str = "") -> Iterator[tupl
         yield from settings(inner, f"{prefix}{name}.") if inner else [(prefix + name, section)]
 
 
-def _normalised(values: dict[str, Any], folder: Path, source: str) -> dict[str, Any]:
+def _normalised(values: dict[str, object], folder: Path, source: str) -> dict[str, object]:
     """Check the keys, put keys and keywords in their own letter case, and make paths absolute."""
     known = {key.lower(): key for key, _ in settings()}
-    result: dict[str, Any] = {}
+    result: dict[str, object] = {}
     for written, value in values.items():
         if written.lower() not in known:
             raise InputError(
@@ -226,7 +236,7 @@ def _normalised(values: dict[str, Any], folder: Path, source: str) -> dict[str, 
     return result
 
 
-def _normalised_value(key: str, value: Any, folder: Path) -> Any:
+def _normalised_value(key: str, value: object, folder: Path) -> object:
     if not isinstance(value, str | os.PathLike) or key == "name" or key.startswith(_NAMES_IN_FILES):
         return value
     text = os.fspath(value)
@@ -261,9 +271,9 @@ def _nearest_section(name: str) -> str:
     return f"There is no section [{name}]. {suggest(name, sections)}"
 
 
-def _explain(error: ValidationError, values: dict[str, Any]) -> list[str]:
+def _explain(error: ValidationError, values: dict[str, object]) -> list[str]:
     """One line for each bad key. A key that may be a number or a list fails once as each."""
-    problems: dict[str, list[Any]] = {}
+    problems: dict[str, list[ErrorDetails]] = {}
     for problem in error.errors():
         place = ".".join(map(str, problem["loc"]))
         key = next((key for key in values if f"{place}.".startswith(f"{key}.")), place)
@@ -278,7 +288,7 @@ def _explain(error: ValidationError, values: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _foreign_keys(geometry: Any) -> list[str]:
+def _foreign_keys(geometry: object) -> list[str]:
     return [key for name, keys in _GEOMETRY_KEYS.items() if name != geometry for key in keys]
 
 
@@ -290,7 +300,7 @@ def overruled_by(config: Config, key: str) -> str | None:
     return next((name for name, others in _UNUSED.items() if values[name] and key in others), None)
 
 
-def _warn_of_assuming_none(values: dict[str, Any], changes: dict[str, Any]) -> None:
+def _warn_of_assuming_none(values: dict[str, object], changes: dict[str, object]) -> None:
     cures = {
         "galaxies.round_angle_error_deg": "For one error at every shape, make both angles equal",
         "theory.ia_file": "For no factor, name a table of ones",
@@ -301,7 +311,7 @@ def _warn_of_assuming_none(values: dict[str, Any], changes: dict[str, Any]) -> N
             warnings.warn(message, RadiowlWarning, stacklevel=4)
 
 
-def _check_rivals(values: dict[str, Any], config: Config, source: str) -> None:
+def _check_rivals(values: dict[str, object], config: Config, source: str) -> None:
     """Let no setting be ignored in silence."""
     for groups in _RIVALS:
         first, second = ([key for key in group if key in values] for group in groups)

@@ -24,7 +24,7 @@ COSMOLOGICAL_PARAMETERS = ("omega_m", "S8", "sigma_8", "omega_b", "h", "n_s", "w
 IA_PARAMETERS = ("ia_amplitude", "ia_eta")
 
 
-def _increasing(values: list[Any]) -> list[Any]:
+def _increasing(values: list[float]) -> list[float]:
     if len(values) < 2 or any(b <= a for a, b in pairwise(values)):
         raise ValueError("should be two or more values that increase")
     return values
@@ -214,7 +214,7 @@ class MonteCarlo(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _iterate_what_is_there(cls, values: Any) -> Any:
+    def _iterate_what_is_there(cls, values: object) -> object:
         if isinstance(values, dict) and isinstance(values.get("estimators"), list):
             return {"iterate": [name for name in values["estimators"] if name in ITERATED]} | values
         return values

@@ -15,6 +15,7 @@ from dask.array.core import Array
 from dask.delayed import Delayed, delayed
 from numpy.typing import ArrayLike, DTypeLike
 
+from radiowl.arrays import Real
 from radiowl.errors import InputError
 
 from ..surveys.survey import Survey
@@ -39,8 +40,8 @@ def chunked(dim: str, values: ArrayLike, size: int) -> Lazy:
 
 
 def each_block(
-    function: Callable[..., Any],
-    inputs: Mapping[str, Any],
+    function: Callable[..., object],
+    inputs: Mapping[str, object],
     dims: Sequence[str],
     dtype: DTypeLike,
     new_sizes: Mapping[str, int] | None = None,
@@ -54,7 +55,7 @@ def each_block(
     """
     in_graph = {name: x for name, x in inputs.items() if isinstance(x, xr.Variable | Delayed)}
     constants = {name: x for name, x in inputs.items() if name not in in_graph}
-    arguments: list[Any] = []
+    arguments: list[object] = []
     dropped = {}
     for name, x in in_graph.items():
         arguments += [x.data, x.dims] if isinstance(x, xr.Variable) else [x, None]
@@ -71,13 +72,13 @@ def each_block(
 
 
 def _call(
-    function: Callable[..., Any],
-    constants: dict[str, Any],
+    function: Callable[..., object],
+    constants: dict[str, object],
     dropped: dict[str, list[Hashable]],
     gather: str | None,
-    *blocks: Any,
-) -> Any:
-    def unwrap(block: Any, dims: list[Hashable]) -> Any:
+    *blocks: object,
+) -> object:
+    def unwrap(block: Any, dims: list[Hashable]) -> object:
         """Dask nests a block in one list for each dimension that the result lacks."""
         if not dims:
             return block
@@ -109,7 +110,7 @@ def spanning(variable: Lazy, dims: Sequence[str]) -> Lazy:
     return each_block(_index, {"block": variable, "index": index}, dims, variable.dtype, added)
 
 
-def _index(block: Any, index: Any) -> Any:
+def _index(block: Real, index: int | tuple[int | slice | None, ...]) -> object:
     return block[index]
 
 

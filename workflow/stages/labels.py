@@ -2,7 +2,7 @@
 
 import json
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self, SupportsIndex
 
 import numpy as np
 import xarray as xr
@@ -32,10 +32,10 @@ class SuiteTag(str):
         tag.survey = survey
         return tag
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[type[str], tuple[str]]:
         return str, (str.__str__(self),)
 
 

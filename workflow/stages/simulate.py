@@ -1,7 +1,7 @@
 """The first lazy stage: true fields, and the cell sums of the galaxies that they act on."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypedDict, Unpack
 
 import dask.array as da
 import numpy as np
@@ -16,7 +16,7 @@ from radiowl.sky.fields import TrueFields, gaussian_fields
 
 from ..settings.config import Config, require_config
 from ..surveys.preparation import prepare
-from ..surveys.sampler import Begun, Block, Sampler
+from ..surveys.sampler import Begun, Block, Sampler, SomeSampler
 from ..surveys.survey import SUFFIXES, Sample, Survey
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
 from .labels import FIELDS, MAP_DIMS, SuiteTag
@@ -89,7 +89,7 @@ def true_fields(survey: Survey, signal: Delayed | None, stream: Stream, numbers:
 def lazy_sky(
     survey: Survey,
     estimators: list[str],
-    sampler: Sampler[Any],
+    sampler: SomeSampler,
     signal: Delayed | None,
     stream: Stream,
     realisations: Integer,
@@ -155,7 +155,7 @@ def _population(survey: Survey, bins: Integer, cells: Integer, sample: Sample, n
     return values[bins[0], np.newaxis, cells[0] : cells[-1] + 1]
 
 
-def _begin_fields(survey: Survey, signal: TrueFields, numbers: Integer, stream: int) -> list[Any]:
+def _begin_fields(survey: Survey, signal: TrueFields, numbers: Integer, stream: int) -> list[object]:
     return [signal.begin(survey.geometry, Key(survey.config.seed, stream, int(number))) for number in numbers]
 
 
@@ -163,7 +163,7 @@ def _no_fields(survey: Survey, numbers: Integer, bins: Integer) -> Real:
     return np.broadcast_to(np.float32(0), (len(numbers), 1, len(FIELDS), survey.cells))
 
 
-def _finish_fields(survey: Survey, signal: TrueFields, begun: list[Any], bins: Integer) -> Real:
+def _finish_fields(survey: Survey, signal: TrueFields, begun: list[object], bins: Integer) -> Real:
     out = np.empty((len(begun), 1, len(FIELDS), survey.cells), np.float32)
     for one, fields in zip(begun, out[:, 0], strict=True):
         signal.finish(survey.geometry, one, int(bins[0]), fields.reshape(2, 2, -1))
@@ -177,30 +177,46 @@ def _begin(
     return sampler.begin(survey, keys, [weights.only(estimators) for weights in survey.weights])
 
 
+class _Place(TypedDict):
+    """What every task on a block of galaxies is given."""
+
+    estimators: tuple[str, ...]
+    bins: Integer
+    cells: Integer
+    fields: Real
+
+
 def _block(survey: Survey, estimators: tuple[str, ...], bins: Integer, cells: Integer, fields: Real) -> Block:
     return Block(
         int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], survey.weights[bins[0]].only(estimators)
     )
 
 
-def _sum_with_angle(survey: Survey, sampler: Sampler[Begun], begun: Begun, **block: Any) -> Complex:
+def _sum_with_angle(
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, **block: Unpack[_Place]
+) -> Complex:
     return sampler.with_angle(survey, begun, _block(survey, **block))[:, np.newaxis]
 
 
 def _mean_of_all(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Any
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Unpack[_Place]
 ) -> Complex:
     return sampler.mean_of_all(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
 
 
 def _robust_shear(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Any
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Unpack[_Place]
 ) -> Complex:
     return sampler.robust_shear(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
 
 
 def _optimal_fields(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, e_all: Complex, **block: Any
+    survey: Survey,
+    sampler: Sampler[Begun],
+    begun: Begun,
+    with_angle: Complex,
+    e_all: Complex,
+    **block: Unpack[_Place],
 ) -> Complex:
     place = _block(survey, **block)
     scores = sampler.scores(survey, begun, place, with_angle[:, 0], e_all[:, 0])

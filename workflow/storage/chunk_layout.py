@@ -17,7 +17,7 @@ import numpy as np
 import zarr
 from numpy.typing import DTypeLike
 from zarr.codecs import Crc32cCodec
-from zarr.core.buffer import cpu
+from zarr.core.buffer import Buffer, cpu
 
 from radiowl.arrays import Real
 
@@ -50,11 +50,11 @@ def encode_array(
     sizes: Mapping[Hashable, int],
     dtype: DTypeLike,
     chunks: Index,
-    attributes: Mapping[Any, Any],
+    attributes: Mapping[str, str],
     values: Real | None = None,
 ) -> dict[str, bytes]:
     """An array's files, by their names: its metadata, and its chunks if there are values."""
-    encoded: dict[str, Any] = {}
+    encoded: dict[str, Buffer] = {}
     is_text = np.dtype(dtype).kind in "OUT"
     array = zarr.create_array(
         zarr.storage.MemoryStore(encoded),
@@ -104,7 +104,7 @@ class Layout:
         return self.data_type == "string"
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype[np.generic]:
         return np.dtype(self.data_type).newbyteorder("<")
 
     @property

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -22,7 +22,20 @@ _GROUPS = "survey|theory|proxy|robust|maps|realisations|iterations|windows|spect
 _OWN_FILE = re.compile(rf"(({_GROUPS})(/\w+)*/)?(zarr\.json|c(\.\d+)*)((\.\w+)?{re.escape(PARTIAL)})?")
 
 
-def is_identity(attributes: Mapping[str, Any]) -> bool:
+class Root(TypedDict, total=False):
+    """The attributes that every kind of store has at its root. docs/store.md describes them."""
+
+    format_version: int
+    config: dict[str, object]
+    inputs: dict[str, list[str]]
+    counts_sha256: str | None
+    versions: dict[str, str]
+    status: str
+    warnings: list[str]
+    arrays: list[str]
+
+
+def is_identity(attributes: Mapping[str, object]) -> bool:
     return "format_version" in attributes and "config" in attributes
 
 
@@ -33,18 +46,20 @@ def counts_digest(counts: Iterable[Real]) -> str:
     return digest.hexdigest()
 
 
-def find_root(store: Store) -> dict[str, Any] | None:
+def find_root(store: Store) -> Root | None:
     """The root's attributes or, if they are lost, what the rest of the store knows of them."""
-    if is_identity(root := store.attributes()):
+    metadata = store.metadata()
+    root: Root = (metadata or {}).get("attributes", {})
+    if is_identity(root):
         return root
-    if store.metadata() is not None:  # A user's own zarr, into which a group of ours may have been copied.
+    if metadata is not None:  # A user's own zarr, into which a group of ours may have been copied.
         return None
     text = store.attributes("survey").get(COPY)
-    copy = json.loads(text) if text else _from_maps(store)
-    return copy and copy | {"status": UNFINISHED, "warnings": []}
+    copy: Root | None = json.loads(text) if text else _from_maps(store)
+    return copy | {"status": UNFINISHED, "warnings": []} if copy else None
 
 
-def _from_maps(store: Store) -> dict[str, Any] | None:
+def _from_maps(store: Store) -> Root | None:
     """Maps name their suite. That is the only second copy in a store whose /survey has none.
 
     The digest of the counts is None if they are damaged too.
@@ -52,7 +67,7 @@ def _from_maps(store: Store) -> dict[str, Any] | None:
     described = [store.attributes(f"maps/{name}").get("suite") for name in store.subgroups("maps")]
     if not any(described):
         return None
-    identity: dict[str, Any] = json.loads(next(filter(None, described)))
+    identity: Root = json.loads(next(filter(None, described)))
     dtype = np.float64 if identity["config"]["catalogue"] else np.float32
     stored = (store.read(f"survey/{name}") for name in ("count", "count_all"))
     counts = [count.astype(dtype) for count in stored if count is not None and count.min() >= 0]
@@ -73,7 +88,7 @@ def has_lost_its_identity(store: Store) -> bool:
     return any(name.startswith("survey/") for name in names) and all(map(_OWN_FILE.fullmatch, names))
 
 
-def read_root(store: Store) -> dict[str, Any]:
+def read_root(store: Store) -> Root:
     """`find_root`, if this is a store that this version can read."""
     root = find_root(store)
     if root is None:

@@ -22,7 +22,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self, TypedDict
 
 import psutil
 
@@ -45,14 +45,27 @@ def _path(store: Store) -> str:
     return f"{store.url}.lock"
 
 
-def _holder(data: bytes | None) -> dict[str, Any]:
+class Holder(TypedDict, total=False):
+    """A lease's contents. It is empty if the file cannot be parsed."""
+
+    host: str
+    namespace: str | None
+    pid: int
+    #: When its process began, and when it last wrote this, by its own clock.
+    born: float
+    renewed: str
+    token: str
+
+
+def _holder(data: bytes | None) -> Holder:
     try:
-        return dict(json.loads(data or b""))
-    except (ValueError, TypeError):
+        holder: Holder = json.loads(data or b"")
+    except ValueError:
         return {}
+    return holder if isinstance(holder, dict) else {}
 
 
-def read_lease(store: Store) -> dict[str, Any]:
+def read_lease(store: Store) -> Holder:
     """Empty if there is no lease, or if it cannot be parsed."""
     return _holder(store.files.read(_path(store)))
 
@@ -66,7 +79,7 @@ def _pid_namespace() -> str | None:
         return None
 
 
-def alive_here(lease: dict[str, Any]) -> bool | None:
+def alive_here(lease: Holder) -> bool | None:
     """None if the holder's process cannot be seen from here."""
     theirs, ours = lease.get("namespace"), _pid_namespace()
     if lease.get("host") != socket.gethostname() or (theirs and theirs != ours):
@@ -77,12 +90,12 @@ def alive_here(lease: dict[str, Any]) -> bool | None:
     return alive
 
 
-def _was_renewed_lately(holder: dict[str, Any]) -> bool:
+def _was_renewed_lately(holder: Holder) -> bool:
     """By this host's clock."""
     return abs(time.time() - float(holder["renewed"])) < EXPIRY_SECONDS
 
 
-def _is_running(lease: dict[str, Any]) -> bool | None:
+def _is_running(lease: Holder) -> bool | None:
     try:
         process = psutil.Process(lease["pid"])
         return bool(
@@ -94,7 +107,7 @@ def _is_running(lease: dict[str, Any]) -> bool | None:
         return None
 
 
-def _is_suspended(holder: dict[str, Any]) -> bool:
+def _is_suspended(holder: Holder) -> bool:
     with suppress(psutil.Error):
         return bool(psutil.Process(holder["pid"]).status() == psutil.STATUS_STOPPED)
     return False
@@ -210,7 +223,7 @@ class Lease:
                 return False
         return True
 
-    def _refusal(self, holder: dict[str, Any]) -> InputError:
+    def _refusal(self, holder: Holder) -> InputError:
         return InputError(
             f"{self._plain} is in use by process {holder.get('pid')} on {holder.get('host')}. "
             "Wait for that run or stop it, or choose another store."

@@ -2,14 +2,13 @@
 
 import os
 import warnings
-from typing import Any
 
 import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
 
 from .files import as_os_errors
-from .identity import COMPLETE, is_identity, read_root
+from .identity import COMPLETE, Root, is_identity, read_root
 from .store import Store
 
 
@@ -43,9 +42,7 @@ def open_tree(store: Store) -> xr.DataTree:
     return xr.DataTree.from_dict(nodes)
 
 
-def describe_damage(
-    store: Store, root: dict[str, Any], sizes: dict[str, int], groups: list[str]
-) -> str | None:
+def describe_damage(store: Store, root: Root, sizes: dict[str, int], groups: list[str]) -> str | None:
     # Until a run ends, its realisations and maps have gaps, which read as NaN.
     summaries = [
         path for path in array_paths(groups, sizes) if not path.startswith(("realisations/", "maps/"))

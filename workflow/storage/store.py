@@ -38,7 +38,7 @@ class Store:
     def __str__(self) -> str:
         return self.label
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Store"], tuple[str, Guard]]:
         return Store, (self.url, self._guard)
 
     @cached_property
@@ -62,7 +62,7 @@ class Store:
 
     @cached_property
     def backend(self) -> Any:
-        """For xarray to read through."""
+        """A zarr store for xarray to read through, though xarray's annotations do not list those."""
         if self.local:
             return zarr.storage.LocalStore(self.url, read_only=True)
         return zarr.storage.FsspecStore.from_url(self.url, {"use_listings_cache": False}, read_only=True)
@@ -98,13 +98,13 @@ class Store:
     def attributes(self, path: str = "") -> dict[str, Any]:
         return dict((self.metadata(path) or {}).get("attributes", {}))
 
-    def set_attributes(self, path: str, attributes: Mapping[str, Any]) -> None:
+    def set_attributes(self, path: str, attributes: Mapping[str, object]) -> None:
         """Make a group, or replace its attributes."""
         document = {"attributes": dict(attributes), "zarr_format": 3, "node_type": "group"}
         self.put({f"{path}/zarr.json".lstrip("/"): json.dumps(document, indent=1).encode()})
 
     @contextmanager
-    def building(self, path: str, attributes: Mapping[Hashable, Any]) -> Iterator[None]:
+    def building(self, path: str, attributes: Mapping[Hashable, object]) -> Iterator[None]:
         """A group counts only once its `ready` attribute is set, after its arrays."""
         parent = path.rpartition("/")[0]
         if parent and self.metadata(parent) is None:

@@ -12,7 +12,7 @@ from radiowl.sky.fields import TrueFields
 from ..notes import Notes
 from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
-from .sampler import Sampler
+from .sampler import SomeSampler
 from .survey import Survey
 
 #: Runs a Dask graph, as `dask.compute` does one, and returns its result.
@@ -43,11 +43,11 @@ class Observation(Protocol):
         """The cells and their galaxies."""
 
     @property
-    def sampler(self) -> Sampler[Any]:
+    def sampler(self) -> SomeSampler:
         """Where the observed galaxies come from."""
 
     @property
-    def noise(self) -> Sampler[Any]:
+    def noise(self) -> SomeSampler:
         """Where those of the noise suites come from."""
 
     @property
@@ -76,7 +76,7 @@ class Observation(Protocol):
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         """The numbers of the realisations that `simulate` gives when asked for these."""
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         """What it adds to the store's root."""
 
     def groups(self) -> dict[str, xr.Dataset]:

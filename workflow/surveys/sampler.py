@@ -1,6 +1,6 @@
 """What the stages need from any source of a realisation's cell sums."""
 
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key
@@ -59,3 +59,7 @@ class Sampler(Protocol[Begun]):
 
     def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
         """Of one realisation."""
+
+
+#: What a sampler begins goes back to it alone, so its users need not know the type.
+SomeSampler: TypeAlias = Sampler[Any]

@@ -1,12 +1,11 @@
 """What became of a catalogue's rows, and how its checks came out."""
 
-from typing import Any
-
 import xarray as xr
 
 from radiowl.statistics.chi_square import ChiSquare
 
 from ...storage.opening import stored_group
+from ...surveys.catalogue.census import RowTally
 from .plain import PlainTable, with_error
 
 
@@ -32,7 +31,7 @@ def response_tables(tree: xr.DataTree) -> list[PlainTable]:
     return [PlainTable("Error of robust's response", [], rows)]
 
 
-def _sources(tally: dict[str, Any]) -> PlainTable:
+def _sources(tally: RowTally) -> PlainTable:
     counts = {
         "rows read": tally["rows"],
         "used, with a shape and an angle": tally["with_angle"],

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...settings.config import Config
 from ...storage.identity import UNFINISHED, read_root
 from ...storage.lease import alive_here, read_lease
 from ...storage.opening import describe_damage, ready_groups
@@ -18,7 +19,7 @@ def status_text(store: Store) -> str:
         state += f", but damaged: {damage}"
     tables = [_realisations(store, groups)]
     if "iterations" in groups:
-        tables.append(_steps(store, root["config"]["monte_carlo"]["tolerance"]))
+        tables.append(_steps(store, Config.model_validate(root["config"]).monte_carlo.tolerance))
     paragraphs = [f"{store}: {state}.", *(str(table) for table in tables if table.rows)]
     return "\n\n".join(paragraphs + [f"Warning: {text}" for text in root["warnings"]])
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import BinaryIO, Self
 
 import numpy as np
 from scipy import special
@@ -84,7 +84,7 @@ def _in_sample(ra: Real, dec: Real, per_degree: float, threshold: int) -> Intege
     return chosen[:count]
 
 
-def _tree(ra: Real, dec: Real) -> Any:
+def _tree(ra: Real, dec: Real) -> KDTree:
     return KDTree(unit_vectors(ra, dec).reshape(-1, 3), balanced_tree=False, compact_nodes=False)
 
 

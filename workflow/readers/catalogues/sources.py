@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from radiowl.sky.geometry import Geometry
 from ...notes import Notes
 from ...settings.config import Config
 from ...settings.sections import Catalogue
+from ..maps.masks import Region
 from ..tables import open_tables, reading, split_label
 from ..tables.base import Piece, Table
 from .cleaning import ANGLE_ROLES, Cleaner, RowCounts, Selection, without_codes
@@ -116,8 +117,11 @@ class SourceFiles:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
         return cls(config.catalogue, tables, columns, parts, Selection(config.theory.bin_edges))
 
-    def selecting(self, **changes: Any) -> Self:
-        return replace(self, selection=replace(self.selection, **changes))
+    def with_labels(self, labels: Iterable[float]) -> Self:
+        return replace(self, selection=replace(self.selection, labels=tuple(sorted(labels))))
+
+    def within(self, region: Region | None) -> Self:
+        return replace(self, selection=replace(self.selection, region=region))
 
     @property
     def rows(self) -> int:

@@ -4,7 +4,7 @@ import hashlib
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,10 @@ from .map_formats import (
     stated_ordering,
 )
 
+if TYPE_CHECKING:
+    from astropy.io.fits import HDUList, Header
+
+Stated = TypeVar("Stated", str, float)
 _NONE = np.zeros(0, np.int64)
 _SHEAR_NAMES = [re.compile(rf"(?i)(gamma|g|e|shear|ia)_?{n}|{s}(_\w+)?") for n, s in ("1Q", "2U")]
 _CONVERGENCE_NAME = re.compile(r"(?i)(kappa|convergence)\w*")
@@ -116,14 +120,14 @@ class _FieldFile:
             f"{self._path} is not a FITS or .npy file. Save each map with healpy.write_map or numpy.save."
         )
 
-    def _stated(self, key: str, in_suite: Any, in_file: Any) -> Any:
+    def _stated(self, key: str, in_suite: Stated | None, in_file: Stated | None) -> Stated | None:
         if in_suite is not None and in_file is not None and f"{in_suite:.6}" != f"{in_file:.6}":
             self._doubts.append(f"says {in_file:.6}, and fields.{key} says {in_suite}, which is used.")
         return in_file if in_suite is None else in_suite
 
     # Which arrays of the file are the map
 
-    def _from_fits(self, hdus: Any, label: str | None) -> FieldMap:
+    def _from_fits(self, hdus: "HDUList", label: str | None) -> FieldMap:
         named = [
             hdu
             for number, hdu in enumerate(hdus)
@@ -145,13 +149,13 @@ class _FieldFile:
             full = kappa + shear[0] + shear[1]
         if not full:
             raise InputError(f"{self._path} holds no data. Name a file, or an extension, with a map.")
-        self._header = keywords(full[0])
+        self._header = keywords(full[0].header)
         if not full[0].is_image:
             return self._from_columns({x: np.ravel(full[0].data[x]) for x in full[0].columns.names})
         arrays = [np.squeeze(hdu.data) for hdu in full]
         return self._from_array(arrays[0] if len(arrays) == 1 else np.stack(arrays), full[0].header)
 
-    def _from_array(self, array: Real, header: Any = None) -> FieldMap:
+    def _from_array(self, array: Real, header: "Header | None" = None) -> FieldMap:
         shape, array = array.shape, np.squeeze(array)
         if array.dtype.names:
             return self._from_columns({name: array[name] for name in array.dtype.names})
@@ -236,7 +240,7 @@ class _FieldFile:
             )
         return FieldMap(Healpix(nside, _NONE, _NONE), values, self._doubts)
 
-    def _on_plane(self, values: Real, header: Any) -> FieldMap:
+    def _on_plane(self, values: Real, header: "Header | None") -> FieldMap:
         field, shape = self._geometry, (values.shape[1], values.shape[2])
         if not isinstance(field, Flat):
             raise InputError(
@@ -253,7 +257,7 @@ class _FieldFile:
         values = values[:, :: steps[0], :: steps[1]].reshape(len(values), -1)
         return FieldMap(Flat(pixel, shape, field.centre, _NONE, _NONE), values, self._doubts)
 
-    def _scale(self, header: Any, width: int) -> tuple[float | None, tuple[int, int]]:
+    def _scale(self, header: "Header", width: int) -> tuple[float | None, tuple[int, int]]:
         """A pixel's side in arcmin, and the directions in which rows run north and columns west."""
         from astropy.units import Unit
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any, Literal, cast
+from typing import IO, TYPE_CHECKING, Literal, cast
 
 import ducc0
 import numpy as np
@@ -17,6 +17,9 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.sky.pixels import can_be_nested
+
+if TYPE_CHECKING:
+    from astropy.io.fits import HDUList, Header
 
 #: Of a column of pixel numbers.
 PIXEL_NAMES = re.compile(
@@ -50,7 +53,7 @@ def read_npy(path: str) -> Real:
 
 
 @contextmanager
-def open_fits(path: str) -> Iterator[Any]:
+def open_fits(path: str) -> Iterator["HDUList"]:
     """Its HDUs. Raises EOFError for a file that is cut short, of which astropy only warns."""
     from astropy.io import fits
 
@@ -65,9 +68,9 @@ def open_fits(path: str) -> Iterator[Any]:
             raise ValueError(error) from None
 
 
-def keywords(hdu: Any) -> dict[str, str]:
+def keywords(header: "Header") -> dict[str, str]:
     """Those that have a value, in capitals."""
-    return {key: str(value).strip().upper() for key, value in hdu.header.items() if str(value).strip()}
+    return {key: str(value).strip().upper() for key, value in header.items() if str(value).strip()}
 
 
 def stated_ordering(header: dict[str, str]) -> str | None:

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import ducc0
 import numpy as np
@@ -35,6 +35,10 @@ from .map_formats import (
 )
 from .masks import MapMask, Mask, RunMask
 
+if TYPE_CHECKING:
+    from astropy.io.fits import BinTableHDU, ImageHDU
+
+Stated = TypeVar("Stated")
 _MOC_TEXT = re.compile(r"\s*s?\d+/[\d\s,/-]*")
 _MOC_JSON = re.compile(r'\s*\{\s*"\d+"\s*:\s*\[[\d\s,:"\[\]]*\}\s*')
 _DEEPEST = 29  # the order of a MOC's ranges
@@ -65,23 +69,18 @@ class _MaskFile:
 
     # What the file or the suite says
 
-    def _stated(self, key: str, in_suite: Any, in_file: Any) -> Any:
+    def _stated(self, key: str, in_suite: Stated | None, in_file: Stated | None) -> Stated | None:
         if in_suite is not None and in_file is not None and in_suite != in_file:
             self._notes.warn(f"{self._path} says {in_file}, and sky.{key} says {in_suite}, which is used.")
         return in_file if in_suite is None else in_suite
 
     @property
     def _frame(self) -> SkyFrame:
-        system = self._header.get("COORDSYS")
-        in_file = system and (
-            "galactic"
-            if system.startswith("G")
-            else "ecliptic"
-            if system[:2] in ("E", "EC")
-            else "equatorial"
-        )
-        frame: SkyFrame = self._stated("mask_frame", self._sky.mask_frame, in_file or None) or "equatorial"
-        return frame
+        in_file: SkyFrame | None = None
+        if system := self._header.get("COORDSYS"):
+            is_ecliptic = system[:2] in ("E", "EC")
+            in_file = "galactic" if system.startswith("G") else "ecliptic" if is_ecliptic else "equatorial"
+        return self._stated("mask_frame", self._sky.mask_frame, in_file) or "equatorial"
 
     def _ordering(self, default: str | None = None) -> str:
         in_file = stated_ordering(self._header)
@@ -140,7 +139,7 @@ class _MaskFile:
                 raise InputError(
                     f"{self._path} is an image, and not a table of pixels. Name another extension."
                 )
-            self._header = keywords(hdu)
+            self._header = keywords(hdu.header)
             if is_sparse:
                 return self._from_healsparse(hdus[0].data.astype(np.int64), hdu)
             columns = {name: np.asarray(hdu.data[name]).ravel() for name in hdu.columns.names}
@@ -277,7 +276,7 @@ class _MaskFile:
         spare = min(((bounds & -bounds).bit_length() - 1) // 2, _DEEPEST)
         return RunMask(2 ** (_DEEPEST - spare), starts >> 2 * spare, stops >> 2 * spare, values, self._frame)
 
-    def _from_healsparse(self, offsets: Integer, hdu: Any) -> Mask:
+    def _from_healsparse(self, offsets: Integer, hdu: "ImageHDU | BinTableHDU") -> Mask:
         """NESTED pixel p has its value at p + offsets[p // block]. The first block stands for absent ones."""
         nside, header = int(hdu.header["NSIDE"]), hdu.header
         data = (

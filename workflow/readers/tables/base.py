@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
@@ -12,6 +13,8 @@ from radiowl.errors import InputError
 from .lines import MISSING
 from .sexagesimal import PATTERN, to_decimal, unit_of
 
+#: A column as its file has it: numbers of any type or text, perhaps masked.
+Stored: TypeAlias = NDArray[Any]
 #: Rows in a batch: few enough to stay in the cache while they are worked on.
 BATCH_ROWS = 2**16
 PIECE_ROWS = 16 * BATCH_ROWS
@@ -46,7 +49,7 @@ class Table(ABC):
     def pieces(self) -> list[Piece]: ...
 
     @abstractmethod
-    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]: ...
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]: ...
 
     def read(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Real]]:
         """Yield batches of float64 columns, in which a missing value is NaN."""
@@ -59,7 +62,7 @@ class Table(ABC):
                 columns[name] = np.where(batch[mask] == 1, np.nan, columns[name])
             yield columns
 
-    def _numbers(self, name: str, values: Any) -> Real:
+    def _numbers(self, name: str, values: Stored) -> Real:
         if values.ndim == 2 and values.shape[1] == 1:
             values = values[:, 0]
         if values.ndim == 1 and values.dtype.kind in "SUO":

@@ -5,14 +5,17 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from radiowl.errors import InputError
 
-from .base import BATCH_ROWS, Piece, Table, batch_slices, row_pieces
+from .base import BATCH_ROWS, Piece, Stored, Table, batch_slices, row_pieces
 from .whole import WholeTable
+
+if TYPE_CHECKING:
+    from astropy.io.fits import BinTableHDU
 
 
 def open_fits(path: str, zipped: bool) -> list[Table]:
@@ -44,7 +47,7 @@ class FitsTable(Table):
 
     format_name = "FITS"
 
-    def __init__(self, path: str, hdu: Any) -> None:
+    def __init__(self, path: str, hdu: "BinTableHDU") -> None:
         self.path, self.names = path, list(hdu.columns.names)
         self.units = {column.name: column.unit for column in hdu.columns if column.unit}
         self._scaling = {column.name: (column.null, column.bscale, column.bzero) for column in hdu.columns}
@@ -60,7 +63,7 @@ class FitsTable(Table):
     def pieces(self) -> list[Piece]:
         return row_pieces(self._rows)
 
-    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]:
         with Path(self.path).open("rb") as file:
             file.seek(self._offset + piece.start * self._dtype.itemsize)
             for rows in batch_slices(piece):
@@ -68,7 +71,7 @@ class FitsTable(Table):
                 records = np.frombuffer(file.read(count * self._dtype.itemsize), self._dtype, count)
                 yield {name: self._physical(name, records[name]) for name in names}
 
-    def _physical(self, name: str, stored: Any) -> Any:
+    def _physical(self, name: str, stored: Stored) -> Stored:
         if name in self._logical:
             return np.select([stored == ord("T"), stored == ord("F")], [1.0, 0.0], np.nan)
         null, scale, zero = self._scaling[name]
@@ -77,7 +80,7 @@ class FitsTable(Table):
         )
 
 
-def _unpacked(stored: Any, nulls: list[Any], scale: float | None, zero: float | None) -> Any:
+def _unpacked(stored: Stored, nulls: list[float], scale: float | None, zero: float | None) -> Stored:
     values = stored * np.float64(scale or 1) + np.float64(zero or 0) if scale or zero else stored
     return (
         np.where(np.isin(stored, np.array(nulls).astype(stored.dtype)), np.nan, values) if nulls else values
@@ -114,7 +117,7 @@ class ParquetTable(Table):
     def pieces(self) -> list[Piece]:
         return [Piece(i, i + 1, rows) for i, rows in enumerate(self._rows) if rows]
 
-    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]:
         import pyarrow.parquet as pq
 
         with pq.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
@@ -131,9 +134,9 @@ class Hdf5Table(Table):
         import h5py
 
         self.path, self.units = path, {}
-        found: list[tuple[str, str, str | None, int, Any]] = []
+        found: list[tuple[str, str, str | None, int, object]] = []
         #: For each dataset, as the CF conventions have them: its marks for a missing value, scale and offset.
-        self._packing: dict[str, tuple[list[Any], float, float]] = {}
+        self._packing: dict[str, tuple[list[float], float, float]] = {}
         with h5py.File(path) as file:
             places: list[str] = []
             file.visit(places.append)
@@ -167,7 +170,7 @@ class Hdf5Table(Table):
     def pieces(self) -> list[Piece]:
         return row_pieces(max((rows for *_, rows in self._columns.values()), default=0))
 
-    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]:
         import h5py
 
         columns = {name: self._columns[name] for name in names}

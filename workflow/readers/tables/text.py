@@ -6,14 +6,13 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from radiowl.errors import InputError
 
 from ...settings.encodings import find_encoding
-from .base import Piece, Table, batch_slices
+from .base import Piece, Stored, Table, batch_slices
 from .dialect import detect
 from .lines import MISSING, is_content, split
 
@@ -50,7 +49,7 @@ class TextTable(Table):
     def sexagesimal_unit(self, name: str) -> str | None:
         return self._dialect.sexagesimal.get(name)
 
-    def _open(self) -> Any:
+    def _open(self) -> io.BufferedIOBase:
         return gzip.open(self.path) if self._zipped else Path(self.path).open("rb")
 
     def pieces(self) -> list[Piece]:
@@ -70,7 +69,7 @@ class TextTable(Table):
             Piece(a, b, int((b - a) / self._row_bytes)) for a, b in zip(bounds, stops, strict=True) if b > a
         ]
 
-    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]:
         with self._open() as file:
             file.seek(piece.start)
             data = file.read(max(piece.stop - piece.start, -1))
@@ -81,7 +80,7 @@ class TextTable(Table):
         for rows in batch_slices(Piece(0, len(columns[0]), 0)):
             yield {name: column[rows] for name, column in zip(names, columns, strict=True)}
 
-    def _parse_fast(self, data: bytes, places: list[int]) -> list[Any] | None:
+    def _parse_fast(self, data: bytes, places: list[int]) -> list[Stored] | None:
         """Return None for anything unusual, which the slow parser then reads or explains."""
         import pyarrow as pa
         from pyarrow import csv
@@ -112,7 +111,7 @@ class TextTable(Table):
             return None  # A stray quote has swallowed rows.
         return [table[name].to_numpy() for name in wanted]
 
-    def _parse_slowly(self, data: bytes, places: list[int]) -> list[Any]:
+    def _parse_slowly(self, data: bytes, places: list[int]) -> list[Stored]:
         rows, width = [], len(self.names)
         for line in filter(is_content, re.split(r"[\r\n]+", data.decode(errors="replace").rstrip("\x1a"))):
             fields = split(line, self._dialect.separator)

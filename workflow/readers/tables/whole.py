@@ -6,14 +6,17 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from radiowl.errors import InputError
 
 from ...settings.encodings import decode
-from .base import Piece, Table, batch_slices
+from .base import Piece, Stored, Table, batch_slices
+
+if TYPE_CHECKING:
+    from astropy.table import Table as AstropyTable
 
 #: How a file of each starts. The first that matches counts.
 _SIGNATURES = {
@@ -69,7 +72,7 @@ def open_votable(path: str) -> list[Table]:
 class WholeTable(Table):
     """`kind` is astropy's name for the format. `readme` describes a CDS table whose own file does not."""
 
-    def __init__(self, path: str, kind: str, **options: Any) -> None:
+    def __init__(self, path: str, kind: str, **options: str | int) -> None:
         self.path, self._kind, self._options = path, kind, options
         self.format_name = kind.rpartition(".")[2].upper()
         table = self._load()
@@ -86,23 +89,24 @@ class WholeTable(Table):
     def sexagesimal_unit(self, name: str) -> str | None:
         return super().sexagesimal_unit(name) if name in self._text else None
 
-    def _load(self) -> Any:
+    def _load(self) -> "AstropyTable":
         from astropy.table import Table as AstropyTable
 
-        source: Any = self.path
+        source: str | io.StringIO | list[str] = self.path
         if self._kind.startswith(("ascii.", "pandas.")) and "readme" not in self._options:
             data = Path(self.path).read_bytes()
             text = decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
             source = io.StringIO(text) if self._kind == "pandas.json" else text.strip("\r\n").splitlines()
         with warnings.catch_warnings(action="ignore"):
             if self._kind in ("ascii.latex", "ascii.aastex"):
+                assert isinstance(source, list)
                 return self._load_latex(source)
             options = {"guess": False} if self._kind.startswith("ascii.") else {}
             table = AstropyTable.read(source, format=self._kind, **options, **self._options)
         _join_positions(table)
         return table
 
-    def _load_latex(self, lines: list[str]) -> Any:
+    def _load_latex(self, lines: list[str]) -> "AstropyTable":
         """astropy writes a row of units that it cannot read back."""
         from astropy.table import Table as AstropyTable
 
@@ -131,7 +135,7 @@ class WholeTable(Table):
     def pieces(self) -> list[Piece]:
         return [Piece(0, self._rows, self._rows)] if self._rows else []
 
-    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Any]]:
+    def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]:
         table = self._load()
         columns = {
             name: np.ma.array(np.asarray(table[name]), mask=np.ma.getmaskarray(table[name])) for name in names
@@ -140,7 +144,7 @@ class WholeTable(Table):
             yield {name: values[rows] for name, values in columns.items()}
 
 
-def _join_positions(table: Any) -> None:
+def _join_positions(table: "AstropyTable") -> None:
     for name, parts in _PARTS.items():
         if name not in table.colnames and set(parts) <= set(table.colnames):
             whole, minutes, seconds = np.array([np.ma.asarray(table[x], float).filled(np.nan) for x in parts])

@@ -15,7 +15,7 @@ from radiowl.errors import InputError
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 
-from ..galaxy_settings import Settings
+from ..galaxy_settings import BinGalaxies
 from .census import Findings
 
 #: Settings that may be "measure", and the parameters that this frees.
@@ -41,7 +41,7 @@ class AngleCheck:
     resolved_shear: float
 
     @classmethod
-    def of(cls, found: Findings, index: int, part: Settings, model: GalaxyModel) -> Self:
+    def of(cls, found: Findings, index: int, part: BinGalaxies, model: GalaxyModel) -> Self:
         shapes, census = found.shapes[index], found.census
         assert shapes is not None
         error = math.sqrt(np.average(np.square(model.blur.shape_errors), weights=model.blur.shares))
@@ -51,7 +51,7 @@ class AngleCheck:
                 f"{(shapes.moment(2) / 2) ** 0.5:.3f} per component. Lower it."
             )
         statistics = check_proxy(census.moments[index], shapes, error, model.observed_angle_error)
-        measured = [key for key in _MEASURABLE if part[key] == "measure"]
+        measured = part.to_measure
         if measured and not np.all(statistics.measured > 3 * statistics.error):
             raise InputError(
                 f'galaxies.{measured[0]} = "measure" needs both statistics 3σ above zero, and they are '

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Any
+from typing import NotRequired, TypeAlias, TypedDict, TypeVar, TypeVarTuple
 
 import numpy as np
 from dask.delayed import delayed
@@ -36,6 +36,23 @@ from ..survey import Population, Sample
 _TASK_ROWS, _MAX_TASKS = 5_000_000, 64
 
 
+_Counted: TypeAlias = tuple[Census, RowCounts, Neighbours]
+Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
+
+
+class RowTally(TypedDict):
+    """What became of a catalogue's rows, as the store's attribute `catalogue` has it."""
+
+    rows: int
+    used: int
+    with_angle: int
+    without_angle: int
+    dropped: dict[str, int]
+    bin_labels: list[int]
+    listed_twice: NotRequired[int]
+
+
 @dataclass(frozen=True)
 class Findings:
     """`config` has the defaults that depend on the data filled in."""
@@ -51,7 +68,7 @@ class Findings:
     census: Census
     #: Σ w Im(p e*), and the sum of its terms' squares: (2, bin, cell).
     turns: Real
-    rows: dict[str, Any]
+    rows: RowTally
 
     @cached_property
     def footprint(self) -> Geometry:
@@ -77,19 +94,22 @@ class Findings:
 def fold(
     sources: SourceFiles,
     compute: Compute,
-    task: Callable[..., Any],
-    combine: Callable[[Any, Any], Any],
-    *arguments: Any,
-) -> Any:
+    task: Callable[[SourceFiles, list[Part], *Arguments], Result],
+    combine: Callable[[Result, Result], Result],
+    *arguments: *Arguments,
+) -> Result:
     """Run `task` on groups of pieces, and combine the results in the files' order."""
     groups = min(max(round(sources.rows / _TASK_ROWS), 1), _MAX_TASKS, len(sources.parts))
     bounds = np.linspace(0, len(sources.parts), groups + 1).astype(int)
     shared = [delayed(value, traverse=False) for value in (sources, *arguments)]
     results = [delayed(_on_parts)(task, int(a), int(b), *shared) for a, b in pairwise(bounds)]
-    return compute(reduce(delayed(combine), results))
+    combined: Result = compute(reduce(delayed(combine), results))
+    return combined
 
 
-def _on_parts(task: Callable[..., Any], start: int, stop: int, sources: SourceFiles, *arguments: Any) -> Any:
+def _on_parts(
+    task: Callable[..., Result], start: int, stop: int, sources: SourceFiles, *arguments: object
+) -> Result:
     return task(sources, sources.parts[start:stop], *arguments)
 
 
@@ -123,7 +143,11 @@ def _reach(sources: SourceFiles, parts: list[Part], centre: tuple[float, float])
     return reach
 
 
-def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Census, RowCounts, Neighbours]:
+def _furthest(first: Real, second: Real) -> Real:
+    return np.asarray(np.maximum(first, second))
+
+
+def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> _Counted:
     tally, neighbours = Tally(sources.bins, grid.grid_size), Neighbours.of(sources)
     rows = RowCounts(stride=math.ceil(max(sources.rows, 1) / SAMPLE_ROWS))
     for batch in sources.read(parts, grid, rows):
@@ -132,8 +156,8 @@ def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> tuple[Cen
     return tally.finish(), rows, neighbours
 
 
-def add_up(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(map(operator.add, first, second))
+def _add_up(first: _Counted, second: _Counted) -> _Counted:
+    return first[0] + second[0], first[1] + second[1], first[2] + second[2]
 
 
 def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> Config:
@@ -142,13 +166,13 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
     centre, shape = sky.centre_deg, sky.shape
 
     def reach_from(point: list[float]) -> Real:
-        reach = fold(sources, compute, _reach, np.maximum, (point[0], point[1]))
+        reach = fold(sources, compute, _reach, _furthest, (point[0], point[1]))
         if not np.all(reach < 1):
             raise InputError('The catalogue is too wide for a flat field. Use sky.geometry = "healpix".')
         return np.asarray(np.nan_to_num(reach, neginf=0))
 
     if centre is None:
-        x, y, z = fold(sources, compute, _direction, np.add)
+        x, y, z = fold(sources, compute, _direction, operator.add)
         mean = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).tolist()
         reach = reach_from(mean)
         north, west = (reach[:2] - reach[2:]) / 2
@@ -161,15 +185,15 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
 
 def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Compute) -> Findings:
     if "bin" in sources.columns[0]:
-        sources = sources.selecting(labels=tuple(sorted(fold(sources, compute, _labels, operator.or_))))
-    sources = sources.selecting(region=allowed_region(config.sky, notes))
+        sources = sources.with_labels(fold(sources, compute, _labels, operator.or_))
+    sources = sources.within(allowed_region(config.sky, notes))
     if config.sky.geometry == "flat":
         config = _fit_flat_field(config, sources, compute)
     grid = make_grid(config.sky, notes)
     band_edges(config, grid)  # Refuse bad bands before the long read.
     if sources.settings.duplicates == "keep_one":
         sources = replace(sources, repeats=compute(delayed(find_repeats)(delayed(sources, traverse=False))))
-    census, tally, neighbours = fold(sources, compute, _count, add_up, grid)
+    census, tally, neighbours = fold(sources, compute, _count, _add_up, grid)
 
     dropped = dict(sorted((reason, count) for reason, count in tally.dropped.items() if count))
     if not len(census.slot):
@@ -200,7 +224,7 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         [dense((x / np.where(w > 0, w, 1)).astype(np.complex64)) for x, w in zip(pairs, weights, strict=True)]
     )
     shapes = [histogram_shapes(MODULUS_EDGES, part) if part.any() else None for part in census.histogram]
-    rows = {
+    rows: RowTally = {
         "rows": tally.rows,
         "used": used,
         "with_angle": with_angle,

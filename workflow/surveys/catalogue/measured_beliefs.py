@@ -17,7 +17,7 @@ from radiowl.galaxies.moments import Profile
 from radiowl.galaxies.own_errors import OwnErrors
 
 from ...notes import Notes
-from ..galaxy_settings import Settings, about_bin, galaxy_model
+from ..galaxy_settings import BinGalaxies, about_bin, galaxy_model
 from .angle_checks import AngleCheck
 from .census import Findings
 from .patch_checks import PatchCheck
@@ -30,7 +30,7 @@ class CatalogueGalaxies(NamedTuple):
     proxy: xr.Dataset | None
 
 
-def describe_galaxies(found: Findings, settings: list[Settings], notes: Notes) -> CatalogueGalaxies:
+def describe_galaxies(found: Findings, settings: list[BinGalaxies], notes: Notes) -> CatalogueGalaxies:
     estimators, bins = found.config.monte_carlo.estimators, len(settings)
     patch = make_patches(found.keys, found.populations["angle"].count.sum() / bins)
     models, weights, checks = [], [], {}
@@ -38,7 +38,7 @@ def describe_galaxies(found: Findings, settings: list[Settings], notes: Notes) -
         where, model = about_bin(index, bins), _told_model(found, index, part, notes)
         shapes = found.shapes[index]
         if shapes is None:
-            if "measure" in part.values() or {"robust", "optimal"} & set(estimators):
+            if part.to_measure or {"robust", "optimal"} & set(estimators):
                 raise InputError(
                     f'{where}No source has an angle, which "measure", robust and optimal all need. Change '
                     "the bins, or do without those."
@@ -56,12 +56,10 @@ def describe_galaxies(found: Findings, settings: list[Settings], notes: Notes) -
         checks[index + 1] = angles.dataset().merge(patches.dataset())
 
         model = angles.fit.model
-        if part["shapes"] == "catalogue":
+        if part.shapes == "catalogue":
             model = model.with_measured_shapes(shapes)
         weights.append(_weights(found, index, model, angles))
-        if (
-            "measure" in part.values() and not model.is_the_papers
-        ):  # The fit holds with the blur that it found.
+        if part.to_measure and not model.is_the_papers:  # The fit holds with the blur that it found.
             model = model.with_more_lensing(angles.untold_lensing)
         models.append(model)
     if not checks:
@@ -83,7 +81,7 @@ def _concerns(angles: AngleCheck, patches: PatchCheck, found: Findings) -> list[
     return [first, *concerns] if first else concerns
 
 
-def _told_model(found: Findings, index: int, part: Settings, notes: Notes) -> GalaxyModel:
+def _told_model(found: Findings, index: int, part: BinGalaxies, notes: Notes) -> GalaxyModel:
     model, errors = galaxy_model(part), found.census.errors[index]
     if "shape_error" in found.sources.columns[0] and model.shape_error:
         notes.warn("Beside catalogue.columns.shape_error, galaxies.shape_error has no effect. Remove it.")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -19,13 +19,13 @@ from ...readers.input_files import hash_inputs, input_files
 from ...readers.maps.footprint import band_edges, with_guard_bands
 from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
-from ...settings.config import Config, by_bin
-from ..galaxy_settings import with_unresolved_shear
+from ...settings.config import Config
+from ..galaxy_settings import galaxies_by_bin, with_unresolved_shear
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute
 from ..responses import response_group
 from ..survey import Population, Sample, Survey
-from .census import take_census
+from .census import RowTally, take_census
 from .measured_beliefs import describe_galaxies
 from .second_read import Weighed, weigh
 from .source_samplers import ObservedGalaxies, RotatedGalaxies
@@ -70,7 +70,7 @@ class RealCatalogue:
     theory: TrueSpectra | None
     notes: Notes
     #: What became of the files' rows.
-    rows: dict[str, Any]
+    rows: RowTally
     #: The check of the proxy angles, if there are any.
     proxy: xr.Dataset | None
     #: `robust`'s mean in each bin.
@@ -106,7 +106,7 @@ class RealCatalogue:
             )
         # A cell's mean holds the shear on scales down to its own.
         cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
-        settings = with_unresolved_shear(by_bin(config.galaxies.model_dump(), sources.bins), theory, cell_ell)
+        settings = with_unresolved_shear(galaxies_by_bin(config, sources.bins), theory, cell_ell)
         models, weights, proxy = describe_galaxies(found, settings, notes)
         further, responses, local, neighbourhoods = (
             weigh(found, weights, compute, notes) if weights[0] else Weighed(found.sums[:0], [], [], [])
@@ -150,7 +150,7 @@ class RealCatalogue:
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         return np.arange(1)
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         return {"catalogue": self.rows}
 
     def groups(self) -> dict[str, xr.Dataset]:

@@ -1,5 +1,6 @@
 """A second read of a catalogue, for `robust` and `optimal`, whose weights come from the first."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +118,7 @@ def weigh(found: Findings, weights: list[Weights], compute: Compute, notes: Note
             for x, share in zip(weights, shares, strict=True)
         ]
     )
-    totals = fold(found.sources, compute, _add_galaxies, np.add, found.footprint, weights, probes)
+    totals = fold(found.sources, compute, _add_galaxies, operator.add, found.footprint, weights, probes)
 
     sums = np.empty((TURNING, *angle.weight.shape), np.complex64)
     for k, out in enumerate(sums):

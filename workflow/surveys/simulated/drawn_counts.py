@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from radiowl.estimators.neighbourhoods import (
 from radiowl.galaxies.model import draw_counts
 from radiowl.sky.geometry import nested_keys
 
+from ..galaxy_settings import BinGalaxies
 from ..survey import SUFFIXES, Population, Sample, Survey
 
 ARCMIN2 = np.radians(1 / 60) ** 2
@@ -26,7 +27,7 @@ class SimulatedCounts:
     """Implements `Counts`. They are drawn once, when first needed, and every galaxy has unit weight."""
 
     #: Each bin's [galaxies].
-    settings: list[dict[str, Any]]
+    settings: list[BinGalaxies]
     seed: int
     cells: int
     cell_arcmin2: float
@@ -43,9 +44,9 @@ class SimulatedCounts:
         with_angle, everything = (np.empty((len(self.settings), self.cells), self.dtype) for _ in range(2))
         for index, part in enumerate(self.settings):
             with_angle[index], everything[index] = draw_counts(
-                area * part["density_arcmin2"],
-                part["polarised_fraction"],
-                poisson=part["counts"] == "poisson",
+                area * part.density_arcmin2,
+                part.polarised_fraction,
+                poisson=part.counts == "poisson",
                 seed=self.seed,
                 bin_index=index,
             )
@@ -54,11 +55,11 @@ class SimulatedCounts:
 
     @property
     def all_polarised(self) -> bool:
-        return all(part["polarised_fraction"] == 1 for part in self.settings)
+        return all(part.polarised_fraction == 1 for part in self.settings)
 
     @property
     def alike_in_all_bins(self) -> bool:
-        return all(part["counts"] == "fixed" for part in self.settings)
+        return all(part.counts == "fixed" for part in self.settings)
 
     @property
     def bytes_per_cell(self) -> int:
@@ -66,10 +67,10 @@ class SimulatedCounts:
 
     def mean(self, sample: Sample) -> Real:
         area = self.cell_arcmin2 * (1 if self.depth is None else self.depth.mean())
-        everything = area * np.array([part["density_arcmin2"] for part in self.settings])
+        everything = area * np.array([part.density_arcmin2 for part in self.settings])
         if sample == "all":
             return np.asarray(everything)
-        return np.asarray(everything * [part["polarised_fraction"] for part in self.settings])
+        return np.asarray(everything * [part.polarised_fraction for part in self.settings])
 
     def neighbourhoods(self, survey: Survey, index: int) -> Neighbourhoods:
         if index not in self._neighbourhoods:

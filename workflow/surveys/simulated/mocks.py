@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -20,7 +20,8 @@ from ...readers.maps.field_paths import field_paths
 from ...readers.maps.footprint import band_edges, make_grid, select_cells
 from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
-from ...settings.config import Config, by_bin
+from ...settings.config import Config
+from ..galaxy_settings import galaxies_by_bin
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute
 from ..responses import check_responses, response_group
@@ -71,7 +72,7 @@ class Simulation:
     def read(cls, config: Config, compute: Compute) -> Self:
         notes, digests = Notes(), hash_inputs(config)
         theory = read_theory(config.theory, notes, config.fields.has_ia)
-        settings = by_bin(config.galaxies.model_dump(), theory.bins)
+        settings = galaxies_by_bin(config, theory.bins)
         grid = make_grid(config.sky, notes)
         edges = band_edges(config, grid)
         theory.check_range(edges[0], edges[-1] - 1)
@@ -141,7 +142,7 @@ class Simulation:
             )
         return numbers
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         if not isinstance(self.fields, LognormalFields):
             return {}
         return {"shifts": self.fields.shifts.tolist(), "ia_share": self.fields.ia_share}

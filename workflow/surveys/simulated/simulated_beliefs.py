@@ -1,6 +1,6 @@
 """A simulation's galaxies: what they are, what the estimators believe, and what follows from both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +14,7 @@ from radiowl.galaxies.model import GalaxyModel
 
 from ...readers.theory_files import TrueSpectra
 from ...settings.config import Config, by_bin
-from ..galaxy_settings import Settings, galaxy_model, with_unresolved_shear
+from ..galaxy_settings import BinGalaxies, galaxies_by_bin, galaxy_model, with_unresolved_shear
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +30,17 @@ class SimulatedGalaxies:
 
     @classmethod
     def of(cls, config: Config, theory: TrueSpectra, lmax: int) -> Self:
-        def models(settings: list[Settings]) -> list[GalaxyModel]:
+        def models(settings: list[BinGalaxies]) -> list[GalaxyModel]:
             return [galaxy_model(part) for part in with_unresolved_shear(settings, theory, lmax)]
 
-        settings = by_bin(config.galaxies.model_dump(), theory.bins)
+        settings = galaxies_by_bin(config, theory.bins)
         truth = assumed = models(settings)
         if config.assumed_galaxies:
             changes = by_bin(config.assumed_galaxies, theory.bins, "assumed.galaxies")
-            assumed = models([part | change for part, change in zip(settings, changes, strict=True)])
-        fractions = [part["polarised_fraction"] for part in settings]
+            assumed = models(
+                [replace(part, **change) for part, change in zip(settings, changes, strict=True)]
+            )
+        fractions = [part.polarised_fraction for part in settings]
         return cls(truth, assumed, fractions, config.monte_carlo.estimators, theory, lmax)
 
     @cached_property

@@ -1,7 +1,7 @@
 """Suites on lognormal skies and on the user's maps: what they give, refuse and keep."""
 
 import warnings
-from unittest import mock
+from unittest.mock import patch
 
 import healpy
 import numpy as np
@@ -277,6 +277,6 @@ def test_the_theory_is_computed_once(fields, tmp_path):
     write_skies(tmp_path, 1)
     theory = {"theory.spectra_file": None, "theory.bin_edges": [0, 8]}
     suite = write_suite(tmp_path, MAPS_ONLY | theory | {"fields": fields}, bins=1)
-    with mock.patch.object(theory_files, "model_spectra", wraps=theory_files.model_spectra) as spectra:
+    with patch.object(theory_files, "model_spectra", wraps=theory_files.model_spectra) as spectra:
         run_suite(suite, tmp_path / "out.zarr")
     assert spectra.call_count == 1

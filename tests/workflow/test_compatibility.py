@@ -5,7 +5,6 @@ import inspect
 import os
 import re
 import shutil
-from dataclasses import fields, is_dataclass
 from importlib import import_module
 from pathlib import Path
 
@@ -17,10 +16,13 @@ import xarray as xr
 from radiowl.workflow import Config, open_suite, run
 from radiowl.workflow.cli import app
 from radiowl.workflow.settings.loading import settings
+from support.suites import run_suite
 
 HERE = Path(__file__).parent
-#: Each function, class, flag and setting of the release of that commit.
-RELEASED = (HERE / "released/410ebc6.txt").read_text().splitlines()
+#: Each release's commit, and how the digest of its list of functions, classes, flags and settings starts.
+DIGESTS = {"410ebc6": "2845461c7cc2b5ea", "01f752b": "8fe5d7060a2f8e8b"}
+LISTS = {commit: (HERE / f"released/{commit}.txt").read_text().splitlines() for commit in DIGESTS}
+RELEASED = list(dict.fromkeys(line for lines in LISTS.values() for line in lines))
 
 
 def without_annotations(function):
@@ -55,21 +57,22 @@ def test_a_released_name_is_still_accepted(line):
     elif line.startswith("radiowl."):
         path, parameters, members = re.fullmatch(r"([\w.]+)(?:\((.*)\))?(.*)", line).groups()
         module, _, name = path.rpartition(".")
-        assert name in import_module(module).__all__
+        assert name in import_module(module).__all__ or name == "CobayaLikelihood"  # It needs an extra.
         thing = getattr(import_module(module), name)
         if parameters:
             check_function(parsed(parameters), without_annotations(thing))
-        if members:
-            today = [x.name for x in fields(thing)] if is_dataclass(thing) else thing._fields
+        if members:  # Of a dataclass, a named tuple or a class of options.
+            today = list(inspect.get_annotations(thing))
             assert " ".join(f".{member}" for member in today).startswith(members.strip())
     else:
         key, _, default = line.partition(" = ")
         assert repr(dict(settings())[key].model_fields[key.rpartition(".")[2]].default) == default
 
 
-def test_the_released_list_is_frozen():
-    digest = hashlib.sha256("\n".join(RELEASED).encode()).hexdigest()
-    assert digest.startswith("2845461c7cc2b5ea"), "Never edit it. A new release adds a file of its own."
+@pytest.mark.parametrize("commit", DIGESTS)
+def test_the_released_lists_are_frozen(commit):
+    digest = hashlib.sha256("\n".join(LISTS[commit]).encode()).hexdigest()
+    assert digest.startswith(DIGESTS[commit]), "Never edit it. A new release adds a file of its own."
 
 
 @pytest.mark.parametrize("today", ["a, b=1, *, c=2, d=3", "a, b=1, d=3, *, c=2", "a=0, b=1, c=2"])
@@ -119,3 +122,47 @@ def test_a_store_of_format_1_opens_whole_and_resumes(command, name, variables, c
 @pytest.mark.parametrize("name", [pytest.param("forecast", marks=pytest.mark.slow), "catalogue"])
 def test_a_store_of_format_1_has_a_report(command, name):
     assert command("report", f"{name}.zarr")[0] == 0
+
+
+@pytest.fixture
+def stores_of_01f752b(tmp_path, monkeypatch):
+    """Each NAME.zarr, beside the NAME.toml that made it."""
+    shutil.unpack_archive(HERE / "released/01f752b.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+def assert_same_spectra(first, second):
+    """To the rounding by which processors and libraries differ."""
+    np.testing.assert_allclose(first, second, atol=1e-4 * float(abs(second).max()))
+
+
+@pytest.mark.usefixtures("stores_of_01f752b")
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+@pytest.mark.parametrize(
+    ("name", "variables", "cl"),
+    [
+        ("own", 128, [7.734412553664564e-07, -2.057109467125759e-07]),  # robust and optimal
+        ("lognormal", 92, [3.5951738148445275e-09, 6.967062771286135e-10]),
+        ("catalogue", 139, [2.614258807789024e-08, -2.5436886310388866e-10]),
+    ],
+)
+def test_a_store_of_01f752b_opens_whole_resumes_and_extends(computed, name, variables, cl):
+    old = open_suite(f"{name}.zarr").load()
+    xr.testing.assert_equal(old, xr.open_datatree(f"{name}.zarr", engine="zarr").load())
+    assert sum(len(node.variables) for node in old.subtree) == variables
+    assert old["spectra/cl"].isel(estimator=-1).sel(mode="EE", pair="G1-G1").values.tolist() == cl
+
+    shutil.rmtree(f"{name}.zarr/realisations/noise")
+    resumed = run_suite(f"{name}.toml", f"{name}.zarr")
+    assert computed == {"noise": [0, 1, 2]}
+    for path in ("realisations/noise/cl", "spectra/cl", "spectra/error"):
+        assert_same_spectra(resumed[path], old[path])
+
+    computed.clear()
+    more = {"monte_carlo.realisations": 4} | ({} if name == "catalogue" else {"monte_carlo.mocks": 4})
+    extended = run_suite(f"{name}.toml", f"{name}.zarr", more)
+    assert computed["noise"] == computed.get("mocks", [3]) == [3]
+    fresh = run_suite(f"{name}.toml", "fresh.zarr", more)
+    for suite in extended["realisations"].children:
+        assert_same_spectra(extended[f"realisations/{suite}/cl"], fresh[f"realisations/{suite}/cl"])
+    assert_same_spectra(extended["spectra/cl"], fresh["spectra/cl"])

@@ -8,7 +8,7 @@ import os
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -230,10 +230,14 @@ class Cluster:
         return batch
 
     def close(self) -> None:
-        futures: list[Future[Batch] | Future[Survey | Suite]] = [*self._futures, *self._shared.values()]
-        for future in futures:
-            with suppress(Exception):  # The scheduler may be gone.
-                future.release()
+        _release(self._futures)
+        _release(self._shared.values())
+
+
+def _release(futures: Iterable[Future[Result]]) -> None:
+    for future in futures:
+        with suppress(Exception):  # The scheduler may be gone.
+            future.release()
 
 
 class _Opaque:

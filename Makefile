@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 SOURCE = radiowl workflow
 
 .SECONDARY:
-.PHONY: demo test lint validate test-slurm bench docs clean
+.PHONY: demo test test-real-size lint validate test-hosts test-slurm bench docs clean
 
 demo: $(VENV)/.core
 	$(BIN)/radiowl run quickstart
@@ -19,9 +19,18 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy --strict $(SOURCE)
 
-# The large statistical and fault checks, with their figures printed.
+# Each built-in suite and each command at full resolution, as a user would run them.
+test-real-size: $(VENV)/.test
+	$(BIN)/pytest -m real_size -s --durations 0
+
+# The large statistical and fault checks, with their figures printed at the end.
+# make validate PART=inference runs those whose folder, file or test has that word in its name.
 validate: $(VENV)/.test
-	$(BIN)/pytest -m slow -s
+	$(BIN)/pytest -m slow -k "$(PART)" -n auto --maxprocesses 4 --maxschedchunk 1 -v -raP --durations 20
+
+# Makes network namespaces and a bridge between them, so it needs root.
+test-hosts: $(VENV)/.test
+	$(BIN)/pytest -m hosts -s --durations 0
 
 # Installs Debian's SLURM and starts it on loopback, so it needs root on a disposable machine.
 test-slurm: $(VENV)/.test

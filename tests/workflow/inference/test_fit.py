@@ -175,6 +175,7 @@ def test_cobaya_sees_the_same_likelihood(path):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_cobaya_chain_has_the_fisher_error(path, results):
     import cobaya
 
@@ -194,6 +195,7 @@ def test_a_cobaya_chain_has_the_fisher_error(path, results):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_single_mocks_scatter_about_the_truth_by_their_errors(tmp_path):
     """Each is fitted to second order: one step from the truth, and one more with the model at that point."""
     changes = {

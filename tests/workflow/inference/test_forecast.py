@@ -239,6 +239,7 @@ def test_it_predicts_a_suite_on_a_real_mask(reference_data, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_wrong_angle_error_shifts_forecast_and_fit_alike_and_spares_robust(tmp_path):
     changes = {
         "sky": {"nside": 256, "area_deg2": 2000},

@@ -59,6 +59,7 @@ def check_mending(command, suite, whole, names, store):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_any_one_file(command, small, tmp_path):
     for name in digests(small[1]):
         assert not check_mending(command, *small, [name], tmp_path / "cut.zarr")

@@ -24,6 +24,7 @@ def lensed_catalogue(folder, seed, ra, dec, fields, realisations):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_catalogue_with_rotations_gives_back_its_own_spectra(tmp_path):
     """Five catalogues of one sky, each of other galaxies. They scatter by their noise alone."""
     rng, catalogues = np.random.default_rng(1), 5
@@ -47,6 +48,7 @@ def test_a_catalogue_with_rotations_gives_back_its_own_spectra(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+@pytest.mark.longest
 def test_a_catalogues_covariance_holds_from_sky_to_sky(tmp_path):
     """40 skies of 15 band powers measure χ² per degree of freedom to 6%."""
     ell = np.arange(451)

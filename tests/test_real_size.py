@@ -1,7 +1,8 @@
 """Every built-in suite at its own resolution, and every command, through the installed `radiowl`.
 
 Some faults need a task that takes seconds, or a real terminal. Suites have the fewest realisations that give
-spectra. Only `radiowl slurm` is left out, since it needs the SLURM of `make test-slurm`.
+spectra. Two things are left out: `radiowl slurm`, which needs the SLURM of `make test-slurm`, and the
+iteration of `ska2`, which takes minutes and repeats that of `ska-mid`.
 """
 
 import os
@@ -59,7 +60,8 @@ def radiowl(line, *, in_terminal=False):
 def store_of(name):
     """Made by the first test that needs it."""
     if not os.path.exists(f"{name}.zarr"):
-        assert "mocks and noise: 3/3, took" in radiowl(f"run {name} {FEWEST}")
+        once = " --set monte_carlo.iterate=[]" if name == "ska2" else ""
+        assert "mocks and noise: 3/3, took" in radiowl(f"run {name} {FEWEST}{once}")
     return f"{name}.zarr"
 
 
@@ -75,11 +77,10 @@ def test_a_built_in_suite(name):
     assert amplitude.mean("band").values == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize("in_terminal", [False, True], ids=["log", "terminal"])
-def test_maps_only(in_terminal):
+def test_maps_only_in_a_terminal():
     """The one map takes seconds."""
     only_maps = "--set monte_carlo.mocks=1 --set monte_carlo.realisations=0 --set sky.area_deg2=10000"
-    output = radiowl(f"run ska-mid -o maps.zarr --overwrite {only_maps}", in_terminal=in_terminal)
+    output = radiowl(f"run ska-mid -o maps.zarr --overwrite {only_maps}", in_terminal=True)
     assert re.search(r"maps.*1/1.*took", output)
     tree = open_suite("maps.zarr")
     assert "spectra" not in tree

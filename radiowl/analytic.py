@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .errors import InputError
-from .estimators.formulas import look_up
-from .estimators.linearised import linearised, model_weights
+from .estimators.formulas import WEIGHING, look_up
 from .estimators.on_arrays import rayleigh_model
+from .estimators.predictions.linearised import linearised, model_weights
 from .galaxies.model import ROUND_SCALE, GalaxyModel, Lensing
 from .galaxies.shapes import SIGMA_E, alignment
 
@@ -56,6 +56,7 @@ def dispersion(
 
     `robust`, `optimal`, and galaxies with a `round_angle_error` or `unresolved_shear` are integrated
     numerically. There `shear` counts only by its modulus, so both components have the same noise.
+    `adaptive` is measured on two million drawn galaxies, to about 0.2%.
     """
     estimator = look_up(name)
     if not galaxies > 0:
@@ -74,7 +75,7 @@ def dispersion(
         round_scale,
         unresolved_shear,
     )
-    if model.is_the_papers and name not in ("robust", "optimal"):
+    if model.is_the_papers and name not in WEIGHING:
         variances = _papers_variances(name, model, shear, ia, corrected)
     else:
         variances = _integrated_variances(name, model, abs(shear) / 2**0.5, polarised_fraction)
@@ -86,7 +87,7 @@ def _integrated_variances(name: str, model: GalaxyModel, shear_rms: float, polar
     """Each galaxy gets a random shear of this rms. The signal that this gives is no noise."""
     lensed = model.with_more_lensing(shear_rms)
     response, covariance = linearised(
-        name, model, model_weights([name], model, lensed, shear_rms), lensed, polarised
+        name, model, model_weights(frozenset([name]), model, lensed, shear_rms), lensed, polarised
     )
     of_shear, of_ia = np.diag(covariance) - (shear_rms * response[:, 0]) ** 2
     return [of_shear, of_shear, of_ia, of_ia]

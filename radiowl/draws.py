@@ -34,10 +34,12 @@ class Stream(IntEnum):
     NOISE = 1
     COUNTS = 2
     SCATTER = 3
+    #: What is learned of a galaxy model, before any suite.
+    MODEL = 4
 
 
 class Purpose(IntEnum):
-    """Independent draws within one realisation. Galaxies take three consecutive values."""
+    """Independent draws in one realisation. Galaxies take their value + 0 to 2, and discs also + 8 to 10."""
 
     POLARISED = 0
     UNPOLARISED = 3

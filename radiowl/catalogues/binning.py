@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Boolean, Complex, Integer, Real
 from ..draws import Scalar
 from ..galaxies.own_errors import ANGLE_NODES, SHAPE_NODES, histogram_of_errors
+from ..galaxies.sample import GalaxySample, draw_lots
 from ..jit import compiled, inlined, prefetch
 
 #: The bins of a catalogue's histogram of |e|. A larger |e| is taken for a missing-value code.
@@ -35,9 +36,21 @@ class Sources(NamedTuple):
     #: Each one's own errors, if the catalogue has them. That of the angle is in radians.
     angle_error: Real | None = None
     shape_error: Real | None = None
+    #: |P| and I over the noise of Q, if it has that. Either may be NaN.
+    polarised_snr: Real | None = None
+    total_snr: Real | None = None
 
     def where(self, keep: Boolean) -> "Sources":
         return self if keep.all() else Sources._make(None if x is None else x[keep] for x in self)
+
+    def sample(self, with_lots: bool) -> GalaxySample:
+        """A lot is keyed by the position to 5″, so the files' order and rounding hardly matter."""
+        known = self.angle_error, self.shape_error, self.polarised_snr, self.total_snr
+        sample = GalaxySample(self.e, self.p, self.weight, *known)
+        if not with_lots:
+            return sample
+        ra, dec = (np.rint(x * (2**18 / 360)).astype(np.int64) % 2**18 for x in (self.ra, self.dec))
+        return sample._replace(lot=draw_lots(ra, dec))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Apply `optimal`'s and `robust`'s weights to real galaxies, each with its own errors if it has any."""
+"""Apply the weights of radiowl's own estimators to real galaxies, each with its own errors if it has any."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,59 +7,88 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Complex, Real
+from ..galaxies.harmonics import Blurs
 from ..galaxies.kernel import KernelWeights
 from ..galaxies.own_errors import grid_places
+from ..galaxies.sample import GalaxySample
 from ..galaxies.scores import CURVATURE, ROBUST_SCALES, ROBUST_SIZE, SCORE_SIZE, misalignment, score, windows
 from ..jit import compiled, inlined
+from .adaptive import AdaptiveWeights
 from .optimal import OptimalWeights
 from .robust import RobustWeights, coefficients
 
-#: The complex columns of `Contributions.turning`, and the real ones of `Contributions.steady`.
-PHI, SHEAR_SCORE, IA_SCORE, TURNING = range(4)
-RESPONSE, INFORMATION, STEADY = 0, 1, 5
+#: The complex columns of `Contributions.turning`, and the real ones of `Contributions.steady`. The last of
+#: each is there only with `adaptive`.
+PHI, SHEAR_SCORE, IA_SCORE, ADAPTIVE = range(4)
+RESPONSE, INFORMATION, ADAPTIVE_RESPONSE = 0, 1, 5
 
 
 class Contributions(NamedTuple):
     """What each galaxy adds to its cell, before its weight."""
 
-    #: What turns with the frame, as e does: `robust`'s φ, and `optimal`'s two scores.
+    #: What turns with the frame, as e does: `robust`'s φ, `optimal`'s two scores, and `adaptive`'s φ.
     turning: Complex
-    #: `robust`'s response, and the four entries of `optimal`'s F.
+    #: `robust`'s response, the four entries of `optimal`'s F, and `adaptive`'s response.
     steady: Real
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """One bin's, for those of the two estimators that are in use."""
+    """One bin's, for those of the three estimators that are in use."""
 
     robust: RobustWeights | None = None
     optimal: OptimalWeights | None = None
+    adaptive: AdaptiveWeights | None = None
+    #: The blur that all of the kernel's galaxies are said to share, where each has its own error too.
+    shared_blurs: Blurs | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.robust or self.optimal)
+        return bool(self.robust or self.optimal or self.adaptive)
 
     def only(self, estimators: Collection[str]) -> "Weights":
         return Weights(
-            self.robust if "robust" in estimators else None, self.optimal if "optimal" in estimators else None
+            self.robust if "robust" in estimators else None,
+            self.optimal if "optimal" in estimators else None,
+            self.adaptive if "adaptive" in estimators else None,
+            self.shared_blurs,
         )
 
     @property
     def for_kernel(self) -> KernelWeights | None:
-        """The kernel's galaxies have no errors of their own."""
         if not self:
             return None
-        return KernelWeights(
-            self.robust.table() if self.robust else np.empty(0),
-            self.optimal.scores[0, 0, :, :SCORE_SIZE].ravel() if self.optimal else np.empty(0),
+        weights = KernelWeights()
+        if self.robust:
+            told = self.shared_blurs or Blurs.of(self.robust.model)
+            weights = weights._replace(
+                robust=self.robust.table(), robust_scales=self.robust.of_scales, told=told
+            )
+        if self.optimal:  # It knows of no errors of the galaxies' own.
+            weights = weights._replace(optimal=self.optimal.scores[0, 0, :, :SCORE_SIZE].ravel())
+        if self.adaptive:
+            weights = weights._replace(adaptive=self.adaptive.for_fresh_galaxies, told=self.adaptive.blurs)
+        return weights
+
+    @property
+    def turning_columns(self) -> int:
+        return ADAPTIVE + bool(self.adaptive) if self else 0
+
+    def blank(self, e: Complex) -> Contributions:
+        """Zeros for these galaxies, in their precision."""
+        turning = np.zeros((len(e), ADAPTIVE + bool(self.adaptive)), e.dtype)
+        return Contributions(
+            turning, np.zeros((len(e), ADAPTIVE_RESPONSE + bool(self.adaptive)), e.real.dtype)
         )
 
-    def contributions(
-        self, e: Complex, p: Complex, angle_error: Real | None, shape_error: Real | None
-    ) -> Contributions:
-        """`p` is 0 for a galaxy without an angle. The errors are each galaxy's own."""
-        out = Contributions(np.zeros((len(e), TURNING), e.dtype), np.zeros((len(e), STEADY), e.real.dtype))
+    def contributions(self, galaxies: GalaxySample) -> Contributions:
+        e, p, out = galaxies.e, galaxies.p, self.blank(galaxies.e)
+        if self.adaptive:
+            out.turning[:, ADAPTIVE], out.steady[:, ADAPTIVE_RESPONSE] = self.adaptive.contributions(galaxies)
+        if not (self.robust or self.optimal):
+            return out
         own_angle, own_shape = (
-            np.zeros(len(e)) if x is None else np.asarray(x, float) for x in (angle_error, shape_error)
+            np.zeros(len(e)) if x is None else np.asarray(x, float)
+            for x in (galaxies.angle_error, galaxies.shape_error)
         )
         row, column = grid_places(own_angle, own_shape)
         if self.robust:

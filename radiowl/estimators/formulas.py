@@ -1,6 +1,6 @@
 """Every estimator, as a function of a cell's sums.
 
-All but the last two are those of Whittaker, Brown & Battye (2015). `GalaxyModel` gives their constants.
+All but the last three are those of Whittaker, Brown & Battye (2015). `GalaxyModel` gives their constants.
 """
 
 from collections.abc import Callable
@@ -106,6 +106,12 @@ def optimal(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     return Estimate(sums.optimal_shear, sums.optimal_ia)
 
 
+def adaptive(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
+    """γ = <φ>/R, and IA = `standard` − γ: see `radiowl.estimators.adaptive`."""
+    assert sums.adaptive_shear is not None
+    return Estimate(sums.adaptive_shear, sums.e_all - sums.adaptive_shear)
+
+
 class Estimator(NamedTuple):
     """One row of `ESTIMATORS`."""
 
@@ -130,7 +136,12 @@ ESTIMATORS = {
     "hybrid_linear": Estimator(hybrid_linear),
     "robust": Estimator(robust, ("robust_shear",)),
     "optimal": Estimator(optimal, ("optimal_shear", "optimal_ia"), uses_all_galaxies=True),
+    "adaptive": Estimator(adaptive, ("adaptive_shear", "e_all"), uses_all_galaxies=True),
 }
+#: Those that weigh each galaxy by its own shape, and so have sums of their own.
+WEIGHING = ("robust", "optimal", "adaptive")
+#: Those that use the angles and need no model of their errors, nor of the shapes.
+MODEL_FREE = ("robust", "adaptive")
 
 
 def look_up(name: str) -> Estimator:

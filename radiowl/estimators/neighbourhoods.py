@@ -1,4 +1,4 @@
-"""Over which cells `optimal` averages its information matrix, and `robust` its response.
+"""Over which cells `optimal` averages its information matrix, and `robust` and `adaptive` their response.
 
 A cell with two polarised galaxies has a wild matrix of its own, and inverting that would add much noise.
 The mean over a large region adds none, but is wrong wherever the polarised share or the errors really
@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Boolean, Complex, Integer, Real
+from .measured_response import measured_response
 
 #: A square needs this many galaxies with an angle to have a matrix of its own.
 _FEWEST_ANGLES = 30
@@ -67,11 +68,16 @@ def response_probe(mean_information: Real) -> Real:
 
 
 def response_neighbourhoods(
-    keys: Integer, angles: Real, weight: Real, weight2: Real, parts: Real
+    name: str, keys: Integer, angles: Real, weight: Real, weight2: Real, parts: Real
 ) -> Neighbourhoods:
-    """`robust`'s. `parts` are each cell's Σ w R, Σ w² R and Σ w² R², whose mean must not be 0."""
+    """That estimator's. `parts` are each cell's Σ w R, Σ w² R and Σ w² R², whose mean must not be 0."""
     cells = CellInformation(angles, weight, weight2, parts[0][:, None, None] * np.eye(2), *parts)
-    return find_neighbourhoods(keys, cells, _FEWEST_FOR_RESPONSE)
+    fewest = _FEWEST_FOR_RESPONSE
+    if name == "adaptive":
+        # A few bright sources carry its response, so it may take thousands to know it to 10%.
+        whole = measured_response(weight.sum(), weight2.sum(), *parts.sum(axis=1))
+        fewest = max(fewest, round(angles.sum() * (whole.error / whole.value / 0.1) ** 2))
+    return find_neighbourhoods(keys, cells, fewest)
 
 
 def find_neighbourhoods(

@@ -23,17 +23,13 @@ import numpy as np
 
 from ..arrays import Real
 from ..draws import Scalar
-from ..errors import InputError
 from ..galaxies.model import GalaxyModel
 from ..galaxies.moments import HARMONICS, Profile, term
 from ..galaxies.scores import ROBUST_SCALES
 from ..jit import inlined
+from .measured_response import Response
 
 _SCALES = np.array(ROBUST_SCALES)
-#: Fewer angles than this say nothing of a response, not even its error.
-FEWEST_ANGLES = 10
-#: A response that is known to worse than this is worth a warning.
-ROUGH = 0.01
 
 
 @inlined
@@ -75,13 +71,6 @@ class _Coefficients(NamedTuple):
         """Each scale's ∂φ/∂γ over cos 2Δα, for moduli of shape (…, 1)."""
         window = np.exp(-(r**2) / (2 * _SCALES**2))
         return np.asarray(window * r * (self.response_of_u + self.response_of_r2_u * r**2))
-
-
-class Response(NamedTuple):
-    """R, for scale weights of unit length, and its standard error."""
-
-    value: float
-    error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,33 +135,3 @@ class RobustWeights:
         mean = float(profile.cos2 @ part / profile.weight.sum())
         square = float((profile.weight + profile.cos4) @ part**2 / (2 * profile.weight.sum()))
         return Response(mean, math.sqrt((square - mean**2) / max(galaxies, 1)))
-
-
-def measured_response(weight: float, weight2: float, total: float, crossed: float, square: float) -> Response:
-    """From the sums of w and w², and for each galaxy's part R, of wR, w²R and w²R²."""
-    mean = total / weight
-    return Response(mean, math.sqrt(max(square - 2 * mean * crossed + mean**2 * weight2, 0)) / weight)
-
-
-def response_warning(response: Response, angles: float, to_get_more: str, to_turn: str) -> str | None:
-    """Refuse a response that cannot be divided by, and word a warning if it is rough, with these cures."""
-    otherwise = "or use an estimator other than robust."
-    if angles < FEWEST_ANGLES:
-        raise InputError(
-            f"{angles:.0f} galaxies with an angle are too few for robust to measure its response. "
-            f"{to_get_more}, {otherwise}"
-        )
-    quoted = f"robust's response is {response.value:.2g} ± {response.error:.2g}"
-    if abs(response.value) <= 3 * response.error:
-        raise InputError(
-            f"{quoted}, which is consistent with zero: these {angles:.0f} angles do not trace the shapes "
-            f"well enough. Check their frame and unit. {to_get_more}, {otherwise}"
-        )
-    if response.value < 0:
-        raise InputError(f"{quoted}, which is negative: the proxy angles lie across the shapes. {to_turn}.")
-    if response.error <= ROUGH * response.value:
-        return None
-    return (
-        f"robust's response is known to only {response.error / response.value:.1%}, from {angles:.0f} "
-        f"angles. The scale of its shear is as uncertain, and that of its spectra twice so. {to_get_more}."
-    )

@@ -39,9 +39,9 @@ COUNT, GAMMA1, GAMMA2, IA1, IA2, SUMS = range(6)
     WINDOW,
     EXTRAS,
 ) = range(SUMS + 10, SUMS + 48, 2)
-#: The sums that `KernelWeights` add, as pairs of rows: φ, its response, and the two scores.
-EXTRA_SUMS = 4
-ROWS = EXTRAS + 2 * EXTRA_SUMS
+#: Pairs of rows from EXTRAS on: `robust`'s φ and its response, `optimal`'s two scores, `adaptive`'s φ and its
+#: response, and the S/N in P and in I.
+ADAPTIVE, SNRS, ROWS = EXTRAS + 8, EXTRAS + 12, EXTRAS + 14
 #: A proxy error, in turns, so small that its draws are never wrapped, and can be scaled afterwards.
 UNIT_ERROR = 1 / 16
 
@@ -65,12 +65,18 @@ def draw_intrinsic(s: Real, w: Integer, floor: Scalar, scale: Scalar, angle_erro
 
 
 @inlined
+def interpolated(table: Real, deviate: Scalar) -> Scalar:
+    """A table that has the steps of `Shapes.quantiles`, at a unit Rayleigh deviate."""
+    position = deviate * f32(QUANTILES / DEVIATE_MAX)
+    below = u32(position)
+    return table[below] + (position - f32(below)) * (table[below + u32(1)] - table[below])
+
+
+@inlined
 def look_up_radii(s: Real, table: Real) -> None:
     for row in (RADIUS, RADIUS + 1):
         for i in range(LANES):
-            position = s[row, i] * f32(QUANTILES / DEVIATE_MAX)
-            below = u32(position)
-            s[row, i] = table[below] + (position - f32(below)) * (table[below + u32(1)] - table[below])
+            s[row, i] = interpolated(table, s[row, i])
 
 
 @inlined
@@ -128,7 +134,7 @@ def draw_outliers(s: Real, w: Integer, outliers: Scalar) -> None:
 
 
 @inlined
-def _times(a1: Scalar, a2: Scalar, b1: Scalar, b2: Scalar) -> tuple[Scalar, Scalar]:
+def times(a1: Scalar, a2: Scalar, b1: Scalar, b2: Scalar) -> tuple[Scalar, Scalar]:
     return a1 * b1 - a2 * b2, a1 * b2 + a2 * b1
 
 
@@ -153,7 +159,7 @@ def proxy_direction(s: Real, which: int) -> None:
     for i in range(LANES):
         p1, p2 = _direction(s[E1 + which, i], s[E2 + which, i])
         c, t = phasor(s[PROXY + which, i])
-        s[P1 + which, i], s[P2 + which, i] = _times(p1, p2, c, t)
+        s[P1 + which, i], s[P2 + which, i] = times(p1, p2, c, t)
 
 
 @inlined
@@ -161,10 +167,10 @@ def lens_exactly(s: Real, which: int) -> None:
     """e → (e + γ)/(1 + γ* e)."""
     for i in range(LANES):
         e1, e2, g1, g2 = s[E1 + which, i], s[E2 + which, i], s[SHEAR1 + which, i], s[SHEAR2 + which, i]
-        d1, d2 = _times(g1, -g2, e1, e2)
+        d1, d2 = times(g1, -g2, e1, e2)
         d1 += f32(1)
         inverse = f32(1) / (d1 * d1 + d2 * d2)
-        e1, e2 = _times(e1 + g1, e2 + g2, d1, -d2)
+        e1, e2 = times(e1 + g1, e2 + g2, d1, -d2)
         s[E1 + which, i], s[E2 + which, i] = e1 * inverse, e2 * inverse
 
 
@@ -187,12 +193,12 @@ def observe(s: Real, which: int) -> None:
 @inlined
 def turn_observed(s: Real, which: int) -> None:
     for i in range(LANES):
-        turned = _times(s[O1 + which, i], s[O2 + which, i], s[TURN1 + which, i], s[TURN2 + which, i])
+        turned = times(s[O1 + which, i], s[O2 + which, i], s[TURN1 + which, i], s[TURN2 + which, i])
         s[O1 + which, i], s[O2 + which, i] = turned
 
 
 @inlined
-def _weight(s: Real, i: int, number: Scalar) -> Scalar:
+def lane_weight(s: Real, i: int, number: Scalar) -> Scalar:
     """1, a fraction for a cell's last galaxy, and 0 once the cell has run out."""
     weight = s[COUNT, i] - number
     weight = weight if weight < f32(1) else f32(1)
@@ -202,10 +208,10 @@ def _weight(s: Real, i: int, number: Scalar) -> Scalar:
 @inlined
 def _terms(s: Real, which: int, i: int, number: Scalar) -> tuple[Scalar, ...]:
     """A galaxy's weight, then its e, p, p², e* p² and o."""
-    weight = _weight(s, i, number)
+    weight = lane_weight(s, i, number)
     e1, e2, p1, p2 = s[E1 + which, i], s[E2 + which, i], s[P1 + which, i], s[P2 + which, i]
-    q1, q2 = _times(p1, p2, p1, p2)
-    t1, t2 = _times(e1, -e2, q1, q2)
+    q1, q2 = times(p1, p2, p1, p2)
+    t1, t2 = times(e1, -e2, q1, q2)
     return weight, e1, e2, p1, p2, q1, q2, t1, t2, s[O1 + which, i], s[O2 + which, i]
 
 
@@ -232,16 +238,16 @@ def _misalign(s: Real, which: int) -> None:
     """u = e p*, and the widest window."""
     for i in range(LANES):
         e1, e2 = s[E1 + which, i], s[E2 + which, i]
-        s[U1 + which, i], s[U2 + which, i] = _times(e1, e2, s[P1 + which, i], -s[P2 + which, i])
+        s[U1 + which, i], s[U2 + which, i] = times(e1, e2, s[P1 + which, i], -s[P2 + which, i])
         s[WINDOW + which, i] = decay(CURVATURE * (e1 * e1 + e2 * e2))
 
 
 @inlined
-def _add_turned(
+def add_turned(
     s: Real, row: int, which: int, i: int, weight: Scalar, real: Scalar, imaginary: Scalar
 ) -> None:
     """Add weight × p × (real + i imaginary) to a pair of rows."""
-    first, second = _times(real, imaginary, s[P1 + which, i], s[P2 + which, i])
+    first, second = times(real, imaginary, s[P1 + which, i], s[P2 + which, i])
     s[row, i] += weight * first
     s[row + 1, i] += weight * second
 
@@ -249,17 +255,17 @@ def _add_turned(
 @inlined
 def _add_robust(s: Real, which: int, number: Scalar, c: Real) -> None:
     for i in range(LANES):
-        weight, w = _weight(s, i, number), windows(s[WINDOW + which, i])
+        weight, w = lane_weight(s, i, number), windows(s[WINDOW + which, i])
         real, imaginary, response = misalignment(c, w, s[U1 + which, i], s[U2 + which, i])
-        _add_turned(s, EXTRAS, which, i, weight, real, imaginary)
+        add_turned(s, EXTRAS, which, i, weight, real, imaginary)
         s[EXTRAS + 2, i] += weight * response
 
 
 @inlined
 def _add_scores(s: Real, which: int, number: Scalar, c: Real) -> None:
     for i in range(LANES):
-        weight, w = _weight(s, i, number), windows(s[WINDOW + which, i])
+        weight, w = lane_weight(s, i, number), windows(s[WINDOW + which, i])
         real, imaginary = score(c, 0, w, s[U1 + which, i], s[U2 + which, i])
-        _add_turned(s, EXTRAS + 4, which, i, weight, real, imaginary)
+        add_turned(s, EXTRAS + 4, which, i, weight, real, imaginary)
         real, imaginary = score(c, SCORE_SIZE, w, s[U1 + which, i], s[U2 + which, i])
-        _add_turned(s, EXTRAS + 6, which, i, weight, real, imaginary)
+        add_turned(s, EXTRAS + 6, which, i, weight, real, imaginary)

@@ -9,11 +9,13 @@ import numpy as np
 
 from ..arrays import Real
 from ..draws import Stream
+from .discs import RadioSources
 from .moments import HARMONICS, Moments, Profile, Quadrature, blurring, term
 from .own_errors import NO_OWN_ERRORS, OwnErrors
 from .shapes import Blur, Shapes, rayleigh_shapes
 
 Lensing: TypeAlias = Literal["exact", "additive"]
+AlignmentKind: TypeAlias = Literal["shift", "turn"]
 ROUND_SCALE = 0.15
 #: So many neighbouring nodes of the own shape errors count as one size of blur.
 NODES_PER_BLUR = 4
@@ -43,6 +45,15 @@ class GalaxyModel:
     #: The rms of a shear that is independent from one galaxy to the next.
     unresolved_shear: float = 0.0
     own_errors: OwnErrors = NO_OWN_ERRORS
+    #: The kernel draws these three, and the methods below leave them out.
+    alignment: AlignmentKind = "shift"
+    lumpiness: float = 0.0
+    radio: RadioSources | None = None
+
+    @property
+    def has_quadrature(self) -> bool:
+        """Whether these galaxies are of the kind that estimators' models describe."""
+        return self.alignment == "shift" and not (self.lumpiness or self.radio or self.shapes.are_discs)
 
     # What the galaxies do
 

@@ -48,6 +48,8 @@ class Shapes:
     probability: Real
     #: σ per component and the cut, for a Rayleigh distribution, which the kernel draws exactly.
     rayleigh: tuple[float, float] | None = None
+    #: Smooth discs are so often round that their <1/|e|> is infinite, and `slope` means nothing.
+    are_discs: bool = False
 
     @cached_property
     def radius(self) -> Real:
@@ -220,6 +222,12 @@ def tabulated_shapes(modulus: Real, density: Real) -> Shapes:
     if modulus[0] > 0:
         modulus, density = np.r_[0, modulus], np.r_[0, density]
     return _from_density(_graded(modulus[-1]), lambda r: np.interp(r, modulus, density))
+
+
+def cumulative_shapes(largest: float, below: Callable[[Real], Real]) -> Shapes:
+    """From the share of the shapes that is below each |e|. Its density may be infinite at the largest."""
+    edges = largest * np.sin(np.pi / 2 * _graded(1))  # They close up at both ends.
+    return Shapes(edges, np.outer(np.diff(below(edges)), _NODE_WEIGHTS / 2).ravel())
 
 
 def histogram_shapes(edges: Real, weight: Real) -> Shapes:

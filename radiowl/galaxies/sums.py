@@ -25,6 +25,7 @@ class CellSums(NamedTuple):
     robust_shear: Complex | None = None
     optimal_shear: Complex | None = None
     optimal_ia: Complex | None = None
+    adaptive_shear: Complex | None = None
 
 
 #: Those that run over the galaxies with an angle, and that every suite has.

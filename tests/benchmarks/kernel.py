@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from radiowl.draws import Key
-from radiowl.estimators.linearised import model_weights
+from radiowl.estimators.predictions.linearised import model_weights
 from radiowl.galaxies import kernel
 from radiowl.galaxies.model import GalaxyModel
 from support import reference
@@ -62,7 +62,7 @@ def compare():
         shape_error=0.05,
         unresolved_shear=0.03,
     )
-    both = model_weights(["robust", "optimal"], realistic, realistic).for_kernel
+    both = model_weights(frozenset(["robust", "optimal"]), realistic, realistic).for_kernel
     poisson = rng.poisson(GALAXIES, CELLS)
     cases = [
         lambda: seconds(ours, model) / 20,

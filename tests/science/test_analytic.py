@@ -3,7 +3,7 @@ import pytest
 
 from radiowl import analytic
 from radiowl.draws import Key
-from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.estimators.formulas import ESTIMATORS, WEIGHING
 from radiowl.estimators.on_arrays import rayleigh_model
 from radiowl.galaxies.kernel import simulate_sums
 from radiowl.galaxies.sums import CellSums
@@ -41,7 +41,7 @@ def test_dispersions_with_every_error_match_drawn_galaxies(lensing):
     model, cells = rayleigh_model(lensing=lensing, **errors), 50_000
     sums = simulate_sums(np.zeros((4, cells)), np.full(cells, 1000), np.arange(cells), model, Key(1))
     for name, estimator in ESTIMATORS.items():
-        if name in ("robust", "optimal"):  # They have a file of their own.
+        if name in WEIGHING:  # They have files of their own.
             continue
         result = estimator.formula(CellSums(*sums, sums[0]), model, False)
         drawn = [x.std() for x in (result.shear.real, result.shear.imag, result.ia.real, result.ia.imag)]

@@ -30,4 +30,4 @@ def suite_of(file, estimators, galaxies, **changes):
 
 
 def weight_of(sky, name):
-    return sky["weight_all" if name in ("standard", "optimal") else "weight"]
+    return sky["weight_all" if name in ("standard", "optimal", "adaptive") else "weight"]

@@ -245,7 +245,7 @@ class _Run:
                     name,
                     [track.name],
                     size,
-                    self.observation.noise,
+                    self.observation.iteration_noise,
                     Stream.NOISE,
                     GaussianFields(track.signal()),
                 )

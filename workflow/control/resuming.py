@@ -69,10 +69,9 @@ def existing(store: Store, overwrite: bool) -> Root | None:
 def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
     # Validating fills in any setting that is newer than the store.
     before, after = (flattened(recorded(Config.model_validate(root["config"]))) for root in (old, new))
-    if ("catalogue" in before) != ("catalogue" in after):
-        raise InputError(
-            f"{store} was made {'without' if 'catalogue' in before else 'with'} a [catalogue]. {_CURE}"
-        )
+    for name, section in (("catalogue", "a [catalogue]"), ("radio", "[radio]")):
+        if (name in before) != (name in after):  # Only an absent section is a key itself.
+            raise InputError(f"{store} was made {'without' if name in before else 'with'} {section}. {_CURE}")
     problems = []
     for key, now in after.items():
         was = before[key]

@@ -52,7 +52,7 @@ class Track:
         """Subtract the next noise suite: the mean of bandpowers(estimate) − bandpowers(truth)."""
         self.suites.append(suite)
         noise = suite.mean(self.name).noise
-        if self.name in self.survey.signal_in_noise:
+        if self.name in self.survey.signal_in_noise and not self._has_iterated:
             noise = noise - self.survey.white_power(self.name, self.survey.signal_in_noise[self.name])
         self.history.append(self.observed - noise)
         if not self.iterated:

@@ -74,9 +74,9 @@ class ExpectedFootprint:
         """Of the galaxies with an angle in a cell, and of all."""
         depth, share = self._depths
         expected = depth * self.geometry.cell_area / ARCMIN2 * part.density_arcmin2
-        counts = expected * part.polarised_fraction, expected
+        counts = expected * part.share_with_angle, expected
         if part.counts == "fixed":
-            counts = draw_counts(expected, part.polarised_fraction, poisson=False, seed=0, bin_index=0)
+            counts = draw_counts(expected, part.share_with_angle, poisson=False, seed=0, bin_index=0)
         return float(share @ counts[0]), float(share @ counts[1])
 
     def white_power(self, count: float, poisson: bool) -> Real:
@@ -129,7 +129,7 @@ def expected_spectra(
         if name != "standard":
             undo = np.linalg.inv(response)
             response, scatter = undo @ response, undo @ scatter @ undo.mT
-    elif not config.assumed_galaxies:  # The zero-signal suite lacks what the signal adds to the noise.
+    elif not config.has_inexact_models:  # The zero-signal suite lacks what the signal adds to the noise.
         subtracted = np.nan_to_num([x.covariance for x in galaxies.linear(name, lensed=False)])
 
     white = np.array([footprint.white_power(*one_bin) for one_bin in zip(counts, poisson, strict=True)])

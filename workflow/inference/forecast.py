@@ -19,12 +19,13 @@ from ..notes import Notes
 from ..readers.maps.footprint import cells_for
 from ..readers.theory_files import read_theory
 from ..settings.config import Config, require_config
-from ..settings.loading import checked_overrides, overruled_by, with_overrides
+from ..settings.loading import checked_overrides, with_overrides
+from ..settings.rivals import overruled_by
 from ..settings.sections import COSMOLOGY_KEYS
 from ..surveys.galaxy_settings import galaxies_by_bin
 from ..surveys.responses import check_responses
 from ..surveys.simulated.drawn_counts import SimulatedCounts
-from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
+from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies, warn_of_hidden_bias
 from .analyses import ANALYSES, Analysis, signal_to_noise
 from .expected import ExpectedFootprint, expected_spectra
 from .parameters import PARAMETERS
@@ -41,6 +42,8 @@ from .spectra_model import Model, assumed_theory, check_bins
 _LONGEST_SECONDS = 3600
 #: Rough costs, in seconds: of one point for each bin, and of one cosmology with each transfer function.
 _BIN_SECONDS, _COSMOLOGY_SECONDS = 0.15, {"eisenstein_hu": 0.25, "camb": 3.0}
+#: The same for a bin whose galaxies must be drawn.
+_DRAWN_BIN_SECONDS = 3.0
 #: These name the result's own dimensions.
 _FIXED_KEYS = ("monte_carlo.estimators", "fit.parameters", "fit.ia_parameters")
 #: Keys that only a run has a use for.
@@ -68,6 +71,7 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
         `value`, `error` and `shift` over (estimator, analysis, parameter), and the parameters' `covariance`.
         `shift` is the expected best fit minus the truth. `signal_to_noise` is over (estimator, field).
         `noise` is the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
+        With [radio], `false_shear` over (estimator, bin) is what 0.1% of leakage gives, beside `signal_rms`.
     """
     require_config(config)
     axes = _axes(vary or {})
@@ -108,7 +112,7 @@ def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:
                 f"{key} has no effect on a forecast, whose fields are Gaussian. Vary another key."
             )
         if key.startswith(_RUN_KEYS):
-            raise InputError(f"{key} has no effect on a forecast, which draws nothing. Vary another key.")
+            raise InputError(f"{key} has no effect on a forecast, which makes no mocks. Vary another key.")
         axes[key] = listed
     return axes
 
@@ -124,8 +128,9 @@ def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
     )
     nsides = [x for x in axes.get("sky.nside", []) if isinstance(x, int)] or [config.sky.nside]
     nside = max(nsides) if config.sky.geometry == "healpix" else 512
+    is_drawn = config.has_real_discs or "adaptive" in config.monte_carlo.estimators
     seconds = (
-        points * bins * _BIN_SECONDS
+        points * bins * (_DRAWN_BIN_SECONDS if is_drawn else _BIN_SECONDS)
         + cosmologies * (1 + 2 * len(config.fit.parameters)) * _COSMOLOGY_SECONDS[theory.transfer]
         + distinct("sky.", "spectra.") * 4 * (nside / 1024) ** 3
     )
@@ -189,6 +194,7 @@ class _Forecaster:
                 f'"{config.fields.kind}", '
                 "use radiowl run and then radiowl fit."
             )
+        warn_of_hidden_bias(config, self.notes)
         warn_of_idle_beliefs(config, self.notes)
         warn_of_degeneracies(solutions, self.notes)
         self._warn_of_large_shifts(solutions, shifts)
@@ -199,7 +205,7 @@ class _Forecaster:
             ]
         )
         pairs, ell = pair_names(list(range(1, truth.theory.bins + 1))), band_centres(footprint.geometry.edges)
-        return (
+        results = (
             results_dataset(solutions, settings, truth, shift=shifts)
             .assign(
                 signal_to_noise=(
@@ -210,6 +216,8 @@ class _Forecaster:
             )
             .assign_coords(field=["shear", "ia"], pair=pairs, ell=("band", ell))
         )
+        leakage = galaxies.leakage()
+        return results.assign(leakage.dataset().data_vars) if leakage else results
 
     def _with_counts(
         self, config: Config, footprint: ExpectedFootprint, galaxies: SimulatedGalaxies
@@ -222,7 +230,7 @@ class _Forecaster:
         angles, everything = np.transpose([footprint.mean_counts(part) for part in settings])
         if not (everything if names == ["standard"] else angles).all():
             raise InputError(f"A bin has no galaxies with an angle. {SimulatedCounts.cure_for_empty_bin}.")
-        galaxies = replace(galaxies, polarised_fractions=list(angles / everything))
+        galaxies = replace(galaxies, shares_with_angle=list(angles / everything))
         totals = angles * len(footprint.depth)
         check_responses(galaxies.responses(totals), totals, self.notes)
         # These invert a noisy sum in each cell, which adds about 1/(N β²) to their noise and their bias.
@@ -252,6 +260,8 @@ class _Forecaster:
 def _on_grid(points: list[xr.Dataset], axes: dict[str, list[object]]) -> xr.Dataset:
     if not all(x["pair"].equals(points[0]["pair"]) and x["ell"].equals(points[0]["ell"]) for x in points):
         points = [x.drop_dims(["pair", "band"]) for x in points]
+    if not all("bin" in x.dims and x.sizes["bin"] == points[0].sizes["bin"] for x in points):
+        points = [x.drop_dims("bin", errors="ignore") for x in points]
     for key, values in reversed(axes.items()):
         kinds = {float if type(x) is int else type(x) for x in values}
         labels = (

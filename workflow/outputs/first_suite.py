@@ -14,7 +14,7 @@ from ..readers.catalogues.columns import with_unit
 from ..readers.catalogues.sources import expand_paths
 from ..readers.tables import open_tables, reading
 from ..readers.tables.base import Table
-from ..settings.sections import Catalogue
+from ..settings.catalogue_sections import Catalogue
 
 #: What source finders and archives call each role, in lower case. Each line's columns go together.
 _GROUPS = {
@@ -31,7 +31,14 @@ _GROUPS = {
     ],
     ("pol_angle",): ["pol_angle", "derot_polangle", "pol_ang_0", "linear_pol_ang", "evpa"],
     ("intrinsic_angle",): ["intrinsic_angle"],
-    ("stokes_q", "stokes_u"): ["stokes_q stokes_u", "stokesq stokesu", "total_q total_u"],
+    ("stokes_q", "stokes_u"): [
+        "stokes_q stokes_u", "stokesq stokesu", "total_q total_u", "flux_q flux_u", "q u",
+    ],
+    ("stokes_error",): [
+        "stokes_error", "stokes_q_err", "stokesq_err", "e_total_q", "e_flux_q", "e_q", "q_err", "rms_qu",
+        "rms",
+    ],
+    ("stokes_i",): ["stokes_i", "stokesi", "total_flux", "flux_i", "i"],
     ("weight",): ["weight", "w", "wgt", "lensfit_weight"],
 }  # fmt: skip
 #: Recognised, but they need a decision.
@@ -57,13 +64,19 @@ def _quoted(text: str) -> str:
 def _recognise(table: Table) -> dict[str, str]:
     by_case, roles = {name.strip().lower(): name for name in table.names}, dict[str, str]()
     for group, spellings in _GROUPS.items():
-        taken = ("major" in group and "e1" in roles) or (
-            group[0] in ANGLE_ROLES and set(ANGLE_ROLES) & set(roles)
-        )
-        names = next((x.split() for x in spellings if set(x.split()) <= set(by_case)), None)
-        if names and not taken:
+        if names := next((x.split() for x in spellings if set(x.split()) <= set(by_case)), None):
             roles |= {role: by_case[name] for role, name in zip(group, names, strict=True)}
-    return roles
+    unused = ["major", "minor", "position_angle"] if "e1" in roles else []
+    # PyBDSF gives an angle only for a detection, and Q and U for every source.
+    if {"stokes_q", "stokes_error"} <= set(roles) and roles.get("pol_angle", "").lower() == "linear_pol_ang":
+        del roles["pol_angle"]
+    angles = [role for role in ANGLE_ROLES if role in roles]
+    unused += angles[1:] + (["stokes_u"] if "stokes_q" in angles[1:] else [])
+    if angles[:1] != ["stokes_q"] and not (angles and {"stokes_i", "stokes_error"} <= set(roles)):
+        unused.append("stokes_error")
+    if "stokes_error" in unused or "stokes_error" not in roles:
+        unused.append("stokes_i")
+    return {role: name for role, name in roles.items() if role not in unused}
 
 
 def first_suite(path: str) -> str:
@@ -161,8 +174,10 @@ def _estimators(angles: float) -> list[str]:
     galaxies = ["[galaxies]", "shape_error = 0.0          # Set this: the error on one component of e."]
     if angles < _ENOUGH_ANGLES:
         galaxies.append(
-            "angle_error_deg = 20.0     # There are too few angles to measure this, or for robust."
+            "angle_error_deg = 20.0     # There are too few angles to measure this, or for adaptive."
         )
         return [*galaxies, "", "[monte_carlo]", 'estimators = ["standard", "fao_linear", "hybrid_linear"]']
-    galaxies += ['angle_error_deg = "measure"', 'round_angle_error_deg = "measure"']
-    return [*galaxies, "", "[monte_carlo]", 'estimators = ["standard", "robust", "optimal"]']
+    galaxies.append(
+        "# unresolved_shear = 0.03  # The rms of the shear within a cell. adaptive needs only these two."
+    )
+    return [*galaxies, "", "[monte_carlo]", 'estimators = ["standard", "adaptive"]']

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..settings.config import Config
+from ..settings.sections import SHAPE_KEYWORDS
 from .catalogues.sources import expand_paths
 from .tables import reading, split_label
 
@@ -25,7 +26,7 @@ def input_files(config: Config) -> dict[str, list[str]]:
 
 def hash_inputs(config: Config) -> dict[str, list[str]]:
     def digest(path: str) -> str:
-        if path in ("rayleigh", "catalogue"):
+        if path in SHAPE_KEYWORDS:
             return path
         path, label = split_label(path)
         with reading(path), Path(path).open("rb") as file:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 else:
     AssumedGalaxies = _optional(
         Galaxies,
-        ("density_arcmin2", "counts", "polarised_fraction"),
+        ("density_arcmin2", "counts", "polarised_fraction", "alignment"),
         "What the estimators believe, where that is not the truth of [galaxies]. Nothing is then iterated.",
     )
     AssumedTheory = _optional(

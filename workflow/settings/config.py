@@ -9,12 +9,13 @@ from pydantic import model_validator
 from radiowl.errors import InputError
 
 from .beliefs import Assumed, Fit
+from .catalogue_sections import Catalogue
 from .sections import (
     MAX_BINS,
-    Catalogue,
     Chunks,
     Galaxies,
     MonteCarlo,
+    Radio,
     Redshifts,
     Section,
     Sky,
@@ -32,6 +33,7 @@ class Config(Section):
     seed: int = setting(1, "Keys every random number.", ge=0, lt=2**63)
     sky: Sky = Sky()
     galaxies: Galaxies = Galaxies()
+    radio: Radio | None = None
     theory: Theory = Theory()
     fields: Fields = Fields()
     spectra: Spectra = Spectra()
@@ -54,11 +56,22 @@ class Config(Section):
         """The keys of [assumed.galaxies] that are set."""
         return self.assumed.galaxies.model_dump(exclude_none=True)
 
+    @property
+    def has_real_discs(self) -> bool:
+        """Whether a simulation's galaxies are beyond the model that most estimators have of them."""
+        return _has_real_discs(self.model_dump(include={"galaxies", "radio", "catalogue"}))
+
+    @property
+    def has_inexact_models(self) -> bool:
+        """Iterating on the true galaxies would then hide a bias that a real survey has."""
+        return bool(self.assumed_galaxies) or self.has_real_discs
+
     @model_validator(mode="before")
     @classmethod
-    def _assuming_stops_iteration(cls, values: Any) -> Any:
+    def _inexact_models_stop_iteration(cls, values: Any) -> Any:
         with suppress(AttributeError, KeyError, TypeError):  # Whatever is not a table fails later.
-            if any(value is not None for value in values["assumed"]["galaxies"].values()):
+            assumed = values.get("assumed", {}).get("galaxies", {})
+            if _has_real_discs(values) or any(value is not None for value in assumed.values()):
                 return values | {"monte_carlo": {"iterate": []} | values.get("monte_carlo", {})}
         return values
 
@@ -104,10 +117,19 @@ class Config(Section):
             for key, value in values.items():
                 if value == "measure" and key != "shapes":
                     raise ValueError(f'{section}.{key} = "measure" needs a [catalogue]. Give a number')
-                if "catalogue" in (value if isinstance(value, list) else [value]):
+                if "catalogue" in _listed(value):
                     raise ValueError(
                         f'{section}.{key} = "catalogue" needs a [catalogue]. Give "rayleigh" or a table'
                     )
+        return self
+
+    @model_validator(mode="after")
+    def _simulates_its_discs(self) -> Self:
+        for key in ("lumpiness", "alignment"):
+            if self.catalogue and set(_listed(getattr(self.galaxies, key))) != {getattr(Galaxies(), key)}:
+                raise ValueError(
+                    f"galaxies.{key} is for simulations, and a [catalogue] brings its own galaxies. Remove it"
+                )
         return self
 
     @model_validator(mode="after")
@@ -123,6 +145,20 @@ class Config(Section):
                 "undo the bias that a wrong model causes. Remove one of them"
             )
         return self
+
+
+def _listed(value: object) -> list[object]:
+    return value if isinstance(value, list) else [value]
+
+
+def _has_real_discs(values: Mapping[str, Any]) -> bool:
+    galaxies = values.get("galaxies", {})
+    return values.get("catalogue") is None and (
+        values.get("radio") is not None
+        or "discs" in _listed(galaxies.get("shapes"))
+        or "turn" in _listed(galaxies.get("alignment"))
+        or any(_listed(galaxies.get("lumpiness")))
+    )
 
 
 def by_bin(values: Mapping[str, object], bins: int, section: str = "galaxies") -> list[dict[str, Any]]:

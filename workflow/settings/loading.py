@@ -17,33 +17,15 @@ from pydantic_core import ErrorDetails
 from radiowl.errors import InputError, RadiowlWarning, suggest
 
 from .builtin import NAMES, suite_text
+from .catalogue_sections import Catalogue
 from .config import Config, flattened
 from .encodings import decode
-from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, Catalogue, Section
-from .skies import KEYS_OF_KIND
+from .rivals import check_rivals, warn_of_assuming_none, without_displaced
+from .sections import ITERATED, SHAPE_KEYWORDS, Section
 
-_MODEL = [f"theory.{key}" for key in COSMOLOGY_KEYS + ALIGNMENT_KEYS]
-_NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
-#: Pairs of groups that exclude each other. An override from one group drops the file's keys of the other.
-_RIVALS = [
-    (
-        ["sky.mask", "sky.mask_frame", "sky.mask_column", "sky.mask_ordering", "sky.mask_nside"],
-        ["sky.area_deg2"],
-    ),
-    (["spectra.edges"], ["spectra.band_width"]),
-    (["theory.nz_files"], _NZ),
-    (["theory.spectra_file"], [*_NZ, "theory.nz_files"]),
-]
-#: Keys that another one leaves with no effect.
-_UNUSED = {
-    "spectra.edges": ["spectra.lmin", "spectra.lmax"],
-    "theory.nz_files": ["theory.photo_z_error", "theory.bin_edges"],
-    "theory.spectra_file": [*_MODEL, "theory.photo_z_error", "theory.bin_edges", "theory.nz_at"],
-}
-_GEOMETRY_KEYS = {
-    "healpix": ["sky.nside", "sky.area_deg2"],
-    "flat": ["sky.cell_arcmin", "sky.shape", "sky.centre_deg"],
-}
+#: Sections that change a suite by being there, even if they are empty.
+_SWITCHES = ("catalogue", "radio")
+_OF_REAL_DISCS = ("radio", "galaxies.shapes", "galaxies.alignment", "galaxies.lumpiness")
 #: These keep their letter case.
 _NAMES_IN_FILES = ("catalogue.columns.", "catalogue.units.", "sky.mask_column")
 #: These may also be in [assumed].
@@ -83,65 +65,60 @@ def load_config(suite: str | os.PathLike[str], overrides: Overrides = ()) -> Con
             "quickstart"
         )
     values = {"name": path.stem} | _normalised(flattened(document), folder, source)
-    has_catalogue = "catalogue" in map(str.lower, document)
-    if has_catalogue and (beside := folder / str(Catalogue().path)).exists():
+    switched_on = set(_SWITCHES) & set(map(str.lower, document))
+    if "catalogue" in switched_on and (beside := folder / str(Catalogue().path)).exists():
         values.setdefault("catalogue.path", str(beside))
     for name, value in document.items():
         if value == {} and name.lower() not in Config.model_fields:
             raise InputError(f"{source}: {_nearest_section(name)}")
-    return _validated(values, changes, has_catalogue, source)
+    return _validated(values, changes, switched_on, source)
 
 
 def checked_overrides(overrides: Overrides) -> dict[str, object]:
     """By dotted key."""
     if not isinstance(overrides, Mapping):
         overrides = dict(map(parse_override, [overrides] if isinstance(overrides, str) else overrides))
-    return _normalised(flattened(dict(overrides)), Path.cwd(), "--set")
+    changes = dict(overrides)
+    whole = {"radio": changes.pop("radio")} if changes.get("radio", "") in (None, {}) else {}
+    return whole | _normalised(flattened(changes), Path.cwd(), "--set")
 
 
 def with_overrides(config: Config, overrides: Overrides) -> Config:
     """As if these had been given to `load_config` too."""
     changes, values = checked_overrides(overrides), flattened(config.model_dump(exclude_defaults=True))
     # These have defaults that depend on other keys.
-    if not any(key.startswith("assumed.galaxies.") for key in changes):
-        values["monte_carlo.iterate"] = config.monte_carlo.iterate
-    else:
-        values.pop("monte_carlo.iterate", None)
+    values["monte_carlo.iterate"] = config.monte_carlo.iterate
+    usual = [] if config.has_inexact_models else [x for x in config.monte_carlo.estimators if x in ITERATED]
+    resets = ("assumed.galaxies.", *(_OF_REAL_DISCS if config.monte_carlo.iterate == usual else ()))
+    if any(key.startswith(resets) for key in changes):
+        del values["monte_carlo.iterate"]
     if config.catalogue:
         values |= {
             "catalogue.compare_theory": config.catalogue.compare_theory,
             "galaxies.shapes": config.galaxies.shapes,
         }
     with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # Loading has given them.
-        return _validated(values, changes, config.catalogue is not None, config.name)
+        return _validated(values, changes, {x for x in _SWITCHES if getattr(config, x)}, config.name)
 
 
 def _validated(
-    values: dict[str, object], changes: dict[str, object], has_catalogue: bool, source: str
+    values: dict[str, object], changes: dict[str, object], switched_on: set[str], source: str
 ) -> Config:
-    for first, second in _RIVALS:
-        for kept, dropped in ((first, second), (second, first)):
-            if any(changes.get(key) is not None for key in kept):
-                values = {key: value for key, value in values.items() if key not in dropped}
-    if "sky.geometry" in changes:
-        values = {key: x for key, x in values.items() if key not in _foreign_keys(changes["sky.geometry"])}
-    if "fields.kind" in changes:
-        unused = [
-            f"fields.{key}"
-            for kind, keys in KEYS_OF_KIND.items()
-            if kind != changes["fields.kind"]
-            for key in keys
-        ]
-        values = {key: x for key, x in values.items() if key not in unused}
-    values = {key: value for key, value in (values | changes).items() if value is not None}
+    if "radio" in changes:  # `radio = {}` adds the section, and `radio = none` takes it away.
+        is_on = changes["radio"] is not None
+        changes = {key: x for key, x in changes.items() if key != "radio"}
+        switched_on = switched_on | {"radio"} if is_on else switched_on - {"radio"}
+        values = {key: x for key, x in values.items() if is_on or not key.startswith("radio.")}
+    values = without_displaced(values, changes) | changes
+    values = {key: value for key, value in values.items() if value is not None}
 
-    nested = ({"catalogue": {}} if has_catalogue else {}) | _nested(values)
+    nested = {name: {} for name in switched_on} | _nested(values)
     try:
         config = Config.model_validate(nested)
     except ValidationError as error:
         raise InputError("\n".join(f"{source}: {line}" for line in _explain(error, values))) from None
-    _check_rivals(values, config, source)
-    _warn_of_assuming_none(values, changes)
+    check_rivals(values, config, source)
+    warn_of_assuming_none(values, changes)
     return config
 
 
@@ -241,7 +218,7 @@ def _normalised_value(key: str, value: object, folder: Path) -> object:
         return value
     text = os.fspath(value)
     if key.removeprefix("assumed.") not in _PATHS or (
-        key.endswith("galaxies.shapes") and text.lower() in ("rayleigh", "catalogue")
+        key.endswith("galaxies.shapes") and text.lower() in SHAPE_KEYWORDS
     ):
         return text.lower().replace("center", "centre")
     path = os.path.abspath(folder / Path(text).expanduser())
@@ -286,56 +263,3 @@ def _explain(error: ValidationError, values: dict[str, object]) -> list[str]:
         subject = f"{key} = {json.dumps(values[key], default=str)} " if key in values else key and f"{key}."
         lines.append(subject + text + ("" if text[-1] in ".?" else "."))
     return lines
-
-
-def _foreign_keys(geometry: object) -> list[str]:
-    return [key for name, keys in _GEOMETRY_KEYS.items() if name != geometry for key in keys]
-
-
-def overruled_by(config: Config, key: str) -> str | None:
-    """The setting, if any, that leaves this one with no effect."""
-    if not config.fields.has_ia and key.startswith("theory.ia_"):
-        return 'fields.kind = "files" with no fields.ia'
-    values = flattened(config.model_dump())
-    return next((name for name, others in _UNUSED.items() if values[name] and key in others), None)
-
-
-def _warn_of_assuming_none(values: dict[str, object], changes: dict[str, object]) -> None:
-    cures = {
-        "galaxies.round_angle_error_deg": "For one error at every shape, make both angles equal",
-        "theory.ia_file": "For no factor, name a table of ones",
-    }
-    for key, cure in cures.items():
-        if key in values and changes.get(f"assumed.{key}", "") is None:
-            message = f"assumed.{key} = none unsets it, so the true one is believed. {cure}."
-            warnings.warn(message, RadiowlWarning, stacklevel=4)
-
-
-def _check_rivals(values: dict[str, object], config: Config, source: str) -> None:
-    """Let no setting be ignored in silence."""
-    for groups in _RIVALS:
-        first, second = ([key for key in group if key in values] for group in groups)
-        if first and second:
-            raise InputError(f"{source}: {first[0]} and {second[0]} exclude each other. Remove one.")
-    for key, others in _UNUSED.items():
-        unused = [x for x in others if x in values and not (config.catalogue and x == "theory.bin_edges")]
-        if key in values and unused:
-            warnings.warn(
-                f"{source}: beside {key}, these have no effect: {', '.join(unused)}.",
-                RadiowlWarning,
-                stacklevel=3,
-            )
-    if values.get("theory.ia_amplitude") and not config.fields.has_ia:
-        warnings.warn(
-            f"{source}: without fields.ia the maps have no IA, so theory.ia_amplitude is taken as 0.",
-            RadiowlWarning,
-            stacklevel=3,
-        )
-    for key in (key for key in values if key.startswith("sky.mask_") and not config.sky.mask):
-        raise InputError(f"{source}: {key} has no meaning without sky.mask. Remove it, or give a mask.")
-    for key in _foreign_keys(config.sky.geometry):
-        if key in values:
-            raise InputError(
-                f'{source}: {key} has no meaning with sky.geometry = "{config.sky.geometry}". '
-                "Remove it, or change the geometry."
-            )

@@ -5,15 +5,17 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-from radiowl.catalogues.frames import Frame
 from radiowl.errors import suggest
 from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.galaxies.model import ROUND_SCALE, Lensing
+from radiowl.galaxies.discs import THICKNESS, RadioSources
+from radiowl.galaxies.model import ROUND_SCALE, AlignmentKind, Lensing
 from radiowl.galaxies.shapes import SIGMA_E
 
 DEFAULT_ESTIMATORS = ["bb", "cbb", "fao_linear", "hybrid_linear"]
 #: Those whose noise depends on the signal enough that they are iterated unless a suite says otherwise.
-ITERATED = ("fao_linear", "robust", "optimal")
+ITERATED = ("fao_linear", "robust", "optimal", "adaptive")
+#: The values of galaxies.shapes that name no file.
+SHAPE_KEYWORDS = ("rayleigh", "discs", "catalogue")
 MAX_BINS = 20
 #: The keys of [theory] that describe the universe, the alignments, and the sources' redshifts.
 COSMOLOGY_KEYS = ("omega_m", "omega_b", "h", "sigma_8", "n_s", "w0", "wa", "transfer")
@@ -49,6 +51,11 @@ RoundAngle: TypeAlias = Annotated[float, Field(ge=0, le=90)]
 RoundScale: TypeAlias = Annotated[float, Field(ge=0.02, le=1)]
 Shear: TypeAlias = Annotated[float, Field(ge=0, le=0.1)]
 Outliers: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
+Thickness: TypeAlias = Annotated[float, Field(ge=0.01, le=0.9)]
+Lumps: TypeAlias = Annotated[float, Field(ge=0, le=0.2)]
+SignalToNoise: TypeAlias = Annotated[float, Field(ge=1, le=10_000)]
+Slope: TypeAlias = Annotated[float, Field(ge=0.5, le=5)]
+Threshold: TypeAlias = Annotated[float, Field(ge=0, le=100)]
 SkyFrame: TypeAlias = Literal["equatorial", "galactic", "ecliptic"]
 Counts: TypeAlias = Literal["poisson", "fixed"]
 Estimators: TypeAlias = Annotated[list[str], AfterValidator(_estimators)]
@@ -107,7 +114,9 @@ class Galaxies(Section):
     e_max: Cut | list[Cut] = setting(1.0, "Rayleigh shapes: the largest modulus.")
     shape_error: Error | list[Error] = setting(0.0, "Gaussian error on one component of e.")
     angle_error_deg: Angle | list[Angle] | Literal["measure"] = setting(
-        10.0, 'Gaussian error on the proxy angle. `"measure"` fits it and the outliers to a catalogue.'
+        10.0,
+        'Gaussian error on the proxy angle, apart from any noise in Q and U. `"measure"` fits it and '
+        "the outliers to a catalogue.",
     )
     round_angle_error_deg: RoundAngle | list[RoundAngle] | Literal["measure"] | None = setting(
         None, 'That error at |e| = 0, or `"measure"`. `angle_error_deg` is then that of elongated galaxies.'
@@ -124,10 +133,40 @@ class Galaxies(Section):
     angle_outlier_fraction: Outliers | list[Outliers] = setting(
         0.0, "The share of proxy angles that is random."
     )
-    polarised_fraction: Cut | list[Cut] = setting(1.0, "The share of galaxies that has a proxy angle.")
+    polarised_fraction: Cut | list[Cut] = setting(
+        1.0, "The share of galaxies that has a proxy angle or, with [radio], that has Q and U."
+    )
     shapes: str | list[str] = setting(
         "rayleigh",
-        '`"rayleigh"`, a table of intrinsic |e| and its density, or `"catalogue"` (the default with one).',
+        '`"rayleigh"`, `"discs"`, a table of intrinsic |e| and its density, or `"catalogue"` (the default '
+        "with one).",
+    )
+    thickness: Thickness | list[Thickness] = setting(THICKNESS, "Discs: their axis ratio edge on.")
+    lumpiness: Lumps | list[Lumps] = setting(
+        0.0, "σ, in one component, of a part of the shape that the proxy angle does not follow."
+    )
+    alignment: AlignmentKind | list[AlignmentKind] = setting(
+        "shift", 'IA is added to each shape, as in the paper, or `"turn"`s it.'
+    )
+
+
+class Radio(Section):
+    """With this section, even empty, angles come from [noisy Q and U](discs.md). Each may be a list, with one
+    value for each bin. A catalogue uses only `cut`."""
+
+    peak_fraction: Cut | list[Cut] = setting(
+        RadioSources.peak_fraction, "The polarised fraction at the best inclination: 0.044 at 4.8 GHz."
+    )
+    least_snr: SignalToNoise | list[SignalToNoise] = setting(
+        RadioSources.least_snr, "The faintest source's S/N in Stokes I."
+    )
+    count_slope: Slope | list[Slope] = setting(RadioSources.count_slope, "N(> S/N) ∝ (S/N)^−slope.")
+    cut: Threshold | list[Threshold] = setting(
+        RadioSources.cut, "A source has an angle if |P|/σ is above this. `adaptive` is best with none."
+    )
+    faint_shape_error: Error | list[Error] = setting(
+        RadioSources.faint_shape_error,
+        "At `least_snr`. It falls as 1/(S/N), and `galaxies.shape_error` is added in quadrature.",
     )
 
 
@@ -202,7 +241,8 @@ class MonteCarlo(Section):
     )
     iterate: Estimators = setting(
         ["fao_linear"],
-        "Estimators whose noise suite is iterated. Unset: any `fao_linear`, `robust` and `optimal`.",
+        "Estimators whose noise suite is iterated. Unset: any `fao_linear`, `robust`, `optimal` and "
+        "`adaptive`, or none for [real discs](discs.md).",
     )
     mocks: int = setting(200, "Simulated observations. A catalogue has none.", ge=1, le=10**6)
     realisations: int = setting(200, "In each noise suite: 2 or more, or 0 for maps only.", ge=0, le=10**6)
@@ -226,94 +266,6 @@ class MonteCarlo(Section):
         if self.realisations == 1:
             raise ValueError("realisations = 1 gives no errors. Use 2 or more, or 0 for maps only")
         return self
-
-
-class Columns(Section):
-    """Column names, in any letter case. Angles are degrees unless the file or [catalogue.units] differ."""
-
-    ra: str | None = setting(None, "Right ascension.")
-    dec: str | None = setting(None, "Declination.")
-    e1: str | None = setting(None, "Ellipticity, of modulus (a − b)/(a + b), in `frame`.")
-    e2: str | None = setting(None, "Its second component.")
-    major: str | None = setting(None, "In place of e1 and e2: the deconvolved major axis.")
-    minor: str | None = setting(None, "The deconvolved minor axis.")
-    position_angle: str | None = setting(
-        None, "The major axis: north through east, unless `frame` is another."
-    )
-    pol_angle: str | None = setting(
-        None, "The polarisation angle, north through east, with no Faraday rotation."
-    )
-    stokes_q: str | None = setting(None, "In place of pol_angle: Stokes Q, in the IAU convention.")
-    stokes_u: str | None = setting(None, "Stokes U.")
-    rm: str | None = setting(None, "With Q and U: the rotation measure, in rad/m².")
-    frequency: str | None = setting(None, "With rm: the frequency of Q and U, in Hz.")
-    intrinsic_angle: str | None = setting(
-        None, "In place of pol_angle: the unlensed major axis, north through east. It takes no offset."
-    )
-    z: str | None = setting(
-        None, "Redshift, split by `theory.bin_edges`. With neither z nor bin there is one bin."
-    )
-    bin: str | None = setting(
-        None, "Whole-number labels, which become bins 1, 2, … in order. Negative: no bin."
-    )
-    weight: str | None = setting(None, "Unset: equal weights.")
-    angle_error: str | None = setting(
-        None, "Each source's own error on its proxy angle. It is added in quadrature to that of [galaxies]."
-    )
-    shape_error: str | None = setting(None, "Each source's own error on one component of e.")
-
-
-class Units(Section):
-    """In place of what the file says: `"deg"`, `"rad"`, `"hourangle"`, `"arcsec"`, `"MHz"` and the like."""
-
-    ra: str | None = setting(None, "Unset: the file's unit, or else degrees. Sexagesimal text is hours.")
-    dec: str | None = setting(None, "Unset: the file's unit, or else degrees.")
-    major: str | None = setting(None, "Needed only if the two axes differ in their units.")
-    minor: str | None = setting(None, "The same.")
-    position_angle: str | None = setting(None, "Unset: the file's unit, or else degrees.")
-    pol_angle: str | None = setting(None, "The same.")
-    intrinsic_angle: str | None = setting(None, "The same.")
-    angle_error: str | None = setting(None, "The same.")
-    rm: str | None = setting(None, "Unset: the file's unit, or else rad/m².")
-    frequency: str | None = setting(None, "Unset: the file's unit, or else Hz.")
-
-
-class Catalogue(Section):
-    """With this section the observation is real, and there are no mocks."""
-
-    path: str | list[str] = setting(
-        "sources.fits", "A file, a glob, or a list of them. `a.fits[2]` names one table.", min_length=1
-    )
-    frame: Frame | None = setting(None, "Required with e1 and e2. See [conventions](method.md#conventions).")
-    noise: Literal["rotations", "model"] = setting(
-        "rotations", '`"rotations"` of the galaxies, never iterated, or `"model"`: simulated and iterated.'
-    )
-    offset_deg: float = setting(90.0, "From the polarisation angle to the major axis.", ge=-180, le=180)
-    shape_definition: Literal["ellipticity", "distortion"] | None = setting(
-        None,
-        'Of e1 and e2: `"ellipticity"`, (a − b)/(a + b), or `"distortion"`, (a² − b²)/(a² + b²). Unset: the '
-        "first.",
-    )
-    coordinates: SkyFrame | None = setting(
-        None, 'Of `ra` and `dec`: `"equatorial"`, `"galactic"` or `"ecliptic"`. Unset: by their names.'
-    )
-    north: SkyFrame | None = setting(
-        None, "The frame whose north the angles start from. Required with other than equatorial positions."
-    )
-    missing: list[float] = setting([], "Values that mark a missing one in any column, such as `[-999]`.")
-    missing_angles: list[float] = setting(
-        [], "Those for the proxy angle, or for Q and U. From ±99 on, they count in every column."
-    )
-    duplicates: Literal["warn", "keep_one"] = setting(
-        "warn", 'For sources that are listed twice: `"warn"`, or `"keep_one"`, the first.'
-    )
-    duplicate_arcsec: float = setting(1.0, "Rows closer than this are one source.", gt=0, le=60)
-    frequency_hz: float | None = setting(None, "In place of a frequency column.", ge=1e6)
-    compare_theory: bool = setting(
-        False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."
-    )
-    columns: Columns = Columns()
-    units: Units = Units()
 
 
 class Chunks(Section):

@@ -8,7 +8,7 @@ import xarray as xr
 
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import ESTIMATORS, look_up
+from radiowl.estimators.formulas import ESTIMATORS, WEIGHING, look_up
 from radiowl.galaxies.sums import FIVE_SUMS, CellSums, split_complex
 
 from ..surveys.survey import Survey
@@ -26,8 +26,8 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     Empty cells hold 0. The coordinate `unstable` marks the cells that took the linear form (bb, cbb)
     or were clipped (fao, hybrid).
 
-    If the suite does not list `robust` or `optimal`, their sums are made from the same galaxies again.
-    That takes longer, and ignores any values that you have changed in `sky`.
+    If the suite does not list `adaptive`, `robust` or `optimal`, their sums are made from the same galaxies
+    again. That takes longer, and ignores any values that you have changed in `sky`.
     """
     survey = survey_of(sky)
     names = (name,) if isinstance(name, str) else tuple(name)
@@ -56,11 +56,9 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
 
 
 def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.Dataset:
-    """A sky has the sums of `robust` and `optimal` only if its suite lists them. If not, make them now."""
+    """A sky has the sums of radiowl's own estimators only if its suite lists them. If not, make them now."""
     listed = survey.config.monte_carlo.estimators
-    unlisted = [
-        name for name in ("robust", "optimal") if name in names and ESTIMATORS[name].needs[0] not in sky
-    ]
+    unlisted = [name for name in WEIGHING if name in names and ESTIMATORS[name].needs[0] not in sky]
     if not unlisted or "e" not in sky:
         return sky
     if not {"realisation", "bin", "pixel"} <= set(sky.coords):

@@ -32,8 +32,9 @@ def simulate(
 
     It holds the true `gamma1`, `gamma2`, `ia1` and `ia2`; the complex cell means `e`, `p`, `p2`,
     `conj_e_p2`, `o` and `e_all`; and `count`, `weight`, `count_all` and `weight_all`. If the suite lists
-    `robust` or `optimal`, it also holds `robust_shear`, or `optimal_shear` and `optimal_ia`. These are the
-    mocks that `run` measures. A catalogue is read at once, and gives one realisation with no true fields.
+    those estimators, it also holds `adaptive_shear`, `robust_shear`, `optimal_shear` and `optimal_ia`. These
+    are the mocks that `run` measures. A catalogue is read at once, and gives one realisation with no true
+    fields.
 
     Args:
         config: From `load_config`.
@@ -121,14 +122,12 @@ def lazy_sky(
         variables["e_all"] = variables["e"]
     else:
         variables["e_all"] = each_block(_mean_of_all, block | {"with_angle": with_angle}, MAP_DIMS, "c8")
-    if weights.robust:  # Its response is a whole bin's.
-        whole = {
-            name: rechunked(x, cell=-1)
-            for name, x in (("cells", cells), ("fields", fields), ("with_angle", with_angle))
-        }
-        variables["robust_shear"] = rechunked(
-            each_block(_robust_shear, block | whole, MAP_DIMS, "c8"), cell=cell_chunk or -1
-        )
+    for name, task in (("robust", _robust_shear), ("adaptive", _adaptive_shear)):
+        if weights.only([name]):  # Its response is a whole bin's.
+            split = {"cells": cells, "fields": fields, "with_angle": with_angle}
+            whole = block | {key: rechunked(x, cell=-1) for key, x in split.items()}
+            shear = each_block(task, whole, MAP_DIMS, "c8")
+            variables[f"{name}_shear"] = rechunked(shear, cell=cell_chunk or -1)
     if weights.optimal:
         inputs = block | {"with_angle": with_angle, "e_all": variables["e_all"]}
         both = each_block(_optimal_fields, inputs, ("realisation", "bin", "kind", "cell"), "c8", {"kind": 2})
@@ -208,6 +207,12 @@ def _robust_shear(
     survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Unpack[_Place]
 ) -> Complex:
     return sampler.robust_shear(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
+
+
+def _adaptive_shear(
+    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Unpack[_Place]
+) -> Complex:
+    return sampler.adaptive_shear(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
 
 
 def _optimal_fields(

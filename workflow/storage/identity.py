@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 COMPLETE, NOT_CONVERGED, UNFINISHED = "complete", "not converged", "unfinished"
 #: The attribute of /survey that repeats the root's, as JSON.
 COPY = "identity"
-_GROUPS = "survey|theory|proxy|robust|maps|realisations|iterations|windows|spectra"
+_GROUPS = "survey|theory|proxy|robust|adaptive|leakage|maps|realisations|iterations|windows|spectra"
 _OWN_FILE = re.compile(rf"(({_GROUPS})(/\w+)*/)?(zarr\.json|c(\.\d+)*)((\.\w+)?{re.escape(PARTIAL)})?")
 
 

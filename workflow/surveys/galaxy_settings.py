@@ -1,25 +1,31 @@
-"""From [galaxies] settings to each bin's `GalaxyModel`."""
+"""From [galaxies] and [radio] to each bin's `GalaxyModel`."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
 
 from radiowl.errors import InputError
-from radiowl.galaxies.model import GalaxyModel, Lensing
-from radiowl.galaxies.shapes import rayleigh_shapes
+from radiowl.galaxies.discs import RadioSources, disc_shapes
+from radiowl.galaxies.model import AlignmentKind, GalaxyModel, Lensing
+from radiowl.galaxies.shapes import Shapes, rayleigh_shapes
 
 from ..readers.theory_files import TrueSpectra, read_shapes
 from ..settings.config import Config, by_bin
-from ..settings.sections import Counts
+from ..settings.sections import SHAPE_KEYWORDS, Counts
 
 #: Where a fit of the angle errors starts from, in degrees.
 _PLACEHOLDER = 20.0
+#: The kernel draws sources until one passes radio.cut.
+_RAREST_ANGLES = 1e-4
+#: Bins and sweeps with the same galaxies share one model, and so all that is worked out from it.
+_shared_model = lru_cache(maxsize=64)(GalaxyModel)
 
 
 @dataclass(frozen=True)
 class BinGalaxies:
-    """One bin's [galaxies]."""
+    """One bin's [galaxies], and a simulation's [radio]."""
 
     density_arcmin2: float
     counts: Counts
@@ -35,6 +41,23 @@ class BinGalaxies:
     angle_outlier_fraction: float
     polarised_fraction: float
     shapes: str
+    thickness: float
+    lumpiness: float
+    alignment: AlignmentKind
+    radio_settings: dict[str, float] | None
+
+    @property
+    def radio(self) -> RadioSources | None:
+        if self.radio_settings is None:
+            return None
+        return RadioSources(
+            **self.radio_settings, thickness=self.thickness, share_with_stokes=self.polarised_fraction
+        )
+
+    @cached_property
+    def share_with_angle(self) -> float:
+        passes = self.radio.share_above_cut(_shapes(self)) if self.radio and self.radio.cut else 1
+        return self.polarised_fraction * passes
 
     @property
     def to_measure(self) -> list[str]:
@@ -43,7 +66,17 @@ class BinGalaxies:
 
 
 def galaxies_by_bin(config: Config, bins: int) -> list[BinGalaxies]:
-    return [BinGalaxies(**part) for part in by_bin(config.galaxies.model_dump(), bins)]
+    simulated = None if config.catalogue else config.radio
+    radio = by_bin(simulated.model_dump(), bins, "radio") if simulated else [None] * bins
+    galaxies = by_bin(config.galaxies.model_dump(), bins)
+    settings = [BinGalaxies(**part, radio_settings=own) for part, own in zip(galaxies, radio, strict=True)]
+    for index, part in enumerate(settings):
+        if (passes := part.share_with_angle / part.polarised_fraction) < _RAREST_ANGLES:
+            raise InputError(
+                f"{about_bin(index, bins)}radio.cut leaves {passes:.1g} of the sources an angle, and the "
+                f"limit is {_RAREST_ANGLES:g}. Lower it. adaptive needs no cut."
+            )
+    return settings
 
 
 def with_unresolved_shear(
@@ -73,9 +106,8 @@ def galaxy_model(part: BinGalaxies) -> GalaxyModel:
         return float(np.radians(_PLACEHOLDER if degrees == "measure" else degrees))
 
     assert part.unresolved_shear != "theory"  # `with_unresolved_shear` comes first.
-    from_table = part.shapes not in ("rayleigh", "catalogue")
-    return GalaxyModel(
-        shapes=read_shapes(part.shapes) if from_table else rayleigh_shapes(part.sigma_e, part.e_max),
+    return _shared_model(
+        shapes=_shapes(part),
         angle_error=angle(part.angle_error_deg),
         outlier_fraction=part.angle_outlier_fraction,
         shape_error=part.shape_error,
@@ -84,7 +116,18 @@ def galaxy_model(part: BinGalaxies) -> GalaxyModel:
         round_angle_error=None if part.round_angle_error_deg is None else angle(part.round_angle_error_deg),
         round_scale=part.round_scale,
         unresolved_shear=part.unresolved_shear,
+        alignment=part.alignment,
+        lumpiness=part.lumpiness,
+        radio=part.radio,
     )
+
+
+def _shapes(part: BinGalaxies) -> Shapes:
+    if part.shapes == "discs":
+        return disc_shapes(part.thickness)
+    if part.shapes in SHAPE_KEYWORDS:
+        return rayleigh_shapes(part.sigma_e, part.e_max)
+    return read_shapes(part.shapes)
 
 
 def about_bin(index: int, bins: int) -> str:

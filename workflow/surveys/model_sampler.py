@@ -8,8 +8,8 @@ import numpy as np
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
 from radiowl.estimators.contributions import Weights
+from radiowl.galaxies import kernel
 from radiowl.galaxies.kernel import simulate_sums
-from radiowl.galaxies.kernel_steps import EXTRA_SUMS
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.sums import FIVE_SUMS
 
@@ -17,8 +17,9 @@ from .sampler import Block, SamplingCost
 from .survey import SUFFIXES, Sample, Survey
 
 _GALAXY_SECONDS = 4.5e-9
-#: The kernel's `EXTRA_SUMS`.
-_PHI, _RESPONSE, _SCORES = 5, 6, slice(7, 9)
+#: For each galaxy with an angle, in units of that.
+_ADAPTIVE_COST, _RADIO_COST = 2.0, 1.0
+_SCORES = slice(kernel.SHEAR_SCORE, kernel.IA_SCORE + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class ModelGalaxies:
     stays_in_driver: ClassVar[bool] = False
 
     def rows(self, weights: Weights) -> int:
-        return len(FIVE_SUMS) + (EXTRA_SUMS if weights else 0)
+        for_kernel = weights.for_kernel
+        return for_kernel.rows if for_kernel else len(FIVE_SUMS)
 
     def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> list[Key]:
         return keys
@@ -43,6 +45,9 @@ class ModelGalaxies:
     def mean_of_all(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
         place, everything = (block.bin_index, block.cells), survey.populations["all"]
         count, count_all = survey.populations["angle"].drawn[place], everything.drawn[place]
+        if everything.weight2 is not None and block.weights.adaptive:  # Its IA needs the same galaxies.
+            share, others = _share_with_angle(survey, block), self._mean_without_angle(survey, begun, block)
+            return np.asarray(share * with_angle[:, 0] + (1 - share) * others)
         if everything.weight2 is not None:  # Unequal weights do not split into two whole samples.
             return self._mean_shape(survey, begun, block, count_all)
         others = self._mean_shape(survey, begun, block, count_all - count)
@@ -51,11 +56,12 @@ class ModelGalaxies:
         )
 
     def robust_shear(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
-        weight = survey.weight_map("angle", block.bin_index)
-        shear = np.empty_like(with_angle[:, _PHI])
-        for sums, out in zip(with_angle, shear, strict=True):
-            response = np.sum(weight * sums[_RESPONSE].real, dtype=float) / np.sum(weight, dtype=float)
-            out[:] = sums[_PHI] * np.float32(1 / response)
+        return _over_response(survey, block, with_angle, kernel.ROBUST_PHI, kernel.ROBUST_RESPONSE)
+
+    def adaptive_shear(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
+        shear = _over_response(survey, block, with_angle, kernel.ADAPTIVE_PHI, kernel.ADAPTIVE_RESPONSE)
+        if not survey.counts.all_polarised:
+            shear *= _share_with_angle(survey, block) * survey.local_share(block.bin_index).inverse_response
         return shear
 
     def scores(
@@ -64,12 +70,11 @@ class ModelGalaxies:
         assert block.weights.optimal is not None
         if survey.counts.all_polarised:
             return with_angle[:, _SCORES]
-        angle, everything = (survey.populations[x].part(block.bin_index, block.cells) for x in SUFFIXES)
-        share = np.asarray(angle.weight / np.where(everything.weight > 0, everything.weight, 1), np.float32)
-        if everything.weight2 is None:
+        share = _share_with_angle(survey, block)
+        if survey.populations["all"].weight2 is None:
             others = e_all - share * with_angle[:, 0]
-        else:  # `e_all` was drawn apart from the galaxies with an angle.
-            others = (1 - share) * self._mean_shape(survey, begun, block, everything.without(angle).drawn)
+        else:  # `e_all` may have been drawn apart from the galaxies with an angle.
+            others = (1 - share) * self._mean_without_angle(survey, begun, block)
         return np.asarray(
             share * with_angle[:, _SCORES] + others[:, None] / np.float32(block.weights.optimal.variance)
         )
@@ -81,10 +86,17 @@ class ModelGalaxies:
             for x in self.models
         )
         galaxies = survey.counts.mean(sample).sum() * (2 if has_errors else 1)
-        if survey.weights[0].only(estimators):
-            galaxies += survey.counts.mean("angle").sum()
-            return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, 56 * survey.cells)
-        return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS)
+        angles, weights = survey.counts.mean("angle").sum(), survey.weights[0].only(estimators)
+        if radio := self.models[0].radio:  # With a cut, all sources are tried, and lanes wait for each other.
+            galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (4 if radio.cut else 1)
+        galaxies += angles * (bool(weights) + _ADAPTIVE_COST * bool(weights.adaptive))
+        held = 14 * (self.rows(weights) - len(FIVE_SUMS)) * survey.cells
+        return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, held)
+
+    def _mean_without_angle(self, survey: Survey, keys: list[Key], block: Block) -> Complex:
+        """For galaxies of unequal weights."""
+        angle, everything = (survey.populations[x].part(block.bin_index, block.cells) for x in SUFFIXES)
+        return self._mean_shape(survey, keys, block, everything.without(angle).drawn)
 
     def _mean_shape(self, survey: Survey, keys: list[Key], block: Block, count: Real) -> Complex:
         """Of galaxies without an angle."""
@@ -100,3 +112,19 @@ class ModelGalaxies:
         for key, fields, sums in zip(keys, block.fields, out, strict=True):
             simulate_sums(fields, count, pixel, model, key, block.bin_index, int(purpose), sums, weights)
         return out
+
+
+def _share_with_angle(survey: Survey, block: Block) -> Real:
+    """Of each cell's weight."""
+    angle, everything = (survey.populations[x].weight[block.bin_index, block.cells] for x in SUFFIXES)
+    return np.asarray(angle / np.where(everything > 0, everything, 1), np.float32)
+
+
+def _over_response(survey: Survey, block: Block, with_angle: Complex, phi: int, part: int) -> Complex:
+    """One row of the sums, over the whole bin's mean of another."""
+    weight = survey.weight_map("angle", block.bin_index)
+    shear = np.empty_like(with_angle[:, phi])
+    for sums, out in zip(with_angle, shear, strict=True):
+        response = np.sum(weight * sums[part].real, dtype=float) / np.sum(weight, dtype=float)
+        out[:] = sums[phi] * np.float32(1 / response)
+    return shear

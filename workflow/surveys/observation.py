@@ -48,7 +48,11 @@ class Observation(Protocol):
 
     @property
     def noise(self) -> SomeSampler:
-        """Where those of the noise suites come from."""
+        """Where those of the noise suites come from, if no signal acts on them."""
+
+    @property
+    def iteration_noise(self) -> SomeSampler:
+        """And if one does."""
 
     @property
     def theory(self) -> TrueSpectra | None:

@@ -21,7 +21,7 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
     """The counts and the couplings that this computes stay with the survey."""
     monte_carlo = survey.config.monte_carlo
     samples: list[Sample] = sorted({survey.sample_of(name) for name in monte_carlo.estimators})
-    for sample in {*samples, "angle"} if "optimal" in monte_carlo.estimators else samples:
+    for sample in samples if monte_carlo.estimators == ["standard"] else sorted({*samples, "angle"}):
         for number, count in zip(survey.bins, survey.populations[sample].count, strict=True):
             if not count.any():
                 galaxies = "galaxies with an angle" if sample == "angle" else "galaxies"
@@ -30,6 +30,8 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
         _warn_of_sparse_cells(survey, notes)
     if "optimal" in monte_carlo.estimators:
         _warn_of_uneven_information(survey, notes)
+    if "adaptive" in monte_carlo.estimators and not (survey.config.catalogue or survey.counts.all_polarised):
+        _warn_of_uneven_share(survey, notes)
     _warn_of_inverting_noise(survey, notes)
     if monte_carlo.realisations == 0:
         return
@@ -95,4 +97,13 @@ def _warn_of_uneven_information(survey: Survey, notes: Notes) -> None:
                 f"{about_bin(index, len(survey.bins))}The polarised share or the errors change faster than "
                 f"optimal can follow, which biases its spectra by about {bias:.1%}. Cut any region without "
                 "angles with sky.mask. If only the share changes, robust is not affected."
+            )
+
+
+def _warn_of_uneven_share(survey: Survey, notes: Notes) -> None:
+    for index in range(len(survey.bins)):
+        if (bias := survey.local_share(index).unevenness) > UNEVEN:
+            notes.warn(
+                f"{about_bin(index, len(survey.bins))}The polarised share changes faster than adaptive can "
+                f'follow, which biases its spectra by about {bias:.1%}. Use galaxies.counts = "poisson".'
             )

@@ -1,4 +1,6 @@
-"""The checks of `robust`'s response in each bin, and what the store keeps of it."""
+"""The checks of the responses that `robust` and `adaptive` measure, and what the store keeps of them."""
+
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -6,40 +8,46 @@ import xarray as xr
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.estimators.contributions import Weights
-from radiowl.estimators.robust import Response, response_warning
+from radiowl.estimators.measured_response import Response, response_warning
 from radiowl.galaxies.scores import ROBUST_SCALES
 
 from ..notes import Notes
 from .galaxy_settings import about_bin
 
+#: For each of those estimators that is in use, each bin's.
+Responses: TypeAlias = dict[str, list[Response]]
+
 
 def check_responses(
-    responses: list[Response],
+    responses: Responses,
     angles: Real,
     notes: Notes,
     to_get_more: str = "Raise the area, the density or the polarised fraction",
     to_turn: str = "Lower the angle errors",
 ) -> None:
     """The default cures are those of a simulation."""
-    for index, response in enumerate(responses):
-        where, count = about_bin(index, len(responses)), angles[index]
-        try:
-            message = response_warning(response, count, to_get_more, to_turn)
-        except InputError as error:
-            raise InputError(f"{where}{error}") from None
-        if message:
-            notes.warn(where + message)
+    for name, by_bin in responses.items():
+        for index, response in enumerate(by_bin):
+            where = about_bin(index, len(by_bin))
+            try:
+                message = response_warning(name, response, angles[index], to_get_more, to_turn)
+            except InputError as error:
+                raise InputError(f"{where}{error}") from None
+            if message:
+                notes.warn(where + message)
 
 
-def response_group(responses: list[Response], weights: list[Weights]) -> dict[str, xr.Dataset]:
-    if not responses:
-        return {}
-    value, error = np.transpose(responses)
-    variables = {
-        "response": ("bin", value),
-        "error": ("bin", error),
-        "weight": (("bin", "scale"), [x.robust.of_scales for x in weights if x.robust]),
-    }
-    return {
-        "robust": xr.Dataset(variables, {"bin": np.arange(len(weights)) + 1, "scale": list(ROBUST_SCALES)})
-    }
+def response_groups(responses: Responses, weights: list[Weights]) -> dict[str, xr.Dataset]:
+    groups = {}
+    for name, by_bin in responses.items():
+        value, error = np.transpose(by_bin)
+        group = xr.Dataset(
+            {"response": ("bin", value), "error": ("bin", error)}, {"bin": np.arange(len(weights)) + 1}
+        )
+        if name == "robust":
+            group["weight"] = ("bin", "scale"), [x.robust.of_scales for x in weights if x.robust]
+            group["scale"] = list(ROBUST_SCALES)
+        else:
+            group["weights_learned"] = "bin", [x.adaptive.size for x in weights if x.adaptive]
+        groups[name] = group
+    return groups

@@ -52,6 +52,9 @@ class Sampler(Protocol[Begun]):
     def robust_shear(self, survey: Survey, begun: Begun, block: Block, with_angle: Complex) -> Complex:
         """<φ>/R, with shape (realisation, cell). The block is a whole bin."""
 
+    def adaptive_shear(self, survey: Survey, begun: Begun, block: Block, with_angle: Complex) -> Complex:
+        """The same for `adaptive`, whose means are over all galaxies."""
+
     def scores(
         self, survey: Survey, begun: Begun, block: Block, with_angle: Complex, e_all: Complex
     ) -> Complex:

@@ -12,9 +12,9 @@ import numpy as np
 from radiowl.arrays import Integer, Real
 from radiowl.estimators.contributions import Weights
 from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.estimators.neighbourhoods import Neighbourhoods
+from radiowl.estimators.neighbourhoods import Neighbourhoods, response_neighbourhoods
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.sky.geometry import Geometry, TransformCost
+from radiowl.sky.geometry import Geometry, TransformCost, nested_keys
 from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.theory.matrices import pair_names, to_pairs
 
@@ -34,6 +34,10 @@ class Population:
     weight: Real
     #: A catalogue's Σw². None where galaxies have unit weights.
     weight2: Real | None = None
+
+    @property
+    def squared_weight(self) -> Real:
+        return self.count if self.weight2 is None else self.weight2
 
     def part(self, bin_index: int, cells: slice) -> "Population":
         place = bin_index, cells
@@ -102,7 +106,7 @@ class Survey:
     geometry: Geometry
     #: The geometry's bands that are reported. Any others are guard bands.
     reported_bands: slice
-    #: What the estimators believe of each bin's galaxies, and how `robust` and `optimal` weigh them.
+    #: What the estimators believe of each bin's galaxies, and how radiowl's own weigh them.
     models: list[GalaxyModel]
     weights: list[Weights]
     #: For each setting that names files, their SHA-256 digests.
@@ -117,6 +121,7 @@ class Survey:
     #: For each estimator, what each galaxy of the noise suite adds that is no noise: (bin, 2, 2).
     signal_in_noise: dict[str, Real] = field(default_factory=dict)
     _couplings: dict[tuple[Sample, int, int], Coupling] = field(default_factory=dict)
+    _local_shares: dict[int, Neighbourhoods] = field(default_factory=dict)
 
     @cached_property
     def description(self) -> str:
@@ -173,6 +178,25 @@ class Survey:
         population = self.populations[sample]
         return np.asarray(population.weight[index] / float(population.scale[index]), np.float32)
 
+    def local_share(self, index: int) -> Neighbourhoods:
+        """The share of the weight that has an angle, as `adaptive`'s response to drawn galaxies has it."""
+        if index not in self._local_shares:
+            angle, everything = self.populations["angle"], self.populations["all"]
+            weight, weight2, all_weight, all_weight2 = (
+                np.asarray(x[index], float)
+                for population in (angle, everything)
+                for x in (population.weight, population.squared_weight)
+            )
+            self._local_shares[index] = response_neighbourhoods(
+                "adaptive",
+                nested_keys(self.geometry),
+                angle.count[index].astype(float),
+                all_weight,
+                all_weight2,
+                np.array([weight, weight2, weight2]),
+            )
+        return self._local_shares[index]
+
     @cached_property
     def window(self) -> Real:
         return self.geometry.pixel_window() if self.has_pixel_window else np.ones(self.lmax + 1)
@@ -184,9 +208,8 @@ class Survey:
         """
         sample, bins, geometry = self.sample_of(estimator), len(self.bins), self.geometry
         population = self.populations[sample]
-        weight2 = population.count if population.weight2 is None else population.weight2
         level = (
-            weight2.sum(axis=1, dtype=float)
+            population.squared_weight.sum(axis=1, dtype=float)
             / population.scale**2
             * geometry.cell_area**2
             / geometry.whole_area

@@ -8,7 +8,7 @@ from radiowl.estimators.formulas import CLIP, ESTIMATORS
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.sums import CellSums, sum_galaxies
 
-pytestmark = pytest.mark.filterwarnings("ignore:robust's response is known to only")
+pytestmark = pytest.mark.filterwarnings("ignore:.*'s response is known to only")
 TEN = np.radians(10)
 BETA2, BETA4 = np.exp(-2 * TEN**2), np.exp(-8 * TEN**2)
 PAPER = {"angle_error": TEN, "lensing": "additive"}
@@ -84,7 +84,7 @@ def test_a_galaxy_without_an_angle_serves_standard_alone(name):
 def test_an_empty_sample_is_nan_but_an_empty_cell_of_a_map_is_zero(name):
     e, alpha, w = galaxies(3)
     assert np.isnan(radiowl.estimate(name, e, alpha, weights=0 * w, **PAPER).shear)
-    empty = CellSums(*np.zeros((9, 1), np.complex64))
+    empty = CellSums(*np.zeros((10, 1), np.complex64))
     assert ESTIMATORS[name].formula(empty, GalaxyModel(angle_error=TEN), True).shear == 0
 
 
@@ -119,6 +119,10 @@ def test_in_maps_unstable_cells_take_the_linear_form_or_are_clipped():
         ({"shape_error": np.r_[np.nan, np.full(59, 0.1)]}, "shape_error is negative or missing"),
         ({"round_angle_error": 48}, "radians"),
         ({"name": "robust", "weights": np.arange(60) < 9}, "too few for robust"),
+        ({"name": "adaptive", "weights": np.arange(60) < 9}, "too few for adaptive"),
+        ({"name": "adaptive", "alpha_int": np.arange(60.0)}, "consistent with zero"),
+        ({"name": "adaptive", "polarised_snr": -np.ones(60)}, "a modulus"),
+        ({"name": "adaptive", "total_snr": np.ones(7)}, r"do not match.*total_snr \(7,\)"),
         ({"name": "robust", "alpha_int": np.arange(60.0)}, "consistent with zero"),
         ({"name": "robust", "alpha_int": galaxies(5)[1] + np.pi / 2}, "negative.*Turn alpha_int by π/2"),
     ],

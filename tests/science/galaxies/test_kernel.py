@@ -1,16 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from radiowl.draws import Key
 from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.estimators.linearised import model_weights
+from radiowl.estimators.predictions.linearised import model_weights
 from radiowl.galaxies.kernel import simulate_sums
 from radiowl.galaxies.model import GalaxyModel, draw_counts
+from radiowl.galaxies.sample import GalaxySample
 from radiowl.galaxies.shapes import rayleigh_shapes, tabulated_shapes
 from radiowl.galaxies.sums import CellSums
 from support import reference
 
-TEN = np.radians(10)
+TEN, EVERY = np.radians(10), frozenset(ESTIMATORS)
 MODULUS = np.linspace(0, 0.9, 91)
 CUSPY = tabulated_shapes(MODULUS, MODULUS * np.exp(-MODULUS / 0.12))
 
@@ -23,26 +26,30 @@ def constant_sums(shear, ia, model, cells, galaxies, seed=1, weights=None):
     )
     if not weights:
         return CellSums(*sums, sums[0])
-    optimal = np.linalg.solve(weights.optimal.mean_information(1), sums[7:])
-    return CellSums(*sums[:5], sums[0], sums[5] / sums[6].mean(), *optimal)
+    optimal = np.linalg.solve(weights.optimal.mean_information(1), sums[7:9])
+    return CellSums(*sums[:5], sums[0], sums[5] / sums[6].mean(), *optimal, sums[9] / sums[10].mean())
 
 
-def test_robusts_and_optimals_sums_are_those_that_a_catalogue_of_the_same_galaxies_has():
+def test_the_weighing_estimators_sums_are_those_that_a_catalogue_of_the_same_galaxies_has():
     settings = {"angle_error": 0.14, "round_angle_error": 0.84, "unresolved_shear": 0.03, "shape_error": 0.05}
     model, count, fields = (
         GalaxyModel(**settings),
         np.r_[0, 1, 2.25, np.full(97, 30)],
         np.full((4, 100), 0.02),
     )
-    weights = model_weights(ESTIMATORS, model, model)
+    weights = model_weights(EVERY, model, model)
     ours = simulate_sums(fields, count, np.arange(100), model, Key(1), weights=weights.for_kernel)
-    assert np.array_equal(ours[:5], simulate_sums(fields, count, np.arange(100), model, Key(1)))
+    plain = simulate_sums(fields, count, np.arange(100), model, Key(1))
+    assert np.array_equal(ours[:5], plain)
     signal = np.full(100, 0.02 + 0.02j)
     e, p, weight = reference.cell_sums(
         signal, signal, count, np.arange(100), seed=1, return_galaxies=True, **settings
     )
-    turning, steady = weights.contributions(e.ravel(), p.ravel(), None, None)
-    for row, terms in zip(ours[5:], (turning[:, 0], steady[:, 0], turning[:, 1], turning[:, 2]), strict=True):
+    fresh = replace(weights.adaptive, coefficients=weights.adaptive.for_fresh_galaxies[None])
+    galaxies = GalaxySample(e.ravel(), p.ravel(), weight.ravel())
+    turning, steady = replace(weights, adaptive=fresh).contributions(galaxies)
+    expected = turning[:, 0], steady[:, 0], *turning[:, 1:].T, steady[:, -1]
+    for row, terms in zip(ours[5:], expected, strict=True):
         np.testing.assert_allclose(
             row, np.sum(weight * terms.reshape(e.shape), axis=1), atol=1e-4 * terms.std()
         )
@@ -141,7 +148,7 @@ def response(model, name, sums, step):
 def test_response_to_real_lensing_is_one_and_leaves_no_false_alignment(model):
     step = 0.003 + 0.004j
     sums = [
-        constant_sums(sign * step, 0j, model, 640, 20_000, weights=model_weights(ESTIMATORS, model, model))
+        constant_sums(sign * step, 0j, model, 640, 20_000, weights=model_weights(EVERY, model, model))
         for sign in (1, -1)
     ]
     for name in ESTIMATORS:
@@ -154,7 +161,7 @@ def test_response_to_real_lensing_is_one_and_leaves_no_false_alignment(model):
 def test_alignment_reaches_the_shear_of_bb_and_standard_alone(model):
     step = 0.004 - 0.003j
     sums = [
-        constant_sums(0j, sign * step, model, 640, 40_000, weights=model_weights(ESTIMATORS, model, model))
+        constant_sums(0j, sign * step, model, 640, 40_000, weights=model_weights(EVERY, model, model))
         for sign in (1, -1)
     ]
     r2, beta = model.shape_excess, model.beta(4)

@@ -21,8 +21,8 @@ BLACK, ORANGE, SKY, GREEN, BLUE, VERMILION, PURPLE, GREY = (
     "#CC79A7",
     "#777777",
 )
-#: And two of Tol's.
-WINE, INDIGO = "#882255", "#332288"
+#: And three of Tol's.
+WINE, INDIGO, FOREST = "#882255", "#332288", "#117733"
 _STYLES = {
     "standard": (GREY, "x"),
     "bb": (VERMILION, "v"),
@@ -34,6 +34,7 @@ _STYLES = {
     "hybrid_linear": (GREEN, "^"),
     "robust": (WINE, "d"),
     "optimal": (INDIGO, "o"),
+    "adaptive": (FOREST, "h"),
 }
 MULTIPOLE = r"multipole $\ell$"
 

@@ -1,7 +1,9 @@
-"""What became of a catalogue's rows, and how its checks came out."""
+"""What became of a catalogue's rows, and how a survey's checks came out."""
 
 import xarray as xr
 
+from radiowl.estimators.formulas import MODEL_FREE
+from radiowl.estimators.predictions.leakage import LEAKAGE
 from radiowl.statistics.chi_square import ChiSquare
 
 from ...storage.opening import stored_group
@@ -23,19 +25,32 @@ def catalogue_tables(tree: xr.DataTree) -> list[PlainTable]:
 
 
 def response_tables(tree: xr.DataTree) -> list[PlainTable]:
-    if "robust" not in tree:
-        return []
-    robust = stored_group(tree, "robust")
-    errors = (robust["error"] / robust["response"]).values
-    rows = [[f"bin {number}", f"{error:.2%}"] for number, error in enumerate(errors, 1)]
-    return [PlainTable("Error of robust's response", [], rows)]
+    tables = []
+    for name in (name for name in MODEL_FREE if name in tree):
+        group = stored_group(tree, name)
+        errors = (group["error"] / group["response"]).values
+        rows = [[f"bin {number}", f"{error:.2%}"] for number, error in enumerate(errors, 1)]
+        tables.append(PlainTable(f"Error of {name}'s response", [], rows))
+    return tables + (leakage_tables(stored_group(tree, "leakage")) if "leakage" in tree else [])
+
+
+def leakage_tables(leakage: xr.Dataset) -> list[PlainTable]:
+    """From a store's /leakage, or a forecast."""
+    names = [name for name in leakage["estimator"].values if name != "standard"]
+    rows = []
+    for number in leakage["bin"].values:
+        one = leakage.sel(bin=number)
+        values = [float(one["signal_rms"]), *one["false_shear"].sel(estimator=names).values]
+        rows.append([f"bin {number}", *(f"{x:.4f}" for x in values)])
+    title = f"False shear from {LEAKAGE:.1%} of Stokes I leaking into Q and U, beside the signal in a cell"
+    return [PlainTable(title, ["", "signal's rms", *names], rows)] if names else []
 
 
 def _sources(tally: RowTally) -> PlainTable:
     counts = {
         "rows read": tally["rows"],
         "used, with a shape and an angle": tally["with_angle"],
-        "no angle: for standard and optimal": tally["without_angle"],
+        "no angle: for standard, optimal and adaptive's IA": tally["without_angle"],
     } | {f"dropped: {reason}": count for reason, count in tally["dropped"].items()}
     if "listed_twice" in tally:
         counts["used, though listed twice"] = tally["listed_twice"]

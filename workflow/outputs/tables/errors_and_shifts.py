@@ -7,6 +7,7 @@ import xarray as xr
 
 from ...inference.analyses import ANALYSES
 from ...inference.parameters import PARAMETERS
+from .diagnostics import leakage_tables
 from .plain import PlainTable, significant, with_error
 
 _OWN_DIMS = ("estimator", "analysis", "parameter")
@@ -28,7 +29,7 @@ def leading_parameter(results: xr.Dataset) -> str:
 
 def parameter_tables(results: xr.Dataset) -> list[PlainTable]:
     if varied_keys(results):
-        return [_sweep(results, name) for name in ANALYSES]
+        return [_sweep(results, name) for name in ANALYSES] + _swept_leakage(results)
     ratios = [
         [f"of the {label}", *map(significant, results["signal_to_noise"].sel(field=x).values)]
         for x, label in (("shear", "shear spectra"), ("ia", "IA spectra"))
@@ -36,6 +37,7 @@ def parameter_tables(results: xr.Dataset) -> list[PlainTable]:
     return [
         PlainTable("Signal to noise, in one survey", ["", *results["estimator"].values], ratios),
         *(_analysis(results, name) for name in ANALYSES),
+        *(leakage_tables(results) if "false_shear" in results else []),
     ]
 
 
@@ -97,6 +99,17 @@ def _sweep(results: xr.Dataset, analysis: str) -> PlainTable:
         rows.append([*map(str, point), *(f"{_error(x)}, {_shift(x)}" for x in each)])
     title = f"Error and shift of {name}. {analysis.capitalize()} analysis: {_MEANINGS[analysis]}"
     return PlainTable(title, [*keys, *results["estimator"].values], rows, len(keys))
+
+
+def _swept_leakage(results: xr.Dataset) -> list[PlainTable]:
+    """At the point of a sweep where it is worst."""
+    if "false_shear" not in results:
+        return []
+    worst = results["false_shear"].max(["estimator", "bin"]).argmax(varied_keys(results))
+    assert isinstance(worst, dict)
+    point = results.isel(worst)
+    place = ", ".join(f"{key} = {point[key].item()}" for key in varied_keys(results))
+    return [x._replace(title=f"{x.title}, at its worst: {place}") for x in leakage_tables(point)]
 
 
 def parameters_csv(results: xr.Dataset) -> bytes:

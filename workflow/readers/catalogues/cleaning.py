@@ -12,7 +12,7 @@ from radiowl.errors import InputError
 from radiowl.sky.coordinates import north_turn, to_equatorial
 from radiowl.sky.geometry import Geometry
 
-from ...settings.sections import Catalogue
+from ...settings.catalogue_sections import Catalogue
 from ..maps.masks import Region
 from .columns import PYBDSF_ANGLE, Column, position_frame
 
@@ -30,6 +30,8 @@ class Selection:
     labels: tuple[float, ...] = ()
     #: Where sky.mask or sky.area_deg2 allow them.
     region: Region | None = None
+    #: radio.cut for each bin, if any is above 0.
+    cuts: tuple[float, ...] = ()
 
 
 @dataclass
@@ -121,8 +123,11 @@ class Cleaner:
             chosen = kept[self._tally.rows % self._tally.stride :: self._tally.stride]
             for role, values in rows.items():
                 self._tally.sample.setdefault(role, []).append(values[chosen])
+        polarised_snr, total_snr = self._snrs(rows, p != 0)
+        if self._selection.cuts:
+            assert polarised_snr is not None
+            p = np.where(polarised_snr > np.take(self._selection.cuts, bins, mode="clip"), p, np.complex64(0))
         angle_error = self._own_errors(rows, "angle_error", p != 0)
-        angle_error = None if angle_error is None else np.radians(angle_error)
         sources = Sources(
             ra,
             dec,
@@ -131,8 +136,10 @@ class Cleaner:
             e,
             p,
             np.array(weight),
-            angle_error,
+            None if angle_error is None else np.radians(angle_error),
             self._own_errors(rows, "shape_error", True),
+            polarised_snr,
+            total_snr,
         )
         return kept, sources if len(kept) == len(ra) else Sources._make(
             None if x is None else x.take(kept, mode="clip") for x in sources
@@ -208,19 +215,33 @@ class Cleaner:
         p[np.isnan(angle)] = 0
         return p
 
+    def _snrs(self, rows: dict[str, Real], has_angle: Boolean) -> tuple[Real | None, Real | None]:
+        """Of P and of I. Forced photometry makes Q, U and I small or negative, so any finite value counts."""
+        if "stokes_error" not in rows:
+            return None, None
+        noise = np.where(self._keep & has_angle, rows["stokes_error"], 1).astype(float)
+        self._refuse(rows, "stokes_error", ~((noise > 0) & (noise < np.inf)), "with an angle a noise above 0")
+        polarised = (
+            np.hypot(rows["stokes_q"] / noise, rows["stokes_u"] / noise) if "stokes_q" in rows else None
+        )
+        total = rows["stokes_i"] / noise if "stokes_i" in rows else None
+        return polarised, None if total is None else np.where(np.isfinite(total), total, np.nan)
+
     def _own_errors(self, rows: dict[str, Real], role: str, needed: Boolean | bool) -> Real | None:
         if role not in rows:
             return None
         errors = np.where(self._keep & needed, rows[role], 0)
-        if len(bad := np.flatnonzero(~((errors >= 0) & (errors < np.inf)))):
-            value, ra, dec = errors[bad[0]], rows["ra"][bad[0]], rows["dec"][bad[0]]
+        self._refuse(rows, role, ~((errors >= 0) & (errors < np.inf)), "that is used an error of 0 or more")
+        return errors
+
+    def _refuse(self, rows: dict[str, Real], role: str, is_bad: Boolean, wanted: str) -> None:
+        if is_bad.any():
+            value, ra, dec = (rows[name][np.argmax(is_bad)] for name in (role, "ra", "dec"))
             shown = "missing" if np.isnan(value) else f"{value:g}"
             raise InputError(
                 f"{self._path}: {self._columns[role].name} is {shown} for the source at RA {ra:.5f}°, Dec "
-                f"{dec:.5f}°. Give each source that is used an error of 0 or more, or remove "
-                f"catalogue.columns.{role}."
+                f"{dec:.5f}°. Give each source {wanted}, or remove catalogue.columns.{role}."
             )
-        return errors
 
 
 def _angle(degrees: Real) -> Real:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from radiowl.errors import InputError
 
 from ...notes import Notes
-from ...settings.sections import Catalogue, SkyFrame, Units
+from ...settings.catalogue_sections import Catalogue, Units
+from ...settings.sections import SkyFrame
 from ..tables.base import Table
 from ..tables.units import SPELLINGS
 
@@ -136,7 +137,7 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
             "(IAU), north-west (HEALPix), west-north (image x, y, east to the left) or east-north (x along "
             "RA)."
         )
-    for role in ("angle_error", "shape_error"):
+    for role in ("angle_error", "shape_error", "stokes_error"):
         if role in names and settings.noise == "model":
             raise InputError(
                 f'catalogue.noise = "model" cannot simulate each source\'s own {role}. Use noise = '
@@ -145,6 +146,14 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
     if "e1" not in names and settings.shape_definition == "distortion":
         raise InputError(
             "catalogue.shape_definition describes e1 and e2, and these shapes are axes. Remove it."
+        )
+    if "stokes_i" in names and "stokes_error" not in names:
+        raise InputError(
+            "catalogue.columns.stokes_i is used as a signal to noise. Give stokes_error too, or remove it."
+        )
+    if "stokes_error" in names and not {"stokes_q", "stokes_i"} & set(names):
+        raise InputError(
+            "catalogue.columns.stokes_error has nothing to divide. Give stokes_q and stokes_u, or stokes_i."
         )
     if "z" in names and "bin" in names:
         raise InputError("catalogue.columns has both z and bin. Keep one.")
@@ -157,11 +166,13 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
 
 
 def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogue) -> Column:
-    """Only the ratios of the two axes, and of Q and U, matter."""
+    """Only the ratios of the two axes, and of the Stokes parameters and their noise, matter."""
 
     def unit_for(role: str) -> str:
         unit = getattr(settings.units, role, None) or table.units.get(names[role], "").strip().strip('"')
         unit = "" if unit.strip("-") == "" else SPELLINGS.get(unit.lower(), unit)
+        if role.startswith("stokes_"):  # A noise is often given per beam, beside a flux that is not.
+            unit = re.sub(r"(?i)\s*(/\s*beam|[ .]beam(-1|\^-1|\*\*-1))$", "", unit)
         written = table.sexagesimal_unit(names[role]) if role in ("ra", "dec") else None
         if written in ("deg", "hourangle"):
             return str(written)
@@ -171,7 +182,8 @@ def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogu
             "hourangle" if role == "ra" and re.search(r"(?i)[_ ](h|hrs?|hours?)$", names[role]) else ""
         )
 
-    partner = {"minor": "major", "stokes_u": "stokes_q"}.get(role)
+    flux = "stokes_q" if "stokes_q" in names else "stokes_i"
+    partner = {"minor": "major", "stokes_u": flux, "stokes_i": flux, "stokes_error": flux}.get(role)
     unit, target = unit_for(role), unit_for(partner) if partner else _UNITS.get(role, "")
     if not unit or not target or unit == target:
         return Column(names[role], 1.0, bool(unit))

@@ -15,8 +15,9 @@ from radiowl.errors import InputError
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
-from ...settings.config import Config
-from ...settings.sections import Catalogue
+from ...settings.catalogue_sections import Catalogue
+from ...settings.config import Config, by_bin
+from ...settings.sections import Radio
 from ..maps.masks import Region
 from ..tables import open_tables, reading, split_label
 from ..tables.base import Piece, Table
@@ -112,6 +113,19 @@ class SourceFiles:
                 break
         if "intrinsic_angle" in columns[0] and config.catalogue.offset_deg != Catalogue().offset_deg:
             notes.warn("Beside a column of intrinsic_angle, catalogue.offset_deg has no effect. Remove it.")
+        if config.radio and np.any(config.radio.cut):
+            for table, _ in (x for x in found if not {"stokes_q", "stokes_error"} <= set(x[1])):
+                raise InputError(
+                    f"radio.cut is in units of the noise of Q and U, which {table.path} does not give. Set "
+                    "catalogue.columns.stokes_q, stokes_u and stokes_error, or remove the cut."
+                )
+        if "adaptive" in config.monte_carlo.estimators:
+            named = {name.strip().lower() for name in tables[0].names}
+            for role in (x for x in ("stokes_error", "stokes_i") if x in named and x not in columns[0]):
+                notes.warn(
+                    f"The catalogue's column {role} is not used, and adaptive is less noisy with it. Set "
+                    f"catalogue.columns.{role}."
+                )
         parts = [(index, piece) for index, table in enumerate(tables) for piece in table.pieces()]
         if not parts:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
@@ -119,6 +133,13 @@ class SourceFiles:
 
     def with_labels(self, labels: Iterable[float]) -> Self:
         return replace(self, selection=replace(self.selection, labels=tuple(sorted(labels))))
+
+    def with_cuts(self, radio: Radio | None) -> Self:
+        """Once the bins are known."""
+        if radio is None or not np.any(radio.cut):
+            return self
+        cuts = tuple(part["cut"] for part in by_bin({"cut": radio.cut}, self.bins, "radio"))
+        return replace(self, selection=replace(self.selection, cuts=cuts))
 
     def within(self, region: Region | None) -> Self:
         return replace(self, selection=replace(self.selection, region=region))

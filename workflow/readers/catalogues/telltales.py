@@ -8,7 +8,7 @@ import numpy as np
 from radiowl.arrays import Real
 
 from ...notes import Notes
-from ...settings.sections import Catalogue
+from ...settings.catalogue_sections import Catalogue
 from .cleaning import RowCounts
 from .columns import Column
 from .sources import SourceFiles
@@ -17,7 +17,7 @@ from .sources import SourceFiles
 SAMPLE_ROWS = 100_000
 _ANGLES = ("position_angle", "pol_angle", "intrinsic_angle")
 #: Columns in which many rows may rightly share a value. Only a value that looks like a code counts there.
-_REPETITIVE = ("weight", "z", "frequency", "angle_error", "shape_error", "major", "minor")
+_REPETITIVE = ("weight", "z", "frequency", "angle_error", "shape_error", "stokes_error", "major", "minor")
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?[1-9](\.\d+)?e\+[1-9]\d")
 #: Real ellipticities have an rms of up to 0.3 in one component, and distortions one of 0.33 or more.
 _DISTORTION_RMS = 0.32

@@ -12,7 +12,9 @@ from radiowl.catalogues.alignment_by_shape import Alignment, AngleParameter, Cur
 from radiowl.catalogues.alignment_overall import MAX_LENSING, ORDERS, ProxyCheck, check_proxy
 from radiowl.catalogues.patches import cell_scale_shear
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import MODEL_FREE
 from radiowl.galaxies.model import GalaxyModel
+from radiowl.galaxies.shapes import Shapes
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 
 from ..galaxy_settings import BinGalaxies
@@ -25,7 +27,9 @@ _MEASURABLE: dict[str, tuple[AngleParameter, ...]] = {
 }
 _CORE: tuple[AngleParameter, ...] = _MEASURABLE["angle_error_deg"]
 _LARGEST_BLUR = 0.15
-#: Lensing of this rms, if `robust` is not told of it, leaks 0.4% of the IA.
+#: A blur that `robust` is not told of leaks this times its variance, as a share of the IA.
+_LEAK_BY_BLUR = 17.5
+#: So this much leaks 0.4%.
 _UNTOLD_LENSING = 0.015
 
 
@@ -112,19 +116,22 @@ class AngleCheck:
         allowed = 3 * statistics.error * widening + 0.01 * self.predicted
         agrees = np.all(np.abs(statistics.measured - self.predicted) <= allowed)
         if agrees and chi2.probability > FALSE_ALARM and self.untold_lensing < 0.9 * MAX_LENSING:
-            return self._untold_lensing_warning(self.fit) if "robust" in estimators else None
-        return self._explain(
-            bool(agrees), chi2, needs_angle_errors=not {"robust"} <= set(estimators) <= {"robust", "standard"}
-        )
+            return self._blur_warning(self.fit) if set(MODEL_FREE) & set(estimators) else None
+        with_angles = set(estimators) - {"standard"}
+        needs_angle_errors = not with_angles or not with_angles <= set(MODEL_FREE)
+        return self._explain(bool(agrees), chi2, needs_angle_errors)
 
-    def _untold_lensing_warning(self, fit: CurveFit) -> str | None:
-        untold = self._untold(fit)
-        if untold < _UNTOLD_LENSING:
+    def _blur_warning(self, fit: CurveFit) -> str | None:
+        """It prescribes no value. On real discs, a blur that is fitted to the angles makes a large leak."""
+        if (untold := self._untold(fit)) < _UNTOLD_LENSING:
             return None
         return (
-            f"The shapes are blurred by {untold:.3f} more than [galaxies] says, so robust takes "
-            f"{17.5 * untold**2:.1%} of the IA for shear. Set galaxies.unresolved_shear = "
-            f"{math.hypot(fit.model.unresolved_shear, untold):.3f}, or raise galaxies.shape_error."
+            f"Round galaxies' angles scatter as if the shapes were blurred by {untold:.3f} more than "
+            "[galaxies] says. Two causes look alike. Real round discs have poor angles, which biases every "
+            "estimator but adaptive and robust. Or a shape error or unresolved shear is left out, and those "
+            f"two then take about {_LEAK_BY_BLUR * untold**2:.1%} of the IA for shear. Take "
+            "galaxies.shape_error and unresolved_shear from your pipeline and from theory, never from this "
+            "fit."
         )
 
     def _explain(self, agrees: bool, chi2: ChiSquare, needs_angle_errors: bool) -> str | None:
@@ -141,23 +148,18 @@ class AngleCheck:
                 angles = np.degrees([shaped.model.round_angle_error or 0, shaped.model.angle_error])
                 message = (
                     f"The angle errors depend on shape, from {angles[0]:.0f}° for round galaxies to "
-                    f"{angles[1]:.0f}° for elongated ones. Every estimator but robust then takes some IA for "
-                    "shear. "
-                    'Set galaxies.round_angle_error_deg and angle_error_deg to "measure", or use robust.'
+                    f"{angles[1]:.0f}° for elongated ones. All but adaptive and robust then take "
+                    "some IA for shear. Use adaptive. Setting galaxies.round_angle_error_deg and "
+                    'angle_error_deg to "measure" mends the others only if IA shifts shapes, and does not '
+                    "turn discs."
                 )
-                return message if needs_angle_errors else self._untold_lensing_warning(shaped)
-        if (missing := self._untold(blurred)) > 0.9 * MAX_LENSING:
-            if model.own_errors.share.shape[1] > 1:
-                cure = f"Add {missing:.3f} in quadrature to the column of shape errors"
-            else:
-                cure = f"Raise galaxies.shape_error to about {math.hypot(model.shape_error, missing):.3f}"
-            return f"Round galaxies' angles scatter more than lensing explains. {cure}."
-        if not needs_angle_errors:
-            return self._untold_lensing_warning(blurred)
+                return message if needs_angle_errors else self._blur_warning(shaped)
+        if not needs_angle_errors or self._untold(blurred) > 0.9 * MAX_LENSING:
+            return self._blur_warning(blurred)
         if ChiSquare(blurred.chi2, self.curve.points).probability < FALSE_ALARM:
             return (
                 "No angle errors of the model's form give this alignment against |e|: χ² = "
-                f"{blurred.chi2:.0f} for {self.curve.points} points. See the report's plot. Use robust, "
+                f"{blurred.chi2:.0f} for {self.curve.points} points. See the report's plot. Use adaptive, "
                 "which needs no model."
             )
         if agrees and chi2.probability > FALSE_ALARM:
@@ -171,7 +173,7 @@ class AngleCheck:
             f"The angles disagree with the assumed errors: {_quote(self.statistics, 0)} and "
             f"{_quote(self.statistics, 1)}, where those predict {self.predicted[0]:.3f} and "
             f"{self.predicted[1]:.3f}, and against |e| χ² = {chi2.value:.0f} for {chi2.freedom} points. "
-            f'Correct [galaxies], or set {keys} to "measure".'
+            f'Use adaptive, which needs none. Or correct [galaxies], or set {keys} to "measure".'
         )
 
     def dataset(self) -> xr.Dataset:
@@ -197,6 +199,20 @@ class AngleCheck:
             },
             {"n": list(ORDERS)},
         )
+
+
+def turning_concern(shapes: Shapes, angles: float, estimators: list[str]) -> str | None:
+    """Only for Rayleigh shapes does IA that turns galaxies look the same as IA that shifts them."""
+    # The mean proxy responds as <r>/<r²> to the first, and as <1/r>/2 to the second.
+    ratio, error = shapes.moment(1) / shapes.moment(2) / shapes.slope, 2 / math.sqrt(angles)
+    names = [name for name in estimators if name.startswith(("optimal", "fao", "hybrid"))]
+    if not names or abs(ratio - 1) < 0.1 + 3 * error:
+        return None
+    return (
+        f"These shapes are far from Rayleigh, as those of real discs are. If IA turns them, their angles "
+        f"respond {ratio:.2f} times as much as the model of {' and '.join(names)} says, and some IA passes "
+        "for shear. Use adaptive, which needs no model."
+    )
 
 
 def _quote(statistics: ProxyCheck, index: int) -> str:

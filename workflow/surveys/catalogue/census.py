@@ -186,7 +186,7 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
 def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Compute) -> Findings:
     if "bin" in sources.columns[0]:
         sources = sources.with_labels(fold(sources, compute, _labels, operator.or_))
-    sources = sources.within(allowed_region(config.sky, notes))
+    sources = sources.with_cuts(config.radio).within(allowed_region(config.sky, notes))
     if config.sky.geometry == "flat":
         config = _fit_flat_field(config, sources, compute)
     grid = make_grid(config.sky, notes)

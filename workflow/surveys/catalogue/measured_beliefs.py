@@ -10,15 +10,19 @@ from radiowl.catalogues.binning import MODULUS_CENTRES
 from radiowl.catalogues.patches import make_patches
 from radiowl.errors import InputError
 from radiowl.estimators.contributions import Weights
+from radiowl.estimators.formulas import WEIGHING
+from radiowl.estimators.learning import learn
 from radiowl.estimators.optimal import OptimalWeights
 from radiowl.estimators.robust import RobustWeights
+from radiowl.galaxies.harmonics import Blurs
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.moments import Profile
 from radiowl.galaxies.own_errors import OwnErrors
+from radiowl.galaxies.sample import GalaxySample
 
 from ...notes import Notes
 from ..galaxy_settings import BinGalaxies, about_bin, galaxy_model
-from .angle_checks import AngleCheck
+from .angle_checks import AngleCheck, turning_concern
 from .census import Findings
 from .patch_checks import PatchCheck
 
@@ -30,7 +34,9 @@ class CatalogueGalaxies(NamedTuple):
     proxy: xr.Dataset | None
 
 
-def describe_galaxies(found: Findings, settings: list[BinGalaxies], notes: Notes) -> CatalogueGalaxies:
+def describe_galaxies(
+    found: Findings, settings: list[BinGalaxies], teachers: list[GalaxySample], notes: Notes
+) -> CatalogueGalaxies:
     estimators, bins = found.config.monte_carlo.estimators, len(settings)
     patch = make_patches(found.keys, found.populations["angle"].count.sum() / bins)
     models, weights, checks = [], [], {}
@@ -38,10 +44,10 @@ def describe_galaxies(found: Findings, settings: list[BinGalaxies], notes: Notes
         where, model = about_bin(index, bins), _told_model(found, index, part, notes)
         shapes = found.shapes[index]
         if shapes is None:
-            if part.to_measure or {"robust", "optimal"} & set(estimators):
+            if part.to_measure or set(WEIGHING) & set(estimators):
                 raise InputError(
-                    f'{where}No source has an angle, which "measure", robust and optimal all need. Change '
-                    "the bins, or do without those."
+                    f'{where}No source has an angle, which "measure", adaptive, robust and optimal all need. '
+                    "Change the bins, or do without those."
                 )
             models.append(model)
             weights.append(Weights())
@@ -51,14 +57,14 @@ def describe_galaxies(found: Findings, settings: list[BinGalaxies], notes: Notes
         except InputError as error:
             raise InputError(f"{where}{error}") from None
         patches = PatchCheck.of(found, index, patch, model)
-        for message in _concerns(angles, patches, found):
+        for message in _concerns(angles, patches, found, index):
             notes.warn(where + message)
         checks[index + 1] = angles.dataset().merge(patches.dataset())
 
         model = angles.fit.model
         if part.shapes == "catalogue":
             model = model.with_measured_shapes(shapes)
-        weights.append(_weights(found, index, model, angles))
+        weights.append(_weights(found, index, model, angles, teachers))
         if part.to_measure and not model.is_the_papers:  # The fit holds with the blur that it found.
             model = model.with_more_lensing(angles.untold_lensing)
         models.append(model)
@@ -69,7 +75,7 @@ def describe_galaxies(found: Findings, settings: list[BinGalaxies], notes: Notes
     return CatalogueGalaxies(models, weights, proxy)
 
 
-def _concerns(angles: AngleCheck, patches: PatchCheck, found: Findings) -> list[str]:
+def _concerns(angles: AngleCheck, patches: PatchCheck, found: Findings, index: int) -> list[str]:
     """Leave out those that only follow from another."""
     estimators, statistics = found.config.monte_carlo.estimators, angles.statistics
     concerns = []
@@ -77,6 +83,9 @@ def _concerns(angles: AngleCheck, patches: PatchCheck, found: Findings) -> list[
         concerns = list(patches.concerns(found.sources, estimators))
         if patches.is_turned and abs(patches.rotation.mean) > 1:  # That weakens the alignment too.
             return concerns
+        shapes, count = found.shapes[index], found.populations["angle"].count[index].sum()
+        if shapes and (turning := turning_concern(shapes, count, estimators)):
+            concerns.append(turning)
     first = angles.concern(estimators, found.sources.cure_for_crossed_angles)
     return [first, *concerns] if first else concerns
 
@@ -89,8 +98,10 @@ def _told_model(found: Findings, index: int, part: BinGalaxies, notes: Notes) ->
     return replace(model, own_errors=OwnErrors.of(errors)) if errors.any() else model
 
 
-def _weights(found: Findings, index: int, model: GalaxyModel, angles: AngleCheck) -> Weights:
-    """`robust` takes no blur from a fit, since that would rest on a model of the angle errors."""
+def _weights(
+    found: Findings, index: int, model: GalaxyModel, angles: AngleCheck, teachers: list[GalaxySample]
+) -> Weights:
+    """`robust` and `adaptive` take no blur from a fit, which would rest on a model of the angle errors."""
     estimators, census = found.config.monte_carlo.estimators, found.census
     profile = Profile(MODULUS_CENTRES, census.histogram[index], *census.alignment[index, :, :2].T)
     return Weights(
@@ -98,4 +109,5 @@ def _weights(found: Findings, index: int, model: GalaxyModel, angles: AngleCheck
         OptimalWeights.of(model.with_more_lensing(angles.fit.extra_blur))
         if "optimal" in estimators
         else None,
+        learn(teachers[index], Blurs.of(model)) if "adaptive" in estimators else None,
     )

@@ -17,6 +17,7 @@ from radiowl.catalogues.patches import (
     measure_rotation,
     misalignment_spread,
 )
+from radiowl.estimators.formulas import MODEL_FREE
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.statistics.chi_square import FALSE_ALARM
 
@@ -77,17 +78,16 @@ class PatchCheck:
                 "catalogue.columns.rm, or cut the patches of the report's map with sky.mask."
             )
         has_own_errors = bool({"angle_error", "shape_error"} & set(sources.columns[0]))
-        immune = ("standard", "robust", "optimal") if has_own_errors else ("standard", "robust")
+        immune = ("standard", *MODEL_FREE, "optimal") if has_own_errors else ("standard", *MODEL_FREE)
         if self.spread > _UNEVEN_ERRORS and (biased := [name for name in estimators if name not in immune]):
             yield (
                 "The errors vary across the field: the variance of the misalignment does by "
-                f"{self.spread:.0%}. That biases the spectra of {' and '.join(biased)}. Use robust, or "
-                "optimal with each source's own errors in catalogue.columns."
+                f"{self.spread:.0%}. That biases the spectra of {' and '.join(biased)}. Use adaptive."
             )
         if agreement.chi2.probability < FALSE_ALARM / 2 or abs(agreement.sigmas) > _SIGMAS + 0.2:
             cure = (
-                "Use robust, which needs only the first"
-                if "optimal" in estimators
+                "Use robust, or adaptive's shear alone. Those need only the first"
+                if {"optimal", "adaptive"} & set(estimators)
                 else "Do not compare standard with the others"
             )
             yield (

@@ -11,7 +11,6 @@ import xarray as xr
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
 from radiowl.estimators.neighbourhoods import Neighbourhoods
-from radiowl.estimators.robust import Response
 
 from ...notes import Notes
 from ...readers.catalogues.sources import SourceFiles
@@ -21,14 +20,16 @@ from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
 from ...settings.config import Config
 from ..galaxy_settings import galaxies_by_bin, with_unresolved_shear
+from ..leakage_report import Leakage, leakage_group
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute
-from ..responses import response_group
+from ..responses import Responses, response_groups
 from ..survey import Population, Sample, Survey
 from .census import RowTally, take_census
 from .measured_beliefs import describe_galaxies
 from .second_read import Weighed, weigh
 from .source_samplers import ObservedGalaxies, RotatedGalaxies
+from .teachers import gather_teachers, measure_leakage
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +74,9 @@ class RealCatalogue:
     rows: RowTally
     #: The check of the proxy angles, if there are any.
     proxy: xr.Dataset | None
-    #: `robust`'s mean in each bin.
-    responses: list[Response]
+    #: The means over each bin.
+    responses: Responses
+    leakage: Leakage | None
 
     name: ClassVar[str] = "observed"
     needs_scatter: ClassVar[bool] = True
@@ -107,9 +109,10 @@ class RealCatalogue:
         # A cell's mean holds the shear on scales down to its own.
         cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
         settings = with_unresolved_shear(galaxies_by_bin(config, sources.bins), theory, cell_ell)
-        models, weights, proxy = describe_galaxies(found, settings, notes)
+        teachers = gather_teachers(found, compute)
+        models, weights, proxy = describe_galaxies(found, settings, teachers, notes)
         further, responses, local, neighbourhoods = (
-            weigh(found, weights, compute, notes) if weights[0] else Weighed(found.sums[:0], [], [], [])
+            weigh(found, weights, compute, notes) if weights[0] else Weighed(found.sums[:0], {}, {}, [])
         )
         sums = np.concatenate([found.sums, further]) if len(further) else found.sums
         edges, reported = with_guard_bands(band_edges(config, found.grid), found.grid)
@@ -129,7 +132,12 @@ class RealCatalogue:
             has_pixel_window=True,
         )
         noise = RotatedGalaxies(local, sources) if is_rotated else ModelGalaxies(models)
-        return cls(survey, ObservedGalaxies(local, sums), noise, theory, notes, found.rows, proxy, responses)
+        observed, leakage = ObservedGalaxies(local, sums), measure_leakage(found, teachers, models, weights)
+        return cls(survey, observed, noise, theory, notes, found.rows, proxy, responses, leakage)
+
+    @property
+    def iteration_noise(self) -> RotatedGalaxies | ModelGalaxies:
+        return self.noise
 
     @property
     def fields(self) -> None:
@@ -154,5 +162,5 @@ class RealCatalogue:
         return {"catalogue": self.rows}
 
     def groups(self) -> dict[str, xr.Dataset]:
-        groups = response_group(self.responses, self.survey.weights)
+        groups = response_groups(self.responses, self.survey.weights) | leakage_group(self.leakage)
         return groups if self.proxy is None else groups | {"proxy": self.proxy}

@@ -1,4 +1,4 @@
-"""A second read of a catalogue, for `robust` and `optimal`, whose weights come from the first."""
+"""A second read of a catalogue, for radiowl's own estimators, whose weights come from the first."""
 
 import operator
 from typing import NamedTuple
@@ -8,14 +8,15 @@ import numpy as np
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.catalogues.binning import Sources, add_rows
 from radiowl.estimators.contributions import (
+    ADAPTIVE,
+    ADAPTIVE_RESPONSE,
     INFORMATION,
     PHI,
     RESPONSE,
-    STEADY,
-    TURNING,
     Contributions,
     Weights,
 )
+from radiowl.estimators.measured_response import measured_response
 from radiowl.estimators.neighbourhoods import (
     UNEVEN,
     CellInformation,
@@ -24,29 +25,30 @@ from radiowl.estimators.neighbourhoods import (
     response_neighbourhoods,
     response_probe,
 )
-from radiowl.estimators.robust import Response, measured_response
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
 from ...readers.catalogues.sources import Part, SourceFiles
 from ..galaxy_settings import about_bin
 from ..observation import Compute
-from ..responses import check_responses
+from ..responses import Responses, check_responses
 from .census import Findings, fold
 
 #: The real columns that are added up in each cell: `Contributions.turning` as pairs, Σ w F, Σ w² f, Σ w² f²,
-#: and for `robust`'s response Σ w R, Σ w² R and Σ w² R².
-_INFORMATION = 2 * TURNING
+#: and for `robust`'s response Σ w R, Σ w² R and Σ w² R². `adaptive` adds its φ and its three such sums.
+_INFORMATION = 2 * ADAPTIVE
 _CROSSED, _SQUARE, _RESPONSE = range(_INFORMATION + 4, _INFORMATION + 7)
-_COLUMNS = _RESPONSE + 3
+_ADAPTIVE = _RESPONSE + 3
+_RESPONSES = {"robust": slice(_RESPONSE, _ADAPTIVE), "adaptive": slice(_ADAPTIVE + 2, _ADAPTIVE + 5)}
 
 
 class Weighed(NamedTuple):
     #: The means of `Contributions.turning`: (sum, bin, cell).
     sums: Complex
-    #: For each bin, if `robust` or `optimal` is in use.
-    responses: list[Response]
-    local_responses: list[Neighbourhoods]
+    #: Each list has one entry for each bin, or none if its estimator is not in use.
+    responses: Responses
+    local_responses: dict[str, list[Neighbourhoods]]
+    #: `optimal`'s.
     neighbourhoods: list[Neighbourhoods]
 
 
@@ -59,14 +61,10 @@ def cell_numbers(geometry: Geometry) -> Integer:
 
 def contributions(batch: Sources, weights: list[Weights]) -> Contributions:
     """Of galaxies from any bins."""
-    result = Contributions(
-        np.empty((len(batch.e), TURNING), np.complex64), np.empty((len(batch.e), STEADY), np.float32)
-    )
+    result = weights[0].blank(np.asarray(batch.e, np.complex64))
     for index, own in enumerate(weights):
-        part = batch.where(inside := batch.bin == index)
-        result.turning[inside], result.steady[inside] = own.contributions(
-            part.e, part.p, part.angle_error, part.shape_error
-        )
+        part = batch.where(inside := batch.bin == index).sample(with_lots=bool(own.adaptive))
+        result.turning[inside], result.steady[inside] = own.contributions(part)
     return result
 
 
@@ -75,36 +73,41 @@ def _add_galaxies(
 ) -> Real:
     """Return each cell's totals."""
     cell_of, cells = cell_numbers(footprint), len(footprint.pixel)
-    totals = np.zeros((len(weights) * cells, _COLUMNS))
+    totals = np.zeros(
+        (len(weights) * cells, _RESPONSES["adaptive" if weights[0].adaptive else "robust"].stop)
+    )
     for batch in sources.read(parts, footprint):
         turning, steady = contributions(batch, weights)
-        w, information = batch.weight[:, None], steady[:, INFORMATION:]
+        w, information = batch.weight[:, None], steady[:, INFORMATION:ADAPTIVE_RESPONSE]
         f = np.sum(information * probes[batch.bin], axis=1, keepdims=True)
-        part = w * steady[:, RESPONSE, None]
-        rows = np.hstack(
-            [w * turning.view(np.float32), w * information, w**2 * f, (w * f) ** 2, part, w * part, part**2]
-        )
-        add_rows(rows, batch.bin * cells + cell_of[batch.pixel], totals)
-    return totals.reshape(len(weights), cells, _COLUMNS)
+        pairs, part = w * turning.view(np.float32), w * steady[:, RESPONSE, None]
+        columns = [pairs[:, :_INFORMATION], w * information, w**2 * f, (w * f) ** 2, part, w * part, part**2]
+        if weights[0].adaptive:
+            part = w * steady[:, ADAPTIVE_RESPONSE, None]
+            columns += [pairs[:, _INFORMATION:], part, w * part, part**2]
+        add_rows(np.hstack(columns), batch.bin * cells + cell_of[batch.pixel], totals)
+    return totals.reshape(len(weights), cells, -1)
 
 
-def _with_responses(result: Weighed, found: Findings, parts: Real, notes: Notes) -> Weighed:
-    """`robust`'s, checked. `parts` is (bin, sum, cell)."""
-    angle = found.populations["angle"]
-    assert angle.weight2 is not None
-    by_bin = list(zip(angle.count, angle.weight, angle.weight2, parts, strict=True))
+def _add_responses(result: Weighed, name: str, found: Findings, totals: Real, notes: Notes) -> None:
+    """That estimator's, checked."""
+    angles, population = (
+        found.populations["angle"].count,
+        found.populations["all" if name == "adaptive" else "angle"],
+    )
+    parts = np.moveaxis(totals[:, :, _RESPONSES[name]], -1, 1)
+    by_bin = list(zip(angles, population.weight, population.squared_weight, parts, strict=True))
     responses = [measured_response(w.sum(), w2.sum(), *own.sum(axis=1)) for _, w, w2, own in by_bin]
     cures = "Use more sources or fewer bins", found.sources.cure_for_crossed_angles
-    check_responses(responses, angle.count.sum(axis=1), notes, *cures)
-    local = [response_neighbourhoods(found.keys, *one_bin) for one_bin in by_bin]
+    check_responses({name: responses}, angles.sum(axis=1), notes, *cures)
+    local = [response_neighbourhoods(name, found.keys, *one_bin) for one_bin in by_bin]
     for index, own in enumerate(local):
         if own.unevenness > UNEVEN:
             notes.warn(
-                f"{about_bin(index, len(local))}The errors change faster than robust can follow, which "
-                f"biases its spectra by about {own.unevenness:.1%}. Cut the shallowest regions with "
-                "sky.mask, or use optimal with each source's own errors."
+                f"{about_bin(index, len(local))}The errors change faster than {name} can follow, which "
+                f"biases its spectra by about {own.unevenness:.1%}. Cut the shallowest regions with sky.mask."
             )
-    return result._replace(responses=responses, local_responses=local)
+    result.responses[name], result.local_responses[name] = responses, local
 
 
 def weigh(found: Findings, weights: list[Weights], compute: Compute, notes: Notes) -> Weighed:
@@ -120,13 +123,14 @@ def weigh(found: Findings, weights: list[Weights], compute: Compute, notes: Note
     )
     totals = fold(found.sources, compute, _add_galaxies, operator.add, found.footprint, weights, probes)
 
-    sums = np.empty((TURNING, *angle.weight.shape), np.complex64)
+    sums = np.empty((weights[0].turning_columns, *angle.weight.shape), np.complex64)
     for k, out in enumerate(sums):
-        weight = angle.weight if k == PHI else everything.weight
-        out[:] = (totals[:, :, 2 * k] + 1j * totals[:, :, 2 * k + 1]) / np.where(weight > 0, weight, 1)
-    result = Weighed(sums, [], [], [])
-    if weights[0].robust:
-        result = _with_responses(result, found, np.moveaxis(totals[:, :, _RESPONSE:], -1, 1), notes)
+        weight, real = angle.weight if k == PHI else everything.weight, _ADAPTIVE if k == ADAPTIVE else 2 * k
+        out[:] = (totals[:, :, real] + 1j * totals[:, :, real + 1]) / np.where(weight > 0, weight, 1)
+    result = Weighed(sums, {}, {}, [])
+    for name in _RESPONSES:
+        if weights[0].only([name]):
+            _add_responses(result, name, found, totals, notes)
     for index, (own, cells) in enumerate(zip(weights, totals, strict=True)):
         if own.optimal:
             information = cells[:, _INFORMATION:_CROSSED]

@@ -8,7 +8,7 @@ import numpy as np
 from radiowl.arrays import Complex, Real
 from radiowl.catalogues.turning import add_turned
 from radiowl.draws import Key
-from radiowl.estimators.contributions import IA_SCORE, PHI, SHEAR_SCORE, TURNING, Weights
+from radiowl.estimators.contributions import ADAPTIVE, IA_SCORE, PHI, SHEAR_SCORE, Weights
 from radiowl.estimators.neighbourhoods import Neighbourhoods
 from radiowl.galaxies.sums import FIVE_SUMS
 
@@ -19,16 +19,17 @@ from ..survey import SUFFIXES, Sample, Survey
 from .second_read import cell_numbers, contributions
 
 _ROW_SECONDS, _TURN_SECONDS = 1.5e-7, 2e-8
-#: The rows of a catalogue's sums after `FIVE_SUMS`. The last three are there if any `Weights` are.
+#: The rows of a catalogue's sums after `FIVE_SUMS`. All but the first are `Contributions.turning`.
 _E_ALL, _PHI, _SCORES = 5, 6 + PHI, slice(6 + SHEAR_SCORE, 6 + IA_SCORE + 1)
+_ADAPTIVE = 6 + ADAPTIVE
 
 
 @dataclass(frozen=True, eq=False)
 class _SummedAtOnce:
     """For samplers that make all their sums in `begin`, with shape (realisation, bin, sum, cell)."""
 
-    #: `robust`'s in each bin, which turning the galaxies leaves as it is.
-    responses: list[Neighbourhoods]
+    #: Those of `robust` and `adaptive` in each bin, which turning the galaxies leaves as they are.
+    responses: dict[str, list[Neighbourhoods]]
 
     feels_signal: ClassVar[bool] = False
 
@@ -42,7 +43,12 @@ class _SummedAtOnce:
         return begun[:, block.bin_index, _E_ALL, block.cells]
 
     def robust_shear(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
-        return np.asarray(begun[:, block.bin_index, _PHI] * self.responses[block.bin_index].inverse_response)
+        response = self.responses["robust"][block.bin_index]
+        return np.asarray(begun[:, block.bin_index, _PHI] * response.inverse_response)
+
+    def adaptive_shear(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
+        response = self.responses["adaptive"][block.bin_index]
+        return np.asarray(begun[:, block.bin_index, _ADAPTIVE] * response.inverse_response)
 
     def scores(
         self, survey: Survey, begun: Complex, block: Block, with_angle: Complex, e_all: Complex
@@ -104,9 +110,9 @@ class RotatedGalaxies(_SummedAtOnce):
         return SamplingCost(
             seconds=survey.cells * survey.counts.mean("all").sum() * _TURN_SECONDS * _rows(weights) / 6,
             held_bytes=8 * _rows(weights) * len(survey.bins) * survey.cells,
-            reading_seconds=self.sources.rows * _ROW_SECONDS * (2 if weights else 1),
+            reading_seconds=self.sources.rows * _ROW_SECONDS * (1 + bool(weights) + bool(weights.adaptive)),
         )
 
 
 def _rows(weights: Weights) -> int:
-    return _PHI + TURNING if weights else _PHI
+    return _PHI + weights.turning_columns

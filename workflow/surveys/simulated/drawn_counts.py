@@ -45,7 +45,7 @@ class SimulatedCounts:
         for index, part in enumerate(self.settings):
             with_angle[index], everything[index] = draw_counts(
                 area * part.density_arcmin2,
-                part.polarised_fraction,
+                part.share_with_angle,
                 poisson=part.counts == "poisson",
                 seed=self.seed,
                 bin_index=index,
@@ -55,7 +55,7 @@ class SimulatedCounts:
 
     @property
     def all_polarised(self) -> bool:
-        return all(part.polarised_fraction == 1 for part in self.settings)
+        return all(part.share_with_angle == 1 for part in self.settings)
 
     @property
     def alike_in_all_bins(self) -> bool:
@@ -70,7 +70,7 @@ class SimulatedCounts:
         everything = area * np.array([part.density_arcmin2 for part in self.settings])
         if sample == "all":
             return np.asarray(everything)
-        return np.asarray(everything * [part.polarised_fraction for part in self.settings])
+        return np.asarray(everything * [part.share_with_angle for part in self.settings])
 
     def neighbourhoods(self, survey: Survey, index: int) -> Neighbourhoods:
         if index not in self._neighbourhoods:

@@ -11,7 +11,6 @@ from dask.delayed import Delayed
 
 from radiowl.arrays import Integer
 from radiowl.errors import InputError, RadiowlWarning
-from radiowl.estimators.robust import Response
 from radiowl.sky.lognormal import LognormalFields
 
 from ...notes import Notes
@@ -22,13 +21,14 @@ from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
 from ...settings.config import Config
 from ..galaxy_settings import galaxies_by_bin
+from ..leakage_report import leakage_group
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute
-from ..responses import check_responses, response_group
+from ..responses import Responses, check_responses, response_groups
 from ..survey import Survey
 from .drawn_counts import ARCMIN2, SimulatedCounts
 from .heavy_tails import lognormal_fields, warn_of_few_mocks
-from .simulated_beliefs import SimulatedGalaxies
+from .simulated_beliefs import SimulatedGalaxies, warn_of_hidden_bias
 from .user_fields import UserFields
 
 _MOST_GALAXIES = 1e7
@@ -41,10 +41,12 @@ class Simulation:
     survey: Survey
     sampler: ModelGalaxies
     noise: ModelGalaxies
+    iteration_noise: ModelGalaxies
     theory: TrueSpectra
     notes: Notes
-    #: What `robust` is expected to measure in each bin. Each realisation measures its own.
-    responses: list[Response]
+    #: What is expected. Each realisation measures its own.
+    responses: Responses
+    galaxies: SimulatedGalaxies
     fields: LognormalFields | UserFields | None
 
     name: ClassVar[str] = "mocks"
@@ -95,9 +97,10 @@ class Simulation:
             fields = UserFields.checked(config, geometry, theory.compute(int(edges[-1]) - 1), compute, notes)
             digests |= fields.identity()
         warn_of_few_mocks(config, notes)
-        # A wrong model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
+        warn_of_hidden_bias(config, notes)
+        # An inexact model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
         # itself, as a catalogue's rotations would.
-        is_assumed = bool(config.assumed_galaxies)
+        is_inexact = config.has_inexact_models
         survey = Survey(
             config=config,
             geometry=geometry,
@@ -110,11 +113,12 @@ class Simulation:
             noise_keeps_self_pairs=False,
             has_pixel_window=False,
             signal_in_noise={name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
-            if is_assumed
+            if is_inexact
             else {},
         )
-        noise = ModelGalaxies(galaxies.lensed if is_assumed else galaxies.truth)
-        return cls(survey, ModelGalaxies(galaxies.truth), noise, theory, notes, responses, fields)
+        sampler = ModelGalaxies(galaxies.truth)
+        noise = ModelGalaxies(galaxies.lensed) if is_inexact else sampler
+        return cls(survey, sampler, noise, sampler, theory, notes, responses, galaxies, fields)
 
     @property
     def size(self) -> int:
@@ -148,4 +152,4 @@ class Simulation:
         return {"shifts": self.fields.shifts.tolist(), "ia_share": self.fields.ia_share}
 
     def groups(self) -> dict[str, xr.Dataset]:
-        return response_group(self.responses, self.survey.weights)
+        return response_groups(self.responses, self.survey.weights) | leakage_group(self.galaxies.leakage())

@@ -8,13 +8,20 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.estimators.contributions import Weights
-from radiowl.estimators.linearised import Linear, linearised, model_weights
-from radiowl.estimators.robust import Response
+from radiowl.estimators.formulas import MODEL_FREE
+from radiowl.estimators.predictions.drawn import model_sample
+from radiowl.estimators.predictions.leakage import false_shears
+from radiowl.estimators.predictions.linearised import Linear, expected_response, linearised, model_weights
+from radiowl.galaxies.harmonics import Blurs
 from radiowl.galaxies.model import GalaxyModel
 
+from ...notes import Notes
 from ...readers.theory_files import TrueSpectra
 from ...settings.config import Config, by_bin
 from ..galaxy_settings import BinGalaxies, galaxies_by_bin, galaxy_model, with_unresolved_shear
+from ..leakage_report import Leakage
+from ..responses import Responses
+from .effective_model import effective_model, told_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +29,9 @@ class SimulatedGalaxies:
     """Each list has one entry for each bin. The theory is computed only if something here needs it."""
 
     truth: list[GalaxyModel]
-    assumed: list[GalaxyModel]
-    polarised_fractions: list[float]
+    #: As the settings describe them to the estimators, which know of no lumps unless they are assumed.
+    believed: list[GalaxyModel]
+    shares_with_angle: list[float]
     estimators: list[str]
     theory: TrueSpectra
     lmax: int
@@ -34,14 +42,19 @@ class SimulatedGalaxies:
             return [galaxy_model(part) for part in with_unresolved_shear(settings, theory, lmax)]
 
         settings = galaxies_by_bin(config, theory.bins)
-        truth = assumed = models(settings)
-        if config.assumed_galaxies:
-            changes = by_bin(config.assumed_galaxies, theory.bins, "assumed.galaxies")
-            assumed = models(
+        truth = believed = models(settings)
+        if config.assumed_galaxies or any(part.lumpiness for part in settings):
+            changes = by_bin({"lumpiness": 0.0} | config.assumed_galaxies, theory.bins, "assumed.galaxies")
+            believed = models(
                 [replace(part, **change) for part, change in zip(settings, changes, strict=True)]
             )
-        fractions = [part.polarised_fraction for part in settings]
-        return cls(truth, assumed, fractions, config.monte_carlo.estimators, theory, lmax)
+        shares = [part.share_with_angle for part in settings]
+        return cls(truth, believed, shares, config.monte_carlo.estimators, theory, lmax)
+
+    @cached_property
+    def assumed(self) -> list[GalaxyModel]:
+        """What the estimators' formulas use."""
+        return [effective_model(model) for model in self.believed]
 
     @cached_property
     def resolved_shear(self) -> list[float]:
@@ -58,18 +71,31 @@ class SimulatedGalaxies:
     @cached_property
     def weights(self) -> list[Weights]:
         resolved = self.resolved_shear if "optimal" in self.estimators else [0.0] * len(self.truth)
-        return [
-            model_weights(self.estimators, assumed, truth, rms)
-            for assumed, truth, rms in zip(self.assumed, self.truth, resolved, strict=True)
-        ]
+        blurs = [Blurs.of(told_model(model)) for model in self.believed]
+        each_bin = zip(self.assumed, self.truth, resolved, blurs, strict=True)
+        return [model_weights(frozenset(self.estimators), *one_bin) for one_bin in each_bin]
 
-    def responses(self, angles: Real) -> list[Response]:
-        """`robust`'s, for so many galaxies with an angle."""
-        return [
-            weights.robust.expected_response(truth.profile, count)
-            for weights, truth, count in zip(self.weights, self.truth, angles, strict=True)
-            if weights.robust
+    def responses(self, angles: Real) -> Responses:
+        """For so many galaxies with an angle."""
+        each_bin = list(zip(self.weights, self.truth, angles, strict=True))
+        return {
+            name: [expected_response(name, *one_bin) for one_bin in each_bin]
+            for name in MODEL_FREE
+            if name in self.estimators
+        }
+
+    def leakage(self) -> Leakage | None:
+        """Only with [radio]."""
+        if self.truth[0].radio is None:
+            return None
+        by_bin = [
+            false_shears(self.estimators, model_sample(truth), truth.radio.cut, assumed, weights, share)
+            for truth, assumed, weights, share in zip(
+                self.truth, self.assumed, self.weights, self.shares_with_angle, strict=True
+            )
+            if truth.radio
         ]
+        return Leakage(self.estimators, np.transpose(by_bin), np.array(self.resolved_shear))
 
     def linear(self, name: str, lensed: bool = True) -> list[Linear]:
         """An estimator's response and covariance, on the `lensed` galaxies or with no signal."""
@@ -77,7 +103,7 @@ class SimulatedGalaxies:
             self.assumed,
             self.weights,
             self.lensed if lensed else self.truth,
-            self.polarised_fractions,
+            self.shares_with_angle,
             strict=True,
         )
         return [linearised(name, *one_bin) for one_bin in each_bin]
@@ -88,3 +114,13 @@ class SimulatedGalaxies:
             rms * x.response[:, 0] for rms, x in zip(self.resolved_shear, self.linear(name), strict=True)
         ]
         return np.array([np.outer(x, x) for x in to_shear])
+
+
+def warn_of_hidden_bias(config: Config, notes: Notes) -> None:
+    """Of an estimator that is iterated on galaxies which its model does not describe."""
+    immune = ("standard",) if np.any(config.galaxies.lumpiness) else ("standard", *MODEL_FREE)
+    if config.has_real_discs and (names := [x for x in config.monte_carlo.iterate if x not in immune]):
+        notes.warn(
+            f"Iterating {' and '.join(names)} on the true galaxies hides the bias that a real survey of them "
+            "would have. Set monte_carlo.iterate = [] to see it."
+        )

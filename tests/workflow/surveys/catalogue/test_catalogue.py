@@ -170,7 +170,7 @@ def proxy_of(tmp_path, changes=None, count=20_000, **options):
         ({}, {"angle_error": 15}, "disagree with the assumed errors"),
         ({"catalogue.offset_deg": 0}, {}, "is negative.*90°"),
         ({}, {"outliers": 1}, "consistent with zero"),
-        ({}, {"shape_error": 0.04, "count": 200_000}, "Raise galaxies.shape_error"),
+        ({}, {"shape_error": 0.04, "count": 200_000}, "blurred by 0.0.*Two causes look alike"),
     ],
 )
 def test_the_proxy_check_warns(tmp_path, changes, options, message):

@@ -104,13 +104,14 @@ def test_lensing_that_robust_is_not_told_of_warns_with_its_size(tmp_path):
         plain(tmp_path, 10**6, angle_error=lambda r: 10, unresolved=0.03),
         {"angle_error_deg": 10, "shape_error": 0.05},
     )
-    with pytest.warns(RadiowlWarning, match="robust takes") as caught:
+    with pytest.warns(RadiowlWarning, match="unresolved shear is left out") as caught:
         prepare(suite_of(file, ["robust"], galaxies))
-    cure = float(re.search(r"unresolved_shear = (0\.\d+)", str(caught[0].message))[1])
-    assert cure == pytest.approx(0.03, abs=0.003)
-    assert prepare(suite_of(file, ["robust"], galaxies | {"unresolved_shear": cure})).notes == []
-    with pytest.warns(RadiowlWarning, match="robust takes"):  # It needs no angle error, so that may be wrong.
-        prepare(suite_of(file, ["robust"], galaxies | {"angle_error_deg": 20}))
+    assert float(re.search(r"blurred by (0\.\d+)", str(caught[0].message))[1]) == pytest.approx(
+        0.03, abs=0.003
+    )
+    assert prepare(suite_of(file, ["robust"], galaxies | {"unresolved_shear": 0.03})).notes == []
+    with pytest.warns(RadiowlWarning, match="blurred by"):  # It needs no angle error, so that may be wrong.
+        prepare(suite_of(file, ["adaptive"], galaxies | {"angle_error_deg": 20}))
 
 
 @pytest.mark.slow
@@ -226,7 +227,9 @@ def test_intrinsic_angles_that_lie_across_the_shapes_name_a_cure_that_works(tmp_
     with pytest.raises(InputError, match="Map that column as pol_angle"), pytest.warns(RadiowlWarning):
         prepare(suite_of(file | {"catalogue.columns.intrinsic_angle": "chi"}, ["robust"], {}))
     assert (
-        prepare(suite_of(file | {"catalogue.columns.pol_angle": "chi"}, ["robust"], {})).responses[0].value
+        prepare(suite_of(file | {"catalogue.columns.pol_angle": "chi"}, ["robust"], {}))
+        .responses["robust"][0]
+        .value
         > 0
     )
 

@@ -1,0 +1,84 @@
+"""What is known of a galaxy model by drawing from it, where no quadrature gives it.
+
+The draws have a stream of their own and a fixed seed, so they share no galaxy with any suite.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Complex, Real
+from ...draws import Key, Purpose, Stream
+from ...galaxies.kernel import KernelWeights, draw_one_by_one, simulate_sums
+from ...galaxies.model import GalaxyModel
+from ...galaxies.moments import Profile, profile_of
+from ...galaxies.sample import GalaxySample
+from ..contributions import Weights
+from ..learning import MOST_TEACHERS
+
+_TO_TEACH, _TO_MEASURE = Key(0, Stream.MODEL, 0), Key(0, Stream.MODEL, 1)
+#: These measure a noise power to about 0.3%.
+_GALAXIES, _IN_CELL = 2_000_000, 8
+#: Of the shear and the IA. It is about their real size, since round galaxies do not respond linearly.
+_STEP = 0.005
+
+
+def _affordable(galaxies: int, model: GalaxyModel, with_angle: bool) -> int:
+    """A rare kind of source is slow to draw. Each tells more, or they count for little."""
+    if not (model.radio and model.radio.cut):
+        return galaxies
+    passes = model.radio.share_above_cut(model.shapes)
+    chance = passes if with_angle else 1 - passes * model.radio.share_with_stokes
+    return int(galaxies * min(chance**0.5, 20 * chance))
+
+
+@lru_cache(maxsize=2)
+def model_sample(model: GalaxyModel) -> GalaxySample:
+    """Galaxies with an angle, and no signal."""
+    return draw_one_by_one(model, _affordable(MOST_TEACHERS, model, True), _TO_TEACH)
+
+
+def model_profile(model: GalaxyModel) -> Profile:
+    if model.has_quadrature:
+        return model.profile
+    sample = model_sample(model)
+    return profile_of(sample.e * sample.p.conj(), sample.weight)
+
+
+class DrawnMoments(NamedTuple):
+    """For one galaxy, over the rows of `simulate_sums`."""
+
+    #: With no signal. Only those of the responses are not 0.
+    mean: Real
+    #: The slopes with the shear and with the IA: (row, 2).
+    response: Real
+    #: Of one component: (row, row).
+    covariance: Real
+
+
+@lru_cache(maxsize=128)
+def drawn_moments(model: GalaxyModel, weights: Weights | None) -> DrawnMoments:
+    """Of the galaxies with an angle or, with no weights, of the others."""
+    cells = max(_affordable(_GALAXIES, model, weights is not None) // _IN_CELL, 1)
+    for_kernel: KernelWeights | None = weights.for_kernel if weights else None
+    purpose = Purpose.UNPOLARISED if weights is None else Purpose.POLARISED
+
+    def sums(shear: complex, ia: complex) -> Complex:
+        fields = np.broadcast_to(np.array([shear.real, shear.imag, ia.real, ia.imag])[:, None], (4, cells))
+        count = np.full(cells, _IN_CELL)
+        return simulate_sums(
+            fields, count, np.arange(cells), model, _TO_MEASURE, 0, purpose, weights=for_kernel
+        )
+
+    def slope(shear: complex, ia: complex) -> Real:
+        """The same galaxies serve every step. Two directions cancel what goes as the signal's conjugate."""
+        steps = _STEP * np.array([1, -1, 1j, -1j])
+        means = [sums(shear * step, ia * step).mean(axis=1, dtype=complex) / step for step in steps]
+        return np.asarray(np.mean(means, axis=0).real)
+
+    plain = sums(0j, 0j).astype(complex)
+    mean = plain.mean(axis=1)
+    plain -= mean[:, None]
+    covariance = (plain @ plain.conj().T).real * (_IN_CELL / (2 * cells))
+    return DrawnMoments(mean.real, np.transpose([slope(1, 0), slope(0, 1)]), covariance)

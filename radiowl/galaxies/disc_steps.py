@@ -1,0 +1,229 @@
+"""The kernel's steps for real discs and for `adaptive`, written as those of `kernel_steps` are.
+
+They draw from three further Philox blocks:
+
+    purpose      w0          w1          w2                  w3
+    + 8, + 9     |e_ran|     flux        |noise| in Q + iU   its phase (low), and whether there are Q and U
+    + 10         |lump| of A its phase   |lump| of B         its phase
+
+Blocks + 8 and + 9 are galaxy A's and B's, with `RadioSources`. Their |e_ran| replaces that of block + 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Integer, Real
+from ..draws import Scalar, decay, normal_pair, phasor, rayleigh, uniform, wrapped
+from ..jit import inlined
+from .harmonics import ORDERS, WINDOW_VARIANCES, kernel, smooth_functions, traits, weighted_order
+from .kernel_steps import (
+    ADAPTIVE,
+    COUNT,
+    DELTA1,
+    DELTA2,
+    E1,
+    E2,
+    EXTRAS,
+    IA1,
+    IA2,
+    LANES,
+    P1,
+    P2,
+    PHASE,
+    RADIUS,
+    ROWS,
+    SNRS,
+    U1,
+    U2,
+    WINDOW,
+    add_turned,
+    fill_words,
+    interpolated,
+    lane_weight,
+    times,
+)
+from .scores import windows
+
+f32, u32, u64 = np.float32, np.uint32, np.uint64
+
+# Further rows of the scratch array. Those up to WAITING come in twos, for galaxies A and B.
+POLARISED_SNR, TOTAL_SNR, NOISE_TURN1, NOISE_TURN2, OWN_ERROR, WAITING = range(ROWS, ROWS + 12, 2)
+TRIED_RADIUS, TRIED_FRACTION, LOWER1, LOWER2, SURENESS, BLUR, BRIGHTNESS, ALL_ROWS = range(
+    WAITING + 1, WAITING + 9
+)
+#: No source is more than exp(this) times as bright as the faintest.
+_BRIGHTEST = f32(11.5)
+#: Added to the seed for each new try at a source. It is 2⁶⁴ over the golden ratio.
+_NEXT_TRY = u64(0x9E3779B97F4A7C15)
+
+
+class Extension(NamedTuple):
+    """What these steps need, in float32. A kernel that is given none is compiled without them."""
+
+    #: 1/<|x|²> if IA turns galaxies, and 0 if it shifts them.
+    turning: Scalar
+    lumpiness: Scalar
+    #: The polarised fraction, at the steps of `Shapes.quantiles`. It is empty without `RadioSources`.
+    fractions: Real
+    least_snr: Scalar
+    count_slope: Scalar
+    cut: Scalar
+    faint_shape_error: Scalar
+    share_with_stokes: Scalar
+    #: Whether the galaxies to draw are those with an angle, or the others.
+    with_angle: bool
+    #: `adaptive`'s coefficients, and the weights of `robust`'s scales where errors differ. Or else empty.
+    adaptive: Real
+    robust_scales: Real
+    #: What those two are told of the blur: the last three arguments of `harmonics.kernel`.
+    told: tuple[Scalar, Scalar, Scalar]
+
+
+@inlined
+def draw_sources(
+    s: Real, w: Integer, x: Extension, which: int, pair: int, realisation: Scalar, label: Scalar, seed: Scalar
+) -> None:
+    """Each lane tries again until it has a source on the wanted side of the cut."""
+    s[WAITING] = 1
+    while True:
+        fill_words(w, pair, realisation, label + u64((8 + which) << 16), seed)
+        _try_shapes(s, w, x.fractions)
+        if not _try_fluxes(s, w, x, which, f32(2 * pair + which)):
+            return
+        seed += _NEXT_TRY
+
+
+@inlined
+def _try_shapes(s: Real, w: Integer, fractions: Real) -> None:
+    for i in range(LANES):
+        s[TRIED_RADIUS, i] = rayleigh(uniform(w[0, i]))
+    for i in range(LANES):
+        s[TRIED_FRACTION, i] = interpolated(fractions, s[TRIED_RADIUS, i])
+
+
+@inlined
+def _try_fluxes(s: Real, w: Integer, x: Extension, which: int, number: Scalar) -> bool:
+    """Q + iU is taken about the source's true angle. Return whether any lane still waits."""
+    still_waiting = f32(0)
+    for i in range(LANES):
+        log_flux = rayleigh(uniform(w[1, i])) ** 2 / (f32(2) * x.count_slope)  # −ln(u)/slope
+        faintness = decay(log_flux if log_flux < _BRIGHTEST else _BRIGHTEST)
+        snr, (q, u) = x.least_snr / faintness, normal_pair(w[2, i], w[3, i])
+        q += s[TRIED_FRACTION, i] * snr
+        polarised = np.sqrt(q * q + u * u + f32(1e-30))
+        has_stokes = f32(np.int32(w[3, i] >> u32(16))) + f32(0.5) < x.share_with_stokes * f32(2**16)
+        suits = polarised > x.cut if x.with_angle else (polarised <= x.cut) | (not has_stokes) | (x.cut == 0)
+
+        waits = s[WAITING, i] > 0
+        s[RADIUS + which, i] = s[TRIED_RADIUS, i] if waits else s[RADIUS + which, i]
+        s[POLARISED_SNR + which, i] = polarised if waits else s[POLARISED_SNR + which, i]
+        s[TOTAL_SNR + which, i] = snr if waits else s[TOTAL_SNR + which, i]
+        s[NOISE_TURN1 + which, i] = q / polarised if waits else s[NOISE_TURN1 + which, i]
+        s[NOISE_TURN2 + which, i] = u / polarised if waits else s[NOISE_TURN2 + which, i]
+        s[WAITING, i] = f32(1) if waits & (not suits) & (s[COUNT, i] > number) else f32(0)
+        still_waiting += s[WAITING, i]
+    return bool(still_waiting > 0)
+
+
+@inlined
+def _scale_shape_errors(s: Real, x: Extension, which: int, common: Scalar) -> None:
+    """From unit errors to those of each source's S/N."""
+    for i in range(LANES):
+        own = x.faint_shape_error * x.least_snr / s[TOTAL_SNR + which, i]
+        sigma = np.sqrt(own * own + common * common)
+        s[OWN_ERROR + which, i] = own
+        s[DELTA1 + which, i] *= sigma
+        s[DELTA2 + which, i] *= sigma
+
+
+@inlined
+def turned_shape(s: Real, which: int, turning: Scalar) -> None:
+    """e = |x| a exp(2i Im(γ_IA a*) |x|/<|x|²>), for a random axis a."""
+    for i in range(LANES):
+        phase, modulus = s[PHASE + which, i], s[RADIUS + which, i]
+        c, t = phasor(phase)
+        turns = (s[IA2, i] * c - s[IA1, i] * t) * modulus * turning * f32(1 / np.pi)
+        c, t = phasor(wrapped(phase + turns))
+        s[E1 + which, i], s[E2 + which, i] = modulus * c, modulus * t
+
+
+@inlined
+def _turn_proxy_by_noise(s: Real, which: int) -> None:
+    for i in range(LANES):
+        turn = s[NOISE_TURN1 + which, i], s[NOISE_TURN2 + which, i]
+        s[P1 + which, i], s[P2 + which, i] = times(s[P1 + which, i], s[P2 + which, i], *turn)
+
+
+@inlined
+def _add_lumps(s: Real, w: Integer, which: int, sigma: Scalar) -> None:
+    for i in range(LANES):
+        first, second = normal_pair(w[2 * which, i], w[2 * which + 1, i])
+        s[E1 + which, i] += sigma * first
+        s[E2 + which, i] += sigma * second
+
+
+@inlined
+def _add_robust_with_own_errors(s: Real, x: Extension, which: int, number: Scalar) -> None:
+    """`robust`'s kernels are `adaptive`'s of the first order, over their κ."""
+    for scale in range(len(WINDOW_VARIANCES)):
+        window_variance, of_scale = WINDOW_VARIANCES[scale], x.robust_scales[scale]
+        for i in range(LANES):
+            w = windows(s[WINDOW + which, i])
+            u, variance = (s[U1 + which, i], s[U2 + which, i]), x.told[0] + s[OWN_ERROR + which, i] ** 2
+            weight = lane_weight(s, i, number) * (w[0] if scale == 0 else w[1] if scale == 1 else w[2])
+            weight *= of_scale * (f32(1) + (variance + x.told[1]) / window_variance)
+            real, imaginary, response = kernel(
+                f32(1), window_variance, u, (f32(1), f32(0)), variance, x.told[1], x.told[2]
+            )
+            add_turned(s, EXTRAS, which, i, weight, real, imaginary)
+            s[EXTRAS + 2, i] += weight * response
+
+
+@inlined
+def _add_adaptive(s: Real, x: Extension, which: int, number: Scalar) -> None:
+    """LOWER holds a galaxy's weight times sureness^n uⁿ⁻¹, since each kernel is linear in uⁿ⁻¹."""
+    for i in range(LANES):
+        known = s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i], f32(0), s[OWN_ERROR + which, i]
+        s[SURENESS, i], s[BLUR, i], s[BRIGHTNESS, i] = traits(*known)
+        s[LOWER1, i], s[LOWER2, i] = lane_weight(s, i, number) * s[SURENESS, i], f32(0)
+    for n in range(1, ORDERS + 1):
+        for i in range(LANES):
+            u, lower = (s[U1 + which, i], s[U2 + which, i]), (s[LOWER1, i], s[LOWER2, i])
+            functions = smooth_functions(s[SURENESS, i], s[BLUR, i], s[BRIGHTNESS, i])
+            variances = x.told[0] + s[OWN_ERROR + which, i] ** 2, x.told[1], x.told[2]
+            real, imaginary, response = weighted_order(
+                x.adaptive, n, functions, windows(s[WINDOW + which, i]), u, lower, variances
+            )
+            add_turned(s, ADAPTIVE, which, i, f32(1), real, imaginary)
+            s[ADAPTIVE + 2, i] += response
+            s[LOWER1, i], s[LOWER2, i] = times(*lower, u[0] * s[SURENESS, i], u[1] * s[SURENESS, i])
+
+
+@inlined
+def _add_snrs(s: Real, which: int, number: Scalar) -> None:
+    for i in range(LANES):
+        s[SNRS, i] += lane_weight(s, i, number) * s[POLARISED_SNR + which, i]
+        s[SNRS + 1, i] += lane_weight(s, i, number) * s[TOTAL_SNR + which, i]
+
+
+@inlined
+def finish_source(s: Real, w: Integer, x: Extension, which: int, common_shape_error: Scalar) -> None:
+    """Once its proxy has the direction of its smooth shape, and before it is lensed."""
+    if len(x.fractions):
+        _turn_proxy_by_noise(s, which)
+        _scale_shape_errors(s, x, which, common_shape_error)
+    if x.lumpiness > 0:
+        _add_lumps(s, w, which, x.lumpiness)
+
+
+@inlined
+def accumulate(s: Real, x: Extension, number: Scalar, with_snrs: bool) -> None:
+    """After `accumulate_extras`."""
+    for which in (0, 1):
+        if len(x.robust_scales):
+            _add_robust_with_own_errors(s, x, which, number + f32(which))
+        if len(x.adaptive):
+            _add_adaptive(s, x, which, number + f32(which))
+        if with_snrs:
+            _add_snrs(s, which, number + f32(which))

@@ -1,0 +1,122 @@
+"""One galaxy's part in `adaptive`, for the kernel and for catalogues alike.
+
+`radiowl.estimators.adaptive` has the method, and finds the coefficients that are applied here.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Real
+from ..draws import Scalar
+from ..jit import inlined
+from .model import GalaxyModel
+from .scores import ROBUST_SCALES
+
+f32 = np.float32
+ORDERS, WINDOWS = 4, len(ROBUST_SCALES)
+#: The functions of a source's traits that each kernel's weight is a sum of: see `smooth_functions`.
+FUNCTIONS = 8
+#: A set of coefficients is flat, over (order, window, function).
+COEFFICIENTS = ORDERS * WINDOWS * FUNCTIONS
+WINDOW_VARIANCES = tuple(f32(scale**2) for scale in ROBUST_SCALES)
+#: An S/N past which a brighter source is no surer. It stands in where none is known.
+SURE = 1e6
+#: Where each trait is 1/2. These only centre the functions on the values that real sources have.
+_MIDDLE_PRODUCT, _MIDDLE_ANGLE_ERROR = f32(100), f32(np.radians(15))
+_MIDDLE_SHAPE_ERROR, _MIDDLE_SNR = f32(0.06), f32(50)
+
+
+class Blurs(NamedTuple):
+    """All that the kernels are told, beside each source's own shape error: `kernel`'s last arguments."""
+
+    shape_variance: float
+    shear_variance: float
+    exact: float
+
+    @classmethod
+    def of(cls, model: GalaxyModel) -> "Blurs":
+        return cls(model.shape_error**2, model.unresolved_shear**2, float(model.lensing == "exact"))
+
+
+@inlined
+def traits(
+    polarised_snr: Scalar, total_snr: Scalar, angle_error: Scalar, shape_error: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """How sure a source's angle is, how blurred its shape and how bright its flux, each from 0 to 1.
+
+    None of them changes if the source is turned. The angle's likelihood has a concentration of the measured
+    |P|/σ times the true one, and the true one goes as I/σ.
+    """
+    product = polarised_snr * total_snr
+    sureness = product / (product * (f32(1) + (angle_error / _MIDDLE_ANGLE_ERROR) ** 2) + _MIDDLE_PRODUCT)
+    variance = shape_error * shape_error
+    blur = variance / (variance + _MIDDLE_SHAPE_ERROR * _MIDDLE_SHAPE_ERROR)
+    return sureness, blur, total_snr / (total_snr + _MIDDLE_SNR)
+
+
+@inlined
+def smooth_functions(sureness: Scalar, blur: Scalar, brightness: Scalar) -> tuple[Scalar, ...]:
+    """The most useful come first. A weight of order n is sureness^n times a sum of these."""
+    one, square = sureness * f32(0) + f32(1), sureness * sureness  # of the same precision as the rest
+    return one, sureness, blur, square, blur * sureness, brightness, brightness * sureness, square * sureness
+
+
+@inlined
+def kernel(
+    n: Scalar,
+    window_variance: Scalar,
+    u: tuple[Scalar, Scalar],
+    lower: tuple[Scalar, Scalar],
+    shape_variance: Scalar,
+    shear_variance: Scalar,
+    exact: Scalar,
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The two parts of φ/p for one order and scale, and its response, all without their window.
+
+    `lower` is uⁿ⁻¹. `exact` is 1 for real lensing, and 0 for additive.
+    """
+    variance, r2 = shape_variance + shear_variance, u[0] * u[0] + u[1] * u[1]
+    spread = f32(1) + variance / window_variance  # 1/κ
+    kept = f32(1) / spread
+    own = lower[0] * u[0] - lower[1] * u[1], lower[0] * u[1] + lower[1] * u[0]  # uⁿ
+    higher = own[0] * u[0] - own[1] * u[1], own[0] * u[1] + own[1] * u[0]
+    of_higher, of_lower = f32(1) + f32(4) * n * exact * shear_variance, r2 - f32(2) * n * variance * kept
+    by_lensing = f32(2) * (shear_variance - (n + f32(1)) * shape_variance)
+    by_lensing += r2 * (spread + f32(2) * n * shear_variance)
+    return (
+        kept * (of_higher * higher[0] - of_lower * lower[0]),
+        kept * (of_higher * higher[1] + of_lower * lower[1]),
+        kept * n * own[0] * (kept + exact * by_lensing),
+    )
+
+
+@inlined
+def _weight(c: Real, start: int, f: tuple[Scalar, ...]) -> Scalar:
+    first = c[start] * f[0] + c[start + 1] * f[1] + c[start + 2] * f[2] + c[start + 3] * f[3]
+    return first + c[start + 4] * f[4] + c[start + 5] * f[5] + c[start + 6] * f[6] + c[start + 7] * f[7]
+
+
+@inlined
+def weighted_order(
+    c: Real,
+    n: int,
+    functions: tuple[Scalar, ...],
+    w: tuple[Scalar, ...],
+    u: tuple[Scalar, Scalar],
+    lower: tuple[Scalar, Scalar],
+    variances: tuple[Scalar, Scalar, Scalar],
+) -> tuple[Scalar, Scalar, Scalar]:
+    """`kernel` summed over the windows `w`, with the coefficients `c`. `variances` are its last arguments."""
+    start = (n - 1) * WINDOWS * FUNCTIONS
+    wide = kernel(f32(n), WINDOW_VARIANCES[0], u, lower, *variances)
+    middle = kernel(f32(n), WINDOW_VARIANCES[1], u, lower, *variances)
+    narrow = kernel(f32(n), WINDOW_VARIANCES[2], u, lower, *variances)
+    of_wide = w[0] * _weight(c, start, functions)
+    of_middle = w[1] * _weight(c, start + FUNCTIONS, functions)
+    of_narrow = w[2] * _weight(c, start + 2 * FUNCTIONS, functions)
+    return (
+        of_wide * wide[0] + of_middle * middle[0] + of_narrow * narrow[0],
+        of_wide * wide[1] + of_middle * middle[1] + of_narrow * narrow[1],
+        of_wide * wide[2] + of_middle * middle[2] + of_narrow * narrow[2],
+    )

@@ -1,0 +1,101 @@
+"""The sections that say how to read a real catalogue."""
+
+from typing import Literal
+
+from radiowl.catalogues.frames import Frame
+
+from .sections import Section, SkyFrame, setting
+
+
+class Columns(Section):
+    """Column names, in any letter case. Angles are degrees unless the file or [catalogue.units] differ."""
+
+    ra: str | None = setting(None, "Right ascension.")
+    dec: str | None = setting(None, "Declination.")
+    e1: str | None = setting(None, "Ellipticity, of modulus (a − b)/(a + b), in `frame`.")
+    e2: str | None = setting(None, "Its second component.")
+    major: str | None = setting(None, "In place of e1 and e2: the deconvolved major axis.")
+    minor: str | None = setting(None, "The deconvolved minor axis.")
+    position_angle: str | None = setting(
+        None, "The major axis: north through east, unless `frame` is another."
+    )
+    pol_angle: str | None = setting(
+        None, "The polarisation angle, north through east, with no Faraday rotation."
+    )
+    stokes_q: str | None = setting(None, "In place of pol_angle: Stokes Q, in the IAU convention.")
+    stokes_u: str | None = setting(None, "Stokes U.")
+    stokes_i: str | None = setting(None, "With stokes_error: Stokes I, which `adaptive` weighs by.")
+    stokes_error: str | None = setting(None, "The noise of Q, and of U. `adaptive` weighs by |P| over this.")
+    rm: str | None = setting(None, "With Q and U: the rotation measure, in rad/m².")
+    frequency: str | None = setting(None, "With rm: the frequency of Q and U, in Hz.")
+    intrinsic_angle: str | None = setting(
+        None, "In place of pol_angle: the unlensed major axis, north through east. It takes no offset."
+    )
+    z: str | None = setting(
+        None, "Redshift, split by `theory.bin_edges`. With neither z nor bin there is one bin."
+    )
+    bin: str | None = setting(
+        None, "Whole-number labels, which become bins 1, 2, … in order. Negative: no bin."
+    )
+    weight: str | None = setting(None, "Unset: equal weights.")
+    angle_error: str | None = setting(
+        None, "Each source's own error on its proxy angle. It is added in quadrature to that of [galaxies]."
+    )
+    shape_error: str | None = setting(None, "Each source's own error on one component of e.")
+
+
+class Units(Section):
+    """In place of what the file says: `"deg"`, `"rad"`, `"hourangle"`, `"arcsec"`, `"MHz"` and the like."""
+
+    ra: str | None = setting(None, "Unset: the file's unit, or else degrees. Sexagesimal text is hours.")
+    dec: str | None = setting(None, "Unset: the file's unit, or else degrees.")
+    major: str | None = setting(None, "Needed only if the two axes differ in their units.")
+    minor: str | None = setting(None, "The same.")
+    position_angle: str | None = setting(None, "Unset: the file's unit, or else degrees.")
+    pol_angle: str | None = setting(None, "The same.")
+    intrinsic_angle: str | None = setting(None, "The same.")
+    angle_error: str | None = setting(None, "The same.")
+    stokes_q: str | None = setting(None, "Needed only if Q, U, I and their error differ in their units.")
+    stokes_u: str | None = setting(None, "The same.")
+    stokes_i: str | None = setting(None, "The same.")
+    stokes_error: str | None = setting(None, "The same.")
+    rm: str | None = setting(None, "Unset: the file's unit, or else rad/m².")
+    frequency: str | None = setting(None, "Unset: the file's unit, or else Hz.")
+
+
+class Catalogue(Section):
+    """With this section the observation is real, and there are no mocks."""
+
+    path: str | list[str] = setting(
+        "sources.fits", "A file, a glob, or a list of them. `a.fits[2]` names one table.", min_length=1
+    )
+    frame: Frame | None = setting(None, "Required with e1 and e2. See [conventions](method.md#conventions).")
+    noise: Literal["rotations", "model"] = setting(
+        "rotations", '`"rotations"` of the galaxies, never iterated, or `"model"`: simulated and iterated.'
+    )
+    offset_deg: float = setting(90.0, "From the polarisation angle to the major axis.", ge=-180, le=180)
+    shape_definition: Literal["ellipticity", "distortion"] | None = setting(
+        None,
+        'Of e1 and e2: `"ellipticity"`, (a − b)/(a + b), or `"distortion"`, (a² − b²)/(a² + b²). Unset: the '
+        "first.",
+    )
+    coordinates: SkyFrame | None = setting(
+        None, 'Of `ra` and `dec`: `"equatorial"`, `"galactic"` or `"ecliptic"`. Unset: by their names.'
+    )
+    north: SkyFrame | None = setting(
+        None, "The frame whose north the angles start from. Required with other than equatorial positions."
+    )
+    missing: list[float] = setting([], "Values that mark a missing one in any column, such as `[-999]`.")
+    missing_angles: list[float] = setting(
+        [], "Those for the proxy angle, or for Q and U. From ±99 on, they count in every column."
+    )
+    duplicates: Literal["warn", "keep_one"] = setting(
+        "warn", 'For sources that are listed twice: `"warn"`, or `"keep_one"`, the first.'
+    )
+    duplicate_arcsec: float = setting(1.0, "Rows closer than this are one source.", gt=0, le=60)
+    frequency_hz: float | None = setting(None, "In place of a frequency column.", ge=1e6)
+    compare_theory: bool = setting(
+        False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."
+    )
+    columns: Columns = Columns()
+    units: Units = Units()

@@ -47,11 +47,24 @@ from .scores import windows
 
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
-# Further rows of the scratch array. Those up to WAITING come in twos, for galaxies A and B.
-POLARISED_SNR, TOTAL_SNR, NOISE_TURN1, NOISE_TURN2, OWN_ERROR, WAITING = range(ROWS, ROWS + 12, 2)
-TRIED_RADIUS, TRIED_FRACTION, LOWER1, LOWER2, SURENESS, BLUR, BRIGHTNESS, ALL_ROWS = range(
-    WAITING + 1, WAITING + 9
-)
+# Further rows of the scratch array. These come in twos, for galaxies A and B.
+POLARISED_SNR, TOTAL_SNR, NOISE_TURN1, NOISE_TURN2, OWN_ERROR, _SINGLE = range(ROWS, ROWS + 12, 2)
+(
+    WAITING,
+    TRIED_RADIUS,
+    TRIED_FRACTION,
+    TRIED_POLARISED,
+    TRIED_TOTAL,
+    TRIED_TURN1,
+    TRIED_TURN2,
+    TRIED_SUITS,
+    LOWER1,
+    LOWER2,
+    SURENESS,
+    BLUR,
+    BRIGHTNESS,
+    ALL_ROWS,
+) = range(_SINGLE, _SINGLE + 14)
 #: No source is more than exp(this) times as bright as the faintest.
 _BRIGHTEST = f32(11.5)
 #: Added to the seed for each new try at a source. It is 2⁶⁴ over the golden ratio.
@@ -89,7 +102,13 @@ def draw_sources(
     while True:
         fill_words(w, pair, realisation, label + u64((8 + which) << 16), seed)
         _try_shapes(s, w, x.fractions)
-        if not _try_fluxes(s, w, x, which, f32(2 * pair + which)):
+        _try_fluxes(s, w, x)
+        _keep(s, TRIED_RADIUS, RADIUS + which)
+        _keep(s, TRIED_POLARISED, POLARISED_SNR + which)
+        _keep(s, TRIED_TOTAL, TOTAL_SNR + which)
+        _keep(s, TRIED_TURN1, NOISE_TURN1 + which)
+        _keep(s, TRIED_TURN2, NOISE_TURN2 + which)
+        if not _count_waiting(s, f32(2 * pair + which)):
             return
         seed += _NEXT_TRY
 
@@ -103,27 +122,41 @@ def _try_shapes(s: Real, w: Integer, fractions: Real) -> None:
 
 
 @inlined
-def _try_fluxes(s: Real, w: Integer, x: Extension, which: int, number: Scalar) -> bool:
-    """Q + iU is taken about the source's true angle. Return whether any lane still waits."""
-    still_waiting = f32(0)
+def _try_fluxes(s: Real, w: Integer, x: Extension) -> None:
+    """Q + iU is taken about the source's true angle."""
+    cut, with_stokes = x.cut, x.share_with_stokes * f32(2**16)
     for i in range(LANES):
-        log_flux = rayleigh(uniform(w[1, i])) ** 2 / (f32(2) * x.count_slope)  # −ln(u)/slope
-        faintness = decay(log_flux if log_flux < _BRIGHTEST else _BRIGHTEST)
-        snr, (q, u) = x.least_snr / faintness, normal_pair(w[2, i], w[3, i])
+        deviate = rayleigh(uniform(w[1, i]))
+        log_flux = deviate * deviate / (f32(2) * x.count_slope)  # −ln(u)/slope
+        snr = x.least_snr / decay(log_flux if log_flux < _BRIGHTEST else _BRIGHTEST)
+        q, u = normal_pair(w[2, i], w[3, i])
         q += s[TRIED_FRACTION, i] * snr
         polarised = np.sqrt(q * q + u * u + f32(1e-30))
-        has_stokes = f32(np.int32(w[3, i] >> u32(16))) + f32(0.5) < x.share_with_stokes * f32(2**16)
-        suits = polarised > x.cut if x.with_angle else (polarised <= x.cut) | (not has_stokes) | (x.cut == 0)
+        s[TRIED_POLARISED, i], s[TRIED_TOTAL, i] = polarised, snr
+        s[TRIED_TURN1, i], s[TRIED_TURN2, i] = q / polarised, u / polarised
 
-        waits = s[WAITING, i] > 0
-        s[RADIUS + which, i] = s[TRIED_RADIUS, i] if waits else s[RADIUS + which, i]
-        s[POLARISED_SNR + which, i] = polarised if waits else s[POLARISED_SNR + which, i]
-        s[TOTAL_SNR + which, i] = snr if waits else s[TOTAL_SNR + which, i]
-        s[NOISE_TURN1 + which, i] = q / polarised if waits else s[NOISE_TURN1 + which, i]
-        s[NOISE_TURN2 + which, i] = u / polarised if waits else s[NOISE_TURN2 + which, i]
-        s[WAITING, i] = f32(1) if waits & (not suits) & (s[COUNT, i] > number) else f32(0)
-        still_waiting += s[WAITING, i]
-    return bool(still_waiting > 0)
+        lacks_stokes = f32(np.int32(w[3, i] >> u32(16))) + f32(0.5) >= with_stokes
+        lacks_angle = (polarised <= cut) | lacks_stokes | (cut == 0)
+        suits = (x.with_angle & (polarised > cut)) | ((not x.with_angle) & lacks_angle)
+        s[TRIED_SUITS, i] = f32(1) if suits else f32(0)
+
+
+@inlined
+def _keep(s: Real, tried: int, kept: int) -> None:
+    """In the lanes that wait. A loop over more rows than this does not vectorise."""
+    for i in range(LANES):
+        new, old = s[tried, i], s[kept, i]
+        s[kept, i] = new if s[WAITING, i] > 0 else old
+
+
+@inlined
+def _count_waiting(s: Real, number: Scalar) -> Scalar:
+    """A lane stops waiting once its source suits, or if its cell is full."""
+    waiting = f32(0)
+    for i in range(LANES):
+        s[WAITING, i] *= (f32(1) - s[TRIED_SUITS, i]) * (f32(1) if s[COUNT, i] > number else f32(0))
+        waiting += s[WAITING, i]
+    return waiting
 
 
 @inlined

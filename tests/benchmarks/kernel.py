@@ -10,6 +10,7 @@ import numpy as np
 from radiowl.draws import Key
 from radiowl.estimators.predictions.linearised import model_weights
 from radiowl.galaxies import kernel
+from radiowl.galaxies.discs import RadioSources, disc_shapes
 from radiowl.galaxies.model import GalaxyModel
 from support import reference
 
@@ -29,13 +30,12 @@ def compare():
     paper = {"angle_error": baseline.ANGLE_ERROR, "lensing": "additive"}
     out, rng = np.empty((5, CELLS), np.complex64), np.random.default_rng(0)
 
-    extended = np.empty((9, CELLS), np.complex64)
+    extended = np.empty((11, CELLS), np.complex64)
 
     def ours(model, counts=count, weights=None):
         for _ in range(20):
-            kernel.simulate_sums(
-                fields, counts, pixel, model, Key(1), out=extended if weights else out, weights=weights
-            )
+            sums = extended[: weights.rows] if weights else out
+            kernel.simulate_sums(fields, counts, pixel, model, Key(1), out=sums, weights=weights)
 
     def same_draws():
         parts = np.array_split(pixel, CELLS // 500)
@@ -63,6 +63,10 @@ def compare():
         unresolved_shear=0.03,
     )
     both = model_weights(frozenset(["robust", "optimal"]), realistic, realistic).for_kernel
+    discs = GalaxyModel(
+        disc_shapes(), 0.31, shape_error=0.02, unresolved_shear=0.03, alignment="turn", radio=RadioSources()
+    )
+    adaptive = model_weights(frozenset(["adaptive"]), discs, discs).for_kernel
     poisson = rng.poisson(GALAXIES, CELLS)
     cases = [
         lambda: seconds(ours, model) / 20,
@@ -72,8 +76,9 @@ def compare():
         lambda: seconds(ours, everything, poisson) / 20,
         lambda: seconds(ours, realistic) / 20,
         lambda: seconds(ours, realistic, weights=both) / 20,
+        lambda: seconds(ours, discs, weights=adaptive) / 20,
     ]
-    fast, plain, same, real, full, galaxies, estimators = (
+    fast, plain, same, real, full, galaxies, estimators, radio = (
         np.array([[case() for case in cases] for _ in range(9)]).T * 1e9 / (CELLS * GALAXIES)
     )
     show("kernel, per galaxy", spread(fast, " ns"))
@@ -81,6 +86,7 @@ def compare():
     show("  and with every kind of error", spread(full, " ns"))
     show("realistic galaxies", f"{spread(galaxies, ' ns')}: {spread(galaxies / fast, '×')}")
     show("  and robust and optimal", f"{spread(estimators, ' ns')}: {spread(estimators / fast, '×')}")
+    show("[radio] and adaptive", f"{spread(radio, ' ns')}: {spread(radio / estimators, '× that')}")
     show("NumPy with its own generator", f"{spread(plain, ' ns')}: {spread(plain / fast, '×')}")
     show("NumPy on the same draws", f"{spread(same, ' ns')}: {spread(same / fast, '×')}")
 

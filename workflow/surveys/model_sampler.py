@@ -18,7 +18,7 @@ from .survey import SUFFIXES, Sample, Survey
 
 _GALAXY_SECONDS = 4.5e-9
 #: For each galaxy with an angle, in units of that.
-_ADAPTIVE_COST, _RADIO_COST = 2.0, 1.0
+_ADAPTIVE_COST, _RADIO_COST = 1.5, 1.5
 _SCORES = slice(kernel.SHEAR_SCORE, kernel.IA_SCORE + 1)
 
 
@@ -88,7 +88,7 @@ class ModelGalaxies:
         galaxies = survey.counts.mean(sample).sum() * (2 if has_errors else 1)
         angles, weights = survey.counts.mean("angle").sum(), survey.weights[0].only(estimators)
         if radio := self.models[0].radio:  # With a cut, all sources are tried, and lanes wait for each other.
-            galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (4 if radio.cut else 1)
+            galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (5 if radio.cut else 1)
         galaxies += angles * (bool(weights) + _ADAPTIVE_COST * bool(weights.adaptive))
         held = 14 * (self.rows(weights) - len(FIVE_SUMS)) * survey.cells
         return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, held)

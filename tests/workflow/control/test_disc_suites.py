@@ -113,13 +113,13 @@ def test_the_joint_error_is_never_above_standards():
 @pytest.mark.slow
 @pytest.mark.longest
 def test_a_full_suite_is_unbiased_with_honest_errors_and_the_forecast_noise(tmp_path):
-    changes = RADIO | {
-        "sky": {"nside": 128, "area_deg2": 3000},
-        "galaxies.density_arcmin2": 2.0,
-        "galaxies.unresolved_shear": "theory",
+    changes = {
+        "sky": {"geometry": "flat", "shape": [64, 64], "cell_arcmin": 2.0},
+        "galaxies": DISCS | {"density_arcmin2": 250.0, "unresolved_shear": "theory"},
+        "radio": {},
         "theory.bin_edges": [0.9, 1.5, 4],
-        "spectra.band_width": 32,
-        "monte_carlo": FEW | {"mocks": 100, "realisations": 100},
+        "spectra": {"lmin": 200, "lmax": 4199, "band_width": 500},
+        "monte_carlo": FEW | {"mocks": 120, "realisations": 120},
     }
     tree = run_suite("quickstart", tmp_path / "1.zarr", changes)
     others = run_suite("quickstart", tmp_path / "2.zarr", changes | {"seed": 2})

@@ -25,7 +25,9 @@ test-real-size: $(VENV)/.test
 
 # The large statistical and fault checks, with their figures printed at the end.
 # make validate PART=inference runs those whose folder, file or test has that word in its name.
+# glibc keeps freed memory, as it does for `radiowl run`: asking the kernel again takes a tenth of the time.
 validate: $(VENV)/.test
+	MALLOC_ARENA_MAX=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=2000000000 \
 	$(BIN)/pytest -m slow -k "$(PART)" -n auto --maxprocesses 4 --maxschedchunk 1 -v -raP --durations 20
 
 # Makes network namespaces and a bridge between them, so it needs root.

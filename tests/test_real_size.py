@@ -77,6 +77,18 @@ def test_a_built_in_suite(name):
     assert amplitude.mean("band").values == pytest.approx(1, abs=0.2)
 
 
+def test_real_discs():
+    discs = (
+        "galaxies.shapes=discs",
+        "galaxies.alignment=turn",
+        "radio={}",
+        "monte_carlo.estimators=[adaptive]",
+    )
+    settings = " ".join(f"--set {x}" for x in discs)
+    assert "False shear from 0.1%" in radiowl(f"run ska-mid -o discs.zarr {FEWEST} {settings}")
+    assert open_suite("discs.zarr").attrs["status"] == "complete"
+
+
 def test_maps_only_in_a_terminal():
     """The one map takes seconds."""
     only_maps = "--set monte_carlo.mocks=1 --set monte_carlo.realisations=0 --set sky.area_deg2=10000"

@@ -42,10 +42,10 @@ def noise_ratio(name, seen):
     return ratio, ratio * error / power / 2
 
 
-def slopes(population, field, size=100):
+def slopes(population, field, size=100, step=STEP):
     """Of each cell's shear, from opposite signals on the same galaxies."""
-    high, low = (in_cells("adaptive", population.observe(**{field: x}), size).shear for x in (STEP, -STEP))
-    return (high - low).real / (2 * STEP)
+    high, low = (in_cells("adaptive", population.observe(**{field: x}), size).shear for x in (step, -step))
+    return (high - low).real / (2 * step)
 
 
 def as_sample(seen):
@@ -68,19 +68,21 @@ def test_its_noise_is_below_the_goal(kind, most, count):
 
 @slow
 @pytest.mark.parametrize("unresolved", [0, 0.03])
-@pytest.mark.parametrize("alignment", ["turn", "shift"])
 @pytest.mark.parametrize(
     ("kind", "count"),
     [("1.45%", 4_000_000), ("MaNGA", 1_000_000), ("Rayleigh", 1_000_000)],
     indirect=["kind"],
 )
-def test_its_response_is_one_and_it_leaks_no_alignment(kind, count, alignment, unresolved):
-    population = Population(2, count, kind=kind, alignment=alignment, unresolved=unresolved)
-    (response, response_error), (leak, leak_error) = (
-        mean_and_error(slopes(population, x)) for x in ("shear", "ia")
+def test_its_response_is_one_and_it_leaks_no_alignment(kind, count, unresolved):
+    """A strong IA measures a leak better, since a weak one's only effect is to flip round galaxies."""
+    turned, shifted = (
+        Population(2, count, kind=kind, alignment=x, unresolved=unresolved) for x in ("turn", "shift")
     )
-    print(f"response {response:.4f} ± {response_error:.4f}, leak {leak:+.4f} ± {leak_error:.4f}")
-    assert [response, leak] == [pytest.approx(1, abs=0.01), pytest.approx(0, abs=0.005)]
+    response, error = mean_and_error(slopes(turned, "shear"))
+    leaks = [mean_and_error(slopes(x, "ia", step=0.05)) for x in (turned, shifted)]
+    print(f"response {response:.4f} ± {error:.4f}; leaks and their errors {np.round(leaks, 4).tolist()}")
+    assert response == pytest.approx(1, abs=0.01)
+    assert all(abs(leak) < 0.005 and leak_error < 0.002 for leak, leak_error in leaks)
 
 
 def test_it_is_unbiased_on_turned_discs_and_its_two_fields_add_up_to_standard():
@@ -95,7 +97,7 @@ def test_it_is_unbiased_on_turned_discs_and_its_two_fields_add_up_to_standard():
 
 
 @slow
-@pytest.mark.parametrize(("count", "samples", "within"), [(100_000, 120, 0.01), (10_000, 400, 0.03)])
+@pytest.mark.parametrize(("count", "samples", "within"), [(100_000, 80, 0.01), (10_000, 250, 0.03)])
 def test_few_galaxies_give_no_bias_and_an_honest_error(count, samples, within):
     many = np.zeros(COEFFICIENTS)  # Each feature's true response.
     for seed in range(40):

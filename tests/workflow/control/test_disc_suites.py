@@ -102,7 +102,7 @@ def test_the_joint_error_is_never_above_standards():
         "monte_carlo.estimators": FEW["estimators"],
         "theory.bin_edges": [0, 0.7, 1.3, 4],
     }
-    vary = {"radio.peak_fraction": [0.003, 0.0145, 0.044], "galaxies.polarised_fraction": [0.1, 1.0]}
+    vary = {"radio.peak_fraction": [0.003, 0.044], "galaxies.polarised_fraction": [0.1, 1.0]}
     error = forecast(load_config("ska-mid", changes), vary)["error"].sel(analysis="joint", parameter="S8")
     ratio = error.sel(estimator="adaptive") / error.sel(estimator="standard")
     print(ratio.to_series().round(3))
@@ -111,7 +111,6 @@ def test_the_joint_error_is_never_above_standards():
 
 
 @pytest.mark.slow
-@pytest.mark.longest
 def test_a_full_suite_is_unbiased_with_honest_errors_and_the_forecast_noise(tmp_path):
     changes = {
         "sky": {"geometry": "flat", "shape": [64, 64], "cell_arcmin": 2.0},

@@ -51,7 +51,12 @@ def test_lognormal_mocks_have_the_theory_s_spectra(sky, tmp_path):
     changes = {
         "sky": sky,
         "spectra": {"lmax": None, "band_width": 64 if "nside" in sky else 448},
-        "galaxies": {"density_arcmin2": 0.5, "counts": "fixed", "polarised_fraction": 1.0},
+        # Only the true fields are checked, and any fixed count gives them the same weights.
+        "galaxies": {
+            "density_arcmin2": 0.01 if "nside" in sky else 0.5,
+            "counts": "fixed",
+            "polarised_fraction": 1.0,
+        },
         "monte_carlo": {"estimators": ["cbb_linear"], "mocks": 600, "realisations": 2},
     }
     tree = run_changed("ska-mid", tmp_path / "out.zarr", changes, LOGNORMAL)
@@ -113,9 +118,10 @@ def shear_biases(tree, pairs):
             *(100 * spectra[x].sel(estimator=name).values for x in ("bias", "bias_error")), strict=True
         )
         print(f"| `{name}` |", " | ".join(f"{bias:.2f} ± {error:.2f}" for bias, error in each), "|")
-    return spectra[["bias", "bias_error"]].sel(estimator=["robust", "optimal"])
+    return spectra[["bias", "bias_error"]].sel(estimator=["robust", "optimal", "adaptive"])
 
 
+@pytest.mark.longest
 def test_estimators_on_a_dense_lognormal_survey(tmp_path):
     tree = run_changed("ska2", tmp_path / "out.zarr", DENSE, LOGNORMAL)
     print("\nGG bias in percent; shifts", tree.attrs["shifts"])
@@ -142,7 +148,8 @@ def test_estimators_on_an_n_body_map(tmp_path, reference_data):
     own = shear_biases(tree, ["G1-G1"])
     assert own["bias_error"].max() < 0.003
     # Independent NumPy code gives robust 0.999 of this map's power on large scales, and 0.98 on small ones.
-    assert -0.02 - 3 * own["bias_error"][0] < own["bias"][0] < 0
+    for bending in (own.sel(estimator="robust"), own.sel(estimator="adaptive")):
+        assert -0.02 - 3 * bending["bias_error"] < bending["bias"] < 0
     assert abs(own["bias"][1]) < 0.01
 
 

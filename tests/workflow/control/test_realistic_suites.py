@@ -169,6 +169,7 @@ def _constant(fields):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_full_suite_gives_back_every_spectrum_with_honest_errors(tmp_path):
     changes = FIFTH | {
         "sky": {"nside": 256, "area_deg2": 1000},

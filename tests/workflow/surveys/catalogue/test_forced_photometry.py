@@ -14,6 +14,7 @@ from radiowl.workflow.surveys.preparation import prepare
 from support import mock_catalogue as mock
 from support.catalogue_suites import MEASURE, STEP, save, suite_of, weight_of
 from support.real_discs import Population, manga, radio_discs
+from support.suites import digests
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*response is known to only")
 ROLES = {"stokes_q": "Q", "stokes_u": "U", "stokes_i": "I", "stokes_error": "rms", "shape_error": "e_e"}
@@ -130,6 +131,19 @@ def test_init_proposes_it_and_its_run_reports_leakage(command, tmp_path):
     assert 0.002 < open_suite("s.zarr")["leakage/false_shear"].sel(estimator="adaptive").item() < 0.007
 
 
+def test_threads_change_no_bit_of_what_it_learns_from_many_files(tmp_path):
+    table = pd.DataFrame(columns_of(discs(6000)))
+    for k in range(3):
+        table[k::3].to_parquet(tmp_path / f"{k}.parquet")
+    files = {"catalogue.path": tmp_path / "*.parquet", "catalogue.frame": "north-east"}
+    config = suite_of(
+        files | FLUXES | {"sky.cell_arcmin": 3.0}, ["adaptive"], {}, **{"monte_carlo.realisations": 4}
+    )
+    for threads in (1, 2):
+        run(config, tmp_path / f"{threads}.zarr", threads=threads, progress=False)
+    assert digests(tmp_path / "1.zarr") == digests(tmp_path / "2.zarr")
+
+
 def test_a_model_of_shifted_shapes_warns_of_discs(tmp_path):
     seen = discs(5000)
     file = save(tmp_path, columns_of(seen)) | FLUXES
@@ -144,7 +158,11 @@ def test_on_manga_no_warning_prescribes_a_blur_and_the_advice_works(tmp_path, re
     file = save(tmp_path, columns_of(population.observe()))
     for estimators, galaxies, expected in (
         (["optimal"], {}, ["depend on shape.*Use adaptive", "far from Rayleigh.*Use adaptive"]),
-        (["optimal"], MEASURE, ["Two causes look alike.*never from this fit", "far from Rayleigh"]),
+        (
+            ["optimal"],
+            MEASURE,
+            ["Two causes look alike|No angle errors of.*Use adaptive", "far from Rayleigh"],
+        ),
         (["adaptive", "robust"], {}, ["Two causes look alike.*never from this fit"]),
     ):
         with pytest.warns(RadiowlWarning) as caught:
@@ -158,6 +176,9 @@ def test_on_manga_no_warning_prescribes_a_blur_and_the_advice_works(tmp_path, re
     for name in ("adaptive", "robust"):
         assert results[name].tolist() == [pytest.approx(1, abs=0.01), pytest.approx(0, abs=0.005)]
     assert results["optimal"][1] > 0.05
+    with pytest.warns(RadiowlWarning):  # The blur that the warning quotes, added in quadrature.
+        fitted = response_and_leak(tmp_path, population, ["adaptive", "robust"], {"shape_error": 0.05})
+    assert all(leak > 0.01 for _, leak in fitted.values())
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_its_noise_is_below_the_goal(kind, most, count):
 @pytest.mark.parametrize("unresolved", [0, 0.03])
 @pytest.mark.parametrize(
     ("kind", "count"),
-    [("1.45%", 4_000_000), ("MaNGA", 1_000_000), ("Rayleigh", 1_000_000)],
+    [("1.45%", 7_000_000), ("MaNGA", 1_000_000), ("Rayleigh", 1_000_000)],
     indirect=["kind"],
 )
 def test_its_response_is_one_and_it_leaks_no_alignment(kind, count, unresolved):

@@ -85,7 +85,7 @@ def _inputs(galaxies: GalaxySample) -> tuple[Complex, Real]:
 
 
 def sureness_of(galaxies: GalaxySample) -> Real:
-    return np.asarray(traits(*_inputs(galaxies)[1].T)[0])
+    return _sureness(_inputs(galaxies)[1])
 
 
 def separate_kernels(galaxies: GalaxySample, blurs: Blurs) -> tuple[Real, Real, Real]:
@@ -95,6 +95,14 @@ def separate_kernels(galaxies: GalaxySample, blurs: Blurs) -> tuple[Real, Real, 
     functions = np.empty((len(galaxies.e), FUNCTIONS))
     _separate(*_inputs(galaxies), blurs, terms, functions)
     return terms[:, :2], terms[:, 2], functions
+
+
+@compiled
+def _sureness(known: Real) -> Real:
+    sureness = np.empty(len(known))
+    for i in range(len(known)):
+        sureness[i] = traits(known[i, 0], known[i, 1], known[i, 2], known[i, 3])[0]
+    return sureness
 
 
 @compiled

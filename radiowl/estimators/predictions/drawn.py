@@ -4,13 +4,12 @@ The draws have a stream of their own and a fixed seed, so they share no galaxy w
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Complex, Real
 from ...draws import Key, Purpose, Stream
-from ...galaxies.kernel import KernelWeights, draw_one_by_one, simulate_sums
+from ...galaxies.kernel import draw_one_by_one, simulate_sums
 from ...galaxies.model import GalaxyModel
 from ...galaxies.moments import Profile, profile_of
 from ...galaxies.sample import GalaxySample
@@ -46,39 +45,44 @@ def model_profile(model: GalaxyModel) -> Profile:
     return profile_of(sample.e * sample.p.conj(), sample.weight)
 
 
-class DrawnMoments(NamedTuple):
-    """For one galaxy, over the rows of `simulate_sums`."""
+class DrawnMoments:
+    """For one galaxy, over the rows of `simulate_sums`. With no weights, for those without an angle."""
 
-    #: With no signal. Only those of the responses are not 0.
-    mean: Real
-    #: The slopes with the shear and with the IA: (row, 2).
-    response: Real
-    #: Of one component: (row, row).
-    covariance: Real
+    def __init__(self, model: GalaxyModel, weights: Weights | None) -> None:
+        self._model, self._weights = model, weights
+        self._cells = max(_affordable(_GALAXIES, model, weights is not None) // _IN_CELL, 1)
+        plain = self._sums(0j, 0j).astype(complex)
+        mean = plain.mean(axis=1)
+        plain -= mean[:, None]
+        #: With no signal. Only those of the responses are not 0.
+        self.mean: Real = mean.real
+        #: Of one component: (row, row).
+        self.covariance: Real = (plain @ plain.conj().T).real * (_IN_CELL / (2 * self._cells))
+        self._response: Real | None = None
+
+    @property
+    def response(self) -> Real:
+        """The slopes with the shear and with the IA: (row, 2). They take eight more draws."""
+        if self._response is None:  # Before Python 3.12, cached_property would let one bin work at a time.
+            self._response = np.transpose([self._slope(1, 0), self._slope(0, 1)])
+        return self._response
+
+    def _sums(self, shear: complex, ia: complex) -> Complex:
+        cells, weights = self._cells, self._weights
+        fields = np.broadcast_to(np.array([shear.real, shear.imag, ia.real, ia.imag])[:, None], (4, cells))
+        purpose, count = Purpose.POLARISED if weights else Purpose.UNPOLARISED, np.full(cells, _IN_CELL)
+        for_kernel = weights.for_kernel if weights else None
+        return simulate_sums(
+            fields, count, np.arange(cells), self._model, _TO_MEASURE, 0, purpose, weights=for_kernel
+        )
+
+    def _slope(self, shear: complex, ia: complex) -> Real:
+        """The same galaxies serve every step. Two directions cancel what goes as the signal's conjugate."""
+        steps = _STEP * np.array([1, -1, 1j, -1j])
+        means = [self._sums(shear * step, ia * step).mean(axis=1, dtype=complex) / step for step in steps]
+        return np.asarray(np.mean(means, axis=0).real)
 
 
 @lru_cache(maxsize=128)
 def drawn_moments(model: GalaxyModel, weights: Weights | None) -> DrawnMoments:
-    """Of the galaxies with an angle or, with no weights, of the others."""
-    cells = max(_affordable(_GALAXIES, model, weights is not None) // _IN_CELL, 1)
-    for_kernel: KernelWeights | None = weights.for_kernel if weights else None
-    purpose = Purpose.UNPOLARISED if weights is None else Purpose.POLARISED
-
-    def sums(shear: complex, ia: complex) -> Complex:
-        fields = np.broadcast_to(np.array([shear.real, shear.imag, ia.real, ia.imag])[:, None], (4, cells))
-        count = np.full(cells, _IN_CELL)
-        return simulate_sums(
-            fields, count, np.arange(cells), model, _TO_MEASURE, 0, purpose, weights=for_kernel
-        )
-
-    def slope(shear: complex, ia: complex) -> Real:
-        """The same galaxies serve every step. Two directions cancel what goes as the signal's conjugate."""
-        steps = _STEP * np.array([1, -1, 1j, -1j])
-        means = [sums(shear * step, ia * step).mean(axis=1, dtype=complex) / step for step in steps]
-        return np.asarray(np.mean(means, axis=0).real)
-
-    plain = sums(0j, 0j).astype(complex)
-    mean = plain.mean(axis=1)
-    plain -= mean[:, None]
-    covariance = (plain @ plain.conj().T).real * (_IN_CELL / (2 * cells))
-    return DrawnMoments(mean.real, np.transpose([slope(1, 0), slope(0, 1)]), covariance)
+    return DrawnMoments(model, weights)

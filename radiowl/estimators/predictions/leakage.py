@@ -45,9 +45,12 @@ def false_shears(
     change = np.zeros(len(CellSums._fields), complex)
     for direction in (1, -1, 1j, -1j):  # All else cancels between these.
         measured = stokes + direction * leaked
-        turned = galaxies._replace(p=np.exp(1j * np.angle(measured)), polarised_snr=np.abs(measured))
+        size = np.abs(measured)
+        turned = galaxies._replace(
+            p=np.where(size > 0, measured / (size + (size == 0)), 1), polarised_snr=size
+        )
         means = _means(turned, model, weights, share_with_angle)
-        if cut and (stays := np.abs(measured) > cut).any():
+        if cut and (stays := size > cut).any():
             # The sources that rise over the cut are not known. They mirror those that fall under it.
             means += 2 * (_means(turned.where(stays), model, weights, share_with_angle) - means)
         change += means / (4 * direction)
@@ -70,7 +73,8 @@ def _means(galaxies: GalaxySample, model: GalaxyModel, weights: Weights, share_w
         sums = sums._replace(adaptive_shear=turning[ADAPTIVE] / steady[ADAPTIVE_RESPONSE])
     if model.own_errors.are_zero:  # Its one shape error stands for them.
         galaxies = galaxies._replace(angle_error=None, shape_error=None)
-    turning, steady = averaged(galaxies, ["robust", "optimal"])
+    if weights.robust or weights.optimal:
+        turning, steady = averaged(galaxies, ["robust", "optimal"])
     if weights.robust:
         sums = sums._replace(robust_shear=turning[PHI] / steady[RESPONSE])
     if weights.optimal:

@@ -1,8 +1,10 @@
 """A simulation's galaxies: what they are, what the estimators believe, and what follows from both."""
 
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -23,6 +25,8 @@ from ..leakage_report import Leakage
 from ..responses import Responses
 from .effective_model import effective_model, told_model
 
+Result = TypeVar("Result")
+
 
 @dataclass(frozen=True, eq=False)
 class SimulatedGalaxies:
@@ -35,6 +39,8 @@ class SimulatedGalaxies:
     estimators: list[str]
     theory: TrueSpectra
     lmax: int
+    #: How many bins' galaxies may be drawn at once.
+    threads: int = 1
 
     @classmethod
     def of(cls, config: Config, theory: TrueSpectra, lmax: int) -> Self:
@@ -51,10 +57,16 @@ class SimulatedGalaxies:
         shares = [part.share_with_angle for part in settings]
         return cls(truth, believed, shares, config.monte_carlo.estimators, theory, lmax)
 
+    def _each_bin(self, function: Callable[..., Result], *arguments: Iterable[object]) -> list[Result]:
+        if self.threads == 1:
+            return list(map(function, *arguments))
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(function, *arguments))
+
     @cached_property
     def assumed(self) -> list[GalaxyModel]:
         """What the estimators' formulas use."""
-        return [effective_model(model) for model in self.believed]
+        return self._each_bin(effective_model, self.believed)
 
     @cached_property
     def resolved_shear(self) -> list[float]:
@@ -72,14 +84,13 @@ class SimulatedGalaxies:
     def weights(self) -> list[Weights]:
         resolved = self.resolved_shear if "optimal" in self.estimators else [0.0] * len(self.truth)
         blurs = [Blurs.of(told_model(model)) for model in self.believed]
-        each_bin = zip(self.assumed, self.truth, resolved, blurs, strict=True)
-        return [model_weights(frozenset(self.estimators), *one_bin) for one_bin in each_bin]
+        learn = partial(model_weights, frozenset(self.estimators))
+        return self._each_bin(learn, self.assumed, self.truth, resolved, blurs)
 
     def responses(self, angles: Real) -> Responses:
         """For so many galaxies with an angle."""
-        each_bin = list(zip(self.weights, self.truth, angles, strict=True))
         return {
-            name: [expected_response(name, *one_bin) for one_bin in each_bin]
+            name: self._each_bin(partial(expected_response, name), self.weights, self.truth, angles)
             for name in MODEL_FREE
             if name in self.estimators
         }
@@ -88,25 +99,20 @@ class SimulatedGalaxies:
         """Only with [radio]."""
         if self.truth[0].radio is None:
             return None
-        by_bin = [
-            false_shears(self.estimators, model_sample(truth), truth.radio.cut, assumed, weights, share)
-            for truth, assumed, weights, share in zip(
-                self.truth, self.assumed, self.weights, self.shares_with_angle, strict=True
+
+        def of_bin(truth: GalaxyModel, assumed: GalaxyModel, weights: Weights, share: float) -> list[float]:
+            assert truth.radio
+            return false_shears(
+                self.estimators, model_sample(truth), truth.radio.cut, assumed, weights, share
             )
-            if truth.radio
-        ]
+
+        by_bin = self._each_bin(of_bin, self.truth, self.assumed, self.weights, self.shares_with_angle)
         return Leakage(self.estimators, np.transpose(by_bin), np.array(self.resolved_shear))
 
     def linear(self, name: str, lensed: bool = True) -> list[Linear]:
         """An estimator's response and covariance, on the `lensed` galaxies or with no signal."""
-        each_bin = zip(
-            self.assumed,
-            self.weights,
-            self.lensed if lensed else self.truth,
-            self.shares_with_angle,
-            strict=True,
-        )
-        return [linearised(name, *one_bin) for one_bin in each_bin]
+        truth, shares = self.lensed if lensed else self.truth, self.shares_with_angle
+        return self._each_bin(partial(linearised, name), self.assumed, self.weights, truth, shares)
 
     def own_signal(self, name: str) -> Real:
         """The part of that covariance which is the resolved shear itself: (bin, 2, 2)."""

@@ -2,9 +2,10 @@
 likelihood:
   radiowl:
     class: radiowl.workflow.CobayaLikelihood
-    store: ska-mid.zarr
+    store: ska-mid.zarr   # or a SACC file, with no estimator
     estimator: optimal
     analysis: joint
+    # overrides: { fit.calibration.shear_bias: 0.01, fit.calibration.z_shift: 0.01 }
 params:
   omega_m: { prior: { min: 0.1, max: 0.6 }, ref: 0.262, proposal: 0.005 }
   S8: { prior: { min: 0.5, max: 1.0 }, ref: 0.746, proposal: 0.002 }
@@ -12,6 +13,6 @@ params:
   ia_eta: { prior: { min: -5, max: 5 }, ref: 0, proposal: 0.5 }
 sampler:
   mcmc:
-    # A new cosmology takes a fifth of a second, and new IA parameters a few milliseconds.
+    # New IA parameters take a fraction of the time of a new cosmology.
     blocking: [[1, [omega_m, S8]], [4, [ia_amplitude, ia_eta]]]
 output: chains/ska-mid

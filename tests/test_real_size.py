@@ -1,8 +1,8 @@
 """Every built-in suite at its own resolution, and every command, through the installed `radiowl`.
 
 Some faults need a task that takes seconds, or a real terminal. Suites have the fewest realisations that give
-spectra. Two things are left out: `radiowl slurm`, which needs the SLURM of `make test-slurm`, and the
-iteration of `ska2`, which takes minutes and repeats that of `ska-mid`.
+spectra. Left out are `radiowl slurm`, which needs the SLURM of `make test-slurm`, and two runs of minutes:
+the iteration of `ska2`, which repeats that of `ska-mid`, and `ska2-discs`, which is `ska1-discs` made larger.
 """
 
 import os
@@ -31,7 +31,7 @@ pytestmark = pytest.mark.real_size
 RADIOWL = Path(sys.executable).with_name("radiowl")
 #: One iteration is then enough, however noisy two realisations leave its step.
 FEWEST = "--set monte_carlo.mocks=1 --set monte_carlo.realisations=2 --set monte_carlo.tolerance=1000"
-SIMULATIONS = [name for name in NAMES if name != "catalogue"]
+SIMULATIONS = [name for name in NAMES if name not in ("catalogue", "ska2-discs")]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -75,18 +75,6 @@ def test_a_built_in_suite(name):
     spectra = tree["spectra"].to_dataset().sel(mode="EE", pair=f"G{last}-G{last}")
     amplitude = (spectra["cl"] / spectra["truth"]).weighted((spectra["truth"] / spectra["error"]) ** 2)
     assert amplitude.mean("band").values == pytest.approx(1, abs=0.2)
-
-
-def test_real_discs():
-    discs = (
-        "galaxies.shapes=discs",
-        "galaxies.alignment=turn",
-        "radio={}",
-        "monte_carlo.estimators=[adaptive]",
-    )
-    settings = " ".join(f"--set {x}" for x in discs)
-    assert "False shear from 0.1%" in radiowl(f"run ska-mid -o discs.zarr {FEWEST} {settings}")
-    assert open_suite("discs.zarr").attrs["status"] == "complete"
 
 
 def test_maps_only_in_a_terminal():
@@ -143,7 +131,7 @@ def test_status():
 
 
 def test_forecast():
-    assert "S8" in radiowl("forecast ska-mid -o forecast.html")
+    assert "Error budget" in radiowl("forecast ska2-discs -o forecast.html")
     assert "<img" in Path("forecast.html").read_text(encoding="utf-8")
 
 

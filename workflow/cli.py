@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,8 +18,6 @@ from .failures import RunError
 from .settings.builtin import NAMES, suite_text
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from .execution.runners import Runner
     from .settings.config import Config
 
@@ -81,42 +78,32 @@ def forecast(
 ) -> None:
     """Give parameter errors and biases for each estimator, in seconds."""
     from .inference.forecast import forecast
-    from .outputs.parameter_files import FORECAST_CAVEATS, check_results_path
+    from .outputs.parameter_files import check_results_path, show_results
     from .settings.config import recorded
     from .settings.loading import load_config, parse_sweeps
 
     config = load_config(suite, overrides or [])
     if output:
         check_results_path(output)
-    _show_results(forecast(config, parse_sweeps(vary or [])), recorded(config), FORECAST_CAVEATS, output)
+    show_results(forecast(config, parse_sweeps(vary or [])), recorded(config), output)
 
 
 @app.command()
-def fit(store: StoreName, overrides: Overrides = None, output: Results = None) -> None:
-    """Fit cosmological parameters to a store's spectra."""
-    from .inference.fit import fit
-    from .outputs.parameter_files import CAVEATS, check_results_path
-    from .settings.loading import checked_overrides
-    from .storage.opening import open_tree
-    from .storage.store import Store
+def fit(
+    store: Annotated[
+        str, typer.Argument(metavar="STORE", help="A store that `radiowl run` made, or anyone's SACC file.")
+    ],
+    overrides: Overrides = None,
+    output: Results = None,
+) -> None:
+    """Fit cosmological parameters to the spectra of a store or a SACC file."""
+    from .inference.fit import fit_spectra, open_spectra
+    from .outputs.parameter_files import check_results_path, show_results
 
     if output:
         check_results_path(output)
-    tree = open_tree(Store(store))
-    results = fit(tree, overrides or [])
-    _show_results(results, tree.attrs["config"] | checked_overrides(overrides or []), CAVEATS, output)
-
-
-def _show_results(
-    results: "xr.Dataset", config: dict[str, object], caveats: str, output: Path | None
-) -> None:
-    from .outputs.parameter_files import write_results
-    from .outputs.tables.errors_and_shifts import parameter_tables
-
-    print(*parameter_tables(results), textwrap.fill(caveats, 100), sep="\n\n")
-    if output:
-        write_results(results, config, caveats, output)
-        print(f"\nResults: {output}")
+    spectra = open_spectra(store, overrides or [])
+    show_results(fit_spectra(spectra), spectra.settings, output)
 
 
 @app.command()

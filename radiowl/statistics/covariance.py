@@ -67,7 +67,7 @@ class Calibration:
 
     def gaussian_form(self, ee: Real) -> tuple[Real, Real]:
         """`Scatter.factor` and the variance of every mode, for fields with these EE matrices."""
-        factor = np.moveaxis(_pair_transform(_root(ee)), 0, 1) * np.sqrt(self.white_variance.T)
+        factor = np.moveaxis(pair_transform(matrix_root(ee)), 0, 1) * np.sqrt(self.white_variance.T)
         variance = _gaussian_variance(np.array([to_pairs(ee), *self.mean[1:]])) * band_variance(self.edges)
         variance[0] = np.sum(factor**2, axis=-1)
         return factor, variance
@@ -80,14 +80,19 @@ class Calibration:
         return Scatter(np.sqrt(variance * self.excess), factor * np.sqrt(ee_level)[:, None], self.correlation)
 
 
+def reference_matrices(ee: Real) -> Real:
+    """Decoupling can cancel much of a narrow first band's mean, and none of its scatter. So it is raised."""
+    reference = to_matrices(ee)
+    for band in reversed(range(len(reference) - 1)):
+        reference[band] = _at_least(reference[band], reference[band + 1] / 2)
+    return reference
+
+
 def calibrate(samples: Samples, edges: Integer) -> Calibration:
     """Measure the scatter of two or more realisations."""
     mean, count = sample_mean(samples)
-    # Decoupling can cancel much of a narrow first band's mean, and none of its scatter.
-    reference = to_matrices(mean[0])
-    for band in reversed(range(len(reference) - 1)):
-        reference[band] = _at_least(reference[band], reference[band + 1] / 2)
-    whiten = _pair_transform(np.linalg.inv(_root(reference)), inverse=True)
+    reference = reference_matrices(mean[0])
+    whiten = pair_transform(np.linalg.inv(matrix_root(reference)), inverse=True)
     squares, white_squares, products = np.zeros_like(mean), np.zeros_like(mean[0]), np.zeros(())
     for block in samples():
         squares += np.sum((block - mean) ** 2, axis=0)
@@ -136,7 +141,7 @@ def _significant(values: Real, error: Real, freedom: int) -> Real:
     return np.asarray(values * (1 - freedom / chi2 if chi2 > freedom else 0))
 
 
-def _root(matrices: Real) -> Real:
+def matrix_root(matrices: Real) -> Real:
     """S with S Sᵀ = each matrix, taken on correlations so that whitened fields stay near their own."""
     scale = np.sqrt(np.maximum(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)), 1e-60))[..., None]
     values, vectors = np.linalg.eigh(matrices / scale / scale.mT)
@@ -146,13 +151,13 @@ def _root(matrices: Real) -> Real:
 
 def _at_least(matrices: Real, floor: Real) -> Real:
     """Raise matrices in just those directions where they are below `floor`."""
-    root = _root(floor)
+    root = matrix_root(floor)
     inverse = np.linalg.inv(root)
     shortfall = positive_power(np.eye(floor.shape[-1]) - inverse @ matrices @ inverse.mT)
     return np.asarray(matrices + root @ shortfall @ root.mT)
 
 
-def _pair_transform(s: Real, inverse: bool = False) -> Real:
+def pair_transform(s: Real, inverse: bool = False) -> Real:
     """X → S X Sᵀ on pairs, for each band. Whitened auto-spectra are divided by √2, to match the rest."""
     i, j = np.triu_indices(s.shape[-1])
     both = s[:, i][:, :, i] * s[:, j][:, :, j] + s[:, i][:, :, j] * s[:, j][:, :, i] * (i != j)

@@ -74,6 +74,12 @@ def pair_scale(cl: Real) -> Real:
     return np.asarray(amplitude[..., :, None] * amplitude[..., None, :])
 
 
+def largest_difference(cl: Real, reference: Real) -> float:
+    """As a share of each pair's √(C_aa C_bb)."""
+    scale = pair_scale(reference)
+    return float(np.max(np.abs(cl - reference) / np.where(scale > 0, scale, np.inf)))
+
+
 def not_positive(cl: Real) -> Boolean:
     """Which matrices are not positive semi-definite, beyond the rounding of a five-digit table."""
     scale = pair_scale(cl)

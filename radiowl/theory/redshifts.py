@@ -18,15 +18,34 @@ class Redshifts:
     z: Real
     density: Real
 
+    @property
+    def furthest(self) -> float:
+        """The redshift past which there are no sources to speak of."""
+        last = np.flatnonzero(self.density > 1e-8 * self.density.max())[-1]
+        return float(self.z[min(last + 1, len(self.z) - 1)])
+
 
 def photometric_bins(
-    edges: Sequence[float], photo_z_error: float, *, alpha: float, beta: float, z0: float
+    edges: Sequence[float],
+    photo_z_error: float,
+    *,
+    alpha: float,
+    beta: float,
+    z0: float,
+    far_error: float | None = None,
+    far_z: float = np.inf,
 ) -> list[Redshifts]:
-    """Split n(z) ∝ z^α exp(−(z/z₀)^β) by photometric redshifts that scatter by `photo_z_error` (1 + z)."""
-    top = min(edges[-1] + 6 * photo_z_error * (1 + edges[-1]), z0 * (25 + 3 * alpha) ** (1 / beta))
+    """Split n(z) ∝ z^α exp(−(z/z₀)^β) by photometric redshifts that scatter by `photo_z_error` (1 + z).
+
+    For true redshifts past `far_z`, any `far_error` takes its place.
+    """
+    far_error = photo_z_error if far_error is None else far_error
+    reach = edges[-1] + 6 * max(photo_z_error, far_error) * (1 + edges[-1])
+    top = min(reach, z0 * (25 + 3 * alpha) ** (1 / beta))
     z = np.linspace(0, top, 2001)
     parent = z**alpha * np.exp(-((z / z0) ** beta))
-    below = [ndtr((edge - z) / np.maximum(photo_z_error * (1 + z), top / 4000)) for edge in edges]
+    scatter = np.maximum(np.where(z > far_z, far_error, photo_z_error) * (1 + z), top / 4000)
+    below = [ndtr((edge - z) / scatter) for edge in edges]
     bins = [Redshifts(z, parent * (high - low)) for low, high in pairwise(below)]
     for number, part in enumerate(bins, 1):
         if part.density.sum() < 1e-8 * parent.sum():

@@ -19,6 +19,7 @@ NAMES = [
     "scheduler",
     "plan",
     "startup",
+    "inference",
 ]
 
 if __name__ == "__main__":

@@ -70,10 +70,15 @@ def side_by_side(release, settings, least_seconds=15):
         return np.array(before, float), np.array([x.split() for x in now + new.stdout.readlines()], float)
 
 
-def main(folder):
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+def unpack(commit, folder):
+    """So that it is imported where PYTHONPATH names this folder."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     (folder / "workflow").rename(folder / "radiowl/workflow")
+
+
+def main(folder):
+    unpack(RELEASE, folder)
     cases = dict(CASES)
     if data := os.environ.get("RADIOWL_REFERENCE_DATA"):
         sky = {"nside": 512, "area_deg2": None, "mask": f"{data}/namaster/sel_quaia.fits"}

@@ -12,6 +12,15 @@ from radiowl.workflow import load_config, run
 from radiowl.workflow.settings.config import flattened
 
 COMMAND = [sys.executable, "-m", "radiowl.workflow"]
+#: Changes to quickstart, for a suite that measures its cosmology in seconds.
+FITTED = {
+    "sky": {"nside": 64, "area_deg2": 10_000},
+    "galaxies": {"density_arcmin2": 0.3, "sigma_e": 0.03},
+    "theory": {"bin_edges": [0, 1, 8], "ia_amplitude": 2},
+    "spectra.band_width": 16,
+    "monte_carlo": {"estimators": ["standard", "hybrid_linear"], "mocks": 12, "realisations": 12},
+}
+FITTED_TRUTH = {"omega_m": 0.262, "S8": 0.798 * (0.262 / 0.3) ** 0.5, "ia_amplitude": 2, "ia_eta": 0}
 
 
 def write_spectra(path, bins=2, amplitude=2e-5, lmax=1600):

@@ -13,7 +13,7 @@ import pytest
 import typer
 import xarray as xr
 
-from radiowl.workflow import Config, open_suite, run
+from radiowl.workflow import Config, forecast, load_config, open_suite, run
 from radiowl.workflow.cli import app
 from radiowl.workflow.settings.loading import settings
 from support.suites import run_suite
@@ -166,3 +166,10 @@ def test_a_store_of_01f752b_opens_whole_resumes_and_extends(computed, name, vari
     for suite in extended["realisations"].children:
         assert_same_spectra(extended[f"realisations/{suite}/cl"], fresh[f"realisations/{suite}/cl"])
     assert_same_spectra(extended["spectra/cl"], fresh["spectra/cl"])
+
+
+def test_with_no_nuisances_a_forecast_has_the_errors_of_01f752b():
+    s8 = forecast(load_config("ska-mid")).sel(parameter="S8")
+    released = [[0.002239, 0.003368], [0.005049, 0.004436], [0.007230, 0.005100], [0.004513, 0.002283]]
+    np.testing.assert_allclose(s8["error"], released, rtol=0.002)
+    assert s8["shift"].sel(estimator="standard", analysis="shear") == pytest.approx(-0.009765, rel=0.002)

@@ -123,6 +123,8 @@ class _Run:
         if old is not None:
             resuming.check_compatible(self.store, old, self.root, observation.notes)
         check_survey(self.survey, observation.notes, runner.threads)
+        if not self.fresh:
+            self.observation = observation = resuming.as_begun(self.store, observation)
         self.theory = observation.theory.compute(self.survey.lmax) if observation.theory else None
         if not self.fresh:
             resuming.check_same_reading(self.store, observation, self.theory)

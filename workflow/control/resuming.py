@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib.metadata import version
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.draws import Stream
 from radiowl.errors import InputError
-from radiowl.theory.matrices import to_pairs
+from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 
 from ..notes import Notes
+from ..readers.theory_files import SAME_SPECTRA
 from ..settings.config import Config, flattened, recorded
 from ..stages.estimate import estimate
 from ..stages.simulate import lazy_sky
@@ -120,6 +122,26 @@ def _misread(store: Store, what: str) -> InputError:
         f"{store} has other {what} than its files give now, so the radiowl that made it misread them. Pass "
         "--overwrite to make it afresh, or choose another store."
     )
+
+
+def as_begun(store: Store, observation: Observation) -> Observation:
+    """All of a store's mocks must be drawn from one theory, even if it is pyccl's and wrong."""
+    theory, stored = observation.theory, store.read("theory/cl")
+    if theory is None or stored is None or not observation.sampler.feels_signal:
+        return observation
+    today = theory.compute(observation.survey.lmax)
+    if stored.shape != to_pairs(today).shape:
+        return observation
+    begun, legacy = to_matrices(stored), replace(theory, trusts_pyccl=True)
+    error = largest_difference(begun, today)
+    if error > SAME_SPECTRA and largest_difference(begun, legacy.compute(len(today) - 1)) < SAME_SPECTRA:
+        observation.notes.warn(
+            f"This store's mocks are drawn from spectra that are up to {error:.1%} off the theory, as "
+            "pyccl's are for a bin at low z. Its estimators' biases hold, but a fit is shifted. Pass "
+            "--overwrite to make it afresh."
+        )
+        return observation.with_theory(legacy)
+    return observation
 
 
 def check_same_reading(store: Store, observation: Observation, theory: Real | None) -> None:

@@ -1,6 +1,7 @@
 """One estimator's EE band powers, cut down to what an analysis uses, with their weights."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy.linalg import solve_triangular
 
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.errors import InputError
-from radiowl.theory.matrices import to_matrices, to_pairs
+from radiowl.statistics.harshness import excess_from_signal, with_other_total
+from radiowl.theory.matrices import nearest_positive, to_matrices, to_pairs
 
 from ..settings.beliefs import Fit
 
@@ -16,17 +18,27 @@ AnalysisName: TypeAlias = Literal["shear", "joint"]
 ANALYSES: tuple[AnalysisName, ...] = ("shear", "joint")
 
 
+def range_of(edges: Integer) -> Real:
+    """`Measurement.ell_range`, for bands that all pairs share."""
+    return np.array([edges[:-1], edges[1:] - 1], float)[:, None]
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """Over all pairs of G1…Gn, I1…In. Those that the estimator lacks are NaN, or are never looked at."""
 
     estimator: str
-    edges: Integer
+    #: Each band power's lowest and highest multipole: (2, pair or 1, band). NaN where a pair lacks that band.
+    ell_range: Real
     cl: Real  # (pair, band)
     #: The weights of the model's nodes: (pair or 1, band, node).
     windows: Real
-    #: (pair, band, pair, band), or (band, pair, pair) where bands are independent.
+    #: (band, pair, pair) where bands are independent. Else it runs twice over the band powers that there are.
     covariance: Real
+    #: For shear spectra that come with no IA spectra: whether polarisation gave them.
+    is_cleaned: bool = False
+    #: For a catalogue, the noise and the signal plus noise that its covariance holds: (2, pair, band).
+    own_power: Real | None = None
 
     @property
     def bins(self) -> int:
@@ -35,6 +47,10 @@ class Measurement:
     @property
     def has_ia(self) -> bool:
         return self.estimator != "standard"
+
+    @property
+    def uses_polarisation(self) -> bool:
+        return self.has_ia or self.is_cleaned
 
     def band_powers(self, spectra: Real) -> Real:
         """From (…, node, field, field) to (…, pair, band)."""
@@ -55,21 +71,23 @@ class Selection:
     """Some pairs and bands of a measurement."""
 
     def __init__(self, measurement: Measurement, pairs: Boolean, settings: Fit) -> None:
-        edges = measurement.edges
-        self._pairs = np.flatnonzero(pairs)
-        self._bands = np.flatnonzero(
-            (edges[:-1] >= settings.lmin) & (edges[1:] - 1 <= (settings.lmax or np.inf))
-        )
-        if not len(self._bands):
+        lowest, highest = np.broadcast_to(measurement.ell_range, (2, *measurement.cl.shape))
+        used = pairs[:, None] & (lowest >= settings.lmin) & (highest <= (settings.lmax or np.inf))
+        if not used.any():
+            spans = sorted({(a, b) for a, b in zip(lowest.flat, highest.flat, strict=True) if a <= b})
+            listed = ", ".join(f"{a:.0f}" if a == b else f"{a:.0f} to {b:.0f}" for a, b in spans[:40])
             raise InputError(
                 f"No band lies within fit.lmin = {settings.lmin} and fit.lmax = {settings.lmax or 'none'}. "
-                f"The bands' edges are {', '.join(map(str, edges))}. Widen that range."
+                f"The bands are at ℓ = {listed}. Widen that range."
             )
+        self._used = used
+        self._bands, self._pairs = np.nonzero(used.T)  # Band by band.
         if measurement.covariance.ndim == 3:
-            blocks = measurement.covariance[np.ix_(self._bands, self._pairs, self._pairs)]
+            blocks = measurement.covariance[np.ix_(used.any(axis=0), pairs, pairs)]
         else:
-            chosen = measurement.covariance[np.ix_(self._pairs, self._bands, self._pairs, self._bands)]
-            blocks = chosen.transpose(1, 0, 3, 2).reshape(1, self.size, self.size)
+            present = ~np.isnan(lowest)
+            places = (np.cumsum(present).reshape(present.shape) - 1)[self._pairs, self._bands]
+            blocks = measurement.covariance.reshape(present.sum(), -1)[np.ix_(places, places)][None]
         try:
             self._roots = np.linalg.cholesky(blocks)
         except np.linalg.LinAlgError:
@@ -80,12 +98,11 @@ class Selection:
 
     @property
     def size(self) -> int:
-        return len(self._pairs) * len(self._bands)
+        return len(self._pairs)
 
     def whiten(self, band_powers: Real) -> Real:
         """From (…, pair, band) to (…, datum), whose errors are independent and of unit size."""
-        chosen = np.swapaxes(band_powers[..., self._pairs, :][..., self._bands], -1, -2)
-        blocks = chosen.reshape(-1, *self._roots.shape[:2])
+        blocks = band_powers[..., self._pairs, self._bands].reshape(-1, *self._roots.shape[:2])
         white = [
             solve_triangular(root, blocks[:, k].T, lower=True, check_finite=False).T
             for k, root in enumerate(self._roots)
@@ -101,14 +118,62 @@ class Analysis(Selection):
         super().__init__(
             measurement, np.ones_like(shear) if name == "joint" and measurement.has_ia else shear, settings
         )
-        self.measurement, self.name = measurement, name
-        self.free = settings.parameters + (settings.ia_parameters if name == "joint" else [])
+        self.measurement, self.name, self._settings = measurement, name, settings
+        self.free = settings.joint_parameters if name == "joint" else settings.parameters
+        #: By group, what one width of each nuisance's prior adds to `plain`'s data: (nuisance, datum).
+        self.nuisances: dict[str, Real] = {}
+        #: The same analysis with the nuisances known.
+        self.plain = self
+        self._directions, self._shrinkage = np.zeros((0, self.size)), np.zeros(0)
         self.data = self.whiten(measurement.cl)
+
+    def marginalising(self, nuisances: dict[str, Real]) -> "Analysis":
+        """With Σ t tᵀ added to the covariance, for each row t of these.
+
+        Along a direction in which they have size s, the whitened errors grow by √(1 + s²).
+        """
+        if not nuisances:
+            return self.plain
+        wider = copy(self.plain)
+        wider.nuisances = nuisances
+        _, sizes, wider._directions = np.linalg.svd(np.vstack(list(nuisances.values())), full_matrices=False)
+        wider._shrinkage = 1 - 1 / np.hypot(1, sizes)
+        wider.data = wider.shrunk(self.plain.data)
+        return wider
+
+    def shrunk(self, white: Real) -> Real:
+        """From what `plain` whitens to what this does."""
+        return np.asarray(white - (white @ self._directions.T * self._shrinkage) @ self._directions)
+
+    def whiten(self, band_powers: Real) -> Real:
+        return self.shrunk(super().whiten(band_powers))
+
+    def _band_powers(self, spectra: Real) -> Real:
+        band_powers = self.measurement.band_powers(spectra)
+        return self.measurement.as_seen(band_powers) if self.name == "joint" else band_powers
 
     def predict(self, spectra: Real) -> Real:
         """Whitened, from a model's spectra or their slopes."""
-        band_powers = self.measurement.band_powers(spectra)
-        return self.whiten(self.measurement.as_seen(band_powers) if self.name == "joint" else band_powers)
+        return self.whiten(self._band_powers(spectra))
+
+    def _totals(self, spectra: Real) -> tuple[Real, Real]:
+        """The signal plus noise of its pairs: as a catalogue's covariance has it, and with these spectra."""
+        assert self.measurement.own_power is not None
+        pairs = self._used.any(axis=1)
+        noise, own = self.measurement.own_power[:, pairs]
+        return own, noise + to_pairs(nearest_positive(to_matrices(self._band_powers(spectra)[pairs])))
+
+    def harshness(self, spectra: Real) -> float:
+        """The χ² per degree of freedom that a catalogue's own signal gives, if these spectra are true."""
+        return 1 + float(excess_from_signal(*self._totals(spectra))[self._used.any(axis=0)].mean())
+
+    def with_signal(self, spectra: Real) -> "Analysis":
+        """With these in a catalogue's covariance, in place of its own signal."""
+        measurement, pairs = self.measurement, self._used.any(axis=1)
+        bands = np.arange(measurement.cl.shape[1])
+        block, covariance = np.ix_(pairs, bands, pairs, bands), measurement.covariance.copy()
+        covariance[block] = with_other_total(covariance[block], *self._totals(spectra))
+        return Analysis(replace(measurement, covariance=covariance), self.name, self._settings)
 
     def __str__(self) -> str:
         return f"{self.measurement.estimator} ({self.name})"

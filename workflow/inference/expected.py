@@ -26,7 +26,7 @@ from ..surveys.galaxy_settings import BinGalaxies, galaxies_by_bin
 from ..surveys.preflight import check_decoupling
 from ..surveys.simulated.drawn_counts import ARCMIN2
 from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
-from .analyses import Measurement
+from .analyses import Measurement, range_of
 from .spectra_model import on_nodes
 
 
@@ -142,9 +142,8 @@ def expected_spectra(
     level = _over_fields(scatter * footprint.geometry.cell_area / counts[:, None, None])
     cl = to_pairs(signal) + as_power(noise - subtracted)
     covariance = _gaussian_covariance(footprint, signal, level)
-    return Expected(
-        Measurement(name, footprint.geometry.edges, cl, footprint.windows, covariance), as_power(subtracted)
-    )
+    measurement = Measurement(name, range_of(footprint.geometry.edges), cl, footprint.windows, covariance)
+    return Expected(measurement, as_power(subtracted))
 
 
 def _gaussian_covariance(footprint: ExpectedFootprint, signal: Real, noise: Real) -> Real:

@@ -1,55 +1,94 @@
-"""Parameters from a store's own spectra, windows and covariance."""
+"""Parameters from the spectra, windows and covariance of a store or a SACC file."""
+
+import os
+from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
+from radiowl.errors import InputError
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 
 from ..notes import Notes
-from ..settings.loading import Overrides
-from ..storage.opening import stored_group
+from ..settings.loading import Overrides, checked_overrides
+from ..storage.opening import open_tree, stored_group
+from ..storage.store import Store
 from .analyses import ANALYSES, Analysis, signal_to_noise
-from .solving import Solution, best_fit, results_dataset, warn_of_degeneracies, warn_of_idle_beliefs
+from .nuisances import check_nuisances, taken_as_known
+from .shear_file import ShearFile
+from .solving import (
+    Solution,
+    best_fit,
+    fixed_names,
+    only_free,
+    results_dataset,
+    warn_of_degeneracies,
+    warn_of_idle_beliefs,
+)
 from .spectra_model import Model
 from .stored_suite import StoredSuite
 
+Source: TypeAlias = xr.DataTree | str | os.PathLike[str]
+_FIT_KEYS = ("fit.", "assumed.theory.")
 _BLOCK = 256  # realisations that are read at a time
 
 
-def fit(tree: xr.DataTree, overrides: Overrides = ()) -> xr.Dataset:
+def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
     """Fit each estimator's EE spectra, with the errors of one survey.
 
     Args:
-        tree: From `open_suite` or `run`.
+        tree: From `open_suite` or `run`, or the path of a store or of a SACC file. A file's spectra count as
+            those of `standard`, and its theory is [theory]'s defaults.
         overrides: Changes to the store's [fit] and [assumed.theory], as `load_config` takes them.
 
     Returns:
         `value`, `error` and `shift` over (estimator, analysis, parameter), the parameters' `covariance`, and
-        `chi2` with its degrees of `freedom`. For mocks, `value` fits their mean. `shift` is the best fit
-        minus the truth without the mocks' cosmic variance, and `shift_error` is its Monte-Carlo error. For
-        a catalogue both are NaN, and `signal_to_noise` is that of the joint best fit.
+        `chi2` with its degrees of `freedom`. `budget` is the error with each `source` of it known. For mocks,
+        `value` fits their mean. `shift` is the best fit minus the truth without the mocks' cosmic variance,
+        and `shift_error` is its Monte-Carlo error. For real data both are NaN, and `signal_to_noise` is that
+        of the joint best fit.
     """
-    with threadpool_limits(1):
-        return _fit(StoredSuite(tree, overrides))
+    return fit_spectra(open_spectra(tree, overrides))
 
 
-def _fit(suite: StoredSuite) -> xr.Dataset:
+def open_spectra(source: Source, overrides: Overrides) -> StoredSuite | ShearFile:
+    changes, is_file = checked_overrides(overrides), False
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        is_file = path.is_file() or (path.suffix.lower() in (".sacc", ".fits") and not path.exists())
+    elif not isinstance(source, xr.DataTree) or "config" not in source.attrs:
+        raise InputError("Expected a store's tree, from open_suite or run, or the path of a SACC file.")
+    if other := [key for key in changes if not key.startswith(_FIT_KEYS)]:
+        cure = f" Set assumed.{other[0]}." if other[0].startswith("theory.") else ""
+        raise InputError(
+            f"{other[0]} is fixed by the {'file' if is_file else 'store'}. A fit can change only [fit] and "
+            f"[assumed.theory].{cure}"
+        )
+    if is_file:
+        return ShearFile(str(path), changes)
+    return StoredSuite(source if isinstance(source, xr.DataTree) else open_tree(Store(source)), changes)
+
+
+def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
     settings, notes, model, truth = suite.config.fit, suite.notes, suite.model, suite.truth
+    check_nuisances(model, settings, suite.has_polarisation, notes)
     warn_of_idle_beliefs(suite.config, notes)
-    solutions, shifts, shift_errors, ratios = [], [], [], []
-    for estimator in suite.estimators:
-        measurement = suite.measurement(estimator)
-        for name in ANALYSES:
-            solution = best_fit(
-                Analysis(measurement, name, settings), model, settings, (truth or model).values, notes
-            )
-            solutions.append(solution)
-            shifts.append(_shift(suite, solution, truth) if truth else solution.value * np.nan)
-            shift_errors.append(_monte_carlo_error(suite, solution) if truth else solution.value * np.nan)
-        signal = truth.spectra({}) if truth else model.spectra(solution.values)
-        ratios.append(signal_to_noise(measurement, signal, settings))
+    solutions, ratios, start = [], [], model.start_near(truth)
+    with threadpool_limits(1):
+        for estimator in suite.estimators:
+            measurement = suite.measurement(estimator)
+            solutions += [
+                best_fit(Analysis(measurement, x, settings), model, settings, start, notes) for x in ANALYSES
+            ]
+            signal = truth.spectra({}) if truth else model.spectra(solutions[-1].values)
+            ratios.append(signal_to_noise(measurement, signal, settings))
+        shifts = shift_errors = [x.value * np.nan for x in solutions]
+        if truth and isinstance(suite, StoredSuite):
+            shifts = [_shift(suite, x, truth) for x in solutions]
+            shift_errors = [_monte_carlo_error(suite, x) for x in solutions]
     warn_of_degeneracies(solutions, notes)
 
     shape, dims = (len(suite.estimators), len(ANALYSES)), ("estimator", "analysis")
@@ -58,11 +97,14 @@ def _fit(suite: StoredSuite) -> xr.Dataset:
         freedom=(dims, np.reshape([max(x.analysis.size - len(x.value), 0) for x in solutions], shape)),
         signal_to_noise=(("estimator", "field"), ratios),
     )
-    mocks = suite.config.monte_carlo.mocks if truth else 0
     if not truth:
         _warn_of_bad_fits(solutions, notes)
-    return results.assign_coords(field=["shear", "ia"]).assign_attrs(
-        name=suite.config.name, mocks=mocks, warnings=list(notes)
+    return only_free(results.assign_coords(field=["shear", "ia"])).assign_attrs(
+        name=suite.config.name,
+        mocks=suite.config.monte_carlo.mocks if truth else 0,
+        known=taken_as_known(settings, model.theory.bins, suite.has_polarisation),
+        fixed=fixed_names(model, settings),
+        warnings=list(notes),
     )
 
 
@@ -71,9 +113,7 @@ def _shift(suite: StoredSuite, solution: Solution, truth: Model) -> Real:
     analysis = solution.analysis
     spectra = suite.spectra.sel(estimator=analysis.measurement.estimator, mode="EE")
     by_chance = analysis.whiten(analysis.measurement.as_seen((spectra["truth"] - spectra["theory"]).values))
-    return np.asarray(
-        solution.value - solution.gain @ by_chance - [truth.values[name] for name in analysis.free]
-    )
+    return np.asarray(solution.value - solution.gain @ by_chance - truth.true_values(analysis.free))
 
 
 def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:

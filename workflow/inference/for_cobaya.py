@@ -1,33 +1,149 @@
-"""`Likelihood` as a component of Cobaya. docs/cobaya.yaml shows its use."""
+"""`Likelihood` as a component of Cobaya. docs/cobaya.yaml shows its use.
+
+A chain names its cosmology for CAMB or CLASS. Were such a name passed over, lensing would stay at its
+assumed cosmology while the chain moved. So each is followed, or the chain is refused.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from radiowl.errors import InputError
 
-from ..storage.opening import open_suite
 from .analyses import AnalysisName
 from .likelihood import Likelihood
 from .parameters import PARAMETERS
 
 try:
     import cobaya.likelihood
+    import cobaya.log
+    import cobaya.theory
 except ImportError:
     raise InputError("CobayaLikelihood needs the cobaya library. Install radiowl's cobaya extra.") from None
 
+#: CAMB's and CLASS's names for our parameters.
+_ALIASES = {
+    "omega_m": ("omegam", "Omega_m"),
+    "omega_b": ("omegab", "Omega_b"),
+    "sigma_8": ("sigma8",),
+    "S8": ("S_8",),
+    "h": ("H0",),
+    "n_s": ("ns",),
+    "w0": ("w", "w0_fld"),
+    "wa": ("wa_fld",),
+}
+_OURS = {name: name for name in PARAMETERS} | {x: name for name, some in _ALIASES.items() for x in some}
+#: Their parameters that move ours without being one of them.
+_MOVED_BY = {
+    "omega_m": ("omch2", "ombh2", "omegamh2", "omegac", "omega_cdm", "Omega_cdm", "Omega_c", "Omega_Lambda"),
+    "omega_b": ("ombh2", "omegabh2"),
+    "sigma_8": ("As", "logA", "A_s", "ln10^{10}A_s", "ln_A_s_1e10"),
+    "h": ("cosmomc_theta", "theta_MC_100", "thetastar", "100*theta_s", "theta_s_100", "theta_s_1e2"),
+}
+#: And those for which our theory has no parameter.
+_BEYOND_US = ("mnu", "m_ncdm", "omk", "Omega_k", "nnu", "N_ur", "nrun", "alpha_s")
+#: In a chain with any of these, omega_b is CLASS's Ω_b h², and omega_m its Ω_m h².
+_OF_CLASS = ("omega_cdm", "Omega_cdm", "Omega_m", "Omega_b", "A_s", "ln10^{10}A_s", "tau_reio", "100*theta_s")
+_CLASS_INPUTS = {"omega_b", "omega_m", "Omega_m", "Omega_b", "h", "H0", "n_s", "sigma8", "w0_fld", "wa_fld"}
+
+
+class _Refusal(cobaya.log.LoggedError, InputError):  # type: ignore[misc]
+    """Cobaya shows its own errors, and takes most others for ln L = −∞."""
+
+
+def _quantity(name: str) -> str:
+    return "sigma_8" if _OURS[name] == "S8" else _OURS[name]
+
 
 class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
-    """Its options are `Likelihood`'s, with the path of a `store`. It computes its own theory."""
+    """Its options are `Likelihood`'s, with the path of a `store` or a SACC file. It computes its own theory.
+
+    `requires` names parameters that a theory of the chain derives for it, such as CAMB's sigma8.
+    """
 
     store: str = ""
     estimator: str | None = None
     analysis: AnalysisName = "joint"
     overrides: dict[str, object] | None = None
+    requires: list[str] | None = None
+
+    @contextmanager
+    def _shown(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise _Refusal(self.log, "%s", error) from None
 
     def initialize(self) -> None:
-        self._likelihood = Likelihood(
-            open_suite(self.store), self.estimator, self.analysis, self.overrides or {}
-        )
+        with self._shown():
+            if not self.store:
+                raise InputError("Give the path of a store or of a SACC file, as the option store.")
+            if unknown := [name for name in self.get_requirements() if name not in _OURS]:
+                raise InputError(f"requires has {unknown[0]}. Choose from {', '.join(_OURS)}.")
+            self._likelihood = Likelihood(self.store, self.estimator, self.analysis, self.overrides or {})
+
+    def get_requirements(self) -> list[str]:
+        return [self.requires] if isinstance(self.requires, str) else list(self.requires or [])
 
     def get_can_support_params(self) -> list[str]:
-        return list(PARAMETERS)
+        return list(_OURS)
 
-    def logp(self, _derived: object = None, **values: float) -> float:
-        return self._likelihood(**values)
+    def initialize_with_provider(self, provider: "cobaya.theory.Provider") -> None:
+        super().initialize_with_provider(provider)
+        parameters, theories = provider.model.parameterization, provider.model.theory
+        inputs = {*parameters.input_params(), *parameters.sampled_params()}
+        moving = inputs - set(parameters.constant_params())
+        is_class = bool(inputs & set(_OF_CLASS)) or any("class" in name.lower() for name in theories)
+        physical = inputs & {"omega_b", "omega_m"} if is_class else set()
+
+        offered = [
+            x for x in (*self.input_params, *self.get_requirements()) if x in _OURS and x not in physical
+        ]
+        # Of two names for one quantity, ours is followed.
+        ours = {_quantity(name) for name in offered if name in PARAMETERS}
+        self._followed = [x for x in offered if x in PARAMETERS or _quantity(x) not in ours]
+        with self._shown():
+            self._check_followed(moving, physical, is_class)
+            for name, theory in theories.items():
+                self._check_shared(name, theory)
+        # Unless the chain defines ours by a function, the two are free of each other.
+        sampled = set(parameters.sampled_params())
+        separate = {_quantity(x) for x in self._followed if x in sampled or x in inputs - moving}
+        twice = {x for x in sampled & set(offered) if x not in self._followed and _quantity(x) in separate}
+        if ignored := sorted(twice | (moving & set(_BEYOND_US))):
+            self.log.warning(
+                "radiowl's spectra do not follow %s, but only %s.",
+                ", ".join(ignored),
+                ", ".join(self._followed),
+            )
+
+    def _check_followed(self, moving: set[str], physical: set[str], is_class: bool) -> None:
+        covered = {_quantity(name) for name in self._followed}
+        causes = {name: (moving & set(movers)) | (physical & {name}) for name, movers in _MOVED_BY.items()}
+        if lost := [name for name, found in causes.items() if found and name not in covered]:
+            names = ", ".join(_ALIASES[name][-1 if is_class else 0] for name in lost)
+            movers = ", ".join(sorted({mover for name in lost for mover in causes[name]}))
+            aside = (
+                f" With CLASS's names, {min(physical)} is a density times h²." if physical & set(lost) else ""
+            )
+            raise InputError(
+                f"radiowl cannot follow this chain's {movers}.{aside} If CAMB or CLASS is in the chain, add "
+                f"requires: [{names}] to radiowl's options. If not, define {names} in params, each with "
+                "value: 'lambda …'."
+            )
+
+    def _check_shared(self, name: str, theory: "cobaya.theory.Theory") -> None:
+        """Cobaya gives CLASS only those parameters that no other component takes."""
+        taken = sorted((set(self.input_params) & _CLASS_INPUTS) - set(theory.input_params))
+        if taken and theory.get_allow_agnostic():
+            raise InputError(
+                f"Cobaya gives {', '.join(taken)} to radiowl and not to {name}. Add input_params: "
+                f"[{', '.join([*theory.input_params, *taken])}] to {name}'s options."
+            )
+
+    def logp(self, _derived: object = None, **given: float) -> float:
+        values = {}
+        for name in self._followed:
+            value = given[name] if name in given else self.provider.get_param(name)
+            values[_OURS[name]] = value / 100 if name == "H0" else value
+        with self._shown():
+            return self._likelihood(**values)

@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 import xarray as xr
+from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
@@ -18,6 +19,7 @@ from radiowl.theory.matrices import pair_names
 from ..notes import Notes
 from ..readers.maps.footprint import cells_for
 from ..readers.theory_files import read_theory
+from ..settings.beliefs import Fit
 from ..settings.config import Config, require_config
 from ..settings.loading import checked_overrides, with_overrides
 from ..settings.rivals import overruled_by
@@ -28,10 +30,13 @@ from ..surveys.simulated.drawn_counts import SimulatedCounts
 from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies, warn_of_hidden_bias
 from .analyses import ANALYSES, Analysis, signal_to_noise
 from .expected import ExpectedFootprint, expected_spectra
+from .nuisances import Templates, check_nuisances, marginalised, taken_as_known, templates_at
 from .parameters import PARAMETERS
 from .solving import (
     Solution,
+    fixed_names,
     linear_fit,
+    only_free,
     results_dataset,
     unconstrained,
     warn_of_degeneracies,
@@ -41,9 +46,11 @@ from .spectra_model import Model, assumed_theory, check_bins
 
 _LONGEST_SECONDS = 3600
 #: Rough costs, in seconds: of one point for each bin, and of one cosmology with each transfer function.
-_BIN_SECONDS, _COSMOLOGY_SECONDS = 0.15, {"eisenstein_hu": 0.25, "camb": 3.0}
+_BIN_SECONDS, _COSMOLOGY_SECONDS = 0.15, {"eisenstein_hu": 0.05, "camb": 3.0}
 #: The same for a bin whose galaxies must be drawn.
-_DRAWN_BIN_SECONDS = 3.0
+_DRAWN_BIN_SECONDS = 2.0
+#: Each draws one bin's galaxies, in about 200 MB.
+_MOST_THREADS = 5
 #: These name the result's own dimensions.
 _FIXED_KEYS = ("monte_carlo.estimators", "fit.parameters", "fit.ia_parameters")
 #: Keys that only a run has a use for.
@@ -69,7 +76,8 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
 
     Returns:
         `value`, `error` and `shift` over (estimator, analysis, parameter), and the parameters' `covariance`.
-        `shift` is the expected best fit minus the truth. `signal_to_noise` is over (estimator, field).
+        `shift` is the expected best fit minus the truth. `budget` is the error with each `source` of it
+        known. `signal_to_noise` is over (estimator, field).
         `noise` is the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
         With [radio], `false_shear` over (estimator, bin) is what 0.1% of leakage gives, beside `signal_rms`.
     """
@@ -89,7 +97,13 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
     forecaster = _Forecaster()
     with threadpool_limits(1):
         points = [forecaster.forecast(one) for one in configs]
-    return _on_grid(points, axes).assign_attrs(name=config.name, warnings=list(forecaster.notes))
+    # What holds at every point.
+    said = {
+        key: [x for x in points[0].attrs[key] if all(x in p.attrs[key] for p in points)]
+        for key in ("known", "fixed")
+    }
+    results = only_free(_on_grid(points, axes))
+    return results.assign_attrs(said, name=config.name, warnings=list(forecaster.notes))
 
 
 def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:
@@ -117,6 +131,10 @@ def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:
     return axes
 
 
+def _is_drawn(config: Config) -> bool:
+    return config.has_real_discs or "adaptive" in config.monte_carlo.estimators
+
+
 def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
     def distinct(*prefixes: str) -> int:
         return math.prod(len(values) for key, values in axes.items() if key.startswith(prefixes))
@@ -128,9 +146,8 @@ def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
     )
     nsides = [x for x in axes.get("sky.nside", []) if isinstance(x, int)] or [config.sky.nside]
     nside = max(nsides) if config.sky.geometry == "healpix" else 512
-    is_drawn = config.has_real_discs or "adaptive" in config.monte_carlo.estimators
     seconds = (
-        points * bins * (_DRAWN_BIN_SECONDS if is_drawn else _BIN_SECONDS)
+        points * bins * (_DRAWN_BIN_SECONDS if _is_drawn(config) else _BIN_SECONDS)
         + cosmologies * (1 + 2 * len(config.fit.parameters)) * _COSMOLOGY_SECONDS[theory.transfer]
         + distinct("sky.", "spectra.") * 4 * (nside / 1024) ** 3
     )
@@ -157,6 +174,7 @@ class _Forecaster:
         self.notes = Notes()
         self._footprints: dict[str, ExpectedFootprint] = {}
         self._models: dict[str, tuple[Model, Model]] = {}
+        self._latest_templates: tuple[Model, Fit, Templates] | None = None
 
     def _footprint(self, config: Config) -> ExpectedFootprint:
         key = config.model_dump_json(include={"sky", "spectra"})
@@ -173,21 +191,27 @@ class _Forecaster:
             self._models[key] = model, model if assumed is truth else Model(assumed, lmax)
         return self._models[key]
 
+    def _templates(self, truth: Model, assumed: Model, settings: Fit) -> Templates:
+        if not self._latest_templates or self._latest_templates[:2] != (assumed, settings):
+            about = {name: assumed.start_near(truth)[name] for name in settings.joint_parameters}
+            self._latest_templates = assumed, settings, templates_at(assumed, settings, about)
+        return self._latest_templates[2]
+
     def forecast(self, config: Config) -> xr.Dataset:
         footprint, settings = self._footprint(config), config.fit
         truth, assumed = self._true_and_assumed(config, footprint.lmax)
+        has_polarisation = config.monte_carlo.estimators != ["standard"]
+        check_nuisances(assumed, settings, has_polarisation, self.notes)
         galaxies = SimulatedGalaxies.of(config, truth.theory, footprint.lmax)
         galaxies = self._with_counts(config, footprint, galaxies)
         spectra = truth.spectra({})
         expected = [
             expected_spectra(config, x, footprint, galaxies, spectra) for x in config.monte_carlo.estimators
         ]
-        solutions = [
-            linear_fit(Analysis(x.measurement, name, settings), assumed, settings, truth.values)
-            for x in expected
-            for name in ANALYSES
-        ]
-        shifts = [x.value - [truth.values[name] for name in x.analysis.free] for x in solutions]
+        templates, about = self._templates(truth, assumed, settings), assumed.start_near(truth)
+        analyses = [Analysis(x.measurement, name, settings) for x in expected for name in ANALYSES]
+        solutions = [linear_fit(marginalised(x, templates), assumed, settings, about) for x in analyses]
+        shifts = [x.value - truth.true_values(x.analysis.free) for x in solutions]
         if config.fields.kind != "gaussian":
             self.notes.warn(
                 "A forecast's errors are Gaussian, whatever fields.kind is. For the wider ones of "
@@ -215,6 +239,10 @@ class _Forecaster:
                 noise=(("estimator", "pair", "band"), noise),
             )
             .assign_coords(field=["shear", "ia"], pair=pairs, ell=("band", ell))
+            .assign_attrs(
+                known=taken_as_known(settings, truth.theory.bins, has_polarisation),
+                fixed=fixed_names(assumed, settings),
+            )
         )
         leakage = galaxies.leakage()
         return results.assign(leakage.dataset().data_vars) if leakage else results
@@ -230,7 +258,8 @@ class _Forecaster:
         angles, everything = np.transpose([footprint.mean_counts(part) for part in settings])
         if not (everything if names == ["standard"] else angles).all():
             raise InputError(f"A bin has no galaxies with an angle. {SimulatedCounts.cure_for_empty_bin}.")
-        galaxies = replace(galaxies, shares_with_angle=list(angles / everything))
+        threads = min(CPU_COUNT, _MOST_THREADS) if _is_drawn(config) else 1
+        galaxies = replace(galaxies, shares_with_angle=list(angles / everything), threads=threads)
         totals = angles * len(footprint.depth)
         check_responses(galaxies.responses(totals), totals, self.notes)
         # These invert a noisy sum in each cell, which adds about 1/(N β²) to their noise and their bias.

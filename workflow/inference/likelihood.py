@@ -1,26 +1,34 @@
-"""A store's likelihood as a plain function, for any sampler."""
+"""The likelihood of a store or a SACC file as a plain function, for any sampler."""
 
 import math
+import warnings
 
 import numpy as np
-import xarray as xr
+from threadpoolctl import threadpool_limits
 
-from radiowl.errors import InputError, suggest
+from radiowl.errors import InputError, RadiowlWarning, suggest
+from radiowl.theory.cosmology import NoSolutionError
 
 from ..settings.loading import Overrides
 from .analyses import ANALYSES, Analysis, AnalysisName
-from .parameters import PARAMETERS
-from .stored_suite import StoredSuite
+from .fit import Source, open_spectra
+from .nuisances import check_nuisances, prior_widths
+from .parameters import PARAMETERS, broken_limit
+from .solving import best_fit
 
 
 class Likelihood:
-    """ln L = −χ²/2 of one estimator's EE spectra. It holds no prior: that is the sampler's.
+    """ln L = −χ²/2 of one estimator's EE spectra. It holds no prior of its arguments: that is the sampler's.
 
-    Call it with any of omega_m, S8 or sigma_8, omega_b, h, n_s, w0, wa, ia_amplitude and ia_eta. The rest
-    keep their assumed values. A point outside the range of the [theory] settings gives −inf.
+    Call it with any of omega_m, S8 or sigma_8, omega_b, h, n_s, w0, wa, baryon_log_mass, ia_amplitude and
+    ia_eta. The rest keep their assumed values. A point outside the range of the [theory] settings, or one
+    at which CAMB fails, gives −inf, with a warning the first time.
+
+    It marginalises [fit.calibration] and any free IA by itself. Their effect on the spectra is taken at the
+    best fit of [fit]'s parameters, which it finds first.
 
     Args:
-        tree: From `open_suite` or `run`.
+        tree: From `open_suite` or `run`, or the path of a store or of a SACC file.
         estimator: Required if the store has more than one.
         analysis: "shear" for the G pairs with no IA in the model, or "joint" for every pair.
         overrides: Changes to the store's [fit], whose lmin and lmax apply, and to its [assumed.theory].
@@ -28,20 +36,29 @@ class Likelihood:
 
     def __init__(
         self,
-        tree: xr.DataTree,
+        tree: Source,
         estimator: str | None = None,
         analysis: AnalysisName = "joint",
         overrides: Overrides = (),
     ) -> None:
         if analysis not in ANALYSES:
             raise InputError(f"analysis = {analysis!r} must be 'shear' or 'joint'.")
-        suite = StoredSuite(tree, overrides)
-        if estimator is None and len(suite.estimators) > 1:
-            raise InputError(f"Name one of this store's estimators: {', '.join(suite.estimators)}.")
-        self._model = suite.model
-        self._analysis = Analysis(
-            suite.measurement(estimator or suite.estimators[0]), analysis, suite.config.fit
-        )
+        spectra = open_spectra(tree, overrides)
+        if estimator is None and len(spectra.estimators) > 1:
+            raise InputError(f"Name one of this store's estimators: {', '.join(spectra.estimators)}.")
+        self._model = model = spectra.model
+        measurement, settings = spectra.measurement(estimator or spectra.estimators[0]), spectra.config.fit
+        self._analysis = Analysis(measurement, analysis, settings)
+        if (
+            settings.ia_model == "free"
+            or settings.covariance == "model"
+            or prior_widths(settings, measurement.bins)
+        ):
+            check_nuisances(model, settings, spectra.has_polarisation, spectra.notes)
+            with threadpool_limits(1):
+                start = model.start_near(spectra.truth)
+                self._analysis = best_fit(self._analysis, model, settings, start, spectra.notes).analysis
+        self._warned_of: set[str | None] = set()
 
     def __call__(self, **values: float) -> float:
         for name in values:
@@ -49,7 +66,14 @@ class Likelihood:
                 raise InputError(f"{name} is not a parameter. {suggest(name, PARAMETERS)}")
         if "S8" in values and "sigma_8" in values:
             raise InputError("S8 and sigma_8 set the same amplitude. Give one.")
-        spectra = self._model.possible_spectra({name: float(value) for name, value in values.items()})
-        if spectra is None:
+        values = {name: float(value) for name, value in values.items()}
+        try:
+            spectra = self._model.checked_spectra(values)
+        except NoSolutionError as error:
+            if (kind := broken_limit(self._model.theory.settings, values)) not in self._warned_of:
+                self._warned_of.add(kind)
+                point = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+                message = f"ln L is taken as −∞ at {point}, which cuts any prior that reaches there: {error}"
+                warnings.warn(message, RadiowlWarning, stacklevel=2)
             return -math.inf
         return float(-np.sum((self._analysis.data - self._analysis.predict(spectra)) ** 2) / 2)

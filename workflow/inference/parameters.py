@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple, TypeAlias
 
+from pydantic import ValidationError
+
 from ..settings.sections import Theory
 
 
@@ -27,6 +29,7 @@ PARAMETERS = {
     "n_s": Parameter("$n_s$", 0.01, 0.55, 1.45, 0.3, 0.01),
     "w0": Parameter("$w_0$", 0.03, -2.9, -0.35, 1.5, 0.2),
     "wa": Parameter("$w_a$", 0.08, -2.9, 0.9, 4.0, 0.5),
+    "baryon_log_mass": Parameter(r"$\log_{10} M_\mathrm{c}$", 0.1, 12.0, 16.5, 2.0, 0.5),
     "ia_amplitude": Parameter(r"$A_\mathrm{IA}$", 0.1, -100, 100, 20.0, 1.0),
     "ia_eta": Parameter(r"$\eta_\mathrm{IA}$", 0.1, -10, 10, 10.0, 1.0),
 }
@@ -34,7 +37,8 @@ Values: TypeAlias = dict[str, float]
 
 
 def values_of(theory: Theory) -> Values:
-    values = {name: float(getattr(theory, name)) for name in PARAMETERS if name != "S8"}
+    """With no baryons, their mass is 0."""
+    values = {name: float(getattr(theory, name) or 0) for name in PARAMETERS if name != "S8"}
     return values | {"S8": theory.sigma_8 * math.sqrt(theory.omega_m / 0.3)}
 
 
@@ -46,9 +50,14 @@ def with_values(theory: Theory, values: Values) -> Theory:
     return theory.model_copy(update=changes)
 
 
-def is_physical(theory: Theory) -> bool:
+def broken_limit(theory: Theory, values: Values) -> str | None:
+    """The rule of [theory], if any, that these values break."""
+    if not values.get("omega_m", 1) > 0:
+        return "omega_m should be above 0"
     try:
-        Theory.model_validate(theory.model_dump())
-    except ValueError:
-        return False
-    return True
+        Theory.model_validate(with_values(theory, values).model_dump())
+    except ValidationError as error:
+        problem = error.errors()[0]
+        rule = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        return " ".join([*map(str, problem["loc"][:1]), rule])
+    return None

@@ -8,11 +8,14 @@ import xarray as xr
 from scipy.optimize import least_squares
 
 from radiowl.arrays import Real
+from radiowl.statistics.harshness import HARMLESS_EXCESS
+from radiowl.theory.cosmology import NoSolutionError
 
 from ..notes import Notes
 from ..settings.beliefs import Fit
 from ..settings.config import Config
 from .analyses import ANALYSES, Analysis
+from .nuisances import SOURCES, fitted_ia_factors, marginalised, members, templates_at
 from .parameters import PARAMETERS, Values
 from .spectra_model import Model
 
@@ -20,6 +23,8 @@ from .spectra_model import Model
 _WIDEST = 1e3
 #: A fit is done once the model and its linear form differ by this χ².
 _LINEAR_ENOUGH = 0.01
+#: The covariance is taken afresh at each best fit, until that moves by less than this many σ.
+_SETTLED, _MOST_ROUNDS = 0.05, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,10 @@ class Solution:
     #: From a change of the whitened data to that of the parameters.
     gain: Real
     chi2: float
+    #: The errors with each group of `SOURCES` known: (source, parameter). NaN for that group's own.
+    budget: Real
+    #: A warning, if the search ended badly.
+    trouble: str | None = None
 
     @property
     def error(self) -> Real:
@@ -48,23 +57,67 @@ def _priors(analysis: Analysis, model: Model, settings: Fit) -> tuple[Real, Real
     return np.array([model.values[name] for name in analysis.free]), np.array(widths)
 
 
+def _inverse(slopes: Real, widths: Real) -> Real:
+    """From whitened data and priors to parameters. Forming F would square a degeneracy's condition number."""
+    design = np.vstack([slopes.T, np.diag(1 / widths)])
+    scale = np.linalg.norm(design, axis=0)
+    return np.asarray(np.linalg.pinv(design / scale, rtol=1e-15) / scale[:, None])
+
+
+def _budget(analysis: Analysis, plain_slopes: Real, widths: Real) -> Real:
+    budget = np.full((len(SOURCES), len(widths)), np.nan)
+    for source, errors in zip(SOURCES, budget, strict=True):
+        rest = {name: x for name, x in analysis.nuisances.items() if source not in (name, "all")}
+        others = analysis if len(rest) == len(analysis.nuisances) else analysis.marginalising(rest)
+        if (free := ~np.isin(analysis.free, members(source, analysis.free))).any():
+            errors[free] = np.linalg.norm(_inverse(others.shrunk(plain_slopes[free]), widths[free]), axis=1)
+    return budget
+
+
 def linear_fit(analysis: Analysis, model: Model, settings: Fit, about: Values) -> Solution:
     about = {name: about[name] for name in analysis.free}
     start, (centres, widths) = np.array(list(about.values())), _priors(analysis, model, settings)
-    slopes, residual = (
-        analysis.predict(model.slopes(about)),
-        analysis.data - analysis.predict(model.spectra(about)),
-    )
-    # Through the pseudo-inverse of the slopes, since forming F would square a degeneracy's condition number.
-    design = np.vstack([slopes.T, np.diag(1 / widths)])
-    scale = np.linalg.norm(design, axis=0)
-    inverse = np.linalg.pinv(design / scale, rtol=1e-15) / scale[:, None]
+    plain_slopes = analysis.plain.predict(model.slopes(about))
+    slopes, residual = analysis.shrunk(plain_slopes), analysis.data - analysis.predict(model.spectra(about))
+    inverse = _inverse(slopes, widths)
     step = inverse @ np.r_[residual, (centres - start) / widths]
-    chi2 = float(np.sum((residual - step @ slopes) ** 2))
-    return Solution(analysis, start + step, inverse @ inverse.T, inverse[:, : len(residual)], chi2)
+    chi2, gain = float(np.sum((residual - step @ slopes) ** 2)), inverse[:, : len(residual)]
+    budget = _budget(analysis, plain_slopes, widths)
+    return Solution(analysis, start + step, inverse @ inverse.T, gain, chi2, budget)
 
 
 def best_fit(analysis: Analysis, model: Model, settings: Fit, start: Values, notes: Notes) -> Solution:
+    """With the nuisances, and any signal of the model's in the covariance, taken at that fit.
+
+    They are held there during each search, since a covariance that moved with the parameters would pull them.
+    """
+    values, ia_factors = {name: start[name] for name in analysis.free}, None
+    takes_signal = settings.covariance == "model" and analysis.measurement.own_power is not None
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        plain = analysis.with_signal(model.spectra(values, ia_factors)) if takes_signal else analysis
+        widened = marginalised(plain, templates_at(model, settings, values, ia_factors))
+        solution = _search(widened, model, settings, values)
+        moved = np.max(np.abs(solution.value - list(values.values())) / solution.error)
+        values = solution.values
+        ia_factors = fitted_ia_factors(widened, model.spectra(values), settings)
+        if widened is analysis or (rounds > 1 and moved < _SETTLED):
+            break
+    if analysis.measurement.own_power is not None and not takes_signal:
+        _warn_of_own_signal(analysis, model.spectra(values, ia_factors), notes)
+    if solution.trouble:
+        notes.warn(solution.trouble)
+    return solution
+
+
+def _warn_of_own_signal(analysis: Analysis, spectra: Real, notes: Notes) -> None:
+    if abs((harshness := analysis.harshness(spectra)) - 1) > HARMLESS_EXCESS:
+        notes.warn(
+            f"The covariance of {analysis} holds the catalogue's own signal. If the best fit is true, that "
+            f'multiplies χ² by about {harshness:.2f}. Set fit.covariance = "model" to use the fit\'s signal.'
+        )
+
+
+def _search(analysis: Analysis, model: Model, settings: Fit, start: Values) -> Solution:
     """The linear fit, if the model is linear that far. If not, a search."""
     solution = linear_fit(analysis, model, settings, start)
     low, high = np.transpose([(PARAMETERS[x].low, PARAMETERS[x].high) for x in analysis.free])
@@ -76,9 +129,10 @@ def best_fit(analysis: Analysis, model: Model, settings: Fit, start: Values, not
         return dict(zip(analysis.free, map(float, point), strict=True))
 
     def residuals(point: Real) -> Real:
-        if (spectra := model.possible_spectra(named(point))) is None:
+        try:
+            misfit = analysis.predict(model.checked_spectra(named(point))) - analysis.data
+        except NoSolutionError:
             return np.full(analysis.size + len(point), 1e10)
-        misfit = analysis.predict(spectra) - analysis.data
         return np.concatenate([misfit, (point - centres) / widths])
 
     def jacobian(point: Real) -> Real:
@@ -104,15 +158,17 @@ def best_fit(analysis: Analysis, model: Model, settings: Fit, start: Values, not
         for name, x, a, b in zip(analysis.free, search.x, low, high, strict=True)
         if min(x - a, b - x) < 1e-3 * (b - a)
     ]
+    trouble = None
     if at_limit:
-        notes.warn(
+        trouble = (
             f"The fit of {analysis} has run into the limit of {' and '.join(at_limit)}, so its errors mean "
             "little. The model may not suit the data. If it does, add a prior."
         )
     elif not search.success:
-        notes.warn(f"The fit of {analysis} has not settled. Add priors, or leave fewer parameters free.")
+        trouble = f"The fit of {analysis} has not settled. Add priors, or leave fewer parameters free."
     solution = linear_fit(analysis, model, settings, named(search.x))
-    return replace(solution, value=search.x, chi2=float(np.sum(search.fun[: analysis.size] ** 2)))
+    chi2 = float(np.sum(search.fun[: analysis.size] ** 2))
+    return replace(solution, value=search.x, chi2=chi2, trouble=trouble)
 
 
 def unconstrained(solution: Solution) -> dict[str, list[str]]:
@@ -145,15 +201,23 @@ def warn_of_degeneracies(solutions: Iterable[Solution], notes: Notes) -> None:
 
 def warn_of_idle_beliefs(config: Config, notes: Notes) -> None:
     settings, assumed = config.fit, config.assumed.theory.model_dump(exclude_none=True)
-    for name in settings.parameters + settings.ia_parameters:
+    if settings.covariance == "model" and not config.catalogue:
+        notes.warn('fit.covariance = "model" has no effect, since only a catalogue\'s store needs it.')
+    for name in settings.joint_parameters:
         key = "sigma_8" if name == "S8" else name
-        if key in assumed and getattr(settings.priors, name) is None:
+        # An assumed mass also gives baryons to a theory that has none.
+        is_switch = name == "baryon_log_mass" and not config.theory.baryon_log_mass
+        if key in assumed and getattr(settings.priors, name) is None and not is_switch:
             notes.warn(
                 f"assumed.theory.{key} has no effect, since {name} is free and has no prior. Take it out of "
                 f"[fit]'s parameters, or set fit.priors.{name}."
             )
     for name in settings.priors.model_dump(exclude_none=True):
-        if name not in settings.parameters + settings.ia_parameters:
+        if name in settings.ia_parameters and settings.ia_model == "free":
+            notes.warn(
+                f'fit.priors.{name} has no effect with fit.ia_model = "free". Its prior is fit.ia_freedom.'
+            )
+        elif name not in settings.joint_parameters:
             notes.warn(
                 f"fit.priors.{name} has no effect, since {name} is not free. To free it, add it to [fit]'s "
                 "parameters."
@@ -176,8 +240,23 @@ def results_dataset(
     arrays = {"value": [x.value for x in solutions], "error": [x.error for x in solutions]} | by_parameter
     variables = {name: (dims, stacked(values)) for name, values in arrays.items()}
     coords = {"estimator": estimators, "analysis": list(ANALYSES), "parameter": names, "parameter2": names}
-    true_values = [truth.values[name] if truth else np.nan for name in names]
-    return xr.Dataset(variables, coords).assign(
+    true_values = truth.true_values(names) if truth else np.full(len(names), np.nan)
+    budget = np.stack([stacked(x.budget[k] for x in solutions) for k in range(len(SOURCES))], axis=-1)
+    return xr.Dataset(variables, coords | {"source": list(SOURCES)}).assign(
         truth=("parameter", true_values),
+        budget=((*dims, "source"), budget),
         covariance=((*dims, "parameter2"), stacked(x.covariance for x in solutions)),
     )
+
+
+def only_free(results: xr.Dataset) -> xr.Dataset:
+    """Without the IA parameters, if free functions have taken their place throughout."""
+    names = results["error"].dropna("parameter", how="all")["parameter"].values
+    return results.sel(parameter=names, parameter2=names)
+
+
+def fixed_names(model: Model, settings: Fit) -> list[str]:
+    """The cosmological parameters that are not free, as "h = 0.714"."""
+    free = {"sigma_8" if name == "S8" else name for name in settings.parameters}
+    names = ("omega_m", "sigma_8", "omega_b", "h", "n_s", "w0", "wa", "neutrino_mass")
+    return [f"{name} = {getattr(model.theory.settings, name):g}" for name in names if name not in free]

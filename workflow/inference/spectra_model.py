@@ -8,27 +8,36 @@ from scipy.interpolate import CubicSpline
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.theory.cosmology import Cosmology, Limber, NoSolutionError
+from radiowl.theory.cosmology import Cosmology, NoSolutionError
+from radiowl.theory.limber import Limber
+from radiowl.theory.matter import matter_of
 
 from ..notes import Notes
 from ..readers.theory_files import TrueSpectra, read_bins, read_ia_factor
 from ..settings.config import Config
-from ..settings.sections import REDSHIFT_KEYS, Theory
-from .parameters import PARAMETERS, Values, is_physical, values_of, with_values
+from ..settings.sections import PHOTO_Z_KEYS, REDSHIFT_KEYS, Theory
+from .parameters import PARAMETERS, Values, broken_limit, values_of, with_values
 
 _NODES, _REMEMBERED = 64, 32
+#: In z, for shifts of the n(z).
+_HEADROOM = 0.25
 
 
 def multipole_nodes(lmax: int) -> Real:
     return np.geomspace(2, max(lmax, 8), _NODES)
 
 
+def from_nodes(ell: Real, lmax: int) -> Real:
+    """The weights (ℓ, node) by which the nodes are splined to give C_ℓ. Below ℓ = 2 there is none."""
+    nodes, safe = multipole_nodes(lmax), np.maximum(ell, 2)
+    spline = CubicSpline(np.log(nodes), np.diag(nodes))(np.log(safe))
+    return np.asarray(spline * ((ell >= 2) / safe)[:, None])
+
+
 def on_nodes(windows: Real) -> Real:
-    """From weights of every C_ℓ, on the last axis, to weights of the nodes that are splined to give those."""
-    ell = np.arange(2, windows.shape[-1])
-    nodes = multipole_nodes(ell[-1])
-    spline = CubicSpline(np.log(nodes), np.diag(nodes))(np.log(ell)) / ell[:, None]
-    return np.asarray(windows[..., 2:] @ spline)
+    """From weights of every C_ℓ, on the last axis, to weights of the nodes."""
+    lmax = windows.shape[-1] - 1
+    return np.asarray(windows @ from_nodes(np.arange(lmax + 1.0), lmax))
 
 
 class Model:
@@ -39,26 +48,38 @@ class Model:
         self._nodes = multipole_nodes(lmax)
         self._limbers: dict[Cosmology, Limber] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """A pool sends the likelihood with every batch of points, so it travels light."""
+        return vars(self) | {"_limbers": {}}
+
     def _limber(self, cosmology: Cosmology) -> Limber:
-        limber = self._limbers.pop(cosmology, None) or Limber(self.theory.redshifts, self._nodes, cosmology)
+        limber = self._limbers.pop(cosmology, None) or Limber(
+            self.theory.redshifts, self._nodes, matter_of(cosmology), _HEADROOM
+        )
         self._limbers[cosmology] = limber  # The latest come last.
         if len(self._limbers) > _REMEMBERED:
             del self._limbers[next(iter(self._limbers))]
         return limber
 
-    def spectra(self, values: Values) -> Real:
-        """With these parameters changed from the theory's own."""
+    def spectra(self, values: Values, ia_factors: Real | None = None, shifts: Real | None = None) -> Real:
+        """With these parameters changed from the theory's own. The rest are as `Limber.spectra` has them."""
         theory = replace(self.theory, settings=with_values(self.theory.settings, values))
-        return self._limber(theory.cosmology).spectra(theory.alignments)
+        return self._limber(theory.cosmology).spectra(replace(theory.alignments, factors=ia_factors), shifts)
 
-    def possible_spectra(self, values: Values) -> Real | None:
-        """None outside the range of the settings, and in the far corners where halofit has no solution."""
-        if not (values.get("omega_m", 1) > 0 and is_physical(with_values(self.theory.settings, values))):
-            return None
-        try:
-            return self.spectra(values)
-        except NoSolutionError:
-            return None
+    def checked_spectra(self, values: Values) -> Real:
+        """Raises `NoSolutionError` outside the range of the settings, and where CAMB fails."""
+        if rule := broken_limit(self.theory.settings, values):
+            raise NoSolutionError(f"{rule}.")
+        return self.spectra(values)
+
+    def start_near(self, truth: "Model | None") -> Values:
+        """The truth, if that is known. Where it has no baryons, their mass is this model's own."""
+        values = (truth or self).values
+        return values | {"baryon_log_mass": values["baryon_log_mass"] or self.values["baryon_log_mass"]}
+
+    def true_values(self, names: list[str]) -> Real:
+        """NaN for the mass of baryons that there are not."""
+        return np.array([self.values[x] or (np.nan if x == "baryon_log_mass" else 0.0) for x in names])
 
     def slopes(self, values: Values) -> Real:
         """With respect to each of these parameters: (parameter, node, field, field)."""
@@ -76,6 +97,8 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
     if not (nz := changes.pop("nz")) and not changes and truth:
         return truth
     values = config.theory.model_dump() | changes
+    if changes.get("nonlinear", "halofit") != "halofit":
+        values["transfer"] = changes.get("transfer", "camb")
     if nz:
         values |= {"nz": values["nz"] | nz, "nz_files": changes.get("nz_files")}
     _check_redshift_keys(config, changes, bool(nz))
@@ -84,6 +107,8 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
     except ValidationError as error:
         reason = error.errors()[0]["msg"].removeprefix("Value error, ")
         raise InputError(f"[assumed.theory] is not a valid theory: {reason}.") from None
+    if "far_z" in changes and settings.far_photo_z_error is None:
+        raise InputError("assumed.theory.far_z has no effect without a far_photo_z_error. Give one.")
     redshifts = (
         truth.redshifts
         if truth and not nz and not set(changes) & set(REDSHIFT_KEYS)
@@ -97,7 +122,7 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
 
 def _check_redshift_keys(config: Config, changes: dict[str, object], has_nz: bool) -> None:
     """A belief that is ignored would give a shift of 0, and look harmless."""
-    of_formula = [key for key in ("photo_z_error", "bin_edges") if key in changes] + ["nz"] * has_nz
+    of_formula = [key for key in PHOTO_Z_KEYS if key in changes] + ["nz"] * has_nz
     if of_formula and ("nz_files" in changes or (config.theory.nz_files and not has_nz)):
         raise InputError(
             f"assumed.theory.{of_formula[0]} has no effect on an n(z) that comes from nz_files. Put the n(z) "

@@ -1,34 +1,30 @@
 """A store's spectra and theory, as a fit needs them."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
 from radiowl.errors import InputError, suggest
+from radiowl.statistics.harshness import HARMLESS_EXCESS, excess_from_realisations
+from radiowl.theory.matrices import largest_difference, to_matrices
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
-from ..readers.theory_files import TrueSpectra
+from ..readers.theory_files import SAME_SPECTRA, TrueSpectra
 from ..settings.config import Config
-from ..settings.loading import Overrides, checked_overrides, with_overrides
+from ..settings.loading import with_overrides
 from ..storage.identity import COMPLETE
 from ..storage.opening import stored_group
 from ..surveys.simulated.heavy_tails import warn_of_few_mocks
-from .analyses import Measurement
-from .spectra_model import Model, assumed_theory, check_bins, on_nodes
+from .analyses import Measurement, range_of
+from .spectra_model import Model, assumed_theory, check_bins, from_nodes, multipole_nodes, on_nodes
 
-_FIT_KEYS = ("fit.", "assumed.theory.")
 _BIN_KEYS = {"nz_files", "bin_edges"}
 
 
 class StoredSuite:
-    def __init__(self, tree: xr.DataTree, overrides: Overrides) -> None:
-        if not isinstance(tree, xr.DataTree) or "config" not in tree.attrs:
-            raise InputError("Expected a store's tree, from open_suite or run.")
-        changes = checked_overrides(overrides)
-        if other := [key for key in changes if not key.startswith(_FIT_KEYS)]:
-            raise InputError(
-                f"{other[0]} is fixed by the store. A fit can change only [fit] and [assumed.theory]."
-            )
+    def __init__(self, tree: xr.DataTree, changes: dict[str, object]) -> None:
         self.tree, self.notes = tree, Notes()
         self.config = with_overrides(Config.model_validate(tree.attrs["config"]), changes)
         if "spectra" not in tree or "windows" not in tree:
@@ -42,6 +38,8 @@ class StoredSuite:
         warn_of_few_mocks(self.config, self.notes)
         self.spectra, self._windows = stored_group(tree, "spectra"), stored_group(tree, "windows")["window"]
         self.estimators: list[str] = self.spectra["estimator"].values.tolist()
+        self.has_polarisation = self.estimators != ["standard"]
+        self.settings: dict[str, object] = tree.attrs["config"] | changes
 
         truth, lmax = self._stored_theory(), self._windows.sizes["multipole"] - 1
         assumed = assumed_theory(self.config, truth, self.notes)
@@ -51,6 +49,17 @@ class StoredSuite:
         self.truth: Model | None = None
         if truth and self.config.catalogue is None:
             self.truth = self.model if assumed is truth else Model(truth, lmax)
+            self._check_mocks_theory(self.truth, lmax)
+
+    def _check_mocks_theory(self, truth: Model, lmax: int) -> None:
+        stored = to_matrices(stored_group(self.tree, "theory")["cl"].values)
+        ell = np.unique(multipole_nodes(lmax).astype(int).clip(2, lmax))
+        fitted = np.tensordot(from_nodes(ell.astype(float), lmax), truth.spectra({}), 1)
+        if (error := largest_difference(stored[ell], fitted)) > 3 * SAME_SPECTRA:
+            self.notes.warn(
+                f"This store's mocks were drawn from spectra that are up to {error:.1%} off the theory, as "
+                "pyccl's are for a bin at low z. That shifts its fit. Run it again with --overwrite."
+            )
 
     def _stored_theory(self) -> TrueSpectra | None:
         """From the store alone, so that the input files need not be at hand."""
@@ -82,4 +91,23 @@ class StoredSuite:
         spectra = self.spectra.sel(estimator=estimator, mode="EE")
         edges = np.r_[spectra["ell_from"].values, spectra["ell_below"].values[-1]]
         windows = on_nodes(self._windows.sel(estimator=estimator).values)
-        return Measurement(estimator, edges, spectra["cl"].values, windows, spectra["covariance"].values)
+        own_power = None
+        if self.config.catalogue:
+            warn_of_few_rotations(self.tree, estimator, self.notes)
+            suites = (stored_group(self.tree, f"realisations/{name}")["cl"] for name in ("noise", "scatter"))
+            own_power = np.array([x.sel(estimator=estimator, mode="EE").mean("realisation") for x in suites])
+        cl, covariance = spectra["cl"].values, spectra["covariance"].values
+        return Measurement(estimator, range_of(edges), cl, windows, covariance, own_power=own_power)
+
+
+def warn_of_few_rotations(tree: xr.DataTree, estimator: str, notes: Notes) -> None:
+    """For a catalogue's store."""
+    cl = stored_group(tree, "spectra")["cl"].sel(estimator=estimator, mode="EE").dropna("pair", how="all")
+    count = tree.attrs["config"]["monte_carlo"]["realisations"]
+    if (excess := excess_from_realisations(count, *cl.shape)) > HARMLESS_EXCESS:
+        enough = 1 + math.ceil((count - 1) * excess / HARMLESS_EXCESS + 1e-9)
+        notes.warn(
+            f"With {count} rotations for {cl.sizes['band']} bands, the covariance of {estimator} is noisy "
+            f"enough to raise χ² by up to {excess:.0%}. Run it again with monte_carlo.realisations = "
+            f"{enough} or more."
+        )

@@ -11,6 +11,7 @@ import xarray as xr
 
 from radiowl.errors import InputError
 
+from ..inference.stored_suite import warn_of_few_rotations
 from ..notes import Notes
 from ..settings.config import Config
 from ..storage.opening import open_suite, stored_group
@@ -40,6 +41,8 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
         wanted &= ["I" not in pair for pair in spectra["pair"].values]
     spectra = spectra.isel(pair=np.flatnonzero(wanted), pair2=np.flatnonzero(wanted))
     notes = Notes()
+    if tree.attrs["config"]["catalogue"] and path.suffix.lower() == ".sacc":
+        warn_of_few_rotations(tree, spectra["estimator"].item(), notes)
     if spectra["estimator"] == "standard":
         notes.warn(
             "The standard estimator's spectra hold IA as well as shear: GG + GI + IG + II. Model both."
@@ -60,7 +63,7 @@ def _csv(spectra: xr.Dataset) -> bytes:
 
 
 def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes) -> bytes:
-    """EE alone, since only it has a full covariance."""
+    """EE alone, since only it has a full covariance. That has no nuisances: other codes add their own."""
     try:
         import sacc
     except ImportError:
@@ -70,7 +73,7 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes
     redshifts = _own_redshifts(tree, notes)
     data.metadata.update(radiowl=version("radiowl"), estimator=estimator, status=tree.attrs["status"])
     if notes:
-        data.metadata["note"] = " ".join(notes)
+        data.metadata["note"] = " ".join(notes).replace("χ²", "chi2")  # FITS holds only ASCII.
 
     def tracer(field: str) -> str:
         """CosmoSIS reads a bin's number, from 0, after the last underscore."""
@@ -98,6 +101,10 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes
             cl.values,
             window=window,
         )
+        for point, low, high in zip(
+            data.data[-len(cl) :], cl["ell_from"].values, cl["ell_below"].values, strict=True
+        ):
+            point.tags |= {"ell_from": int(low), "ell_below": int(high)}
     data.add_covariance(spectra["covariance"].values.reshape(len(data.data), -1))
     with tempfile.TemporaryDirectory() as folder:
         data.save_fits(scratch := os.path.join(folder, "spectra.sacc"))

@@ -1,5 +1,6 @@
-"""A forecast or a fit, as a page or as CSV."""
+"""A forecast or a fit, in the terminal, as a page or as CSV."""
 
+import textwrap
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -8,16 +9,40 @@ import xarray as xr
 
 from radiowl.errors import InputError
 
+from ..inference.nuisances import CALIBRATION
 from ..settings.sections import IA_PARAMETERS
 from .pages import Drawing, Page
-from .plots.constraints import contours, curves, held_at, middle_of
+from .plots.constraints import budget, contours, curves, held_at, middle_of
 from .saving import check_output, write_output
-from .tables.errors_and_shifts import leading_parameter, parameter_tables, parameters_csv, varied_keys
-
-CAVEATS = (
-    "Errors are one survey's. The theory has no baryons, neutrino mass, or errors in n(z) or calibration."
+from .tables.errors_and_shifts import (
+    has_budget,
+    leading_parameter,
+    parameter_tables,
+    parameters_csv,
+    varied_keys,
 )
-FORECAST_CAVEATS = f"This forecast is linear, and its fields are Gaussian. {CAVEATS}"
+
+
+def show_results(results: xr.Dataset, config: dict[str, object], output: Path | None) -> None:
+    print(*parameter_tables(results), textwrap.fill(assumptions(results), 100), sep="\n\n")
+    if output:
+        write_results(results, config, output)
+        print(f"\nResults: {output}")
+
+
+def assumptions(results: xr.Dataset) -> str:
+    meanings = {name: f"{x.meaning} (fit.calibration.{name})" for name, x in CALIBRATION.items()} | {
+        "ia": "the IA's form (fit.ia_model)",
+        "baryons": "baryons (baryon_log_mass in fit.parameters)",
+    }
+    known, fixed = [meanings[name] for name in results.attrs["known"]], results.attrs["fixed"]
+    sentences = [
+        "" if "chi2" in results else "This forecast is linear, and its fields are Gaussian.",
+        "Errors are one survey's.",
+        f"Taken as known, so that a real survey's errors are wider: {', '.join(known)}." if known else "",
+        f"Held fixed: {', '.join(fixed)}." if fixed else "",
+    ]
+    return " ".join(filter(None, sentences))
 
 
 def check_results_path(path: Path) -> None:
@@ -27,7 +52,7 @@ def check_results_path(path: Path) -> None:
 
 
 def parameter_figures(results: xr.Dataset) -> list[Drawing]:
-    """Each cosmological parameter with the leading one, then the IA's, then a sweep's curves."""
+    """Each cosmological parameter with the leading one, and the IA's, after any sweep and budget."""
     keys, names, leading = (
         varied_keys(results),
         results["parameter"].values.tolist(),
@@ -39,19 +64,21 @@ def parameter_figures(results: xr.Dataset) -> list[Drawing]:
     figures: list[Drawing] = [
         (f"{' and '.join(group)}{held_at(middle, keys, ', at')}", partial(contours, middle, parameters=group))
         for group in groups
-        if group
+        if group and middle["error"].sel(parameter=group).notnull().any()
     ]
+    if has_budget(middle):
+        figures.insert(0, (f"Error budget{held_at(middle, keys, ', at')}", partial(budget, middle)))
     return [(f"Against {key}", partial(curves, results, key=key)) for key in keys] + figures
 
 
-def write_results(results: xr.Dataset, config: dict[str, object], description: str, path: Path) -> None:
+def write_results(results: xr.Dataset, config: dict[str, object], path: Path) -> None:
     if path.suffix.lower() == ".csv":
         write_output(path, parameters_csv(results))
         return
     facts = {"radiowl": version("radiowl"), "pyccl": version("pyccl")}
     page = Page(
         config,
-        description,
+        assumptions(results),
         results.attrs["warnings"],
         parameter_tables(results),
         parameter_figures(results),

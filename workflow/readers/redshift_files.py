@@ -1,8 +1,7 @@
 """n(z) as surveys publish it: tables of one bin or many, two-point FITS files, and SACC."""
 
 import re
-import warnings
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +10,12 @@ from radiowl.errors import InputError
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
-from .tables import is_hdf5, open_tables, read_columns, reading, split_label
+from .sacc_files import in_order, is_sacc, load_sacc
+from .tables import open_tables, read_columns, reading, split_label
 from .tables.base import Table
+
+if TYPE_CHECKING:
+    import sacc
 
 #: The names of the columns that place a row in redshift.
 _PLACES = {
@@ -31,7 +34,7 @@ _DEEPEST_DIP = 0.05
 def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
     """Each of the file's bins, in its order."""
     with reading(path):
-        if _is_sacc(split_label(path)[0]):
+        if is_sacc(split_label(path)[0]):
             return _from_sacc(path, notes)
     table = _choose_table(path)
     names = table.data_names
@@ -149,31 +152,20 @@ def _distribution(where: str, z: Real, density: Real, notes: Notes) -> Redshifts
     return Redshifts(np.r_[low, z, 2 * z[-1] - z[-2]], np.r_[np.zeros(len(low)), np.maximum(density, 0), 0])
 
 
-def _is_sacc(path: str) -> bool:
-    if is_hdf5(path):
-        import h5py
-
-        with h5py.File(path) as file:
-            return any(name.startswith("tracer") for name in file)
-    with Path(path).open("rb") as file:
-        if file.read(9) != b"SIMPLE  =":
-            return False
-    from astropy.io import fits
-
-    with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-        return any("SACCTYPE" in hdu.header for hdu in hdus)
+def tracer_redshifts(where: str, tracer: "sacc.tracers.NZTracer", notes: Notes) -> Redshifts:
+    z, density = np.asarray(tracer.z, float), np.asarray(tracer.nz, float)
+    if len(z) < 3 or not (
+        np.isfinite([z, density]).all() and z[0] >= 0 and z[-1] <= 20 and min(np.diff(z)) > 0
+    ):
+        raise InputError(
+            f"{where}: n(z) must be finite, at three or more redshifts that rise within 0 to 20. Mend it."
+        )
+    return _distribution(where, z, density, notes)
 
 
 def _from_sacc(path: str, notes: Notes) -> list[Redshifts]:
     """Its tracers of shear, in the order of their names' numbers."""
-    try:
-        import sacc
-    except ImportError:
-        raise InputError(
-            f"{path} is SACC, which needs the sacc library. Install radiowl's sacc extra."
-        ) from None
-    with warnings.catch_warnings(action="ignore"):
-        data = sacc.Sacc.load_hdf5(path) if is_hdf5(path) else sacc.Sacc.load_fits(path)
+    data = load_sacc(path)
     tracers = {name: x for name, x in data.tracers.items() if hasattr(x, "nz")}
     of_shear = {
         name
@@ -189,10 +181,4 @@ def _from_sacc(path: str, notes: Notes) -> list[Redshifts]:
             f"{path} has no tracer of shear with an n(z), among: {', '.join(data.tracers)}. Save the "
             "sources' n(z) as a table."
         )
-    names.sort(key=lambda name: [int(x) if x.isdigit() else x for x in re.split(r"(\d+)", name)])
-    return [
-        _distribution(
-            f"{path}, {x}", np.asarray(tracers[x].z, float), np.asarray(tracers[x].nz, float), notes
-        )
-        for x in names
-    ]
+    return [tracer_redshifts(f"{path}, {name}", tracers[name], notes) for name in in_order(names)]

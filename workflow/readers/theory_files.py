@@ -1,6 +1,7 @@
 """The small tables that a suite may name: n(z), spectra and shapes."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,20 +10,28 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.galaxies.shapes import Shapes, tabulated_shapes
-from radiowl.theory.cosmology import Alignments, Cosmology, Limber, model_spectra
+from radiowl.theory.alignments import Alignments
+from radiowl.theory.cosmology import Cosmology, NoSolutionError
+from radiowl.theory.limber import Limber
 from radiowl.theory.matrices import (
     SMALLEST_SCALE_ELL,
     at_every_multipole,
     field_names,
+    largest_difference,
     not_positive,
     shear_rms,
 )
+from radiowl.theory.matter import FromPyccl, matter_of, pyccl_solves
+from radiowl.theory.pyccl_spectra import pyccl_spectra
 from radiowl.theory.redshifts import Redshifts, photometric_bins
 
 from ..notes import Notes
 from ..settings.sections import COSMOLOGY_KEYS, MAX_BINS, Theory
 from .redshift_files import read_redshifts
 from .tables import open_table, read_columns
+
+#: Spectra that differ by less than this share of their size are the same.
+SAME_SPECTRA = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +43,8 @@ class TrueSpectra:
     table: tuple[Real, Real] | None = None
     #: From `ia_file`.
     ia_table: tuple[Real, Real] | None = None
+    #: To go on with a store that was begun with pyccl's spectra, even where those are wrong.
+    trusts_pyccl: bool = False
 
     @property
     def cosmology(self) -> Cosmology:
@@ -59,13 +70,30 @@ class TrueSpectra:
     def compute(self, lmax: int) -> Real:
         """At every multipole. All callers share one array, which is read-only."""
         if lmax not in self._computed:
-            if self.table:
-                cl = at_every_multipole(*self.table, lmax)
-            else:
-                cl = model_spectra(self.redshifts, lmax, self.cosmology, self.alignments)
+            ell = self.table[0] if self.table else np.geomspace(2, max(lmax, 8), 80)
+            cl = at_every_multipole(ell, self.table[1] if self.table else self._for_mocks(ell), lmax)
             cl.flags.writeable = False
             self._computed[lmax] = cl
         return self._computed[lmax]
+
+    @property
+    def _is_plain(self) -> bool:
+        """Stores of such theories hold pyccl's numbers. They keep them, so that they extend bit for bit."""
+        theory = self.settings
+        extras = theory.neutrino_mass, theory.baryon_log_mass, theory.far_photo_z_error is not None
+        return theory.nonlinear == "halofit" and not any(extras) and pyccl_solves(self.cosmology)
+
+    def _as_fitted(self, ell: Real) -> Real:
+        return Limber(self.redshifts, ell, matter_of(self.cosmology)).spectra(self.alignments)
+
+    def _for_mocks(self, ell: Real) -> Real:
+        fitted = self._as_fitted(ell)
+        if self._is_plain:
+            with suppress(NoSolutionError):  # Its integration fails for some narrow bins.
+                plain = pyccl_spectra(self.redshifts, ell, self.cosmology, self.alignments)
+                if self.trusts_pyccl or largest_difference(plain, fitted) < SAME_SPECTRA:
+                    return plain
+        return fitted
 
     @cached_property
     def _computed(self) -> dict[int, Real]:
@@ -77,7 +105,8 @@ class TrueSpectra:
         if self.table:
             return self.table
         ell = np.geomspace(2, SMALLEST_SCALE_ELL, 40)
-        return ell, Limber(self.redshifts, ell, self.cosmology).spectra(self.alignments)
+        matter = FromPyccl(self.cosmology) if self._is_plain else matter_of(self.cosmology)
+        return ell, Limber(self.redshifts, ell, matter).spectra(self.alignments)
 
     def resolved_shear(self, lmax: float) -> Real:
         """Each bin's rms, in one component."""
@@ -104,7 +133,13 @@ def read_theory(theory: Theory, notes: Notes, has_ia: bool = True) -> TrueSpectr
 def read_bins(theory: Theory, notes: Notes) -> list[Redshifts]:
     if theory.nz_files:
         return [one for path in theory.nz_files for one in read_redshifts(path, theory.nz_at, notes)]
-    return photometric_bins(theory.bin_edges, theory.photo_z_error, **theory.nz.model_dump())
+    return photometric_bins(
+        theory.bin_edges,
+        theory.photo_z_error,
+        **theory.nz.model_dump(),
+        far_error=theory.far_photo_z_error,
+        far_z=theory.far_z,
+    )
 
 
 def read_ia_factor(path: str) -> tuple[Real, Real]:

@@ -1,9 +1,9 @@
 """The sections that say what estimators and fits believe, and what a fit leaves free."""
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
-from pydantic import AfterValidator, create_model
+from pydantic import AfterValidator, Field, create_model
 
 from radiowl.errors import suggest
 
@@ -77,6 +77,25 @@ else:
     )
 
 
+Width: TypeAlias = Annotated[float, Field(ge=0, le=1)]
+ShiftWidth: TypeAlias = Annotated[float, Field(ge=0, le=0.2)]
+
+
+class Calibration(Section):
+    """Gaussian prior widths of [nuisances](nuisances.md): one, or a list with one for each bin. Each bin has
+    its own parameter. One that is unset or 0 is taken as known."""
+
+    shear_bias: Width | list[Width] | None = setting(None, "m, of every measured shape.")
+    z_shift: ShiftWidth | list[ShiftWidth] | None = setting(None, "A shift of a bin's n(z).")
+    response: Width | list[Width] | None = setting(None, "A further m, of the shear that polarisation gives.")
+    leak: Width | None = setting(
+        None, "The share of the IA that is left in that shear. It is one parameter for all bins."
+    )
+    polarised_z_shift: ShiftWidth | list[ShiftWidth] | None = setting(
+        None, "A further shift, of the galaxies that carry that shear's weight."
+    )
+
+
 class Fit(Section):
     """What `forecast` and `fit` leave free, and which bands they use. It is no part of a store's identity."""
 
@@ -88,6 +107,25 @@ class Fit(Section):
     ia_parameters: Annotated[list[str], _parameters(IA_PARAMETERS)] = setting(
         list(IA_PARAMETERS), "Free in the joint analysis too."
     )
+    ia_model: Literal["nla", "free"] = setting(
+        "nla",
+        '`"nla"`, or `"free"`: its GI and II times [free functions](nuisances.md#free-ia), with no '
+        "`ia_parameters`.",
+    )
+    ia_freedom: float = setting(
+        3.0, "The prior width of those functions, about 1, at each node.", gt=0, le=1000
+    )
     lmin: int = setting(2, "Bands that start below this are left out.", ge=2)
     lmax: int | None = setting(None, "Bands that end above this are left out.", ge=2)
+    covariance: Literal["stored", "model"] = setting(
+        "stored",
+        'A catalogue\'s covariance holds its own signal. `"model"` puts [the best '
+        "fit's](parameters.md#a-catalogues-covariance) in its place.",
+    )
     priors: Priors = Priors()
+    calibration: Calibration = Calibration()
+
+    @property
+    def joint_parameters(self) -> list[str]:
+        """Those that the joint analysis leaves free."""
+        return self.parameters + (self.ia_parameters if self.ia_model == "nla" else [])

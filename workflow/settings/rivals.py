@@ -5,10 +5,11 @@ import warnings
 from radiowl.errors import InputError, RadiowlWarning
 
 from .config import Config, flattened
-from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS
+from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, PHOTO_Z_KEYS
 from .skies import KEYS_OF_KIND
 
 _MODEL = [f"theory.{key}" for key in COSMOLOGY_KEYS + ALIGNMENT_KEYS]
+_PHOTO_Z = [f"theory.{key}" for key in PHOTO_Z_KEYS]
 _NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
 #: Pairs of groups that exclude each other. An override from one group drops the file's keys of the other.
 _RIVALS = [
@@ -23,8 +24,8 @@ _RIVALS = [
 #: Keys that another one leaves with no effect.
 _UNUSED = {
     "spectra.edges": ["spectra.lmin", "spectra.lmax"],
-    "theory.nz_files": ["theory.photo_z_error", "theory.bin_edges"],
-    "theory.spectra_file": [*_MODEL, "theory.photo_z_error", "theory.bin_edges", "theory.nz_at"],
+    "theory.nz_files": _PHOTO_Z,
+    "theory.spectra_file": [*_MODEL, *_PHOTO_Z, "theory.nz_at"],
 }
 _GEOMETRY_KEYS = {
     "healpix": ["sky.nside", "sky.area_deg2"],
@@ -61,6 +62,10 @@ def overruled_by(config: Config, key: str) -> str | None:
         return 'fields.kind = "files" with no fields.ia'
     if key == "galaxies.thickness" and not _uses_thickness(config):
         return "other shapes than discs, with no [radio]"
+    if key == "theory.far_z" and config.theory.far_photo_z_error is None:
+        return "an unset theory.far_photo_z_error"
+    if key == "fit.ia_freedom" and config.fit.ia_model == "nla":
+        return 'fit.ia_model = "nla"'
     values = flattened(config.model_dump())
     return next((name for name, others in _UNUSED.items() if values[name] and key in others), None)
 
@@ -74,6 +79,8 @@ def warn_of_assuming_none(values: dict[str, object], changes: dict[str, object])
     cures = {
         "galaxies.round_angle_error_deg": "For one error at every shape, make both angles equal",
         "theory.ia_file": "For no factor, name a table of ones",
+        "theory.baryon_log_mass": "For no baryons, set it to 0",
+        "theory.far_photo_z_error": "For one error at every z, set it to photo_z_error",
     }
     for key, cure in cures.items():
         if key in values and changes.get(f"assumed.{key}", "") is None:
@@ -102,6 +109,9 @@ def check_rivals(values: dict[str, object], config: Config, source: str) -> None
     if "galaxies.thickness" in values and not _uses_thickness(config):
         message = f'{source}: galaxies.thickness has no effect without galaxies.shapes = "discs".'
         warnings.warn(message, RadiowlWarning, stacklevel=3)
+    for key in ("theory.far_z", "fit.ia_freedom"):
+        if key in values and (rival := overruled_by(config, key)) and rival not in _UNUSED:
+            warnings.warn(f"{source}: {key} has no effect beside {rival}.", RadiowlWarning, stacklevel=3)
     if values.get("theory.ia_amplitude") and not config.fields.has_ia:
         warnings.warn(
             f"{source}: without fields.ia the maps have no IA, so theory.ia_amplitude is taken as 0.",

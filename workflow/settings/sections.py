@@ -1,5 +1,6 @@
 """The sections of a suite that describe a survey. docs/settings.md is generated from these declarations."""
 
+from dataclasses import fields
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -10,6 +11,7 @@ from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.galaxies.discs import THICKNESS, RadioSources
 from radiowl.galaxies.model import ROUND_SCALE, AlignmentKind, Lensing
 from radiowl.galaxies.shapes import SIGMA_E
+from radiowl.theory.cosmology import NEUTRINO_EV, Cosmology, Nonlinear, Transfer
 
 DEFAULT_ESTIMATORS = ["bb", "cbb", "fao_linear", "hybrid_linear"]
 #: Those whose noise depends on the signal enough that they are iterated unless a suite says otherwise.
@@ -18,11 +20,12 @@ ITERATED = ("fao_linear", "robust", "optimal", "adaptive")
 SHAPE_KEYWORDS = ("rayleigh", "discs", "catalogue")
 MAX_BINS = 20
 #: The keys of [theory] that describe the universe, the alignments, and the sources' redshifts.
-COSMOLOGY_KEYS = ("omega_m", "omega_b", "h", "sigma_8", "n_s", "w0", "wa", "transfer")
+COSMOLOGY_KEYS = tuple(field.name for field in fields(Cosmology))
 ALIGNMENT_KEYS = ("ia_amplitude", "ia_correlation", "ia_eta", "ia_file")
-REDSHIFT_KEYS = ("bin_edges", "photo_z_error", "nz", "nz_files", "nz_at")
+PHOTO_Z_KEYS = ("bin_edges", "photo_z_error", "far_photo_z_error", "far_z")
+REDSHIFT_KEYS = (*PHOTO_Z_KEYS, "nz", "nz_files", "nz_at")
 #: What a fit may leave free.
-COSMOLOGICAL_PARAMETERS = ("omega_m", "S8", "sigma_8", "omega_b", "h", "n_s", "w0", "wa")
+COSMOLOGICAL_PARAMETERS = ("omega_m", "S8", "sigma_8", "omega_b", "h", "n_s", "w0", "wa", "baryon_log_mass")
 IA_PARAMETERS = ("ia_amplitude", "ia_eta")
 
 
@@ -39,6 +42,12 @@ def _estimators(names: list[str]) -> list[str]:
     if len(set(names)) < len(names):
         raise ValueError("should name each estimator once")
     return names
+
+
+def _halo_mass(log_mass: float) -> float:
+    if log_mass and not 12 <= log_mass <= 16.5:
+        raise ValueError("should be from 12 to 16.5, or 0 for no baryons")
+    return log_mass
 
 
 Positive: TypeAlias = Annotated[float, Field(gt=0)]
@@ -188,13 +197,25 @@ class Theory(Section):
     n_s: float = setting(0.962, "Spectral index.", ge=0.5, le=1.5)
     w0: float = setting(-1.0, "Dark energy's w(a) = w0 + wa (1 − a).", ge=-3, le=-0.3)
     wa: float = setting(0.0, "w0 + wa must be below 0.", ge=-3, le=3)
-    transfer: Literal["eisenstein_hu", "camb"] = setting(
-        "eisenstein_hu", '`"eisenstein_hu"`, or `"camb"` with the camb extra.'
+    transfer: Transfer = setting("eisenstein_hu", '`"eisenstein_hu"`, or `"camb"` with the camb extra.')
+    nonlinear: Nonlinear = setting(
+        "halofit",
+        '`"halofit"`, or CAMB\'s `"camb_halofit"` (Takahashi\'s) or `"hmcode"` (Mead 2020, no feedback). '
+        "These "
+        "two bring CAMB's transfer function.",
+    )
+    neutrino_mass: float = setting(
+        0.0, 'Their sum in eV, as one species. `omega_m` includes it. Needs `transfer = "camb"`.', ge=0, le=3
+    )
+    baryon_log_mass: Annotated[float, AfterValidator(_halo_mass)] | None = setting(
+        None, "Schneider & Teyssier's log₁₀ M_c, from 12 to 16.5. Theirs is 14.08. Unset or 0: no baryons."
     )
     bin_edges: Annotated[list[Annotated[float, Field(ge=0, le=20)]], AfterValidator(_increasing)] = setting(
         [0.0, 1.4, 2.6, 8.0], "Photo-z bins. They also split a catalogue by `columns.z`."
     )
     photo_z_error: float = setting(0.05, "Gaussian scatter, in units of 1 + z.", ge=0, le=1)
+    far_photo_z_error: Error | None = setting(None, "In its place, for true redshifts past `far_z`.")
+    far_z: float = setting(2.0, "Where that begins.", ge=0, le=20)
     nz: Redshifts = Redshifts()
     nz_files: list[str] | None = setting(
         None, "[Tables of n(z)](files.md#formats), each of one bin or of several.", min_length=1
@@ -211,10 +232,26 @@ class Theory(Section):
         None, 'That table holds `"cl"`, or `"dl"`: ℓ(ℓ+1) C_ℓ/2π. Unset: C_ℓ, if it looks so.'
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _camb_brings_its_transfer(cls, values: object) -> object:
+        if isinstance(values, dict) and values.get("nonlinear", "halofit") != "halofit":
+            return {"transfer": "camb"} | values
+        return values
+
+    @model_validator(mode="after")
+    def _has_camb_if_it_needs_it(self) -> Self:
+        if self.transfer != "camb" and (self.neutrino_mass or self.nonlinear != "halofit"):
+            key = "neutrino_mass" if self.neutrino_mass else f'nonlinear = "{self.nonlinear}"'
+            raise ValueError(f'{key} needs CAMB\'s transfer function. Set transfer = "camb"')
+        return self
+
     @model_validator(mode="after")
     def _has_dark_matter(self) -> Self:
         if self.omega_b >= self.omega_m:
             raise ValueError("omega_b should be below omega_m")
+        if self.omega_b + self.neutrino_mass / NEUTRINO_EV / self.h**2 >= self.omega_m:
+            raise ValueError("neutrino_mass should leave some of omega_m for cold dark matter")
         if self.w0 + self.wa >= 0:
             raise ValueError("w0 + wa should be below 0, or dark energy rules the early universe")
         return self

@@ -77,6 +77,9 @@ class Observation(Protocol):
     def held_bytes(self) -> int:
         """The memory that it takes, beyond its survey's."""
 
+    def with_theory(self, theory: TrueSpectra) -> Self:
+        """The same galaxies, under other spectra."""
+
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         """The numbers of the realisations that `simulate` gives when asked for these."""
 

@@ -4,12 +4,20 @@ import numpy as np
 import pyccl
 import pytest
 
-from radiowl.theory.cosmology import Alignments, Cosmology, Limber, model_spectra
-from radiowl.theory.matrices import has_signal, pair_names
+from radiowl.theory.alignments import Alignments
+from radiowl.theory.cosmology import Cosmology
+from radiowl.theory.limber import Limber
+from radiowl.theory.matrices import has_signal, largest_difference, pair_names
+from radiowl.theory.matter import matter_of
+from radiowl.theory.pyccl_spectra import pyccl_spectra
 from radiowl.theory.redshifts import Redshifts, photometric_bins
 
 COSMOLOGY = Cosmology(0.262, 0.0443, 0.714, 0.798, 0.962, -1, 0, "eisenstein_hu")
 BINS = photometric_bins([0, 1.4, 2.6, 8], 0.05, alpha=1, beta=1.25, z0=1.596)
+
+
+def model_spectra(bins, ell, cosmology, alignments):
+    return Limber(bins, np.asarray(ell, float), matter_of(cosmology)).spectra(alignments)
 
 
 def test_each_default_bin_has_a_third_of_the_sources():
@@ -18,7 +26,8 @@ def test_each_default_bin_has_a_third_of_the_sources():
 
 
 def test_gg_gi_and_ii_add_up_to_pyccls_aligned_shear():
-    cl = model_spectra(BINS, 1000, COSMOLOGY, Alignments(5, -1, 0, None))
+    ell = np.array([2, 17, 333, 1000])
+    cl = model_spectra(BINS, ell, COSMOLOGY, Alignments(5, -1, 0, None))
     cosmology = pyccl.Cosmology(
         Omega_c=0.2177, Omega_b=0.0443, h=0.714, sigma8=0.798, n_s=0.962, transfer_function="eisenstein_hu"
     )
@@ -26,12 +35,11 @@ def test_gg_gi_and_ii_add_up_to_pyccls_aligned_shear():
         pyccl.WeakLensingTracer(cosmology, dndz=(x.z, x.density), ia_bias=(x.z, 5 + 0 * x.z))
         for x in BINS[:2]
     )
-    ell = np.array([2, 17, 333, 1000])
-    total = cl[ell][:, [0, 3]][:, :, [1, 4]].sum(axis=(1, 2))
+    total = cl[:, [0, 3]][:, :, [1, 4]].sum(axis=(1, 2))
     np.testing.assert_allclose(total, pyccl.angular_cl(cosmology, first, second, ell), rtol=2e-3)
-    assert np.all(cl[2:, 1, 3] < 0)
+    assert np.all(cl[:, 1, 3] < 0)
 
-    weak = model_spectra(BINS, 1000, COSMOLOGY, Alignments(5, -0.2, 0, None))
+    weak = model_spectra(BINS, ell, COSMOLOGY, Alignments(5, -0.2, 0, None))
     np.testing.assert_allclose(weak[:, 1, 3], 0.2 * cl[:, 1, 3], rtol=1e-6)
     assert [name for name, some in zip(pair_names([1, 2, 3]), has_signal(cl), strict=True) if not some] == [
         "G1-I3",
@@ -41,7 +49,7 @@ def test_gg_gi_and_ii_add_up_to_pyccls_aligned_shear():
 
 def test_narrow_bins_that_do_not_overlap_match_a_direct_limber_integral():
     bins = photometric_bins([0, 0.1, 1, 1.05], 0, alpha=1, beta=1.25, z0=1.596)
-    cl = model_spectra(bins, 500, COSMOLOGY, Alignments(1, -1, 0, None))[500]
+    cl = pyccl_spectra(bins, np.array([500.0]), COSMOLOGY, Alignments(1, -1, 0, None))[0]
     cosmology = pyccl.Cosmology(
         Omega_c=0.2177, Omega_b=0.0443, h=0.714, sigma8=0.798, n_s=0.962, transfer_function="eisenstein_hu"
     )
@@ -63,18 +71,23 @@ def test_the_fits_integrals_are_pyccls_with_dark_energy_and_evolving_alignments(
     )
     cosmology = replace(COSMOLOGY, w0=-0.8, wa=-0.5)
     alignments = Alignments(2, -0.7, 1.5, (np.array([0.0, 1.0, 2.0]), np.array([1.0, 3.0, 2.0])))
-    ours, theirs = (
-        Limber(bins, ell, cosmology).spectra(alignments),
-        model_spectra(bins, 3000, cosmology, alignments)[ell],
-    )
-    amplitude = np.sqrt(np.diagonal(theirs, axis1=1, axis2=2))
-    difference = np.abs(ours - theirs) / (amplitude[:, :, None] * amplitude[:, None])
-    print("largest difference:", difference.max(axis=(1, 2)))
-    assert difference.max() < 1e-3
+    ours, theirs = (x(bins, ell, cosmology, alignments) for x in (model_spectra, pyccl_spectra))
+    print("largest difference:", largest_difference(ours, theirs))
+    assert largest_difference(ours, theirs) < 1e-3
 
 
 def test_the_alignments_evolve_about_their_pivot():
     z = np.linspace(1.19, 1.21, 21)
-    narrow = Limber([Redshifts(z, np.hanning(21))], np.array([100.0]), COSMOLOGY)
+    narrow = Limber([Redshifts(z, np.hanning(21))], np.array([100.0]), matter_of(COSMOLOGY))
     plain, evolving = (narrow.spectra(Alignments(1, -1, eta, None))[0, 1, 1] for eta in (0, 2))
     assert evolving / plain == pytest.approx((2.2 / 1.62) ** 4, rel=1e-3)
+
+
+def test_the_far_error_scatters_only_far_galaxies():
+    shape = {"alpha": 2, "beta": 1.25, "z0": 0.778}
+    plain, far = (photometric_bins([0, 1, 20], 0.05, **shape, far_error=x, far_z=2)[0] for x in (None, 0.3))
+    z = plain.z
+    np.testing.assert_array_equal(far.density[z <= 2], plain.density[z <= 2])
+    # A galaxy at z = 3 has a scatter of 1.2, and lands in the bin from 1.67σ to 2.5σ below that.
+    share = np.interp(3, z, far.density) / (9 * np.exp(-((3 / 0.778) ** 1.25)))
+    assert share == pytest.approx(0.04779 - 0.00621, rel=1e-3)

@@ -1,53 +1,30 @@
-"""`fit`, `Likelihood` and the adapter for Cobaya."""
+"""`fit` and `Likelihood` on stores."""
 
 import shutil
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
 import pandas as pd
 import pytest
 import sacc
-import yaml
 
-from radiowl import InputError
+from radiowl import InputError, RadiowlWarning
 from radiowl.workflow import Likelihood, fit, forecast, load_config, open_suite, run
 from radiowl.workflow.inference.analyses import Analysis
 from radiowl.workflow.inference.solving import linear_fit
 from radiowl.workflow.inference.stored_suite import StoredSuite
 from support import mock_catalogue as mock
-from support.suites import run_suite, write_toml
-
-SMALL = {
-    "sky": {"nside": 64, "area_deg2": 10_000},
-    "galaxies": {"density_arcmin2": 0.3, "sigma_e": 0.03},
-    "theory": {"bin_edges": [0, 1, 8], "ia_amplitude": 2},
-    "spectra.band_width": 16,
-    "monte_carlo": {"estimators": ["standard", "hybrid_linear"], "mocks": 12, "realisations": 12},
-}
-TRUTH = {"omega_m": 0.262, "S8": 0.798 * (0.262 / 0.3) ** 0.5, "ia_amplitude": 2, "ia_eta": 0}
-
-
-@pytest.fixture(scope="module")
-def path(tmp_path_factory):
-    path = tmp_path_factory.mktemp("fit") / "mocks.zarr"
-    run_suite("quickstart", path, SMALL)
-    return path
-
-
-@pytest.fixture(scope="module")
-def results(path):
-    return fit(open_suite(path))
+from support.suites import FITTED, FITTED_TRUTH, run_suite, write_toml
 
 
 def test_the_fit_gives_back_the_truth_and_the_forecast(path, results):
     hybrid = results.sel(estimator="hybrid_linear", analysis="joint")
     assert np.all(abs(hybrid["shift"]) < 3.5 * hybrid["shift_error"])
-    assert np.all(abs(hybrid["value"] - list(TRUTH.values())) < 3.5 * hybrid["error"] / np.sqrt(6))
+    assert np.all(abs(hybrid["value"] - list(FITTED_TRUTH.values())) < 3.5 * hybrid["error"] / np.sqrt(6))
     assert (hybrid["shift_error"] / hybrid["error"]).sel(parameter="S8") < 0.5 / np.sqrt(
         12
     )  # It has no cosmic variance.
-    predicted = forecast(load_config("quickstart", SMALL))
+    predicted = forecast(load_config("quickstart", FITTED))
     ratio = (predicted["error"] / results["error"]).sel(parameter="S8")
     assert ratio.values == pytest.approx(1, abs=0.1)  # 12 mocks calibrate the covariance to 3%.
 
@@ -61,9 +38,9 @@ def test_the_likelihood_peaks_at_the_fit_with_its_chi_square_and_curvature(path,
     assert [2 * (like(**best) - like(**(best + sign * step))) for sign in (1, -1)] == pytest.approx(
         [0.25] * 2, rel=0.15
     )
-    assert like() == pytest.approx(like(**TRUTH))
-    assert like(omega_m=-0.1) == like(omega_m=0.04) == -np.inf
-    assert like(omega_m=0.1, sigma_8=0.4, h=0.5, n_s=0.7) == -np.inf  # halofit has no solution
+    assert like() == pytest.approx(like(**FITTED_TRUTH))
+    with pytest.warns(RadiowlWarning, match="omega_m should be"):
+        assert like(omega_m=-0.1) == like(omega_m=0.04) == -np.inf
     with pytest.raises(InputError, match="Did you mean S8"):
         like(s8=0.8)
 
@@ -81,7 +58,7 @@ def test_a_prior_pulls_a_linear_fit_by_its_share_of_the_weight(path):
 
 def test_the_models_band_powers_are_the_stores_own_theory(path):
     tree = open_suite(path)
-    suite = StoredSuite(tree, ())
+    suite = StoredSuite(tree, {})
     ours = suite.measurement("hybrid_linear").band_powers(suite.model.spectra({}))
     stored = tree["spectra"].to_dataset().sel(estimator="hybrid_linear", mode="EE")
     assert np.max(np.abs(ours - stored["theory"]) / stored["error"]) < 0.01
@@ -104,7 +81,7 @@ def test_the_command_fits_with_changes_and_refuses_what_is_fixed(command, path, 
 
 def test_fit_and_assumed_theory_are_no_part_of_a_stores_identity(path, tmp_path, computed):
     store = shutil.copytree(path, tmp_path / "copy.zarr")
-    tree = run_suite("quickstart", store, SMALL | {"fit.priors.S8": 0.1, "assumed.theory.h": 0.6})
+    tree = run_suite("quickstart", store, FITTED | {"fit.priors.S8": 0.1, "assumed.theory.h": 0.6})
     assert (computed, tree.attrs["config"]["fit"]["priors"]["S8"]) == ({}, 0.1)
 
 
@@ -151,47 +128,26 @@ def test_a_catalogue_needs_its_own_redshifts_and_then_gives_its_amplitude(comman
     assert abs(found["value"] - 0.9) < 3 * found["error"] < 0.05
     assert np.isnan(found["shift"])
 
+    def warned(changes):
+        return " ".join(fit("s.zarr", ["assumed.theory.nz_files=[nz.txt]", *changes]).attrs["warnings"])
+
+    # A prior holds the fit to twice the catalogue's own power.
+    held = ["assumed.theory.sigma_8=1.2", "fit.priors.sigma_8=0.0001"]
+    assert 'Set fit.covariance = "model"' in warned(held)
+    assert "own signal" not in warned([*held, "fit.covariance=model"])
+    assert "monte_carlo.realisations = 72 or more" in warned([])
+    assert command("run", "s.toml", "--set", "monte_carlo.realisations=72")[0] == 0
+    assert warned([]) == ""
+    modelled = fit("s.zarr", ["assumed.theory.nz_files=[nz.txt]", "fit.covariance=model"]).sel(
+        analysis="shear"
+    )
+    assert abs(modelled["value"] - 0.9) < 3 * modelled["error"] < 0.05
+
 
 def test_labelled_bins_have_no_redshifts_of_their_own_until_they_have_edges():
     labelled = {"catalogue.columns.bin": "tomo", "theory.nz.z0": 0.8}
     assert not load_config("catalogue", labelled).has_own_redshifts
     assert load_config("catalogue", labelled | {"theory.bin_edges": [0, 0.5, 1, 3]}).has_own_redshifts
-
-
-def cobaya_input(path):
-    """The manual's example, on this store."""
-    info = yaml.safe_load((Path(__file__).parents[3] / "docs/cobaya.yaml").read_text())
-    del info["output"]
-    info["likelihood"]["radiowl"] |= {"store": str(path), "estimator": "hybrid_linear"}
-    return info
-
-
-def test_cobaya_sees_the_same_likelihood(path):
-    from cobaya.model import get_model
-
-    assert get_model(cobaya_input(path)).loglike(TRUTH, return_derived=False) == Likelihood(
-        open_suite(path), "hybrid_linear"
-    )(**TRUTH)
-
-
-@pytest.mark.slow
-@pytest.mark.longest
-def test_a_cobaya_chain_has_the_fisher_error(path, results):
-    import cobaya
-
-    info, one = cobaya_input(path), results.sel(estimator="hybrid_linear", analysis="joint")
-    info["sampler"]["mcmc"] |= {
-        "seed": 1,
-        "covmat": one["covariance"].values,
-        "covmat_params": list(TRUTH),
-        "Rminus1_stop": 0.05,
-    }
-    for name, value in one["value"].to_series().items():
-        info["params"][name]["ref"] = value
-    chain = cobaya.run(info)[1].products(skip_samples=0.1)["sample"]
-    ratios = np.sqrt(np.diag(chain.cov())) / one["error"].values
-    print(len(chain), "points; the chain's widths over Fisher's:", ratios.round(3))
-    assert ratios[1] == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow
@@ -212,7 +168,7 @@ def test_single_mocks_scatter_about_the_truth_by_their_errors(tmp_path):
     }
     config = load_config("ska-mid", changes)
     tree = run(config, tmp_path / "out.zarr", threads=1, progress=False)
-    suite, predicted = StoredSuite(tree, ()), forecast(config).sel(parameter="S8")
+    suite, predicted = StoredSuite(tree, {}), forecast(config).sel(parameter="S8")
     for estimator, name in (("optimal", "shear"), ("optimal", "joint"), ("standard", "shear")):
         mean, sigmas = suite.measurement(estimator), []
         singles = (

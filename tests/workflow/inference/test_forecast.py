@@ -34,8 +34,12 @@ def test_ska1_has_the_errors_of_a_full_sky_fisher_matrix():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_with_camb_it_gives_euclids_published_errors(reference_data, tmp_path):
-    """The pessimistic weak-lensing case of Euclid Collaboration 2020 (arXiv:1910.09273)."""
+    """The pessimistic weak-lensing case of Euclid Collaboration 2020 (arXiv:1910.09273).
+
+    Nine of its ten parameters are free. The tenth, the IA's slope with luminosity, is fixed on both sides.
+    """
     z = np.linspace(0.001, 2.5, 600)
 
     def below(edge):
@@ -59,7 +63,8 @@ def test_with_camb_it_gives_euclids_published_errors(reference_data, tmp_path):
             "h": 0.67,
             "n_s": 0.96,
             "sigma_8": 0.8156,
-            "transfer": "camb",
+            "nonlinear": "camb_halofit",
+            "neutrino_mass": 0.06,
         },
         "theory.nz_files": [f"{k}.txt" for k in range(10)],
         "theory.ia_file": "ia.txt",
@@ -67,18 +72,25 @@ def test_with_camb_it_gives_euclids_published_errors(reference_data, tmp_path):
         "theory.ia_eta": -0.41,
         "spectra.edges": np.unique(np.geomspace(10, 1501, 25).round().astype(int)).tolist(),
         "monte_carlo.estimators": ["standard"],
-        "fit.parameters": ["omega_m", "w0", "sigma_8"],
+        "fit.parameters": ["omega_m", "omega_b", "w0", "wa", "h", "n_s", "sigma_8"],
     }
     joint = forecast(load_config(write_toml(tmp_path / "euclid.toml", settings))).sel(
         estimator="standard", analysis="joint"
     )
-    change = np.eye(5)
-    change[3, 3:] = 1 / to_ours, -1.72 * np.log(1.62)
-    errors = np.sqrt(np.diag(change @ joint["covariance"].values @ change.T))
-    published = np.array([0.00432, 0.0406, 0.00619, 0.703, 0.483])
-    print("errors", errors.round(5), "over the published", (errors / published).round(3))
-    assert errors[:3] == pytest.approx(published[:3], rel=0.05)
-    assert errors[3:] == pytest.approx(published[3:], rel=0.15)
+    change = np.eye(9)
+    change[7, 7:] = 1 / to_ours, -1.72 * np.log(1.62)
+    ours = np.linalg.inv(change @ joint["covariance"].values @ change.T)
+    published = np.loadtxt(reference_data / "euclid/fisher_pessimistic.txt")
+
+    def over_the_published(free):
+        variances = [np.diag(np.linalg.inv(fisher[np.ix_(free, free)])) for fisher in (ours, published)]
+        print("errors over the published:", np.sqrt(variances[0] / variances[1]).round(3))
+        return np.sqrt(variances[0] / variances[1])
+
+    assert over_the_published(range(9)) == pytest.approx(1, abs=0.2)
+    few = over_the_published([0, 2, 6, 7, 8])
+    assert few[:3] == pytest.approx(1, abs=0.05)
+    assert few[3:] == pytest.approx(1, abs=0.15)
 
 
 def test_a_sweep_is_its_single_forecasts_and_computes_no_cosmology_twice(monkeypatch):
@@ -86,7 +98,13 @@ def test_a_sweep_is_its_single_forecasts_and_computes_no_cosmology_twice(monkeyp
     monkeypatch.setattr(cosmology.Cosmology, "in_pyccl", lambda self: made.append(self) or in_pyccl(self))
     config = load_config(
         "ska1",
-        SMALL | {"theory.n_s": 0.97, "monte_carlo.estimators": ["hybrid_linear"], "fit.parameters": ["S8"]},
+        SMALL
+        | {
+            "theory.transfer": "camb",
+            "theory.n_s": 0.97,
+            "monte_carlo.estimators": ["hybrid_linear"],
+            "fit.parameters": ["S8"],
+        },
     )
     sweep = forecast(
         config, {"galaxies.polarised_fraction": [0.1, 0.4], "theory.ia_amplitude": np.array([1, 2])}

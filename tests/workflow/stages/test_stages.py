@@ -27,7 +27,7 @@ def test_nothing_is_computed_until_asked_even_at_full_size(monkeypatch):
         raise AssertionError("computed")
 
     monkeypatch.setattr("radiowl.workflow.surveys.simulated.drawn_counts.draw_counts", refuse)
-    monkeypatch.setattr("radiowl.workflow.readers.theory_files.model_spectra", refuse)
+    monkeypatch.setattr("radiowl.workflow.readers.theory_files.pyccl_spectra", refuse)
     with dask.config.set(scheduler=refuse):
         lazy = simulate(load_config("paper"), realisations=10_000)
         maps = estimate(lazy, "cbb")

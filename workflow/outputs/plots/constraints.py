@@ -14,7 +14,7 @@ from radiowl.theory.matrices import positive_power
 
 from ...inference.parameters import PARAMETERS
 from ...settings.sections import IA_PARAMETERS
-from ..tables.errors_and_shifts import leading_parameter, varied_keys
+from ..tables.errors_and_shifts import budget_sources, leading_parameter, varied_keys
 from .drawing import BLACK, new_figure, style
 
 #: The radius, in σ, that holds 68% of a Gaussian in two dimensions.
@@ -59,6 +59,8 @@ def contours(results: xr.Dataset, *, parameters: Sequence[str] | None = None) ->
         raise InputError("Name one parameter or two.")
     chosen = results.sel(parameter=names, parameter2=names).dropna("analysis", subset=["error"])
     truth = _truth(results, names)
+    if not chosen.sizes["analysis"]:
+        raise InputError(f"{' and '.join(names)} was not free at this point of the sweep. Select another.")
     centres = chosen["value"] if truth is None else chosen["shift"] + xr.DataArray(truth, dims="parameter")
     estimators = chosen["estimator"].values.tolist()
     figure = new_figure(4.4 * chosen.sizes["analysis"] + 0.6 if chosen.sizes["analysis"] > 1 else 6.5, 4.6)
@@ -136,6 +138,29 @@ def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None
     panels[1, 0].set_ylabel(f"shift of {label} / its error")
     _legend(figure, estimators)
     figure.suptitle(f"Against {key}{held_at(chosen, keys, ', with')}", parse_math=False, wrap=True)
+    return figure
+
+
+def budget(results: xr.Dataset, *, parameter: str | None = None) -> Figure:
+    """A parameter's joint error, and what it would be if one group of nuisances were known."""
+    _check_results(results, [parameter] if parameter else [])
+    if keys := varied_keys(results):
+        raise InputError(f"These results vary {keys[0]}. Select one of its values first.")
+    parameter = parameter or leading_parameter(results)
+    sources, estimators = budget_sources(results, parameter), results["estimator"].values.tolist()
+    figure = new_figure(7.2, 1.6 + (len(sources) + 1) * (0.15 + 0.16 * len(estimators)))
+    axes, height = figure.subplots(), 0.8 / len(estimators)
+    for k, name in enumerate(estimators):
+        one = results.sel(analysis="joint", parameter=parameter, estimator=name)
+        errors = np.r_[one["error"].values, one["budget"].sel(source=sources).values]
+        colour, places = style(name)["color"], np.arange(len(errors)) + (k + 0.5) * height - 0.4
+        axes.barh(places, errors, height, color=colour, label=name)
+        axes.axvline(errors[0], color=colour, linewidth=0.8, linestyle="--", zorder=0)
+    axes.set_yticks(range(len(sources) + 1), ["none", *sources])
+    axes.set(xlabel=f"joint error of {PARAMETERS[parameter].label}", ylabel="nuisances that are known")
+    axes.invert_yaxis()
+    figure.legend(loc="outside lower center", ncols=min(len(estimators), 4), frameon=False)
+    figure.suptitle("Error budget: the shortest bars are what to improve first")
     return figure
 
 

@@ -13,7 +13,7 @@ from .plain import PlainTable, significant, with_error
 _OWN_DIMS = ("estimator", "analysis", "parameter")
 _MEANINGS = {
     "shear": "the G pairs, with no IA in the model",
-    "joint": "every pair, with the IA parameters free",
+    "joint": "every pair, with the IA free",
 }
 
 
@@ -37,6 +37,7 @@ def parameter_tables(results: xr.Dataset) -> list[PlainTable]:
     return [
         PlainTable("Signal to noise, in one survey", ["", *results["estimator"].values], ratios),
         *(_analysis(results, name) for name in ANALYSES),
+        *([_budget(results)] if has_budget(results) else []),
         *(leakage_tables(results) if "false_shear" in results else []),
     ]
 
@@ -68,7 +69,7 @@ def _analysis(results: xr.Dataset, analysis: str) -> PlainTable:
             rows.append([name, "fit", *values])
         else:
             rows.append([name, "error", *map(_error, each)])
-        if results["shift"].notnull().any():
+        if results["shift"].sel(parameter=name).notnull().any():
             rows.append(["", "shift", *map(_shift, each)])
     if "chi2" in results:
         label = f"of the mean of {results.attrs['mocks']} mocks" if results.attrs["mocks"] > 1 else ""
@@ -87,6 +88,30 @@ def _analysis(results: xr.Dataset, analysis: str) -> PlainTable:
         ["", "", *results["estimator"].values],
         rows,
         2,
+    )
+
+
+def budget_sources(results: xr.Dataset, parameter: str | None = None) -> list[str]:
+    """The groups of nuisances that widen a parameter's joint error, the costliest first, and then "all"."""
+    joint = results.sel(analysis="joint", parameter=parameter or leading_parameter(results))
+    gain = (1 - joint["budget"] / joint["error"]).max("estimator").drop_sel(source="all").to_series()
+    sources: list[str] = gain[gain > 1e-9].sort_values(ascending=False).index.tolist()
+    return [*sources, "all"] if sources else []
+
+
+def has_budget(results: xr.Dataset) -> bool:
+    """With the IA for their only nuisance, the two analyses say it all."""
+    return bool(set(budget_sources(results)) - {"ia", "all"})
+
+
+def _budget(results: xr.Dataset) -> PlainTable:
+    name = leading_parameter(results)
+    joint = results.sel(analysis="joint", parameter=name)
+    errors = {"none": joint["error"]} | {x: joint["budget"].sel(source=x) for x in budget_sources(results)}
+    return PlainTable(
+        f"Error budget: the joint error of {name} if one group of nuisances were known",
+        ["known", *results["estimator"].values],
+        [[source, *(f"{x:#.3g}" for x in error.values)] for source, error in errors.items()],
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -154,6 +154,9 @@ class RealCatalogue:
     @property
     def held_bytes(self) -> int:
         return self.sampler.sums.nbytes
+
+    def with_theory(self, theory: TrueSpectra) -> Self:
+        return replace(self, theory=theory)
 
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         return np.arange(1)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -132,6 +132,12 @@ class Simulation:
     @property
     def held_bytes(self) -> int:
         return 0
+
+    def with_theory(self, theory: TrueSpectra) -> Self:
+        fields = self.fields
+        if isinstance(fields, LognormalFields):
+            fields = lognormal_fields(self.survey.config, theory, self.survey.geometry)
+        return replace(self, theory=theory, fields=fields)
 
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         numbers = np.asarray(self.size if wanted is None else wanted)

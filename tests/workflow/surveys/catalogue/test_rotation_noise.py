@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import radiowl
+from radiowl.statistics.harshness import excess_from_realisations, excess_from_signal, with_other_total
 from radiowl.workflow import run
 from support import mock_catalogue as mock
 from support.catalogue_suites import OWN, TRUTH, save, suite_of, weight_of
@@ -53,7 +54,7 @@ def test_a_catalogues_covariance_holds_from_sky_to_sky(tmp_path):
     """40 skies of 15 band powers measure χ² per degree of freedom to 6%."""
     ell = np.arange(451)
     theory = np.outer([1, -0.18, 0.36], 1e-4 * (ell > 1) * (ell <= 450) / (ell + 50) ** 1.5)
-    residuals, covariances = [], []
+    residuals, covariances, mended, foreseen = [], [], [], []
     for seed in range(40):
         rng = np.random.default_rng(seed)
         alm, (ra, dec) = mock.sky(rng, 450, 1e-4), mock.positions(rng, 300_000)
@@ -63,15 +64,32 @@ def test_a_catalogues_covariance_holds_from_sky_to_sky(tmp_path):
         )
         residuals.append((tree["spectra/cl"].sel(mode="EE").values - expected).reshape(2, 15))
         covariances.append(tree["spectra/covariance"].values.reshape(2, 15, 15))
+        noise, own = (
+            tree[f"realisations/{x}/cl"].sel(mode="EE").mean("realisation") for x in ("noise", "scatter")
+        )
+        totals = list(zip(own.values, noise.values + expected, strict=True))
+        mended.append(
+            [
+                with_other_total(x, *y).reshape(15, 15)
+                for x, y in zip(tree["spectra/covariance"].values, totals, strict=True)
+            ]
+        )
+        foreseen.append(
+            [1 + excess_from_signal(*x).mean() + excess_from_realisations(24, 3, 5) for x in totals]
+        )
 
     def chi2_with(covariance):
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.array(residuals)[..., None])
         return np.mean(whitened**2, axis=(0, 2, 3))
 
-    # One catalogue's covariance is itself an estimate, whose noise raises χ². Their mean must be right.
-    chi2 = chi2_with(np.mean(covariances, axis=0))
-    print("χ² per degree of freedom:", chi2.round(3), "and with each one's own:", chi2_with(covariances))
-    assert chi2 == pytest.approx(1, abs=0.1)
+    of_mean, of_own, of_mended = map(chi2_with, (np.mean(covariances, axis=0), covariances, mended))
+    print("χ² per degree of freedom with their mean covariance:", of_mean.round(3))
+    print("with each one's own:", of_own.round(3), "foreseen:", np.mean(foreseen, axis=0).round(3))
+    print("with the true signal in it:", of_mended.round(3))
+    assert of_mean == pytest.approx(1, abs=0.1)
+    assert of_own == pytest.approx(np.mean(foreseen, axis=0), rel=0.18)  # 3σ
+    assert of_mended == pytest.approx(1 + excess_from_realisations(24, 3, 5), abs=0.18)
+    assert of_mended[1] < of_own[1] - 0.18
 
 
 def own_spectra(config, alm, tree):

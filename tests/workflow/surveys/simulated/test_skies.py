@@ -277,6 +277,6 @@ def test_the_theory_is_computed_once(fields, tmp_path):
     write_skies(tmp_path, 1)
     theory = {"theory.spectra_file": None, "theory.bin_edges": [0, 8]}
     suite = write_suite(tmp_path, MAPS_ONLY | theory | {"fields": fields}, bins=1)
-    with patch.object(theory_files, "model_spectra", wraps=theory_files.model_spectra) as spectra:
+    with patch.object(theory_files, "pyccl_spectra", wraps=theory_files.pyccl_spectra) as spectra:
         run_suite(suite, tmp_path / "out.zarr")
     assert spectra.call_count == 1

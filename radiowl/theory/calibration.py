@@ -1,0 +1,41 @@
+"""What errors of calibration do to the spectra of shear and IA.
+
+In a bin, all shapes measure T and polarisation measures G. The IA is what is left, I = T − G:
+
+    T = (1 + m) (γ + IA)
+    G = (1 + m) [(1 + response) γ′ + leak × IA′]
+
+γ and IA are those of the n(z) moved by `z_shift`. γ′ and IA′ are those of the galaxies that carry the
+polarisation's weight, whose n(z) is moved by `polarised_z_shift` besides.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Real
+
+
+class CalibrationErrors(NamedTuple):
+    """Each has one value for each bin."""
+
+    shear_bias: Real
+    z_shift: Real
+    response: Real
+    leak: Real
+    polarised_z_shift: Real
+
+
+def miscalibrated(errors: CalibrationErrors, shifted_spectra: Callable[[Real], Real]) -> Real:
+    """The spectra of G and I. `shifted_spectra` gives the true ones for shifts, as `Limber.spectra` does."""
+    bins, shifts = len(errors.z_shift), errors.z_shift
+    if errors.polarised_z_shift.any():
+        shifts = np.r_[shifts, shifts + errors.polarised_z_shift]
+    # Each row picks one true field. With no further shift, the polarised galaxies are all the galaxies.
+    shear, ia = np.split(np.eye(2 * len(shifts)), 2)
+    m, response, leak = (x[:, None] for x in (errors.shear_bias, errors.response, errors.leak))
+    total = (1 + m) * (shear[:bins] + ia[:bins])
+    polarised = (1 + m) * ((1 + response) * shear[-bins:] + leak * ia[-bins:])
+    mixing = np.vstack([polarised, total - polarised])
+    return np.asarray(mixing @ shifted_spectra(shifts) @ mixing.T)

@@ -1,0 +1,225 @@
+"""`Likelihood` as samplers use it: far from the best fit, in pools, and inside Cobaya."""
+
+import pickle
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import cobaya
+import numpy as np
+import pytest
+import yaml
+from cobaya.model import get_model
+from cobaya.theory import Theory
+
+from radiowl import InputError, RadiowlWarning
+from radiowl.workflow import Likelihood, fit, open_suite
+from support.suites import FITTED_TRUTH
+
+WITH_CAMB = {"assumed.theory.transfer": "camb"}
+
+
+@pytest.fixture(scope="module")
+def like(path):
+    return Likelihood(open_suite(path), "hybrid_linear")
+
+
+def test_a_low_spectral_index_is_unlikely_and_not_impossible(like):
+    values = [like(n_s=x) for x in (0.55, 0.7, 0.8, 0.9)]
+    assert np.isfinite([*values, like(omega_m=0.1, sigma_8=0.4, h=0.5, n_s=0.7)]).all()
+    assert values == sorted(values)
+
+
+def test_a_point_that_has_no_spectra_says_so_once(like):
+    with pytest.warns(RadiowlWarning, match="cuts any prior.*w0 should be less than or equal to -0.3"):
+        assert like(w0=-0.2) == -np.inf
+    with warnings.catch_warnings(action="error"):
+        assert like(w0=-0.1) == -np.inf
+
+
+def test_where_camb_fails_a_sampler_is_warned_and_a_command_stops(command, path):
+    with pytest.warns(RadiowlWarning, match="CAMB cannot compute"):
+        assert Likelihood(path, "standard", overrides=WITH_CAMB)(omega_b=0.001) == -np.inf
+    flags = ("--set", "assumed.theory.transfer=camb", "--set", "assumed.theory.omega_b=0.001")
+    status, output = command("fit", path, *flags)
+    assert (status, "CAMB cannot compute this [theory]" in output) == (2, True), output
+
+
+def test_it_travels_light(like):
+    size, value = len(pickle.dumps(like)), like(omega_m=0.2712)
+    assert len(pickle.dumps(like)) == size
+    assert pickle.loads(pickle.dumps(like))(omega_m=0.2712) == value
+
+
+@pytest.mark.slow
+def test_with_camb_it_works_in_a_forked_pool(path):
+    script = f"""
+import multiprocessing, os
+os.environ["OMP_NUM_THREADS"] = "2"
+from radiowl.workflow import Likelihood, open_suite
+like = Likelihood(open_suite({str(path)!r}), "standard", overrides={WITH_CAMB})
+def at(omega_m):
+    return like(omega_m=omega_m)
+at(0.26)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    forked = pool.map_async(at, [0.27, 0.28]).get(timeout=90)
+print(forked[0], at(0.27))
+"""
+    forked, here = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
+    assert forked == pytest.approx(here, abs=1e-3)
+
+
+@pytest.mark.parametrize("ia_model", ["nla", "free"])
+def test_with_nuisances_it_peaks_at_the_fit_and_has_its_width(path, results, ia_model):
+    changes = {
+        "fit.calibration": {"shear_bias": 0.03, "z_shift": 0.03, "leak": 0.1},
+        "fit.ia_model": ia_model,
+    }
+    pick = {"estimator": "hybrid_linear", "analysis": "joint"}
+    one, like = fit(path, changes).sel(pick), Likelihood(path, "hybrid_linear", overrides=changes)
+    assert ("ia_amplitude" in one["parameter"]) == (ia_model == "nla")
+    assert (one["error"] / results["error"].sel(pick)).sel(parameter="S8") > 1.2
+    best, column = one["value"].to_series(), one["covariance"].sel(parameter2="S8").to_series()
+    assert -2 * like(**best) == pytest.approx(one["chi2"].item(), abs=0.05)
+    step = column / column["S8"] ** 0.5 / 4
+    assert np.mean([2 * (like(**best) - like(**(best + x * step))) for x in (1, -1)]) == pytest.approx(
+        1 / 16, rel=0.1
+    )
+
+
+def manuals_chain(store, estimator="hybrid_linear"):
+    info = yaml.safe_load((Path(__file__).parents[3] / "docs/cobaya.yaml").read_text())
+    del info["output"]
+    info["likelihood"]["radiowl"] |= {"store": str(store), "estimator": estimator}
+    return info
+
+
+def chain(path, names, theory=None, **options):
+    """A chain that samples these names. Another likelihood takes any that no theory does."""
+    info = {"likelihood": manuals_chain(path)["likelihood"], "theory": theory}
+    info["likelihood"]["radiowl"] |= options
+    if not theory:
+        info["likelihood"]["other"] = {"external": f"lambda {', '.join(names)}: 0.0"}
+    return info | {"params": {name: {"prior": {"min": -100, "max": 100}} for name in names}}
+
+
+def ours_at(info, point):
+    return get_model(info).loglikes(point, return_derived=False)[0]
+
+
+def test_cobaya_sees_the_same_likelihood(path, like):
+    assert ours_at(manuals_chain(path), FITTED_TRUTH) == like(**FITTED_TRUTH)
+
+
+@pytest.mark.parametrize(
+    "point",
+    [
+        {"omegam": 0.4, "sigma8": 0.7, "omegab": 0.05, "H0": 65, "ns": 0.9, "w": -0.9},
+        {"Omega_m": 0.4, "sigma8": 0.7, "Omega_b": 0.05, "h": 0.65, "n_s": 0.9, "w0_fld": -0.9},
+    ],
+)
+def test_cobaya_follows_cambs_and_classs_names(path, like, point):
+    expected = like(omega_m=0.4, sigma_8=0.7, omega_b=0.05, h=0.65, n_s=0.9, w0=-0.9)
+    assert ours_at(chain(path, point), point) == pytest.approx(expected)
+
+
+def test_a_chain_that_defines_our_names_from_its_own_keeps_them(path, like, caplog):
+    info = chain(path, ["omegam", "sigma8"])
+    info["params"] |= {
+        "omega_m": {"value": "lambda omegam: omegam"},
+        "S8": {"value": "lambda sigma8: sigma8"},
+    }
+    assert ours_at(info, {"omegam": 0.3, "sigma8": 0.7}) == like(omega_m=0.3, S8=0.7)
+    assert "do not follow" not in caplog.text
+    get_model(chain(path, ["omegam", "omega_m"]))
+    assert "do not follow omegam" in caplog.text
+
+
+def test_classs_omega_b_is_refused_until_the_density_is_defined(path, like):
+    point = {"omega_b": 0.022, "omega_cdm": 0.12, "h": 0.7}
+    info = chain(path, point)
+    with pytest.raises(InputError, match=r"omega_b is a density times h².*define Omega_m, Omega_b in params"):
+        get_model(info)
+    info["params"] |= {
+        "Omega_m": {"value": "lambda omega_b, omega_cdm, h: (omega_b + omega_cdm) / h**2"},
+        "Omega_b": {"value": "lambda omega_b, h: omega_b / h**2"},
+    }
+    assert ours_at(info, point) == pytest.approx(like(omega_m=0.142 / 0.49, omega_b=0.022 / 0.49, h=0.7))
+
+
+def test_a_chain_on_cambs_amplitude_is_refused_until_it_requires_sigma8(path, like):
+    point = {"ombh2": 0.022, "omch2": 0.12, "H0": 70, "As": 2e-9, "ns": 0.96}
+    with pytest.raises(InputError, match=r"requires: \[omegam, omegab, sigma8\]"):
+        get_model(
+            chain(path, point, {"camb": None}) | {"params": chain(path, point)["params"] | {"sigma8": None}}
+        )
+    info = chain(path, point, {"camb": None}, requires=["omegam", "omegab", "sigma8"])
+    info["params"] |= {"sigma8": None, "omegam": None}
+    (ours,), (sigma_8, omega_m) = get_model(info).loglikes(point)
+    assert ours == pytest.approx(
+        like(omega_m=omega_m, sigma_8=sigma_8, omega_b=0.022 / 0.49, h=0.7, n_s=0.96)
+    )
+
+
+class TakesTheRest(Theory):
+    """As CLASS does in Cobaya."""
+
+    def get_allow_agnostic(self):
+        return True
+
+    def get_can_provide_params(self):
+        return ["sigma8"]
+
+    def calculate(self, state, want_derived=True, **values):
+        state["derived"] = {"sigma8": values["A_s"] * values["n_s"]}
+
+
+def test_it_does_not_keep_parameters_from_class_in_silence(path, like):
+    point = {"A_s": 0.8, "n_s": 0.9}
+    info = chain(path, point, {"classlike": {"external": TakesTheRest}}, requires=["sigma8"])
+    with pytest.raises(InputError, match=r"Add input_params: \[A_s, n_s\]"):
+        get_model(info)
+    info["theory"]["classlike"]["input_params"] = ["A_s", "n_s"]
+    assert ours_at(info, point) == pytest.approx(like(sigma_8=0.72, n_s=0.9))
+
+
+def test_cobaya_shows_our_errors_and_warnings(path, caplog):
+    with pytest.raises(cobaya.log.LoggedError, match="set the same amplitude"):
+        ours_at(chain(path, ["S8", "sigma_8"]), {"S8": 0.8, "sigma_8": 0.8})
+    with pytest.raises(cobaya.log.LoggedError, match="no estimator robust"):
+        get_model(manuals_chain(path, "robust"))
+    get_model(chain(path, ["omegam", "mnu"]))
+    assert all(x in caplog.text for x in ("same amplitude", "no estimator robust", "do not follow mnu"))
+
+
+@pytest.mark.slow
+def test_a_cobaya_chain_has_the_fisher_error(path, results):
+    info, one = manuals_chain(path), results.sel(estimator="hybrid_linear", analysis="joint")
+    info["sampler"]["mcmc"] |= {
+        "seed": 1,
+        "covmat": one["covariance"].values,
+        "covmat_params": list(FITTED_TRUTH),
+        "Rminus1_stop": 0.05,
+    }
+    for name, value in one["value"].to_series().items():
+        info["params"][name]["ref"] = value
+    sample = cobaya.run(info)[1].products(skip_samples=0.1)["sample"]
+    ratios = np.sqrt(np.diag(sample.cov())) / one["error"].values
+    print(len(sample), "points; the chain's widths over Fisher's:", ratios.round(3))
+    assert ratios[1] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+def test_the_manuals_chain_converges_on_hscs_spectra(reference_data):
+    """With Cobaya's own test of convergence, from the manual's starting point."""
+    info = manuals_chain(reference_data / "hsc/shear_y1.sacc", None)
+    del info["params"]["ia_eta"]
+    info["sampler"]["mcmc"] = {"seed": 1, "blocking": [[1, ["omega_m", "S8"]], [4, ["ia_amplitude"]]]}
+    sampler = cobaya.run(info)[1]
+    sample = sampler.products(skip_samples=0.1)["sample"]
+    mean, width = sample.mean()[1], sample.cov()[1, 1] ** 0.5
+    print(f"{len(sample)} points; S8 = {mean:.3f} ± {width:.3f}")
+    assert sampler.converged
+    assert abs(mean - 0.798) < width  # The valley is curved, so the mean is not the peak.
+    assert width == pytest.approx(0.039, rel=0.2)

@@ -1,0 +1,170 @@
+"""The EE spectra of shear in anyone's SACC file, with their n(z), windows and covariance."""
+
+from collections import Counter
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from radiowl.arrays import Real
+from radiowl.errors import InputError
+from radiowl.theory.redshifts import Redshifts
+
+from ..notes import Notes
+from ..settings.sections import MAX_BINS
+from .redshift_files import tracer_redshifts
+from .sacc_files import in_order, is_sacc, load_sacc
+from .tables import reading
+
+if TYPE_CHECKING:
+    import sacc
+
+_SHEAR_EE = "galaxy_shear_cl_ee"
+#: NaMaster's pipelines call every spin-2 spectrum this, the CMB's too.
+_ANY_EE = "cl_ee"
+_HIGHEST_ELL = 1e6
+
+
+class Window(NamedTuple):
+    """A band power is Σ weight × C_ℓ."""
+
+    ell: Real
+    weight: Real
+
+
+class BandPower(NamedTuple):
+    #: From 0, the lower first.
+    bins: tuple[int, int]
+    value: float
+    #: The band's lowest and highest multipole. If the file has no edges, both are its ℓ.
+    span: tuple[float, float]
+    window: Window
+
+
+class ShearSpectra(NamedTuple):
+    bins: int
+    redshifts: list[Redshifts]
+    band_powers: list[BandPower]
+    covariance: Real
+    #: Whether radiowl wrote them, from an estimator that takes the IA out.
+    is_cleaned: bool
+
+
+def read_shear_spectra(path: str, notes: Notes, with_redshifts: bool = True) -> ShearSpectra:
+    with reading(path):
+        if not is_sacc(path):
+            raise InputError(
+                f"{path} is neither a store nor a SACC file. Give the folder that radiowl run made, or save "
+                "the spectra with the sacc library."
+            )
+    data = load_sacc(path)
+    rows = _rows_of_shear(path, data, notes)
+    points = [data.data[row] for row in rows]
+    names = in_order({name for point in points for name in point.tracers})
+    if len(names) > MAX_BINS:
+        raise InputError(
+            f"{path} has {len(names)} tracers of shear, and the limit is {MAX_BINS}. Remove some."
+        )
+    band_powers = [_band_power(path, point, names) for point in points]
+    covariance = _covariance(path, data, rows)
+    estimator = data.metadata.get("estimator", "standard") if "radiowl" in data.metadata else "standard"
+    if estimator != "standard":
+        notes.warn(
+            f"{path} is radiowl's export of {estimator}, which takes the IA out. Read the shear analysis: "
+            "the joint one looks for IA in these spectra."
+        )
+    if "radiowl" not in data.metadata:
+        _check_windows(path, band_powers, notes)
+    redshifts = _redshifts(path, data, names, notes) if with_redshifts else []
+    return ShearSpectra(len(names), redshifts, band_powers, covariance, estimator != "standard")
+
+
+def _rows_of_shear(path: str, data: "sacc.Sacc", notes: Notes) -> list[int]:
+    def is_shear(point: "sacc.DataPoint") -> bool:
+        if point.data_type == _ANY_EE:
+            return all(hasattr(data.tracers.get(name), "nz") for name in point.tracers)
+        return bool(point.data_type == _SHEAR_EE)
+
+    rows = [row for row, point in enumerate(data.data) if is_shear(point)]
+    others = Counter(point.data_type for point in data.data if not is_shear(point))
+    listed = ", ".join(f"{name} ({count})" for name, count in others.items())
+    if not rows:
+        raise InputError(
+            f"{path} has no EE spectra of shear, but {'only ' + listed if others else 'no data at all'}. "
+            f"Give a file with band powers of type {_SHEAR_EE}."
+        )
+    if others:
+        notes.warn(f"{path}: the {len(rows)} EE band powers of shear are used. These are skipped: {listed}.")
+    return rows
+
+
+def _band_power(path: str, point: "sacc.DataPoint", names: list[str]) -> BandPower:
+    where, tags = f"{path}: a band power of {' and '.join(point.tracers)}", point.tags
+    if len(point.tracers) != 2 or not 2 <= (tags.get("ell") or 0) <= _HIGHEST_ELL:
+        raise InputError(f"{where} needs two tracers and an ell from 2 to 10⁶. Mend or remove it.")
+    ell = float(tags["ell"])
+    window, span = _window(tags.get("window"), tags.get("window_ind"), ell)
+    if tags.get("ell_below"):
+        span = tags["ell_from"], tags["ell_below"] - 1
+    if not (np.isfinite(point.value) and np.isfinite(window).all() and np.any(window.weight)):
+        raise InputError(
+            f"{where} at ℓ = {ell:g} has no finite value, or an empty window. Mend or remove it."
+        )
+    low, high = sorted(names.index(name) for name in point.tracers)
+    return BandPower((low, high), float(point.value), span, window)
+
+
+def _window(
+    window: "sacc.windows.BaseWindow | None", column: int | None, ell: float
+) -> tuple[Window, tuple[float, float]]:
+    """And the band's span."""
+    from sacc import windows
+
+    if isinstance(window, windows.BandpowerWindow):
+        return Window(np.asarray(window.values, float), window.weight[:, column or 0]), (ell, ell)
+    if isinstance(window, windows.TopHatWindow):
+        step = (window.max - window.min) / 200
+        samples = window.min + step * (np.arange(200) + 0.5)
+        weight = 1 / samples if isinstance(window, windows.LogTopHatWindow) else np.ones(200)
+        return Window(samples, weight / weight.sum()), (window.min, window.max)
+    if isinstance(window, windows.Window):  # A function of ℓ, in any normalisation.
+        samples = np.asarray(window.values, float)
+        weight = window.weight * (np.gradient(samples) if len(samples) > 1 else 1)
+        return Window(samples, weight / (weight.sum() or 1)), (ell, ell)
+    return Window(np.array([ell]), np.ones(1)), (ell, ell)
+
+
+def _check_windows(path: str, band_powers: list[BandPower], notes: Notes) -> None:
+    total = float(np.median([x.window.weight.sum() for x in band_powers]))
+    if abs(total - 1) > 0.25:
+        notes.warn(
+            f"{path}: its windows add up to about {total:.3g}, and not to 1. They are used as they are, as "
+            "weights of C_ℓ. If they are meant to be averages, divide each by its sum."
+        )
+
+
+def _covariance(path: str, data: "sacc.Sacc", rows: list[int]) -> Real:
+    if data.covariance is None:
+        raise InputError(
+            f"{path} has no covariance, and a fit needs one. Add it with sacc's add_covariance. If the file "
+            "had one, it has been cut short: copy it again."
+        )
+    covariance = np.asarray(data.covariance.keeping_indices(np.array(rows)).dense, float)
+    with np.errstate(all="ignore"):
+        sigma = np.sqrt(np.diag(covariance))
+        correlation = covariance / np.outer(sigma, sigma)
+    is_symmetric = np.allclose(correlation, correlation.T, atol=1e-4)  # NaN is not.
+    if not (is_symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-12):
+        raise InputError(
+            f"{path}: the covariance of its EE spectra is not finite, symmetric and positive definite. Look "
+            "for band powers that have no variance or are there twice, and remove them."
+        )
+    return covariance
+
+
+def _redshifts(path: str, data: "sacc.Sacc", names: list[str], notes: Notes) -> list[Redshifts]:
+    if without := [name for name in names if not hasattr(data.tracers.get(name), "nz")]:
+        raise InputError(
+            f"{path} has no n(z) for {', '.join(without)}. Give a table for each of {', '.join(names)}, in "
+            "that order: --set 'assumed.theory.nz_files=[bin1.txt, bin2.txt]'."
+        )
+    return [tracer_redshifts(f"{path}, {name}", data.tracers[name], notes) for name in names]

@@ -8,36 +8,23 @@ import atexit
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from scipy.integrate import odeint
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
 from ..arrays import Real
 from .cosmology import HUBBLE_DISTANCE, Cosmology, NoSolutionError
 from .eisenstein_hu import transfer_function
+from .expansion import FURTHEST, Background, expansion_of
 from .halofit import LOG_K, Scales, baryon_factor, halofit, nonlinear_scales
 
 if TYPE_CHECKING:
     import pyccl
 
-#: Ω h² of photons at 2.7255 K, and of 3.044 species of massless neutrinos.
-_RADIATION = 2.4730e-5 * (1 + 3.044 * 7 / 8 * (4 / 11) ** (4 / 3))
-#: ln(1 + z) from today to past z = 20, and that at which growth starts.
-_LOG_STRETCH, _START = np.linspace(0, 3.2, 129), np.log(1e3)
 #: Halofit's scales are found at this many redshifts, and splined.
 _SCALE_NODES = 32
-
-
-class Background(NamedTuple):
-    #: Comoving, in Mpc.
-    distance: Real
-    #: H/c, in 1/Mpc.
-    hubble: Real
-    #: 1 today.
-    growth: Real
 
 
 class Matter(Protocol):
@@ -61,40 +48,14 @@ class _FromFormulas:
         x = k * 8 / cosmology.h
         variance = np.trapezoid(shape * (3 * spherical_jn(1, x) / x) ** 2, LOG_K)
         self._log_linear = CubicSpline(LOG_K, np.log(shape * cosmology.sigma_8**2 / variance))
-        per_step = np.exp(_LOG_STRETCH) / self._hubble(np.expm1(_LOG_STRETCH))
-        self._distance = CubicSpline(_LOG_STRETCH, per_step).antiderivative()
-        self._growth = CubicSpline(_LOG_STRETCH, self._solve_growth())
-
-    def _hubble(self, z: Real) -> Real:
-        universe, stretch = self.cosmology, 1 + z
-        radiation = _RADIATION / universe.h**2
-        dark = stretch ** (3 * (1 + universe.w0 + universe.wa)) * np.exp(-3 * universe.wa * z / stretch)
-        density = (
-            universe.omega_m * stretch**3 + radiation * stretch**4 + (1 - universe.omega_m - radiation) * dark
-        )
-        return np.asarray(np.sqrt(density) * universe.h / HUBBLE_DISTANCE)
-
-    def _solve_growth(self) -> Real:
-        """(a² H D′)′ = (3/2) Ω_m H₀² D/(a H), where ′ is d/d ln a."""
-        strength = 1.5 * self.cosmology.omega_m * (self.cosmology.h / HUBBLE_DISTANCE) ** 2
-
-        def change(state: Real, log_a: float) -> tuple[float, float]:
-            (growth, momentum), a = state, np.exp(log_a)
-            hubble = float(self._hubble(1 / a - 1))
-            return momentum / (a**2 * hubble), strength * growth / (a * hubble)
-
-        # Among matter and radiation, the growing mode is a + 2 a_eq/3 (Mészáros 1974).
-        a, a_equality = np.exp(-_START), _RADIATION / (self.cosmology.omega_m * self.cosmology.h**2)
-        start = a + 2 * a_equality / 3, a**3 * self._hubble(1 / a - 1)
-        growth = odeint(change, start, -np.r_[_START, _LOG_STRETCH[::-1]], rtol=1e-6, atol=1e-20)[:0:-1, 0]
-        return np.asarray(growth / growth[0])
+        self._expansion = expansion_of(cosmology.omega_m, cosmology.h, cosmology.w0, cosmology.wa)
 
     def background(self, z: Real) -> Background:
-        return Background(self._distance(np.log1p(z)), self._hubble(z), self._growth(np.log1p(z)))
+        return self._expansion.at(z)
 
     def power(self, k: Real, z: Real) -> Real:
         def linear(k: Real, z: Real) -> Real:
-            return np.asarray(np.exp(self._log_linear(np.log(k))) * self._growth(np.log1p(z))[:, None] ** 2)
+            return np.asarray(np.exp(self._log_linear(np.log(k))) * self.background(z).growth[:, None] ** 2)
 
         return _with_baryons(_halofit_power(self, linear, k, z), k, z, self.cosmology)
 
@@ -157,7 +118,7 @@ class _FromCamb(FromPyccl):
             return np.asarray(self._evaluated(table, k, z) * k**3 / (2 * np.pi**2))
 
         a, log_k, _ = table.get_spline_arrays()
-        a = a[-np.log(a) < _LOG_STRETCH[-1] + 0.3]
+        a = a[-np.log(a) < FURTHEST + 0.3]
         power = _halofit_power(self, linear, np.exp(log_k), 1 / a[::-1] - 1)[::-1]
         return pyccl.Pk2D(a_arr=a, lk_arr=log_k, pk_arr=np.log(power))
 

@@ -4,6 +4,7 @@ A chain names its cosmology for CAMB or CLASS. Were such a name passed over, len
 assumed cosmology while the chain moved. So each is followed, or the chain is refused.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -39,8 +40,8 @@ _MOVED_BY = {
     "sigma_8": ("As", "logA", "A_s", "ln10^{10}A_s", "ln_A_s_1e10"),
     "h": ("cosmomc_theta", "theta_MC_100", "thetastar", "100*theta_s", "theta_s_100", "theta_s_1e2"),
 }
-#: And those for which our theory has no parameter.
-_BEYOND_US = ("mnu", "m_ncdm", "omk", "Omega_k", "nnu", "N_ur", "nrun", "alpha_s")
+#: And those that our theory does not vary, with its defaults.
+_BEYOND_US = dict.fromkeys(("mnu", "m_ncdm", "omk", "Omega_k", "nrun", "alpha_s"), 0.0) | {"nnu": 3.044}
 #: In a chain with any of these, omega_b is CLASS's Ω_b h², and omega_m its Ω_m h².
 _OF_CLASS = ("omega_cdm", "Omega_cdm", "Omega_m", "Omega_b", "A_s", "ln10^{10}A_s", "tau_reio", "100*theta_s")
 _CLASS_INPUTS = {"omega_b", "omega_m", "Omega_m", "Omega_b", "h", "H0", "n_s", "sigma8", "w0_fld", "wa_fld"}
@@ -52,6 +53,15 @@ class _Refusal(cobaya.log.LoggedError, InputError):  # type: ignore[misc]
 
 def _quantity(name: str) -> str:
     return "sigma_8" if _OURS[name] == "S8" else _OURS[name]
+
+
+def _one_name_for_each(offered: set[str]) -> list[str]:
+    """Ours, or else the first alias that is there."""
+    followed = [name for name in PARAMETERS if name in offered]
+    for alias in _OURS:
+        if alias in offered and _quantity(alias) not in map(_quantity, followed):
+            followed.append(alias)
+    return followed
 
 
 class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
@@ -90,54 +100,58 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
     def initialize_with_provider(self, provider: "cobaya.theory.Provider") -> None:
         super().initialize_with_provider(provider)
         parameters, theories = provider.model.parameterization, provider.model.theory
-        inputs = {*parameters.input_params(), *parameters.sampled_params()}
-        moving = inputs - set(parameters.constant_params())
+        sampled, constant = set(parameters.sampled_params()), parameters.constant_params()
+        inputs = {*parameters.input_params(), *sampled}
         is_class = bool(inputs & set(_OF_CLASS)) or any("class" in name.lower() for name in theories)
         physical = inputs & {"omega_b", "omega_m"} if is_class else set()
+        offered = {*self.input_params, *self.get_requirements()} & (_OURS.keys() - physical)
+        self._followed = _one_name_for_each(offered)
 
-        offered = [
-            x for x in (*self.input_params, *self.get_requirements()) if x in _OURS and x not in physical
-        ]
-        # Of two names for one quantity, ours is followed.
-        ours = {_quantity(name) for name in offered if name in PARAMETERS}
-        self._followed = [x for x in offered if x in PARAMETERS or _quantity(x) not in ours]
-        with self._shown():
-            self._check_followed(moving, physical, is_class)
-            for name, theory in theories.items():
-                self._check_shared(name, theory)
-        # Unless the chain defines ours by a function, the two are free of each other.
-        sampled = set(parameters.sampled_params())
-        separate = {_quantity(x) for x in self._followed if x in sampled or x in inputs - moving}
-        twice = {x for x in sampled & set(offered) if x not in self._followed and _quantity(x) in separate}
-        if ignored := sorted(twice | (moving & set(_BEYOND_US))):
-            self.log.warning(
-                "radiowl's spectra do not follow %s, but only %s.",
-                ", ".join(ignored),
-                ", ".join(self._followed),
-            )
-
-    def _check_followed(self, moving: set[str], physical: set[str], is_class: bool) -> None:
+        # What sets each quantity in the rest of the chain. Even a fixed A_s moves σ₈ as Ω_m moves.
+        causes = {name: (inputs & set(movers)) | (physical & {name}) for name, movers in _MOVED_BY.items()}
         covered = {_quantity(name) for name in self._followed}
-        causes = {name: (moving & set(movers)) | (physical & {name}) for name, movers in _MOVED_BY.items()}
-        if lost := [name for name, found in causes.items() if found and name not in covered]:
-            names = ", ".join(_ALIASES[name][-1 if is_class else 0] for name in lost)
-            movers = ", ".join(sorted({mover for name in lost for mover in causes[name]}))
-            aside = (
-                f" With CLASS's names, {min(physical)} is a density times h²." if physical & set(lost) else ""
-            )
-            raise InputError(
-                f"radiowl cannot follow this chain's {movers}.{aside} If CAMB or CLASS is in the chain, add "
-                f"requires: [{names}] to radiowl's options. If not, define {names} in params, each with "
-                "value: 'lambda …'."
-            )
+        lost = {name: found for name, found in causes.items() if found and name not in covered}
+        if lost:
+            self._report_lost(lost, physical, is_class)
+        for name, theory in theories.items():
+            self._check_shared(name, theory)
+
+        # Two names for one quantity are free of each other, unless the chain defines one by a function.
+        free = {_quantity(name) for name in self._followed if name in sampled or name in constant}
+        rivals = {name for name in offered - set(self._followed) if _quantity(name) in free}
+        rivals |= {name for quantity in free for name in causes.get(quantity, ())} - {"ombh2"}
+        beyond = {
+            name for name, usual in _BEYOND_US.items() if abs(constant.get(name, math.inf) - usual) > 0.003
+        }
+        if ignored := sorted((rivals & sampled) | (beyond & inputs)):
+            followed = ", ".join(self._followed)
+            self.log.warning("radiowl's spectra do not follow %s, but only %s.", ", ".join(ignored), followed)
+
+    def _report_lost(self, lost: dict[str, set[str]], physical: set[str], is_class: bool) -> None:
+        """Lensing hardly feels Ω_b and h, so a chain may go on without them."""
+        names = ", ".join(_ALIASES[name][-1 if is_class else 0] for name in lost)
+        movers, misread = (
+            ", ".join(sorted({x for found in lost.values() for x in found})),
+            physical & set(lost),
+        )
+        aside = f" With CLASS's names, {min(misread)} is a density times h²." if misread else ""
+        message = (
+            f"radiowl cannot follow this chain's {movers}.{aside} If CAMB or CLASS is in the chain, add "
+            f"requires: [{names}] to radiowl's options. If not, define {names} in params, each with "
+            "value: 'lambda …'."
+        )
+        if misread or lost.keys() & {"omega_m", "sigma_8"}:
+            raise _Refusal(self.log, "%s", message)
+        self.log.warning("%s", message)
 
     def _check_shared(self, name: str, theory: "cobaya.theory.Theory") -> None:
         """Cobaya gives CLASS only those parameters that no other component takes."""
         taken = sorted((set(self.input_params) & _CLASS_INPUTS) - set(theory.input_params))
         if taken and theory.get_allow_agnostic():
-            raise InputError(
+            raise _Refusal(
+                self.log,
                 f"Cobaya gives {', '.join(taken)} to radiowl and not to {name}. Add input_params: "
-                f"[{', '.join([*theory.input_params, *taken])}] to {name}'s options."
+                f"[{', '.join([*theory.input_params, *taken])}] to {name}'s options.",
             )
 
     def logp(self, _derived: object = None, **given: float) -> float:

@@ -201,7 +201,7 @@ class _Forecaster:
         footprint, settings = self._footprint(config), config.fit
         truth, assumed = self._true_and_assumed(config, footprint.lmax)
         has_polarisation = config.monte_carlo.estimators != ["standard"]
-        check_nuisances(assumed, settings, has_polarisation, self.notes)
+        check_nuisances(assumed, settings, has_polarisation, self.notes, truth)
         galaxies = SimulatedGalaxies.of(config, truth.theory, footprint.lmax)
         galaxies = self._with_counts(config, footprint, galaxies)
         spectra = truth.spectra({})

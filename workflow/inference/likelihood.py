@@ -14,7 +14,7 @@ from .analyses import ANALYSES, Analysis, AnalysisName
 from .fit import Source, open_spectra
 from .nuisances import check_nuisances, prior_widths
 from .parameters import PARAMETERS, broken_limit
-from .solving import best_fit
+from .solving import best_fit, warn_of_idle_choices
 
 
 class Likelihood:
@@ -25,7 +25,8 @@ class Likelihood:
     at which CAMB fails, gives −inf, with a warning the first time.
 
     It marginalises [fit.calibration] and any free IA by itself. Their effect on the spectra is taken at the
-    best fit of [fit]'s parameters, which it finds first.
+    best fit of [fit]'s parameters, which it finds first. It does so for a catalogue too, to check its
+    covariance.
 
     Args:
         tree: From `open_suite` or `run`, or the path of a store or of a SACC file.
@@ -49,10 +50,11 @@ class Likelihood:
         self._model = model = spectra.model
         measurement, settings = spectra.measurement(estimator or spectra.estimators[0]), spectra.config.fit
         self._analysis = Analysis(measurement, analysis, settings)
+        warn_of_idle_choices(spectra.config, spectra.notes)
         if (
             settings.ia_model == "free"
-            or settings.covariance == "model"
             or prior_widths(settings, measurement.bins)
+            or spectra.config.catalogue
         ):
             check_nuisances(model, settings, spectra.has_polarisation, spectra.notes)
             with threadpool_limits(1):

@@ -97,7 +97,10 @@ def fitted_ia_factors(analysis: Analysis, spectra: Real, settings: Fit) -> Real 
     return np.asarray(1 + settings.ia_freedom * in_widths.reshape(FREE_SHAPE))
 
 
-def check_nuisances(model: Model, settings: Fit, has_polarisation: bool, notes: Notes) -> None:
+def check_nuisances(
+    model: Model, settings: Fit, has_polarisation: bool, notes: Notes, truth: Model | None = None
+) -> None:
+    """A forecast gives its `truth`, which is where it takes the parameters that are free."""
     theory, widths = model.theory.settings, prior_widths(settings, model.theory.bins)
     if "baryon_log_mass" in settings.parameters and not theory.baryon_log_mass:
         raise InputError(
@@ -110,10 +113,12 @@ def check_nuisances(model: Model, settings: Fit, has_polarisation: bool, notes: 
             f'fit.ia_model = "free" multiplies the NLA model, so with {key} = 0 it would not be free. Set '
             f"assumed.theory.{key} = {usual}."
         )
-    if "leak" in widths and has_polarisation and not theory.ia_amplitude:
+    is_free = "ia_amplitude" in settings.joint_parameters
+    leaking, section = (truth, "theory") if truth and is_free else (model, "assumed.theory")
+    if "leak" in widths and has_polarisation and not leaking.values["ia_amplitude"]:
         notes.warn(
-            "fit.calibration.leak is a share of the IA, and has no effect while ia_amplitude is 0. Set "
-            "assumed.theory.ia_amplitude to what you expect."
+            "fit.calibration.leak is a share of the IA, so the shear analysis lacks it while ia_amplitude is "
+            f"0. Set {section}.ia_amplitude to what you expect."
         )
     for name, width in widths.items():
         nuisance = CALIBRATION[name]

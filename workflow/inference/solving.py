@@ -199,10 +199,16 @@ def warn_of_degeneracies(solutions: Iterable[Solution], notes: Notes) -> None:
         )
 
 
+def warn_of_idle_choices(config: Config, notes: Notes) -> None:
+    if config.fit.covariance == "model" and not config.catalogue:
+        notes.warn('fit.covariance = "model" has no effect, since only a catalogue\'s store needs it.')
+    if config.fit.ia_model == "nla" and config.fit.ia_freedom != Fit().ia_freedom:
+        notes.warn('fit.ia_freedom has no effect beside fit.ia_model = "nla". Set that to "free".')
+
+
 def warn_of_idle_beliefs(config: Config, notes: Notes) -> None:
     settings, assumed = config.fit, config.assumed.theory.model_dump(exclude_none=True)
-    if settings.covariance == "model" and not config.catalogue:
-        notes.warn('fit.covariance = "model" has no effect, since only a catalogue\'s store needs it.')
+    warn_of_idle_choices(config, notes)
     for name in settings.joint_parameters:
         key = "sigma_8" if name == "S8" else name
         # An assumed mass also gives baryons to a theory that has none.

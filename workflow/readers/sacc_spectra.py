@@ -102,7 +102,7 @@ def _band_power(path: str, point: "sacc.DataPoint", names: list[str]) -> BandPow
     if len(point.tracers) != 2 or not 2 <= (tags.get("ell") or 0) <= _HIGHEST_ELL:
         raise InputError(f"{where} needs two tracers and an ell from 2 to 10⁶. Mend or remove it.")
     ell = float(tags["ell"])
-    window, span = _window(tags.get("window"), tags.get("window_ind"), ell)
+    window, span = _window(where, tags.get("window"), tags.get("window_ind"), ell)
     if tags.get("ell_below"):
         span = tags["ell_from"], tags["ell_below"] - 1
     if not (np.isfinite(point.value) and np.isfinite(window).all() and np.any(window.weight)):
@@ -114,13 +114,19 @@ def _band_power(path: str, point: "sacc.DataPoint", names: list[str]) -> BandPow
 
 
 def _window(
-    window: "sacc.windows.BaseWindow | None", column: int | None, ell: float
+    where: str, window: "sacc.windows.BaseWindow | None", column: int | None, ell: float
 ) -> tuple[Window, tuple[float, float]]:
     """And the band's span."""
     from sacc import windows
 
     if isinstance(window, windows.BandpowerWindow):
-        return Window(np.asarray(window.values, float), window.weight[:, column or 0]), (ell, ell)
+        bands = window.weight.shape[1]
+        if (column := 0 if column is None and bands == 1 else column) not in range(bands):
+            raise InputError(
+                f"{where} does not say which of its window's {bands} bands it is. Give each a window_ind "
+                "from 0, as sacc's add_ell_cl does."
+            )
+        return Window(np.asarray(window.values, float), window.weight[:, column]), (ell, ell)
     if isinstance(window, windows.TopHatWindow):
         step = (window.max - window.min) / 200
         samples = window.min + step * (np.arange(200) + 0.5)

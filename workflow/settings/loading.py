@@ -97,7 +97,8 @@ def with_overrides(config: Config, overrides: Overrides) -> Config:
             "catalogue.compare_theory": config.catalogue.compare_theory,
             "galaxies.shapes": config.galaxies.shapes,
         }
-    with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # Loading has given them.
+    warn_of_assuming_none(values, changes)
+    with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # Loading has given the rest.
         return _validated(values, changes, {x for x in _SWITCHES if getattr(config, x)}, config.name)
 
 

@@ -109,9 +109,9 @@ def check_rivals(values: dict[str, object], config: Config, source: str) -> None
     if "galaxies.thickness" in values and not _uses_thickness(config):
         message = f'{source}: galaxies.thickness has no effect without galaxies.shapes = "discs".'
         warnings.warn(message, RadiowlWarning, stacklevel=3)
-    for key in ("theory.far_z", "fit.ia_freedom"):
-        if key in values and (rival := overruled_by(config, key)) and rival not in _UNUSED:
-            warnings.warn(f"{source}: {key} has no effect beside {rival}.", RadiowlWarning, stacklevel=3)
+    if "theory.far_z" in values and config.theory.far_photo_z_error is None:
+        message = f"{source}: theory.far_z has no effect beside an unset theory.far_photo_z_error."
+        warnings.warn(message, RadiowlWarning, stacklevel=3)
     if values.get("theory.ia_amplitude") and not config.fields.has_ia:
         warnings.warn(
             f"{source}: without fields.ia the maps have no IA, so theory.ia_amplitude is taken as 0.",

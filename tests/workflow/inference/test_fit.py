@@ -134,6 +134,8 @@ def test_a_catalogue_needs_its_own_redshifts_and_then_gives_its_amplitude(comman
     # A prior holds the fit to twice the catalogue's own power.
     held = ["assumed.theory.sigma_8=1.2", "fit.priors.sigma_8=0.0001"]
     assert 'Set fit.covariance = "model"' in warned(held)
+    with pytest.warns(RadiowlWarning, match="own signal"):
+        Likelihood("s.zarr", overrides=["assumed.theory.nz_files=[nz.txt]", *held])
     assert "own signal" not in warned([*held, "fit.covariance=model"])
     assert "monte_carlo.realisations = 72 or more" in warned([])
     assert command("run", "s.toml", "--set", "monte_carlo.realisations=72")[0] == 0

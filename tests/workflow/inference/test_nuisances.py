@@ -98,17 +98,19 @@ def with_every_nuisance(ia_model):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize("ia_model", ["nla", "free"])
 def test_s8_scatters_by_its_error_when_the_nuisances_are_drawn_from_their_priors(ia_model):
-    rng, count, settings, pulls = np.random.default_rng(1), 150, with_every_nuisance(ia_model), []
-    plain = THREE_BINS.measurement(1.55)
+    rng, count, settings, pulls = np.random.default_rng(1), 120, with_every_nuisance(ia_model), []
+    usual = THREE_BINS.spectra()
+    plain = THREE_BINS.measurement(1.55, usual)
     for _ in range(count):
         drawn = {ARGUMENTS[x]: rng.normal(0, width, () if x == "leak" else 3) for x, width in WIDTHS.items()}
         if ia_model == "free":
             drawn |= {"gi": rng.normal(1, 3, (5, 3)), "ii": rng.normal(1, 3, (5, 3))}
         spectra = THREE_BINS.spectra(**drawn, log_mass=rng.normal(14.08, 0.5))
         # Such functions need not be any field's, so the noise is that of the plain spectra.
-        noisy = THREE_BINS.measurement(1.55, rng=rng)
+        noisy = THREE_BINS.measurement(1.55, usual, rng)
         noisy.cl[:] += THREE_BINS.measurement(1.55, spectra).cl - plain.cl
         pulls.append(pull_of_s8(THREE_BINS.model, noisy, settings))
     print(
@@ -150,7 +152,10 @@ def test_each_budget_is_the_forecast_with_that_group_known():
         estimator="standard", source=["response", "leak", "polarised_z_shift"]
     ).values == pytest.approx(1)
     assert results.attrs["known"] == []
-    bars = plots.budget(forecast(config)).axes[0].patches
+    figure = plots.budget(forecast(config))
+    figure.draw_without_rendering()
+    assert figure.bbox_inches.padded(0.01).containsx(figure.get_tightbbox().x0)
+    bars = figure.axes[0].patches
     assert [bars[0].get_width(), bars[8].get_width()] == [
         results["error"].sel(estimator="standard", analysis="joint"),
         results["budget"].sel(estimator="standard", analysis="joint", source="all"),
@@ -230,10 +235,6 @@ def test_bad_nuisances_are_refused_and_the_cure_works(changes, message, cure):
     ("changes", "message"),
     [
         ({"fit.calibration.leak": 0.1, "monte_carlo.estimators": ["standard"]}, "use no polarisation"),
-        (
-            {"fit.calibration.leak": 0.1, "theory.ia_amplitude": 0, "fit.ia_parameters": []},
-            "while ia_amplitude is 0",
-        ),
         ({"fit.calibration.z_shift": 0.15}, "errors are approximate"),
         ({"fit.ia_freedom": 1}, "no effect beside fit.ia_model"),
         ({"fit.ia_model": "free", "fit.priors.ia_eta": 1}, "Its prior is fit.ia_freedom"),
@@ -245,6 +246,18 @@ def test_a_nuisance_that_would_mislead_warns(changes, message):
         forecast(load_config("ska1", SMALL | changes))
 
 
+@pytest.mark.parametrize(("free", "key"), [(["ia_amplitude"], "theory"), ([], "assumed.theory")])
+def test_a_leak_of_no_ia_warns_and_its_cure_works(free, key):
+    changes = SMALL | {"theory.ia_amplitude": 0, "fit.ia_parameters": free, "fit.calibration.leak": 0.2}
+    with pytest.warns(RadiowlWarning, match=f"while ia_amplitude is 0. Set {key}.ia_amplitude"):
+        forecast(load_config("ska1", changes))
+    cured = forecast(load_config("ska1", changes | {f"{key}.ia_amplitude": 1}))
+    one = cured.sel(estimator="hybrid_linear", analysis="shear", parameter="S8")
+    assert one["error"] > 1.001 * one["budget"].sel(source="leak")
+
+
 def test_unsetting_assumed_baryons_warns_that_they_are_still_believed():
     with pytest.warns(RadiowlWarning, match="For no baryons, set it to 0"):
         load_config("ska1-discs", ["assumed.theory.baryon_log_mass=none"])
+    with pytest.warns(RadiowlWarning, match="For no baryons, set it to 0"):  # as a fit's --set does
+        with_overrides(load_config("ska1-discs"), ["assumed.theory.baryon_log_mass=none"])

@@ -130,6 +130,11 @@ def with_a_nan(data):
     data.data[3].value = np.nan
 
 
+def with_no_window_index(data):
+    for point in data.data:
+        del point.tags["window_ind"]
+
+
 def with_no_variance(data):
     data.covariance.diag[2] = 0
 
@@ -140,6 +145,7 @@ def with_no_variance(data):
         (without_covariance, (), "has no covariance"),
         (with_bb_alone, (), "no EE spectra of shear, but only galaxy_shear_cl_bb (14)"),
         (with_a_nan, (), "has no finite value"),
+        (with_no_window_index, (), "which of its window's 5 bands"),
         (with_no_variance, (), "positive definite"),
         (id, ("--set", "theory.h=0.7"), "Set assumed.theory.h"),
         (id, ("--set", "assumed.theory.photo_z_error=0.1"), "no effect on the n(z)"),

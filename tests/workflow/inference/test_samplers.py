@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import cobaya
@@ -44,6 +45,18 @@ def test_where_camb_fails_a_sampler_is_warned_and_a_command_stops(command, path)
     flags = ("--set", "assumed.theory.transfer=camb", "--set", "assumed.theory.omega_b=0.001")
     status, output = command("fit", path, *flags)
     assert (status, "CAMB cannot compute this [theory]" in output) == (2, True), output
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"fit.ia_freedom": 1}, "no effect beside fit.ia_model"),
+        ({"fit.covariance": "model"}, "has no effect"),
+    ],
+)
+def test_a_setting_with_no_effect_warns_here_too(path, changes, message):
+    with pytest.warns(RadiowlWarning, match=message):
+        Likelihood(path, "standard", overrides=changes)
 
 
 def test_it_travels_light(like):
@@ -136,6 +149,38 @@ def test_a_chain_that_defines_our_names_from_its_own_keeps_them(path, like, capl
     assert "do not follow omegam" in caplog.text
 
 
+def test_of_two_aliases_one_is_followed(path, like):
+    info = chain(path, ["S_8"])
+    info["params"]["sigma8"] = {"value": "lambda S_8: S_8 * (0.3 / 0.262) ** 0.5"}
+    assert ours_at(info, {"S_8": 0.7}) == pytest.approx(like(S8=0.7))
+
+
+def with_fixed(path, sampled, **fixed):
+    info = chain(path, [*sampled, *fixed])
+    return info | {"params": info["params"] | fixed}
+
+
+@pytest.mark.parametrize(
+    ("sampled", "fixed", "needed"), [("omegam", {"As": 2e-9}, "sigma8"), ("H0", {"omch2": 0.12}, "omegam")]
+)
+def test_a_fixed_amplitude_or_density_is_refused_too(path, sampled, fixed, needed):
+    with pytest.raises(InputError, match=f"define {needed} in params"):
+        get_model(with_fixed(path, [sampled], **fixed))
+
+
+@pytest.mark.parametrize(
+    ("sampled", "fixed", "message"),
+    [
+        (["omegam", "H0"], {"ombh2": 0.022}, "define omegab in params"),
+        (["omch2"], {"omega_m": 0.3}, "do not follow omch2"),
+        (["omegam"], {"omk": 0.1, "nrun": 0}, "do not follow omk, but"),
+    ],
+)
+def test_what_else_is_not_followed_gets_a_warning(path, caplog, sampled, fixed, message):
+    get_model(with_fixed(path, sampled, **fixed))
+    assert message in caplog.text
+
+
 def test_classs_omega_b_is_refused_until_the_density_is_defined(path, like):
     point = {"omega_b": 0.022, "omega_cdm": 0.12, "h": 0.7}
     info = chain(path, point)
@@ -148,6 +193,7 @@ def test_classs_omega_b_is_refused_until_the_density_is_defined(path, like):
     assert ours_at(info, point) == pytest.approx(like(omega_m=0.142 / 0.49, omega_b=0.022 / 0.49, h=0.7))
 
 
+@pytest.mark.slow
 def test_a_chain_on_cambs_amplitude_is_refused_until_it_requires_sigma8(path, like):
     point = {"ombh2": 0.022, "omch2": 0.12, "H0": 70, "As": 2e-9, "ns": 0.96}
     with pytest.raises(InputError, match=r"requires: \[omegam, omegab, sigma8\]"):
@@ -219,7 +265,13 @@ def test_the_manuals_chain_converges_on_hscs_spectra(reference_data):
     sampler = cobaya.run(info)[1]
     sample = sampler.products(skip_samples=0.1)["sample"]
     mean, width = sample.mean()[1], sample.cov()[1, 1] ** 0.5
-    print(f"{len(sample)} points; S8 = {mean:.3f} ± {width:.3f}")
     assert sampler.converged
-    assert abs(mean - 0.798) < width  # The valley is curved, so the mean is not the peak.
-    assert width == pytest.approx(0.039, rel=0.2)
+
+    # The valley is curved and the prior cuts it, so Fisher's error is no guide. A sum over a grid is.
+    like, s8 = Likelihood(reference_data / "hsc/shear_y1.sacc"), np.arange(0.66, 0.93, 0.015)
+    grid = product(s8, np.arange(0.11, 0.6, 0.02), np.arange(-3, 3.1, 0.75))
+    log_like = [like(S8=x, omega_m=omega_m, ia_amplitude=ia) for x, omega_m, ia in grid]
+    weights = np.exp(np.reshape(log_like, (len(s8), -1))).sum(axis=1)
+    expected = np.average(s8, weights=weights), np.cov(s8, aweights=weights, ddof=0) ** 0.5
+    print(f"{len(sample)} points; S8 = {mean:.3f} ± {width:.3f}, and on a grid {np.round(expected, 3)}")
+    assert (mean, width) == pytest.approx(expected, abs=0.15 * width)  # 3σ, for 400 independent points

@@ -56,7 +56,13 @@ def test_no_plot_clips_its_labels_with_one_bin(tmp_path):
         write_suite(tmp_path, {"monte_carlo.estimators": ["standard", "fao_linear"]}, bins=1),
         tmp_path / "one.zarr",
     )
-    for name in set(plots.__all__) - {"alignment", "rotation", "contours", "curves"}:  # not of this store
+    for name in set(plots.__all__) - {
+        "alignment",
+        "rotation",
+        "budget",
+        "contours",
+        "curves",
+    }:  # not of this store
         figure = getattr(plots, name)(tree)
         figure.draw_without_rendering()
         drawn, page = figure.get_tightbbox(), figure.bbox_inches

@@ -160,7 +160,7 @@ def budget(results: xr.Dataset, *, parameter: str | None = None) -> Figure:
     axes.set(xlabel=f"joint error of {PARAMETERS[parameter].label}", ylabel="nuisances that are known")
     axes.invert_yaxis()
     figure.legend(loc="outside lower center", ncols=min(len(estimators), 4), frameon=False)
-    figure.suptitle("Error budget: the shortest bars are what to improve first")
+    figure.suptitle("Error budget: what knowing each group of nuisances would give")
     return figure
 
 

@@ -31,9 +31,13 @@ def main(folder):
     sides = {"now": os.environ, "before": os.environ | {"PYTHONPATH": str(release)}}
 
     def call(side, *command):
-        return subprocess.check_output(command, cwd=folder, env=sides[side], stderr=subprocess.DEVNULL)
+        done = subprocess.run(command, cwd=folder, env=sides[side], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
 
-    call("now", *COMMAND, "run", "ska-mid", "-o", "mocks.zarr", *(x for key in _FEW for x in ("--set", key)))
+    # The release writes the store, since it does not know today's settings.
+    few = (x for key in _FEW for x in ("--set", key))
+    call("before", *COMMAND, "run", "ska-mid", "-o", "mocks.zarr", *few)
     now, before = np.transpose(
         [[float(call(x, sys.executable, "-c", _CALLS)) for x in sides] for _ in range(3)]
     )

@@ -15,6 +15,7 @@ RADIO = {"galaxies": DISCS, "radio.peak_fraction": 0.044}
 FEW = {"estimators": ["standard", "adaptive"], "mocks": 4, "realisations": 4}
 
 
+@pytest.mark.slow
 def test_threads_chunks_and_company_change_no_bit(tmp_path):
     suite = write_suite(tmp_path, RADIO | {"galaxies.polarised_fraction": 0.7, "monte_carlo": FEW})
     tree = run_suite(suite, tmp_path / "a.zarr")

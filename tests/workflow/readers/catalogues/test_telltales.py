@@ -109,6 +109,7 @@ def b_mode_chance(path, store, changes=None):
 
 
 @pytest.mark.filterwarnings("ignore:.*(lie within|aliases)")
+@pytest.mark.slow
 def test_sources_listed_twice_fail_the_b_mode_test_until_one_is_kept(tmp_path):
     tiles = overlapping_tiles(tmp_path, 20_000)[0]
     with pytest.warns(RadiowlWarning, match="has B modes"):

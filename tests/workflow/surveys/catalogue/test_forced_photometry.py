@@ -53,6 +53,7 @@ def response_and_leak(folder, population, estimators, galaxies, **changes):
     return results
 
 
+@pytest.mark.slow
 def test_its_maps_follow_a_depth_that_changes_across_sparse_cells(tmp_path):
     count = 200_000
     ra, _ = mock.square_degree(count)

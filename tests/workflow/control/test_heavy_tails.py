@@ -155,7 +155,7 @@ def test_estimators_on_an_n_body_map(tmp_path, reference_data):
 
 def s8_pulls(tree, fresh, estimator, analysis):
     """(best fit − truth)/error for each fresh mock, with this store's covariance."""
-    suite = StoredSuite(tree, ())
+    suite = StoredSuite(tree, {})
     settings, model = suite.config.fit, suite.model
     linear = linear_fit(
         Analysis(suite.measurement(estimator), analysis, settings), model, settings, model.values

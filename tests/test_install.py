@@ -13,7 +13,7 @@ import pytest
 
 from radiowl.workflow import open_suite
 from support import mock_catalogue
-from support.suites import write_suite
+from support.suites import digests, write_suite
 
 ROOT = Path(__file__).parents[1]
 #: Runs the command line, and fails it on any attempt to reach a network.
@@ -71,15 +71,18 @@ def test_every_folder_of_source_is_installed():
 def test_quickstart_runs_offline_from_a_fresh_install_of_a_wheel_and_of_git(tmp_path):
     python = fresh_python(tmp_path)
     call(tmp_path, python, "-m", "pip", "wheel", "--quiet", "--no-deps", copy_of_source(tmp_path))
+    tried = []
     for requirement in (*tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"):
         pip_install(python, requirement)
         assert not list(tmp_path.glob("venv/lib/*/site-packages/workflow"))
-        assert "converged" in call(tmp_path, python, "-c", OFFLINE, "run", "quickstart")
+        (package,) = tmp_path.glob("venv/lib/*/site-packages/radiowl")
+        if (files := digests(package)) not in tried:  # The same bytes need no second run.
+            tried.append(files)
+            assert "converged" in call(tmp_path, python, "-c", OFFLINE, "run", "quickstart", "--overwrite")
         call(tmp_path, tmp_path / "venv/bin/radiowl", "report", "quickstart.zarr")
-        # The libraries stay for the next, but nothing that radiowl installed, compiled or stored.
+        # The libraries stay for the next, but nothing that radiowl installed or compiled.
         call(tmp_path, python, "-m", "pip", "uninstall", "--quiet", "--yes", "radiowl")
-        for left in (*tmp_path.glob("venv/lib/*/site-packages/radiowl"), tmp_path / "quickstart.zarr"):
-            shutil.rmtree(left)
+        shutil.rmtree(package, ignore_errors=True)
 
 
 @pytest.mark.slow

@@ -41,9 +41,9 @@ def small(request, tmp_path_factory):
 
 
 def check_mending(command, suite, whole, names, store):
-    """Return whether it took --overwrite."""
-    shutil.rmtree(store, ignore_errors=True)
-    shutil.copytree(whole, store)
+    """Return whether it took --overwrite. It leaves the store whole, so the next check needs no new copy."""
+    if not store.exists():
+        shutil.copytree(whole, store)
     for name in names:
         os.truncate(store / name, 0)
     assert command("status", store)[0] in (0, 2)

@@ -84,6 +84,7 @@ def test_bad_settings_are_named(suite, changes, message):
         prepare(load_config(suite, changes))
 
 
+@pytest.mark.slow
 def test_a_forecast_reports_leakage(command):
     changes = [
         "galaxies.shapes=discs",

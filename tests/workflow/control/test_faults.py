@@ -27,9 +27,9 @@ from support.suites import COMMAND, cli, digests, run_suite, write_suite, write_
 SLOW = ("--set", "chunks.realisation=1")
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_sigkill_at_random_moments(suite, finished, tmp_path, kills):
-    for attempt, fraction in enumerate(np.random.default_rng(kills).uniform(size=kills)):
+@pytest.mark.slow
+def test_sigkill_at_random_moments(suite, finished, tmp_path):
+    for attempt, fraction in enumerate(np.random.default_rng(20).uniform(size=20)):
         store = tmp_path / f"{attempt}.zarr"
         with started(*COMMAND, "run", suite, "-o", store, *SLOW) as driver:
             # A moment is a number of files, which does not depend on this machine's speed.

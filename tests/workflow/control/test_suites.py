@@ -55,6 +55,7 @@ def test_what_is_not_measured_is_nan(additive):
     assert standard["covariance"].sel(pair="G1-G1", pair2="G1-G2").notnull().all()
 
 
+@pytest.mark.slow
 def test_fao_is_biased_before_iterating_and_not_after(tmp_path):
     changes = PRECISE | {"galaxies.density_arcmin2": 0.0002, "monte_carlo.estimators": ["fao_linear"]}
     tree = run_suite(

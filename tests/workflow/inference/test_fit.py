@@ -90,6 +90,7 @@ def test_a_store_from_a_table_is_refused(command, finished):
     assert (status, "came from a table" in output) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_catalogue_needs_its_own_redshifts_and_then_gives_its_amplitude(command, tmp_path):
     """Its sky is drawn from pyccl's own spectrum, with σ₈ = 0.9."""
     import pyccl

@@ -133,6 +133,7 @@ def test_ia_that_nla_cannot_fit_biases_it_and_spares_the_free_model():
         assert abs(free) < 0.3
 
 
+@pytest.mark.slow
 def test_each_budget_is_the_forecast_with_that_group_known():
     calibration = {f"fit.calibration.{name}": width for name, width in WIDTHS.items()}
     free = {"fit.parameters": ["omega_m", "S8", "baryon_log_mass"], "fit.priors.baryon_log_mass": 0.5}

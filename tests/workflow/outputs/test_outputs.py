@@ -51,6 +51,7 @@ def test_the_triangle_plots_the_stored_numbers(finished):
     )
 
 
+@pytest.mark.slow
 def test_no_plot_clips_its_labels_with_one_bin(tmp_path):
     tree = run_suite(
         write_suite(tmp_path, {"monte_carlo.estimators": ["standard", "fao_linear"]}, bins=1),

@@ -154,6 +154,7 @@ def test_a_dead_lease_on_an_object_store_is_taken_over(s3):
     assert not store.files.sizes(s3.bucket)
 
 
+@pytest.mark.slow
 def test_renewal_outlasts_an_outage_and_nothing_is_written_while_in_doubt(s3, monkeypatch):
     clock = SimpleNamespace(now=0.0, failures=0)
     monkeypatch.setattr(lease, "_now", lambda: clock.now)

@@ -77,6 +77,7 @@ def test_a_random_third_of_the_files(command, small, tmp_path, seeds):
     print(f"{refusals} of {len(seeds)} lost every copy of the identity")
 
 
+@pytest.mark.slow
 def test_only_losing_every_copy_of_the_identity_needs_overwrite(command, small, tmp_path, computed):
     assert not check_mending(command, *small, IDENTITY[:1], tmp_path / "cut.zarr")
     assert not check_mending(command, *small, IDENTITY, tmp_path / "cut.zarr")  # The maps still know.

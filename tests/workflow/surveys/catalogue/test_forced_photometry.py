@@ -132,6 +132,7 @@ def test_init_proposes_it_and_its_run_reports_leakage(command, tmp_path):
     assert 0.002 < open_suite("s.zarr")["leakage/false_shear"].sel(estimator="adaptive").item() < 0.007
 
 
+@pytest.mark.slow
 def test_threads_change_no_bit_of_what_it_learns_from_many_files(tmp_path):
     table = pd.DataFrame(columns_of(discs(6000)))
     for k in range(3):
@@ -145,6 +146,7 @@ def test_threads_change_no_bit_of_what_it_learns_from_many_files(tmp_path):
     assert digests(tmp_path / "1.zarr") == digests(tmp_path / "2.zarr")
 
 
+@pytest.mark.slow
 def test_a_model_of_shifted_shapes_warns_of_discs(tmp_path):
     seen = discs(5000)
     file = save(tmp_path, columns_of(seen)) | FLUXES

@@ -44,18 +44,10 @@ def response_leak_and_noise(config):
 
 
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
-@pytest.mark.parametrize(
-    ("kind", "noise", "count"),
-    [
-        ("8° to 48°", 0.95, 400_000),
-        *(
-            pytest.param(kind, noise, 3_000_000, marks=pytest.mark.slow)
-            for kind, noise in zip(mock.KINDS, (1.11, 0.95, 1.16, None), strict=True)
-        ),
-    ],
-)
-def test_robust_is_unbiased_where_the_papers_estimators_fail(tmp_path, kind, noise, count):
-    options = mock.KINDS[kind]
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "noise"), list(zip(mock.KINDS, (1.11, 0.95, 1.16, None), strict=True)))
+def test_robust_is_unbiased_where_the_papers_estimators_fail(tmp_path, kind, noise):
+    options, count = mock.KINDS[kind], 3_000_000
     galaxies = {"angle_error_deg": "measure", "shape_error": options.get("shape_error", 0.05)}
     results = response_leak_and_noise(
         suite_of(four_signals(tmp_path, count, **options), ["robust", *PAPERS], galaxies)
@@ -164,6 +156,7 @@ def test_what_robust_cannot_use_is_refused_with_a_cure(tmp_path, column, changes
 
 
 @pytest.mark.parametrize("change", ["step", "slope"])
+@pytest.mark.slow
 def test_optimal_follows_a_polarised_share_that_doubles_across_the_field(tmp_path, change):
     """The same galaxies with a shear and without, so that the noise cancels and leaves the response."""
     count = 300_000
@@ -222,6 +215,7 @@ def test_errors_that_change_from_cell_to_cell_warn_for_robust(tmp_path):
         prepare(suite_of(file, ["robust"], {"shape_error": 0.05}))
 
 
+@pytest.mark.slow
 def test_intrinsic_angles_that_lie_across_the_shapes_name_a_cure_that_works(tmp_path):
     file = save(tmp_path, mock.small(20_000) | {"chi": mock.small(20_000)["pol_angle"]})
     with pytest.raises(InputError, match="Map that column as pol_angle"), pytest.warns(RadiowlWarning):
@@ -247,6 +241,7 @@ def test_a_region_without_angles_warns(tmp_path):
         run(config, tmp_path / "out.zarr", threads=1, progress=False)
 
 
+@pytest.mark.slow
 def test_an_offset_is_measured_and_shear_with_alignment_gives_none(tmp_path):
     file = plain(tmp_path, 10**6, 0.04, 0.04j)
     clean = prepare(suite_of(file, PAPERS, TRUTH))

@@ -62,6 +62,7 @@ def test_a_plain_suite_keeps_pyccls_numbers():
 
 @pytest.mark.parametrize("kind", ["gaussian", "lognormal"])
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+@pytest.mark.slow
 def test_a_store_with_pyccls_wrong_spectra_extends_with_them_and_says_so(kind, tmp_path, monkeypatch):
     changes, more = NEARBY | TINY | {"fields.kind": kind}, {"monte_carlo.mocks": 4}
     with monkeypatch.context() as before:

@@ -98,6 +98,7 @@ def other_suite(request, tmp_path):
     return files_suite(tmp_path, PATTERN, SMALL, bins=2)
 
 
+@pytest.mark.slow
 def test_a_stopped_suite_resumes_and_extends_to_the_same_store(other_suite, tmp_path, monkeypatch):
     whole = run_suite(other_suite, tmp_path / "whole.zarr", threads=2)
     realise = threads.realise

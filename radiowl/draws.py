@@ -61,22 +61,15 @@ class Key:
 
 
 @inlined
-def _round(c: tuple[Scalar, ...], seed: Scalar, number: int) -> tuple[Scalar, ...]:
-    low = u64(0xFFFFFFFF)
-    key0 = (seed & low) + u64(0x9E3779B9) * u64(number)
-    key1 = (seed >> u64(32)) + u64(0xBB67AE85) * u64(number)
-    a = u64(0xD2511F53) * (c[0] & low)
-    b = u64(0xCD9E8D57) * (c[2] & low)
-    return (b >> u64(32)) ^ c[1] ^ key0, b, (a >> u64(32)) ^ c[3] ^ key1, a
-
-
-@inlined
 def philox(c0: Scalar, c1: Scalar, c2: Scalar, c3: Scalar, seed: Scalar) -> tuple[Scalar, ...]:
     """Return four random 32-bit words. The low half of `seed` is the first key word."""
-    c: tuple[Scalar, ...] = (u64(c0), u64(c1), u64(c2), u64(c3))
-    c = _round(_round(_round(_round(_round(c, seed, 0), seed, 1), seed, 2), seed, 3), seed, 4)
-    c = _round(_round(_round(_round(_round(c, seed, 5), seed, 6), seed, 7), seed, 8), seed, 9)
-    return u32(c[0]), u32(c[1]), u32(c[2]), u32(c[3])
+    low, half = u64(0xFFFFFFFF), u64(32)
+    w0, w1, w2, w3, key0, key1 = u64(c0), u64(c1), u64(c2), u64(c3), seed & low, seed >> half
+    for _ in range(10):
+        a, b = u64(0xD2511F53) * (w0 & low), u64(0xCD9E8D57) * (w2 & low)
+        w0, w1, w2, w3 = (b >> half) ^ w1 ^ key0, b, (a >> half) ^ w3 ^ key1, a
+        key0, key1 = key0 + u64(0x9E3779B9), key1 + u64(0xBB67AE85)
+    return u32(w0 & low), u32(w1 & low), u32(w2 & low), u32(w3 & low)
 
 
 @inlined

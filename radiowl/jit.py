@@ -5,17 +5,21 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, event, types
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
+
+from . import compiling
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: An intrinsic's signature, and the function that writes its instructions.
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., object]]
 
 # Without "nnan" and "ninf", so that a NaN going in is a NaN coming out.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp", "afn", "reassoc"}}
+_ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract", "nsz", "arcp", "afn", "reassoc"}}
+# Nothing calls these through a pointer, and that wrapper takes time to compile.
+_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
 
 
 def compiled(function: F) -> F:
@@ -29,9 +33,25 @@ def compiled(function: F) -> F:
 def inlined(function: F) -> F:
     """Compile a helper into its caller: a call in a loop would stop the loop from vectorising.
 
-    numba's cache does not see edits to a helper in another file. Run `make clean` after one.
+    Called from Python, it runs as Python. numba's cache does not see edits to a helper in another file, so
+    run `make clean` after one.
     """
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+class _Relay(event.Listener):  # type: ignore[misc]
+    def __init__(self, begin: Callable[[], None], end: Callable[[], None]) -> None:
+        self._begin, self._end = begin, end
+
+    def on_start(self, _: event.Event) -> None:
+        self._begin()
+
+    def on_end(self, _: event.Event) -> None:
+        self._end()
+
+
+event.register("numba:compiler_lock", _Relay(compiling.begin_waiting, compiling.end_waiting))
+event.register("numba:compile", _Relay(compiling.begin_compiling, compiling.end_compiling))
 
 
 def _stack_memory(typing_context: Context, size: types.IntegerLiteral) -> Intrinsic:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 import typer
 
 import radiowl
+from radiowl.compiling import NOTICE, on_compiling
 from radiowl.errors import InputError, RadiowlWarning
 
 from .failures import RunError
@@ -315,7 +316,8 @@ def _reporting() -> Iterator[None]:
         getattr(stream, "reconfigure", dict)(errors="replace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A wall-time limit is a Ctrl-C.
     try:
-        yield
+        with on_compiling(lambda: print(NOTICE, file=sys.stderr, flush=True)):
+            yield
     except (InputError, RunError, OSError, MemoryError) as error:
         print(f"Error: {str(error) or 'Out of memory. See radiowl plan.'}", file=sys.stderr)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)

@@ -23,7 +23,12 @@ def add_turned(sources: Sources, row: Integer, keys: list[Key], further: Complex
     turns = np.empty((len(keys), 2, len(row)), np.float32)
     for key, turn in zip(keys, turns, strict=True):
         _draw_turns(ra, dec, size, *key.words(Purpose.ROTATION), turn[0], turn[1])
-    _add_turned(row, _all_terms(sources.e, sources.p, sources.weight, further), turns, totals)
+    _add_turned(row, galaxy_terms(sources, further), turns, totals)
+
+
+def galaxy_terms(sources: Sources, further: Complex) -> Complex:
+    """What each galaxy adds to those sums, before it is turned: (galaxy, sum)."""
+    return _all_terms(sources.e, sources.p, sources.weight, further)
 
 
 @compiled

@@ -123,20 +123,22 @@ class Estimator(NamedTuple):
     uses_all_galaxies: bool = False
     #: The share of the IA that lands in the shear, and so is missing from the IA.
     ia_leak: Callable[[GalaxyModel], float] = lambda model: 0.0
+    #: Whether a cell's estimate is a sum over its galaxies, of terms that turn with each as e does.
+    is_linear: bool = False
 
 
 ESTIMATORS = {
-    "standard": Estimator(standard, ("e_all",), uses_all_galaxies=True),
+    "standard": Estimator(standard, ("e_all",), uses_all_galaxies=True, is_linear=True),
     "bb": Estimator(bb, ia_leak=lambda model: (1 - model.beta(4)) / (1 + model.beta(4) * model.shape_excess)),
     "cbb": Estimator(cbb),
-    "cbb_linear": Estimator(cbb_linear),
+    "cbb_linear": Estimator(cbb_linear, is_linear=True),
     "fao": Estimator(fao),
-    "fao_linear": Estimator(fao_linear),
+    "fao_linear": Estimator(fao_linear, is_linear=True),
     "hybrid": Estimator(hybrid),
-    "hybrid_linear": Estimator(hybrid_linear),
-    "robust": Estimator(robust, ("robust_shear",)),
-    "optimal": Estimator(optimal, ("optimal_shear", "optimal_ia"), uses_all_galaxies=True),
-    "adaptive": Estimator(adaptive, ("adaptive_shear", "e_all"), uses_all_galaxies=True),
+    "hybrid_linear": Estimator(hybrid_linear, is_linear=True),
+    "robust": Estimator(robust, ("robust_shear",), is_linear=True),
+    "optimal": Estimator(optimal, ("optimal_shear", "optimal_ia"), uses_all_galaxies=True, is_linear=True),
+    "adaptive": Estimator(adaptive, ("adaptive_shear", "e_all"), uses_all_galaxies=True, is_linear=True),
 }
 #: Those that weigh each galaxy by its own shape, and so have sums of their own.
 WEIGHING = ("robust", "optimal", "adaptive")

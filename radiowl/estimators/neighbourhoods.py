@@ -50,7 +50,7 @@ class Neighbourhoods:
     #: The variance of the response that they leave, where it is significant. It biases power by as much.
     unevenness: float
 
-    def unmix(self, scores: Complex, cells: slice) -> Complex:
+    def unmix(self, scores: Complex, cells: slice | Integer) -> Complex:
         """From cells' mean scores (…, 2, cell) to their shear and IA."""
         matrix = self.unmixing[self.number[cells]] if len(self.unmixing) > 1 else self.unmixing
         first, second = scores[..., 0, :], scores[..., 1, :]
@@ -59,7 +59,10 @@ class Neighbourhoods:
     @property
     def inverse_response(self) -> Real:
         """Each cell's 1/R, for those of `response_neighbourhoods`."""
-        return np.asarray(self.unmixing[self.number, 0, 0])
+        return self.inverse_at(slice(None))
+
+    def inverse_at(self, cells: slice | Integer) -> Real:
+        return np.asarray(self.unmixing[self.number[cells], 0, 0])
 
 
 def response_probe(mean_information: Real) -> Real:

@@ -19,6 +19,8 @@ from ..jit import inlined
 from .harmonics import ORDERS, WINDOW_VARIANCES, kernel, smooth_functions, traits, weighted_order
 from .kernel_steps import (
     ADAPTIVE,
+    AXIS1,
+    AXIS2,
     COUNT,
     DELTA1,
     DELTA2,
@@ -48,7 +50,9 @@ from .scores import windows
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
 # Further rows of the scratch array. These come in twos, for galaxies A and B.
-POLARISED_SNR, TOTAL_SNR, NOISE_TURN1, NOISE_TURN2, OWN_ERROR, _SINGLE = range(ROWS, ROWS + 12, 2)
+POLARISED_SNR, TOTAL_SNR, NOISE_TURN1, NOISE_TURN2, OWN_ERROR, LUMP1, LUMP2, _SINGLE = range(
+    ROWS, ROWS + 16, 2
+)
 (
     WAITING,
     TRIED_RADIUS,
@@ -160,7 +164,7 @@ def _count_waiting(s: Real, number: Scalar) -> Scalar:
 
 
 @inlined
-def _scale_shape_errors(s: Real, x: Extension, which: int, common: Scalar) -> None:
+def scale_shape_errors(s: Real, x: Extension, which: int, common: Scalar) -> None:
     """From unit errors to those of each source's S/N."""
     for i in range(LANES):
         own = x.faint_shape_error * x.least_snr / s[TOTAL_SNR + which, i]
@@ -171,12 +175,16 @@ def _scale_shape_errors(s: Real, x: Extension, which: int, common: Scalar) -> No
 
 
 @inlined
-def turned_shape(s: Real, which: int, turning: Scalar) -> None:
+def turned_shape(s: Real, sky: Real, which: int, turning: Scalar) -> None:
     """e = |x| a exp(2i Im(γ_IA a*) |x|/<|x|²>), for a random axis a."""
     for i in range(LANES):
         phase, modulus = s[PHASE + which, i], s[RADIUS + which, i]
-        c, t = phasor(phase)
-        turns = (s[IA2, i] * c - s[IA1, i] * t) * modulus * turning * f32(1 / np.pi)
+        turns = (
+            (sky[IA2, i] * s[AXIS1 + which, i] - sky[IA1, i] * s[AXIS2 + which, i])
+            * modulus
+            * turning
+            * f32(1 / np.pi)
+        )
         c, t = phasor(wrapped(phase + turns))
         s[E1 + which, i], s[E2 + which, i] = modulus * c, modulus * t
 
@@ -189,15 +197,22 @@ def _turn_proxy_by_noise(s: Real, which: int) -> None:
 
 
 @inlined
-def _add_lumps(s: Real, w: Integer, which: int, sigma: Scalar) -> None:
+def draw_lumps(s: Real, w: Integer) -> None:
+    """In units of their σ."""
     for i in range(LANES):
-        first, second = normal_pair(w[2 * which, i], w[2 * which + 1, i])
-        s[E1 + which, i] += sigma * first
-        s[E2 + which, i] += sigma * second
+        s[LUMP1, i], s[LUMP2, i] = normal_pair(w[0, i], w[1, i])
+        s[LUMP1 + 1, i], s[LUMP2 + 1, i] = normal_pair(w[2, i], w[3, i])
 
 
 @inlined
-def _add_robust_with_own_errors(s: Real, x: Extension, which: int, number: Scalar) -> None:
+def _add_lumps(s: Real, which: int, sigma: Scalar) -> None:
+    for i in range(LANES):
+        s[E1 + which, i] += sigma * s[LUMP1 + which, i]
+        s[E2 + which, i] += sigma * s[LUMP2 + which, i]
+
+
+@inlined
+def _add_robust_with_own_errors(s: Real, sky: Real, x: Extension, which: int, number: Scalar) -> None:
     """`robust`'s kernels are `adaptive`'s of the first order, over their κ."""
     for scale in range(len(WINDOW_VARIANCES)):
         window_variance, of_scale = WINDOW_VARIANCES[scale], x.robust_scales[scale]
@@ -209,12 +224,12 @@ def _add_robust_with_own_errors(s: Real, x: Extension, which: int, number: Scala
             real, imaginary, response = kernel(
                 f32(1), window_variance, u, (f32(1), f32(0)), variance, x.told[1], x.told[2]
             )
-            add_turned(s, EXTRAS, which, i, weight, real, imaginary)
-            s[EXTRAS + 2, i] += weight * response
+            add_turned(s, sky, EXTRAS, which, i, weight, real, imaginary)
+            sky[EXTRAS + 2, i] += weight * response
 
 
 @inlined
-def _add_adaptive(s: Real, x: Extension, which: int, number: Scalar) -> None:
+def _add_adaptive(s: Real, sky: Real, x: Extension, which: int, number: Scalar) -> None:
     """LOWER holds a galaxy's weight times sureness^n uⁿ⁻¹, since each kernel is linear in uⁿ⁻¹."""
     for i in range(LANES):
         known = s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i], f32(0), s[OWN_ERROR + which, i]
@@ -228,35 +243,34 @@ def _add_adaptive(s: Real, x: Extension, which: int, number: Scalar) -> None:
             real, imaginary, response = weighted_order(
                 x.adaptive, n, functions, windows(s[WINDOW + which, i]), u, lower, variances
             )
-            add_turned(s, ADAPTIVE, which, i, f32(1), real, imaginary)
-            s[ADAPTIVE + 2, i] += response
+            add_turned(s, sky, ADAPTIVE, which, i, f32(1), real, imaginary)
+            sky[ADAPTIVE + 2, i] += response
             s[LOWER1, i], s[LOWER2, i] = times(*lower, u[0] * s[SURENESS, i], u[1] * s[SURENESS, i])
 
 
 @inlined
-def _add_snrs(s: Real, which: int, number: Scalar) -> None:
+def _add_snrs(s: Real, sky: Real, which: int, number: Scalar) -> None:
     for i in range(LANES):
-        s[SNRS, i] += lane_weight(s, i, number) * s[POLARISED_SNR + which, i]
-        s[SNRS + 1, i] += lane_weight(s, i, number) * s[TOTAL_SNR + which, i]
+        sky[SNRS, i] += lane_weight(s, i, number) * s[POLARISED_SNR + which, i]
+        sky[SNRS + 1, i] += lane_weight(s, i, number) * s[TOTAL_SNR + which, i]
 
 
 @inlined
-def finish_source(s: Real, w: Integer, x: Extension, which: int, common_shape_error: Scalar) -> None:
+def finish_source(s: Real, x: Extension, which: int) -> None:
     """Once its proxy has the direction of its smooth shape, and before it is lensed."""
     if len(x.fractions):
         _turn_proxy_by_noise(s, which)
-        _scale_shape_errors(s, x, which, common_shape_error)
     if x.lumpiness > 0:
-        _add_lumps(s, w, which, x.lumpiness)
+        _add_lumps(s, which, x.lumpiness)
 
 
 @inlined
-def accumulate(s: Real, x: Extension, number: Scalar, with_snrs: bool) -> None:
+def accumulate(s: Real, sky: Real, x: Extension, number: Scalar, with_snrs: bool) -> None:
     """After `accumulate_extras`."""
     for which in (0, 1):
         if len(x.robust_scales):
-            _add_robust_with_own_errors(s, x, which, number + f32(which))
+            _add_robust_with_own_errors(s, sky, x, which, number + f32(which))
         if len(x.adaptive):
-            _add_adaptive(s, x, which, number + f32(which))
+            _add_adaptive(s, sky, x, which, number + f32(which))
         if with_snrs:
-            _add_snrs(s, which, number + f32(which))
+            _add_snrs(s, sky, which, number + f32(which))

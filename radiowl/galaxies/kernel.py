@@ -15,6 +15,7 @@ Block + 1 has bits to spare, which draw the unresolved shear: its modulus from t
 and its phase from the low nine bits of w0 or w2. `disc_steps` has further blocks.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +23,13 @@ from numba import carray
 
 from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar
-from ..jit import compiled, stack_memory
+from ..jit import compiled, inlined, stack_memory
 from . import disc_steps as discs
 from . import kernel_steps as steps
 from .disc_steps import ALL_ROWS, POLARISED_SNR, TOTAL_SNR, Extension
 from .discs import RadioSources
 from .harmonics import SURE, Blurs
-from .kernel_steps import COUNT, EXTRAS, GAMMA1, GAMMA2, LANES, SHEAR1, SHEAR2, SUMS, UNIT_ERROR
+from .kernel_steps import COUNT, LANES, OUTLIER, SKY_ROWS, SUMS, UNIT_ERROR
 from .model import GalaxyModel
 from .sample import GalaxySample, draw_lots
 
@@ -39,7 +40,8 @@ ROBUST_PHI, ROBUST_RESPONSE, SHEAR_SCORE, IA_SCORE, ADAPTIVE_PHI, ADAPTIVE_RESPO
 _FLUSH = 256  # pairs added in float32 before the totals move to float64
 _WINDOW = 256 * LANES  # cells sorted by count together
 
-_SCRATCH_BYTES, _WORD_BYTES = 4 * ALL_ROWS * LANES, 4 * 5 * LANES
+_MOST_SKIES = 3
+_SCRATCH_BYTES, _SKY_BYTES, _WORD_BYTES = (4 * LANES * rows for rows in (ALL_ROWS, _MOST_SKIES * SKY_ROWS, 5))
 _NONE = np.empty(0, f32)
 
 
@@ -60,6 +62,42 @@ class KernelWeights(NamedTuple):
         return ADAPTIVE_RESPONSE + 1 if len(self.adaptive) else IA_SCORE + 1
 
 
+class Draws(NamedTuple):
+    """Which galaxies to draw. A fractional `count` gives the cell's last galaxy that weight."""
+
+    key: Key
+    bin_index: int
+    purpose: int
+    pixel: Integer
+    count: Real
+
+
+class _Basics(NamedTuple):
+    """All that the paper's galaxies need, in float32. Angles are in turns of 2α."""
+
+    #: A shape's modulus is `scale` √(−2 ln u), for a uniform u above `floor`.
+    floor: Scalar
+    scale: Scalar
+    angle_error: Scalar
+    is_exact: bool
+
+
+class _Realism(NamedTuple):
+    """What other galaxies and radiowl's own estimators need. A kernel given none is compiled without."""
+
+    #: The moduli at the steps of `Shapes.quantiles`, unless they are Rayleigh's.
+    moduli: Real
+    outliers: Scalar
+    shape_error: Scalar
+    observed_error: Scalar
+    #: Negative if a proxy's error does not depend on the shape.
+    round_error: Scalar
+    round_scale: Scalar
+    has_unresolved_shear: bool
+    robust: Real
+    optimal: Real
+
+
 def simulate_sums(
     fields: Real,
     count: Real,
@@ -73,49 +111,69 @@ def simulate_sums(
 ) -> Complex:
     """Return the means (e, p, p², e* p², o) of each cell, as complex64 of shape (5, cell).
 
-    `fields` holds γ₁, γ₂, IA₁ and IA₂, with shape (4, cell). A fractional `count` gives the cell's last
-    galaxy that weight. An empty cell gives zeros. With `weights`, further rows follow those five.
+    `fields` holds γ₁, γ₂, IA₁ and IA₂, with shape (4, cell). An empty cell gives zeros. With `weights`,
+    further rows follow those five.
     """
-    floor, scale, table = 0.0, 1.0, _NONE
+    if out is None:
+        out = np.empty((weights.rows if weights else 5, len(count)), np.complex64)
+    draws = Draws(key, bin_index, purpose, pixel, count)
+    observe_skies(draws, model, fields[None], [model.unresolved_shear], weights, out[None])
+    return out
+
+
+def observe_skies(
+    draws: Draws,
+    model: GalaxyModel,
+    fields: Real,
+    unresolved_shear: Sequence[float],
+    weights: KernelWeights | None,
+    out: Complex,
+) -> None:
+    """`simulate_sums` for one set of galaxies under up to three skies, along the arrays' first axis."""
+    assert len(fields) == len(unresolved_shear) == len(out) <= _MOST_SKIES
+    floor, scale, moduli = 0.0, 1.0, _NONE
     if model.shapes.rayleigh and not model.radio:
         scale, e_max = model.shapes.rayleigh
         floor = np.exp(-((e_max / scale) ** 2) / 2)
     else:
-        table = model.shapes.quantiles
-    settings = np.array(
-        [
-            floor,
-            scale,
-            model.angle_error / np.pi,
-            model.outlier_fraction,
-            model.shape_error,
-            model.observed_angle_error / np.pi,
-            model.lensing == "exact",
-            -1 if model.round_angle_error is None else model.round_angle_error / np.pi,
-            model.round_scale,
-            model.unresolved_shear,
-        ],
-        f32,
+        moduli = np.array(model.shapes.quantiles, f32)
+    basics = _Basics(f32(floor), f32(scale), f32(model.angle_error / np.pi), model.lensing == "exact")
+    more = _extension(model, weights or KernelWeights(), draws.purpose == Purpose.POLARISED)
+    realism: _Realism | None = _realism(model, weights or KernelWeights(), moduli, any(unresolved_shear))
+    has_errors = (
+        model.outlier_fraction or model.shape_error or model.observed_angle_error or any(unresolved_shear)
     )
-    if out is None:
-        out = np.empty((weights.rows if weights else 5, len(count)), np.complex64)
-    weights = weights or KernelWeights()
-    robust, optimal = np.array(_NONE if model.radio else weights.robust, f32), np.array(weights.optimal, f32)
-    more = _extension(model, weights, purpose == Purpose.POLARISED)
-    words = key.words(purpose, bin_index)
-    for start in range(0, len(count), _WINDOW):
+    if not (more or weights or has_errors or len(moduli) or model.round_angle_error is not None):
+        realism = None
+    words = draws.key.words(draws.purpose, draws.bin_index)
+    for start in range(0, len(draws.count), _WINDOW):
         cells = slice(start, start + _WINDOW)
+        count, pixel = draws.count[cells].astype(f32), draws.pixel[cells].astype(u32)
         # A block runs as long as its fullest cell, so cells of like count go together.
-        order = np.argsort(np.minimum(count[cells], 65535).astype(np.uint16), kind="stable")
-        means = np.empty((len(out), len(order)), np.complex64)
-        inputs = (
-            np.array(fields[:, cells], f32, order="C"),
-            count[cells].astype(f32),
-            pixel[cells].astype(u32),
+        order = np.argsort(np.minimum(count, 65535).astype(np.uint16), kind="stable")
+        skies = np.array(fields[:, :, cells], f32, order="C"), np.array(unresolved_shear, f32)
+        means, totals = (
+            np.empty((*out.shape[:2], len(order)), np.complex64),
+            np.empty((len(out), SKY_ROWS, LANES)),
         )
-        _draw_cells(*inputs, order, settings, np.array(table), robust, optimal, more, *words, means)
-        out[:, cells] = means
-    return out
+        _draw_cells(*skies, count, pixel, order, basics, realism, more, words, totals, means)
+        out[:, :, cells] = means
+
+
+def _realism(
+    model: GalaxyModel, weights: KernelWeights, moduli: Real, has_unresolved_shear: bool
+) -> _Realism:
+    return _Realism(
+        moduli=moduli,
+        outliers=f32(model.outlier_fraction),
+        shape_error=f32(model.shape_error),
+        observed_error=f32(model.observed_angle_error / np.pi),
+        round_error=f32(-1 if model.round_angle_error is None else model.round_angle_error / np.pi),
+        round_scale=f32(model.round_scale),
+        has_unresolved_shear=has_unresolved_shear,
+        robust=np.array(_NONE if model.radio else weights.robust, f32),
+        optimal=np.array(weights.optimal, f32),
+    )
 
 
 def _extension(model: GalaxyModel, weights: KernelWeights, with_angle: bool) -> Extension | None:
@@ -155,94 +213,134 @@ def draw_one_by_one(model: GalaxyModel, galaxies: int, key: Key) -> GalaxySample
 @compiled
 def _draw_cells(
     fields: Real,
+    unresolved: Real,
     count: Real,
     pixel: Integer,
     order: Integer,
-    settings: Real,
-    table: Real,
-    robust: Real,
-    optimal: Real,
+    basics: _Basics,
+    realism: _Realism | None,
     more: Extension | None,
-    seed: Scalar,
-    realisation: Scalar,
-    label: Scalar,
+    words: tuple[Scalar, Scalar, Scalar],
+    totals: Real,
     out: Complex,
 ) -> None:
-    """numba drops the branches on `more` before it compiles, so those who need none never wait for them."""
-    floor, scale, angle_error, outliers, shape_error, observed_error, exact = settings[:7]
-    round_error, round_scale, unresolved = settings[7:]
+    """numba drops the branches on an argument that is None before it compiles, so nobody waits for those."""
     s = carray(stack_memory(_SCRATCH_BYTES), (ALL_ROWS, LANES), f32)
+    skies = carray(stack_memory(_SKY_BYTES), (_MOST_SKIES, SKY_ROWS, LANES), f32)
     w = carray(stack_memory(_WORD_BYTES), (5, LANES), u32)  # four random words and the pixel
-    s[:], w[:] = 0, 0
-    is_radio = False
+    s[:], skies[:], w[:] = 0, 0, 0
+    s[OUTLIER : OUTLIER + 2] = 1
     if more is not None:
-        is_radio = len(more.fractions) > 0
         s[POLARISED_SNR : TOTAL_SNR + 2] = SURE
-    totals = np.zeros((2 * len(out), LANES))
+    sums = out.shape[1]
     for start in range(0, len(order), LANES):
-        used = min(LANES, len(order) - start)
+        used, fullest = min(LANES, len(order) - start), f32(0)
         s[COUNT] = 0
         for i in range(used):
             cell = order[start + i]
-            w[4, i], s[COUNT, i] = pixel[cell], count[cell]
-            for k in range(4):
-                s[GAMMA1 + k, i] = fields[k, cell]
-        for i in range(LANES):
-            s[SHEAR1, i] = s[SHEAR1 + 1, i] = s[GAMMA1, i]
-            s[SHEAR2, i] = s[SHEAR2 + 1, i] = s[GAMMA2, i]
-        totals[:] = 0
-        pairs = int(np.ceil(s[COUNT].max() / 2))
-        for pair in range(pairs):
-            steps.fill_words(w, pair, realisation, label, seed)
-            steps.draw_intrinsic(s, w, floor, scale, angle_error if round_error < 0 else f32(UNIT_ERROR))
-            if more is not None and is_radio:
-                for which in (0, 1):
-                    discs.draw_sources(s, w, more, which, pair, realisation, label, seed)
-            if len(table):
-                steps.look_up_radii(s, table)
-            for which in (0, 1):
-                if more is not None and more.turning > 0:
-                    discs.turned_shape(s, which, more.turning)
-                else:
-                    steps.intrinsic_shape(s, which)
-                if round_error >= 0:
-                    steps.scale_proxy_error(s, which, angle_error, round_error, round_scale)
-            if shape_error > 0 or unresolved > 0 or is_radio:
-                steps.fill_words(w, pair, realisation, label + u64(1 << 16), seed)
-            if shape_error > 0 or is_radio:
-                steps.draw_shape_errors(s, w, f32(1) if is_radio else shape_error)
-            if unresolved > 0:
-                steps.draw_unresolved_shear(s, w, unresolved)
-            if outliers > 0 or observed_error > 0:
-                steps.fill_words(w, pair, realisation, label + u64(2 << 16), seed)
-                steps.draw_outliers(s, w, outliers)
-            if observed_error > 0:
-                steps.draw_observed_errors(s, w, observed_error)
-            if more is not None and more.lumpiness > 0:
-                steps.fill_words(w, pair, realisation, label + u64(10 << 16), seed)
-            for which in (0, 1):
-                steps.proxy_direction(s, which)
-                if more is not None:
-                    discs.finish_source(s, w, more, which, shape_error)
-                if exact:
-                    steps.lens_exactly(s, which)
-                else:
-                    steps.lens_additively(s, which)
-                steps.observe(s, which)
-                if observed_error > 0:
-                    steps.turn_observed(s, which)
-            steps.accumulate(s, f32(2 * pair))
-            if len(out) > 5:
-                steps.accumulate_extras(s, f32(2 * pair), robust, optimal)
-                if more is not None:
-                    discs.accumulate(s, more, f32(2 * pair), len(out) > _SNRS)
-            if pair % _FLUSH == _FLUSH - 1 or pair == pairs - 1:
-                for k in range(len(totals)):
-                    row = SUMS + k if k < 10 else EXTRAS + k - 10
+            w[4, i], s[COUNT, i], fullest = pixel[cell], count[cell], max(fullest, count[cell])
+            for sky in range(len(out)):
+                for k in range(SUMS):
+                    skies[sky, k, i] = fields[sky, k, cell]
+        pairs = int(np.ceil(fullest / 2))
+        for first in range(0, max(pairs, 1), _FLUSH):
+            for pair in range(first, min(first + _FLUSH, pairs)):
+                _draw_pair(s, w, basics, realism, more, pair, words)
+                for sky in range(len(out)):
+                    _observe_pair(s, skies[sky], basics, realism, more, unresolved[sky], f32(2 * pair), sums)
+            for sky in range(len(out)):
+                for k in range(2 * sums):
                     for i in range(LANES):
-                        totals[k, i] += s[row, i]
-                        s[row, i] = 0
+                        totals[sky, k, i] = (totals[sky, k, i] if first else 0.0) + skies[sky, SUMS + k, i]
+                        skies[sky, SUMS + k, i] = 0
         for i in range(used):
-            share = 1 / max(np.float64(s[COUNT, i]), 1e-30)
-            for k in range(len(out)):
-                out[k, order[start + i]] = complex(totals[2 * k, i] * share, totals[2 * k + 1, i] * share)
+            share, cell = 1 / max(np.float64(s[COUNT, i]), 1e-30), np.uint64(order[start + i])
+            for sky in range(len(out)):
+                for k in range(sums):
+                    out[sky, k, cell] = complex(
+                        totals[sky, 2 * k, i] * share, totals[sky, 2 * k + 1, i] * share
+                    )
+
+
+@inlined
+def _draw_pair(
+    s: Real,
+    w: Integer,
+    basics: _Basics,
+    realism: _Realism | None,
+    more: Extension | None,
+    pair: int,
+    words: tuple[Scalar, Scalar, Scalar],
+) -> None:
+    """All that is the same under every sky."""
+    seed, realisation, label = words
+    angle_error, is_radio = basics.angle_error, False
+    if realism is not None and realism.round_error >= 0:
+        angle_error = f32(UNIT_ERROR)
+    steps.fill_words(w, pair, realisation, label, seed)
+    steps.draw_intrinsic(s, w, basics.floor, basics.scale, angle_error)
+    if more is not None:
+        is_radio = len(more.fractions) > 0
+        for which in range(2 if is_radio else 0):
+            discs.draw_sources(s, w, more, which, pair, realisation, label, seed)
+        if more.lumpiness > 0:
+            steps.fill_words(w, pair, realisation, label + u64(10 << 16), seed)
+            discs.draw_lumps(s, w)
+    if realism is not None:
+        if len(realism.moduli):
+            steps.look_up_radii(s, realism.moduli)
+        if realism.shape_error > 0 or realism.has_unresolved_shear or is_radio:
+            steps.fill_words(w, pair, realisation, label + u64(1 << 16), seed)
+        if realism.shape_error > 0 or is_radio:
+            steps.draw_shape_errors(s, w, f32(1) if is_radio else realism.shape_error)
+        if more is not None:
+            for which in range(2 if is_radio else 0):
+                discs.scale_shape_errors(s, more, which, realism.shape_error)
+        if realism.has_unresolved_shear:
+            steps.draw_unresolved_shear(s, w)
+        if realism.outliers > 0 or realism.observed_error > 0:
+            steps.fill_words(w, pair, realisation, label + u64(2 << 16), seed)
+        if realism.observed_error > 0:
+            steps.draw_observed_errors(s, w, realism.observed_error)
+        if realism.outliers > 0:
+            steps.draw_outliers(s, w, realism.outliers)
+    steps.axes(s)
+    if realism is None or realism.round_error < 0:
+        steps.twists(s)
+
+
+@inlined
+def _observe_pair(
+    s: Real,
+    sky: Real,
+    basics: _Basics,
+    realism: _Realism | None,
+    more: Extension | None,
+    unresolved: Scalar,
+    number: Scalar,
+    sums: int,
+) -> None:
+    """Add the pair to one sky's first so many `sums`. `number` is galaxy A's in its cell."""
+    for which in (0, 1):
+        if more is not None and more.turning > 0:
+            discs.turned_shape(s, sky, which, more.turning)
+        else:
+            steps.intrinsic_shape(s, sky, which)
+        if realism is not None and realism.round_error >= 0:
+            errors = basics.angle_error, realism.round_error, realism.round_scale
+            steps.twist_by_shape(s, which, *errors)
+        steps.proxy_direction(s, which)
+        if more is not None:
+            discs.finish_source(s, more, which)
+        if basics.is_exact:
+            steps.lens_exactly(s, sky, which, unresolved)
+        else:
+            steps.lens_additively(s, sky, which, unresolved)
+        steps.observe(s, which)
+        if realism is not None and realism.observed_error > 0:
+            steps.turn_observed(s, which)
+    steps.accumulate(s, sky, number)
+    if realism is not None and sums > 5:
+        steps.accumulate_extras(s, sky, number, realism.robust, realism.optimal)
+    if more is not None and sums > 5:
+        discs.accumulate(s, sky, more, number, sums > _SNRS)

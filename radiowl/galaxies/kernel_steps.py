@@ -1,8 +1,9 @@
 """The kernel's steps. Each is one short loop over `LANES` cells, with two galaxies in each at a time.
 
-`s` is the scratch array, and `w` holds the random words. The loops have no branches, so they vectorise,
-and are short, so that the processor overlaps their iterations. The scratch array's rows are constants,
-which lets the compiler prove that they do not alias.
+`s` is the scratch array, and `w` holds the random words. Galaxies are drawn once, and may then be observed
+under several skies: `sky` has one's fields and sums. The loops have no branches, so they vectorise, and are
+short, so that the processor overlaps their iterations. The rows are constants, which lets the compiler prove
+that they do not alias.
 """
 
 import numpy as np
@@ -16,32 +17,15 @@ from .shapes import DEVIATE_MAX, QUANTILES
 f32, u32 = np.float32, np.uint32
 
 LANES = 64
-# Rows of the scratch array. Those from RADIUS on come in twos, for galaxies A and B.
-COUNT, GAMMA1, GAMMA2, IA1, IA2, SUMS = range(6)
-(
-    RADIUS,
-    PHASE,
-    PROXY,
-    DELTA1,
-    DELTA2,
-    TURN1,
-    TURN2,
-    E1,
-    E2,
-    P1,
-    P2,
-    O1,
-    O2,
-    SHEAR1,
-    SHEAR2,
-    U1,
-    U2,
-    WINDOW,
-    EXTRAS,
-) = range(SUMS + 10, SUMS + 48, 2)
-#: Pairs of rows from EXTRAS on: `robust`'s φ and its response, `optimal`'s two scores, `adaptive`'s φ and its
-#: response, and the S/N in P and in I.
-ADAPTIVE, SNRS, ROWS = EXTRAS + 8, EXTRAS + 12, EXTRAS + 14
+# Rows of the scratch array. Those from RADIUS on come in twos, for galaxies A and B. First, what is drawn:
+COUNT = 0
+RADIUS, PHASE, AXIS1, AXIS2, PROXY, OUTLIER, DELTA1, DELTA2, TURN1, TURN2, BLUR1, BLUR2 = range(1, 25, 2)
+# Then what follows from it under one sky:
+TWIST1, TWIST2, E1, E2, P1, P2, O1, O2, U1, U2, WINDOW, ROWS = range(25, 49, 2)
+#: Rows of a sky. From SUMS on they come in pairs: the five sums, `robust`'s φ and its response, `optimal`'s
+#: two scores, `adaptive`'s φ and its response, and the S/N in P and in I.
+GAMMA1, GAMMA2, IA1, IA2, SUMS = range(5)
+EXTRAS, ADAPTIVE, SNRS, SKY_ROWS = SUMS + 10, SUMS + 18, SUMS + 22, SUMS + 24
 #: A proxy error, in turns, so small that its draws are never wrapped, and can be scaled afterwards.
 UNIT_ERROR = 1 / 16
 
@@ -97,21 +81,11 @@ def _coarse_normal_pair(radius_word: Scalar, angle_word: Scalar) -> tuple[Scalar
 
 
 @inlined
-def draw_unresolved_shear(s: Real, w: Integer, sigma: Scalar) -> None:
+def draw_unresolved_shear(s: Real, w: Integer) -> None:
+    """In units of its rms."""
     for i in range(LANES):
-        a1, a2 = _coarse_normal_pair(w[1, i], w[0, i])
-        b1, b2 = _coarse_normal_pair(w[3, i], w[2, i])
-        s[SHEAR1, i], s[SHEAR2, i] = s[GAMMA1, i] + sigma * a1, s[GAMMA2, i] + sigma * a2
-        s[SHEAR1 + 1, i], s[SHEAR2 + 1, i] = s[GAMMA1, i] + sigma * b1, s[GAMMA2, i] + sigma * b2
-
-
-@inlined
-def scale_proxy_error(s: Real, which: int, elongated: Scalar, circular: Scalar, scale: Scalar) -> None:
-    """σ = elongated + (circular − elongated) exp(−|x|/scale)."""
-    for i in range(LANES):
-        modulus = np.sqrt(s[E1 + which, i] * s[E1 + which, i] + s[E2 + which, i] * s[E2 + which, i])
-        sigma = elongated + (circular - elongated) * decay(modulus / scale)
-        s[PROXY + which, i] = wrapped(s[PROXY + which, i] * f32(1 / UNIT_ERROR) * sigma)
+        s[BLUR1, i], s[BLUR2, i] = _coarse_normal_pair(w[1, i], w[0, i])
+        s[BLUR1 + 1, i], s[BLUR2 + 1, i] = _coarse_normal_pair(w[3, i], w[2, i])
 
 
 @inlined
@@ -124,13 +98,42 @@ def draw_observed_errors(s: Real, w: Integer, sigma: Scalar) -> None:
 
 @inlined
 def draw_outliers(s: Real, w: Integer, outliers: Scalar) -> None:
+    """Given that a uniform deviate is below f, it is uniform below f: one word picks and turns."""
     stretch = f32(1) / max(outliers, f32(1e-30))
     for i in range(LANES):
-        # Given that a uniform deviate is below f, it is uniform below f: one word picks and turns.
-        a, b = uniform(w[2, i]) * stretch, uniform(w[3, i]) * stretch
-        core_a, core_b = s[PROXY, i], s[PROXY + 1, i]
-        s[PROXY, i] = a - f32(0.5) if a < f32(1) else core_a
-        s[PROXY + 1, i] = b - f32(0.5) if b < f32(1) else core_b
+        s[OUTLIER, i], s[OUTLIER + 1, i] = uniform(w[2, i]) * stretch, uniform(w[3, i]) * stretch
+
+
+@inlined
+def axes(s: Real) -> None:
+    """exp(2iα) of the random shapes."""
+    for i in range(LANES):
+        s[AXIS1, i], s[AXIS2, i] = phasor(s[PHASE, i])
+        s[AXIS1 + 1, i], s[AXIS2 + 1, i] = phasor(s[PHASE + 1, i])
+
+
+@inlined
+def _twist(turns: Scalar, outlier: Scalar) -> tuple[Scalar, Scalar]:
+    return phasor(outlier - f32(0.5) if outlier < f32(1) else turns)
+
+
+@inlined
+def twists(s: Real) -> None:
+    """exp(2iδα) of the proxies' errors."""
+    for i in range(LANES):
+        s[TWIST1, i], s[TWIST2, i] = _twist(s[PROXY, i], s[OUTLIER, i])
+        s[TWIST1 + 1, i], s[TWIST2 + 1, i] = _twist(s[PROXY + 1, i], s[OUTLIER + 1, i])
+
+
+@inlined
+def twist_by_shape(s: Real, which: int, elongated: Scalar, circular: Scalar, scale: Scalar) -> None:
+    """The same, for σ = elongated + (circular − elongated) exp(−|x|/scale)."""
+    for i in range(LANES):
+        modulus = np.sqrt(s[E1 + which, i] * s[E1 + which, i] + s[E2 + which, i] * s[E2 + which, i])
+        sigma = elongated + (circular - elongated) * decay(modulus / scale)
+        s[TWIST1 + which, i] = wrapped(s[PROXY + which, i] * f32(1 / UNIT_ERROR) * sigma)
+    for i in range(LANES):
+        s[TWIST1 + which, i], s[TWIST2 + which, i] = _twist(s[TWIST1 + which, i], s[OUTLIER + which, i])
 
 
 @inlined
@@ -145,12 +148,11 @@ def _direction(a1: Scalar, a2: Scalar) -> tuple[Scalar, Scalar]:
 
 
 @inlined
-def intrinsic_shape(s: Real, which: int) -> None:
+def intrinsic_shape(s: Real, sky: Real, which: int) -> None:
     """e = γ_IA + e_ran."""
     for i in range(LANES):
-        c, t = phasor(s[PHASE + which, i])
-        s[E1 + which, i] = s[IA1, i] + s[RADIUS + which, i] * c
-        s[E2 + which, i] = s[IA2, i] + s[RADIUS + which, i] * t
+        s[E1 + which, i] = sky[IA1, i] + s[RADIUS + which, i] * s[AXIS1 + which, i]
+        s[E2 + which, i] = sky[IA2, i] + s[RADIUS + which, i] * s[AXIS2 + which, i]
 
 
 @inlined
@@ -158,15 +160,21 @@ def proxy_direction(s: Real, which: int) -> None:
     """p = e/|e|, turned by the proxy's error."""
     for i in range(LANES):
         p1, p2 = _direction(s[E1 + which, i], s[E2 + which, i])
-        c, t = phasor(s[PROXY + which, i])
-        s[P1 + which, i], s[P2 + which, i] = times(p1, p2, c, t)
+        s[P1 + which, i], s[P2 + which, i] = times(p1, p2, s[TWIST1 + which, i], s[TWIST2 + which, i])
 
 
 @inlined
-def lens_exactly(s: Real, which: int) -> None:
+def _own_shear(s: Real, sky: Real, which: int, i: int, unresolved: Scalar) -> tuple[Scalar, Scalar]:
+    return sky[GAMMA1, i] + unresolved * s[BLUR1 + which, i], sky[GAMMA2, i] + unresolved * s[
+        BLUR2 + which, i
+    ]
+
+
+@inlined
+def lens_exactly(s: Real, sky: Real, which: int, unresolved: Scalar) -> None:
     """e → (e + γ)/(1 + γ* e)."""
     for i in range(LANES):
-        e1, e2, g1, g2 = s[E1 + which, i], s[E2 + which, i], s[SHEAR1 + which, i], s[SHEAR2 + which, i]
+        e1, e2, (g1, g2) = s[E1 + which, i], s[E2 + which, i], _own_shear(s, sky, which, i, unresolved)
         d1, d2 = times(g1, -g2, e1, e2)
         d1 += f32(1)
         inverse = f32(1) / (d1 * d1 + d2 * d2)
@@ -175,10 +183,11 @@ def lens_exactly(s: Real, which: int) -> None:
 
 
 @inlined
-def lens_additively(s: Real, which: int) -> None:
+def lens_additively(s: Real, sky: Real, which: int, unresolved: Scalar) -> None:
     for i in range(LANES):
-        s[E1 + which, i] += s[SHEAR1 + which, i]
-        s[E2 + which, i] += s[SHEAR2 + which, i]
+        g1, g2 = _own_shear(s, sky, which, i, unresolved)
+        s[E1 + which, i] += g1
+        s[E2 + which, i] += g2
 
 
 @inlined
@@ -216,21 +225,21 @@ def _terms(s: Real, which: int, i: int, number: Scalar) -> tuple[Scalar, ...]:
 
 
 @inlined
-def accumulate(s: Real, number: Scalar) -> None:
+def accumulate(s: Real, sky: Real, number: Scalar) -> None:
     for i in range(LANES):
         a, b = _terms(s, 0, i, number), _terms(s, 1, i, number + f32(1))
         for k in range(10):
-            s[SUMS + k, i] += a[0] * a[k + 1] + b[0] * b[k + 1]
+            sky[SUMS + k, i] += a[0] * a[k + 1] + b[0] * b[k + 1]
 
 
 @inlined
-def accumulate_extras(s: Real, number: Scalar, robust: Real, optimal: Real) -> None:
+def accumulate_extras(s: Real, sky: Real, number: Scalar, robust: Real, optimal: Real) -> None:
     for which in (0, 1):
         _misalign(s, which)
         if len(robust):
-            _add_robust(s, which, number + f32(which), robust)
+            _add_robust(s, sky, which, number + f32(which), robust)
         if len(optimal):
-            _add_scores(s, which, number + f32(which), optimal)
+            _add_scores(s, sky, which, number + f32(which), optimal)
 
 
 @inlined
@@ -244,28 +253,28 @@ def _misalign(s: Real, which: int) -> None:
 
 @inlined
 def add_turned(
-    s: Real, row: int, which: int, i: int, weight: Scalar, real: Scalar, imaginary: Scalar
+    s: Real, sky: Real, row: int, which: int, i: int, weight: Scalar, real: Scalar, imaginary: Scalar
 ) -> None:
-    """Add weight × p × (real + i imaginary) to a pair of rows."""
+    """Add weight × p × (real + i imaginary) to a pair of the sky's rows."""
     first, second = times(real, imaginary, s[P1 + which, i], s[P2 + which, i])
-    s[row, i] += weight * first
-    s[row + 1, i] += weight * second
+    sky[row, i] += weight * first
+    sky[row + 1, i] += weight * second
 
 
 @inlined
-def _add_robust(s: Real, which: int, number: Scalar, c: Real) -> None:
+def _add_robust(s: Real, sky: Real, which: int, number: Scalar, c: Real) -> None:
     for i in range(LANES):
         weight, w = lane_weight(s, i, number), windows(s[WINDOW + which, i])
         real, imaginary, response = misalignment(c, w, s[U1 + which, i], s[U2 + which, i])
-        add_turned(s, EXTRAS, which, i, weight, real, imaginary)
-        s[EXTRAS + 2, i] += weight * response
+        add_turned(s, sky, EXTRAS, which, i, weight, real, imaginary)
+        sky[EXTRAS + 2, i] += weight * response
 
 
 @inlined
-def _add_scores(s: Real, which: int, number: Scalar, c: Real) -> None:
+def _add_scores(s: Real, sky: Real, which: int, number: Scalar, c: Real) -> None:
     for i in range(LANES):
         weight, w = lane_weight(s, i, number), windows(s[WINDOW + which, i])
         real, imaginary = score(c, 0, w, s[U1 + which, i], s[U2 + which, i])
-        add_turned(s, EXTRAS + 4, which, i, weight, real, imaginary)
+        add_turned(s, sky, EXTRAS + 4, which, i, weight, real, imaginary)
         real, imaginary = score(c, SCORE_SIZE, w, s[U1 + which, i], s[U2 + which, i])
-        add_turned(s, EXTRAS + 6, which, i, weight, real, imaginary)
+        add_turned(s, sky, EXTRAS + 6, which, i, weight, real, imaginary)

@@ -60,16 +60,16 @@ def synthesis_order(bins: int) -> Integer:
 def draw_coefficients(modes: Modes, roots: Real, key: Key, out: Complex) -> None:
     """Fill `out` (field, mode) with Gaussian coefficients whose covariance is roots[ℓ] @ roots[ℓ]."""
     scaled = np.ascontiguousarray(np.moveaxis(roots, 0, -1) * np.sqrt(0.5), np.float32)
-    _draw(modes.ell, modes.label, scaled, *key.words(Purpose.FIELD), out.view(np.float32))
+    unit, total = np.zeros((len(scaled), 2, _BLOCK), np.float32), np.zeros((2, _BLOCK), np.float32)
+    _draw(modes.ell, modes.label, scaled, key.words(Purpose.FIELD), unit, total, out.view(np.float32))
 
 
 @compiled
 def _draw(
-    ell: Integer, label: Integer, roots: Real, seed: Scalar, realisation: Scalar, purpose: Scalar, out: Real
+    ell: Integer, label: Integer, roots: Real, words: tuple[Scalar, ...], unit: Real, total: Real, out: Real
 ) -> None:
-    fields = len(roots)
-    unit = np.zeros((fields, 2, _BLOCK), np.float32)
-    total = np.zeros((2, _BLOCK), np.float32)
+    """`unit` and `total` have room for a block of modes: each field's deviates, and one field's mix."""
+    fields, (seed, realisation, purpose) = len(roots), words
     for start in range(0, len(ell), _BLOCK):
         ells, labels = ell[start : start + _BLOCK], label[start : start + _BLOCK]
         for j in range(0, fields, 2):
@@ -79,7 +79,6 @@ def _draw(
                 a1[k], a2[k] = normal_pair(w[0], w[1])
                 b1[k], b2[k] = normal_pair(w[2], w[3])
         for i in range(fields):
-            total[:] = 0
             for j in range(fields):
                 root, real, imaginary = roots[i, j], unit[j, 0], unit[j, 1]
                 for k in range(len(ells)):
@@ -89,3 +88,4 @@ def _draw(
             row = out[i, 2 * start :]
             for k in range(len(ells)):
                 row[2 * k], row[2 * k + 1] = total[0, k], total[1, k]
+                total[0, k] = total[1, k] = 0

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
-from ..transforms.belt import latitudes_in_belt
 from ..transforms.latitudes import Latitudes
+from ..transforms.legendre.belt import latitudes_in_belt
+from ..transforms.legendre.recurrence import highest_order
 from ..transforms.protocols import Modes
-from ..transforms.recurrence import highest_order
 from ..transforms.rings import RingTransform, order_limit, ring_table
 from ..transforms.together import Together
 from ..transforms.wigner import band_coupling

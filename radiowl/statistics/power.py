@@ -40,11 +40,12 @@ class Harmonics:
     one_by_one: bool
 
 
-def span(maps: Sequence[Map]) -> tuple[list[int], Real]:
+def span(maps: Sequence[Map], rounding: float = 0) -> tuple[list[int], Real]:
     """Choose maps that span the rest, and return them with the mixing. A map with a NaN mixes to NaN.
 
     Estimators are linear in few sums, so most of their maps need no transform of their own. A relation
-    is guessed on a sample of cells and then checked, to rounding error, on all of them.
+    is guessed on a sample of cells and then checked, to rounding error, on all of them. `rounding` is any
+    error that the maps have kept from larger numbers.
     """
     chosen: list[int] = []
     mixing = np.zeros((len(maps), len(maps)))
@@ -56,7 +57,7 @@ def span(maps: Sequence[Map]) -> tuple[list[int], Real]:
             continue
         guess = np.linalg.lstsq(sample[chosen].T, sample[index])[0]
         guess[np.abs(guess) < 1e-5] = 0
-        if np.abs(guess).sum() < 20 and _is_combination(field, [maps[i] for i in chosen], guess):
+        if np.abs(guess).sum() < 20 and _is_combination(field, [maps[i] for i in chosen], guess, rounding):
             mixing[index, : len(chosen)] = guess
         elif not all(np.isfinite(component.sum()) for component in field):
             mixing[index] = np.nan
@@ -66,7 +67,7 @@ def span(maps: Sequence[Map]) -> tuple[list[int], Real]:
     return chosen, mixing[:, : max(len(chosen), 1)]
 
 
-def _is_combination(field: Map, others: list[Map], factors: Real) -> bool:
+def _is_combination(field: Map, others: list[Map], factors: Real, rounding: float) -> bool:
     tolerance = 8 * np.finfo(field[0].dtype).eps
     for component, start in product(range(2), range(0, len(field[0]), 2**16)):
         cells = slice(start, start + 2**16)
@@ -77,7 +78,7 @@ def _is_combination(field: Map, others: list[Map], factors: Real) -> bool:
                 term = float(factor) * other[component][cells]
                 size = max(size, term.max())
                 rest -= term
-        if not np.abs(rest).max() <= tolerance * size:
+        if not np.abs(rest).max() <= tolerance * size + rounding:
             return False
     return True
 
@@ -86,18 +87,33 @@ def _transforms(geometry: Geometry, one_by_one: bool) -> Transforms:
     return OneByOne(geometry) if one_by_one else geometry.transforms
 
 
-def harmonics(geometry: Geometry, maps: Sequence[Map], weight: Real, alone: bool = False) -> Harmonics:
+def harmonics(
+    geometry: Geometry, maps: Sequence[Map], weight: Real, alone: bool = False, rounding: float = 0
+) -> Harmonics:
     """Begin to transform maps that share a weight map. `alone` says that no other group will join them."""
-    chosen, mixing = span(maps)
+    chosen, mixing = span(maps, rounding)
     # If there is nothing but zeros and NaN, one empty map keeps the NaN through the products.
     basis = [maps[index] for index in chosen] or [(np.zeros_like(maps[0][0]),) * 2]
     one_by_one = basis[0][0].dtype != np.float32 or (alone and len(basis) == 1)
     return Harmonics(_transforms(geometry, one_by_one).begin_analysis(basis, weight), mixing, one_by_one)
 
 
-def pseudo_powers(geometry: Geometry, groups: Sequence[Harmonics]) -> Real:
-    """Return (mode, map, map, band) for the maps of all groups."""
-    gram = _transforms(geometry, groups[0].one_by_one).band_products([group.basis for group in groups])
+def pseudo_powers(geometry: Geometry, sets: Sequence[Sequence[Harmonics]]) -> list[Real]:
+    """For each set, return (mode, map, map, band) for the maps of all its groups."""
+    grams: dict[int, Real] = {}
+    for one_by_one in {groups[0].one_by_one for groups in sets}:
+        alike = {
+            k: [x.basis for x in groups]
+            for k, groups in enumerate(sets)
+            if groups[0].one_by_one == one_by_one
+        }
+        grams.update(
+            zip(alike, _transforms(geometry, one_by_one).band_products(list(alike.values())), strict=True)
+        )
+    return [_mixed(grams[k], groups) for k, groups in enumerate(sets)]
+
+
+def _mixed(gram: Real, groups: Sequence[Harmonics]) -> Real:
     size = gram.shape[-1]
     mixing = np.zeros((sum(len(group.mixing) for group in groups), size // 2))
     row = column = 0
@@ -136,7 +152,7 @@ def bandpowers(maps: ArrayLike, weight: ArrayLike, edges: ArrayLike) -> BandPowe
             )
         couplings[i, j] = couplings[j, i] = coupling
     groups = [harmonics(geometry, [(f.real, f.imag)], w) for f, w in zip(fields, weights, strict=True)]
-    cl = pseudo_powers(geometry, groups)
+    (cl,) = pseudo_powers(geometry, [groups])
     for i, j in np.ndindex(cl.shape[1:3]):
         cl[:, i, j] = couplings[kind[i], kind[j]].decouple(cl[:, i, j])
     return BandPowers(band_centres(bounds), cl, bounds)

@@ -12,12 +12,13 @@ import ducc0
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
-from ..blas import add_product
 from ..jit import compiled, inlined, prefetch
 from .latitudes import Latitudes
+from .legendre.products import add_multiples
+from .legendre.recurrence import highest_order
+from .legendre.vectors import WIDTH, add_to, filled, load, padded, store
 from .orders import Rows, rows_between
 from .protocols import Map
-from .recurrence import highest_order
 from .rings import ring_table
 
 #: So that each line of the cache is used whole, and the waves between the two steps stay there.
@@ -25,9 +26,9 @@ _RINGS_AT_ONCE, _ORDERS_AT_ONCE = 32, 16
 
 
 class _Rings(NamedTuple):
-    #: Where each ring's pixels start, and the longitude of its first.
+    #: Where each ring's pixels start, and exp(iφ) of its first.
     bounds: Integer
-    longitude: Real
+    turn: Complex
     orders: int
     #: For each hemisphere, the range of latitudes that they need.
     spans: Integer
@@ -51,18 +52,26 @@ class RingGroup:
             alike = pixels[bounds[a] : bounds[b]].reshape(b - a, -1, pixels.shape[1])
             ducc0.fft.c2c(alike, axes=(1,), forward=forward, out=alike)
 
+    def _scratch(self, maps: int) -> tuple[Complex, Real]:
+        """Each ring's exp(imφ), and a few orders on the rings, over (m, column and spin, ring)."""
+        return np.ones_like(self.rings.turn), padded((_ORDERS_AT_ONCE, 4 * maps, _RINGS_AT_ONCE), "f4")
+
     def add_orders(self, maps: Sequence[Map], weight: Real, rows: Rows, out: Real) -> None:
         pixels = np.zeros((self.rings.bounds[-1], len(maps)), np.complex64)
         for column, (first, second) in enumerate(maps):
             _lay_out(first[self.cells], second[self.cells], weight[self.cells], self.place, pixels, column)
         self._fourier(pixels, True)
-        _to_orders(self.rings, pixels, rows, out.reshape(4 * len(maps), -1))
+        on_latitudes = padded((4 * len(maps), self.rings.interpolation.shape[2]), "f4")
+        orders = out.reshape(4 * len(maps), -1)
+        _to_orders(self.rings, pixels.view(np.float32), rows, *self._scratch(len(maps)), on_latitudes, orders)
 
     def write_maps(self, orders: Real, first_map: int, rows: Rows, out: Real) -> None:
         """`out` is (map, component, cell)."""
         pixels = np.zeros((self.rings.bounds[-1], len(out)), np.complex64)
         own = orders[2 * first_map : 2 * (first_map + len(out))]
-        _from_orders(self.rings, own.reshape(4 * len(out), -1), rows, pixels)
+        _from_orders(
+            self.rings, own.reshape(4 * len(out), -1), rows, *self._scratch(len(out)), pixels.view(np.float32)
+        )
         self._fourier(pixels, False)
         for column, (first, second) in enumerate(out):
             _pick_out(pixels, column, self.place, first[self.cells], second[self.cells])
@@ -82,12 +91,20 @@ def ring_groups(nside: int, pixel: Integer, lmax: int, mmax: int) -> tuple[Latit
         place = pixel[cells] + np.repeat(bounds[:-1] - starts[own], np.diff(firsts)[own])
         orders = 1 + min(mmax, int(highest_order((lmax + 1) * np.sin(table["theta"][own]).max())))
         spans, matrices = latitudes.interpolation(part)
-        rings = _Rings(bounds, table["phi0"][own], orders, spans, matrices, matrices.mT.copy())
+        rings = _Rings(
+            bounds, np.exp(1j * table["phi0"][own]), orders, spans, *map(_with_room, (matrices, matrices.mT))
+        )
         is_whole = len(place) == bounds[-1]
         groups.append(
             RingGroup(cells, in_order[: len(place)] if is_whole else place.astype(np.uint32), rings)
         )
     return latitudes, groups
+
+
+def _with_room(matrices: Real) -> Real:
+    copy = padded(matrices.shape, "f4")
+    copy[..., : matrices.shape[-1]] = matrices
+    return copy
 
 
 @compiled
@@ -120,62 +137,70 @@ def _ask_for_next(rings: _Rings, rows: Rows, orders: Real, m: int, south: int) -
 
 
 @compiled
-def _to_orders(rings: _Rings, spectra: Complex, rows: Rows, orders: Real) -> None:
-    """`orders` is (column and spin, row). A ring of n pixels has the same coefficient for m and m + n."""
-    count, maps = len(rings.longitude), spectra.shape[1]
-    phase, turn = np.ones(count, np.complex128), np.exp(-1j * rings.longitude)
-    waves = np.empty((_ORDERS_AT_ONCE, 4 * maps, count), np.float32)
+def _to_orders(
+    rings: _Rings, spectra: Real, rows: Rows, phase: Complex, waves: Real, on_latitudes: Real, orders: Real
+) -> None:
+    """`spectra` is (wave, map's real or imaginary part), and `orders` is (column and spin, row).
+
+    A ring of n pixels has the same coefficient for m and m + n. Spin 0 takes the conjugate of that of −m.
+    """
+    zero = filled(np.float32(0))
     for low in range(0, rings.orders, _ORDERS_AT_ONCE):
-        for ring in range(count):
-            start, size, now = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring], phase[ring]
+        for ring in range(len(phase)):
+            start, size = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring]
             place = low % size
             for k in range(_ORDERS_AT_ONCE):
                 plus, minus = np.uint64(start + place), np.uint64(start + (size - place if place else 0))
-                factor = np.complex64(now)
-                for j in range(maps):
-                    mirrored, direct = spectra[minus, j].conjugate() * factor, spectra[plus, j] * factor
-                    waves[k, 4 * j, ring], waves[k, 4 * j + 2, ring] = mirrored.real, mirrored.imag
-                    waves[k, 4 * j + 1, ring], waves[k, 4 * j + 3, ring] = direct.real, direct.imag
-                now, place = now * turn[ring], place + 1 if place + 1 < size else 0
-            phase[ring] = now
-        for k in range(min(_ORDERS_AT_ONCE, rings.orders - low)):
-            for south in range(2):
-                first, used = _rows_of(rings, rows, low + k, south)
-                if used > 0:
-                    _ask_for_next(rings, rows, orders, low + k, south)
-                    add_product(
-                        waves[k], rings.interpolation[south, :, :used], orders[:, first : first + used], 1.0
-                    )
+                c, s = np.float32(phase[ring].real), np.float32(phase[ring].imag)
+                for j in range(0, spectra.shape[1], 2):
+                    x, y = spectra[minus, j], spectra[minus, j + 1]
+                    waves[k, 2 * j, ring], waves[k, 2 * j + 2, ring] = x * c - y * s, -x * s - y * c
+                    x, y = spectra[plus, j], spectra[plus, j + 1]
+                    waves[k, 2 * j + 1, ring], waves[k, 2 * j + 3, ring] = x * c + y * s, y * c - x * s
+                phase[ring], place = phase[ring] * rings.turn[ring], place + 1 if place + 1 < size else 0
+        for line in range(2 * min(_ORDERS_AT_ONCE, rings.orders - low)):
+            k, south = line >> 1, line & 1
+            first, used = _rows_of(rings, rows, low + k, south)
+            if used:
+                _ask_for_next(rings, rows, orders, low + k, south)
+                add_multiples(
+                    waves[k], len(orders), rings.interpolation[south], np.int64(0), used, on_latitudes
+                )
+                for j in range(len(orders)):
+                    store(on_latitudes, (j, used), zero)
+                    for i in range(0, used, WIDTH):
+                        add_to(orders, (j, first + i), load(on_latitudes, (j, i)))
+                    for i in range(0, used + 2 * WIDTH - 1, WIDTH):
+                        store(on_latitudes, (j, i), zero)
 
 
 @compiled
-def _from_orders(rings: _Rings, orders: Real, rows: Rows, spectra: Complex) -> None:
-    count, maps = len(rings.longitude), spectra.shape[1]
-    phase, turn = np.ones(count, np.complex128), np.exp(1j * rings.longitude)
-    waves = np.empty((_ORDERS_AT_ONCE, 4 * maps, count), np.float32)
+def _from_orders(rings: _Rings, orders: Real, rows: Rows, phase: Complex, waves: Real, spectra: Real) -> None:
+    """The adjoint."""
     for low in range(0, rings.orders, _ORDERS_AT_ONCE):
-        waves[:] = 0
-        for k in range(min(_ORDERS_AT_ONCE, rings.orders - low)):
+        count = min(_ORDERS_AT_ONCE, rings.orders - low)
+        for k in range(count):
+            for j in range(len(orders)):
+                for ring in range(0, _RINGS_AT_ONCE, WIDTH):
+                    store(waves, (k, j, ring), filled(np.float32(0)))
             for south in range(2):
                 first, used = _rows_of(rings, rows, low + k, south)
-                if used > 0:
+                if used:
                     _ask_for_next(rings, rows, orders, low + k, south)
-                    add_product(orders[:, first : first + used], rings.turned[south, :used], waves[k], 1.0)
-        if low == 0:  # m = 0 is its own opposite.
-            waves[0, ::2] = 0
-        for ring in range(count):
-            start, size, now = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring], phase[ring]
+                    turned = rings.turned[south][:used]
+                    add_multiples(orders[:, first:], len(orders), turned, np.int64(0), len(phase), waves[k])
+        for ring in range(len(phase)):
+            start, size = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring]
             place = low % size
-            for k in range(_ORDERS_AT_ONCE):
+            for k in range(count):
                 plus, minus = np.uint64(start + place), np.uint64(start + (size - place if place else 0))
-                factor = np.complex64(now)
-                for j in range(maps):
-                    mirrored = (
-                        np.complex64(complex(waves[k, 4 * j, ring], waves[k, 4 * j + 2, ring])) * factor
-                    )
-                    spectra[plus, j] += (
-                        np.complex64(complex(waves[k, 4 * j + 1, ring], waves[k, 4 * j + 3, ring])) * factor
-                    )
-                    spectra[minus, j] += mirrored.conjugate()
-                now, place = now * turn[ring], place + 1 if place + 1 < size else 0
-            phase[ring] = now
+                c, s = np.float32(phase[ring].real), np.float32(phase[ring].imag)
+                for j in range(0, spectra.shape[1], 2):
+                    x, y = waves[k, 2 * j + 1, ring], waves[k, 2 * j + 3, ring]
+                    spectra[plus, j] += x * c - y * s
+                    spectra[plus, j + 1] += x * s + y * c
+                    if low + k:  # m = 0 is its own opposite.
+                        x, y = waves[k, 2 * j, ring], waves[k, 2 * j + 2, ring]
+                        spectra[minus, j] += x * c - y * s
+                        spectra[minus, j + 1] -= x * s + y * c
+                phase[ring], place = phase[ring] * rings.turn[ring], place + 1 if place + 1 < size else 0

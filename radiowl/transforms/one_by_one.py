@@ -35,7 +35,10 @@ class OneByOne:
             self.geometry.analyse(weighted, out)
         return modes.reshape(2 * len(maps), -1).view(dtype)
 
-    def band_products(self, begun: Sequence[Real]) -> Real:
+    def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
+        return [self._products(begun) for begun in sets]
+
+    def _products(self, begun: Sequence[Real]) -> Real:
         starts, size = 2 * self.geometry.modes.starts, sum(map(len, begun))
         products = np.zeros((len(starts) - 1, size, size))
         for band, total in enumerate(products):

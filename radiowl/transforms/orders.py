@@ -4,10 +4,14 @@ They are float32, over (column, spin, row). Spin 0 holds those of γ*, and spin 
 each map's real and imaginary parts. The rows run over m, hemisphere and latitude.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
-from ..arrays import Integer
+from ..arrays import Integer, Real
 from ..jit import inlined
+
+#: The Legendre sums of a few orders. It takes what to sum, their first m, and what to add the result to.
+Step: TypeAlias = Callable[[Real, int, Real], None]
 
 
 class Rows(NamedTuple):

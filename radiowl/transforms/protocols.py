@@ -45,5 +45,8 @@ class Transforms(Protocol):
 
     def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real: ...
 
-    def band_products(self, begun: Sequence[Real]) -> Real:
-        """The pseudo-power of every pair, over (band, 2 × map + E or B, the same)."""
+    def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
+        """For each set of begun maps, the pseudo-power of its pairs: (band, 2 × map + E or B, the same).
+
+        No bit of one set's depends on which others come with it.
+        """

@@ -1,23 +1,22 @@
 """The fast way to transform a realisation's HEALPix maps: all of them in one pass over the harmonics."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
-from . import belt, legendre, recurrence
 from .fourier import ring_groups
+from .legendre.bands import BandProducts, cut_into_strips, load_modes
+from .legendre.belt import Belt, latitudes_in_belt
+from .legendre.caps import Caps
+from .legendre.recurrence import BLOCK, latitudes_by_order, lowest_multipole
+from .legendre.vectors import WIDTH, padded
 from .orders import Rows
 from .protocols import Map
 
-#: Products are added in float32 over this many orders, and then in float64.
-_ORDERS_AT_ONCE = 8
-
-#: Products are added in float32 over this many orders, and then in float64.
-_ORDERS_AT_ONCE = 8
-
-#: Products are added in float32 over this many orders, and then in float64.
-_ORDERS_AT_ONCE = 8
+#: Few enough that their spin sums stay in the cache.
+_ORDERS_AT_ONCE = 4
 
 
 class Together:
@@ -27,31 +26,44 @@ class Together:
     """
 
     def __init__(self, nside: int, pixel: Integer, edges: Integer, counts: Integer) -> None:
-        lmax, mmax = int(edges[-1]) - 1, counts.shape[1] - 1
+        self._lmax, self._mmax = lmax, mmax = int(edges[-1]) - 1, counts.shape[1] - 1
         latitudes, self._groups = ring_groups(nside, pixel, lmax, mmax)
         start, stop = np.transpose([latitudes.span(south) for south in range(2)]).copy()
-        reached = recurrence.latitudes_by_order(latitudes.theta, lmax, mmax)
+        reached = latitudes_by_order(latitudes.theta, lmax, mmax)
         self._rows = Rows(
             start, np.r_[0, np.cumsum(np.maximum(np.minimum(reached[:, None], stop) - start, 0))]
         )
-        ell = np.arange(lmax + 1)
-        band, ends = np.searchsorted(edges, ell, side="right"), np.cumsum(counts).reshape(counts.shape)
-        self._bands = legendre.Bands(band, edges.astype(np.int64), ends, counts)
-        middle, polar = np.split(latitudes.theta, [belt.latitudes_in_belt(latitudes)])
-        harmonics = belt.prepare(middle, lmax, mmax), recurrence.prepare(polar, lmax, mmax, 2)
-        self._sphere = legendre.Sphere(self._rows, self._bands, *harmonics)
-        widths = np.diff(edges, prepend=2)[band].clip(1)
-        self._scale = 4 * np.pi / (12 * nside**2) / np.sqrt((2 * ell + 1) * widths)
+        self._modes = edges.astype(np.int64), np.cumsum(counts).reshape(counts.shape), counts
+        self._strips = cut_into_strips(edges, 4 * np.pi / (12 * nside**2))
+        # A footprint that lacks one of the two never waits for it to be compiled.
+        in_belt, self._zones = latitudes_in_belt(latitudes), list[Belt | Caps]()
+        if in_belt:
+            self._zones.append(Belt(latitudes.theta, in_belt, self._rows, lmax, mmax))
+        if in_belt < len(latitudes.theta):
+            self._zones.append(Caps(latitudes.theta, in_belt, self._rows, lmax, mmax))
 
     def _empty(self, maps: int) -> Real:
-        return np.zeros((2 * maps, 2, self._rows.first[-1]), np.float32)
+        return np.zeros((2 * maps, 2, self._rows.first[-1] + WIDTH), np.float32)
 
-    def _workspaces(self, columns: int, turned: bool) -> tuple[belt.BeltWork, recurrence.Workspace]:
-        return belt.workspace(self._sphere.belt, columns, turned), recurrence.workspace(self._sphere.caps)
+    def _some_orders(self) -> Iterator[range]:
+        return (
+            range(m, min(m + _ORDERS_AT_ONCE, self._mmax + 1))
+            for m in range(0, self._mmax + 1, _ORDERS_AT_ONCE)
+        )
+
+    def _lowest(self, m: int) -> int:
+        """No zone has anything below this ℓ, at this order or a higher one."""
+        return max(min(lowest_multipole(zone.recurrence, m) for zone in self._zones) - 2, 0)
 
     def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Real:
         orders = self._empty(len(fields))
-        legendre.synthesise(self._sphere, *self._workspaces(len(orders), False), coefficients, fields, orders)
+        steps = [zone.synthesis(len(orders)) for zone in self._zones]
+        values = padded((_ORDERS_AT_ONCE, len(orders), self._lmax + BLOCK), "f4")
+        for ms in self._some_orders():
+            values[:] = 0
+            load_modes(*self._modes, coefficients, fields, ms.start, values[: len(ms)])
+            for step in steps:
+                step(values[: len(ms)], ms.start, orders)
         return orders
 
     def finish_synthesis(self, begun: Real, first: int, out: Real) -> None:
@@ -64,26 +76,25 @@ class Together:
             group.add_orders(maps, weight, self._rows, orders)
         return orders
 
-    def band_products(self, begun: Sequence[Real]) -> Real:
-        size = sum(map(len, begun))
-        total = np.zeros((len(self._bands.stop), size, size))
-        self._analyse(begun, total, np.zeros((0, 0), np.complex64))
-        return total[1:]
+    def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
+        bounds = accumulate((sum(map(len, begun)) for begun in sets), initial=0)
+        products = [
+            BandProducts(self._strips, range(*columns), _ORDERS_AT_ONCE) for columns in pairwise(bounds)
+        ]
+        for first_m, sums in self.spin_sums([orders for begun in sets for orders in begun]):
+            for of_set in products:
+                of_set.add(sums, first_m, self._lowest(first_m))
+        return [of_set.total for of_set in products]
 
-    def modes(self, begun: Real) -> Complex:
-        """The coefficients that `band_products` never stores, as `Geometry.analyse` gives each map's."""
-        modes = np.zeros((len(begun), self._bands.end[-1, -1]), np.complex64)
-        self._analyse([begun], np.zeros((0, 0, 0)), modes)
-        return modes.reshape(len(modes) // 2, 2, -1)
-
-    def _analyse(self, begun: Sequence[Real], total: Real, modes: Complex) -> None:
-        columns, orders = sum(map(len, begun)), len(self._sphere.caps.threshold)
-        work = self._workspaces(columns, True)
-        for start in range(0, orders, _ORDERS_AT_ONCE):
-            m_range = start, min(start + _ORDERS_AT_ONCE, orders)
-            rows = slice(*(self._rows.first[2 * m] for m in m_range))
-            part = np.empty((2, rows.stop - rows.start, columns), np.float32)
-            np.concatenate([x[:, :, rows].transpose(1, 2, 0) for x in begun], axis=2, out=part)
-            products = np.zeros(total.shape, np.float32)
-            legendre.analyse(self._sphere, *work, part, m_range, self._scale, products, modes)
-            total += products
+    def spin_sums(self, begun: Sequence[Real]) -> Iterator[tuple[int, Real]]:
+        """Yield a first m, and the spin sums of a few orders from there on. Each overwrites the last."""
+        columns, cleared_from = sum(map(len, begun)), 0
+        steps = [zone.analysis(columns) for zone in self._zones]
+        sums = padded((_ORDERS_AT_ONCE, 2, columns, self._lmax + BLOCK), "f4")
+        for ms in self._some_orders():
+            rows = slice(self._rows.first[2 * ms.start], self._rows.first[2 * ms.stop] + WIDTH)
+            orders = np.concatenate([x[:, :, rows] for x in begun])
+            sums[..., cleared_from:], cleared_from = 0, self._lowest(ms.start)
+            for step in steps:
+                step(orders, ms.start, sums[: len(ms)])
+            yield ms.start, sums[: len(ms)]

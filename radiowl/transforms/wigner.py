@@ -33,17 +33,19 @@ def band_coupling(weight_spectrum: Real, edges: Integer) -> Real:
     return result * (np.arange(lmax + 1) + 0.5)
 
 
-@compiled
 def _wigner_d(mu: Real, lmax: int, sign: float) -> Real:
     """d^ℓ_{2,±2} with shape (ℓ, node), by the upward recurrence in ℓ."""
     d = np.zeros((lmax + 1, len(mu)))
-    for i in range(len(mu)):
-        d[2, i] = (1 + sign * mu[i]) ** 2 / 4
-    for n in range(2, lmax):
-        ell = float(n)
-        scale = 1 / (ell * ((ell + 1) ** 2 - 4))
-        back = (ell + 1) * (ell**2 - 4)
-        for i in range(len(mu)):
-            forward = (2 * ell + 1) * (ell * (ell + 1) * mu[i] - 4 * sign)
-            d[n + 1, i] = scale * (forward * d[n, i] - back * d[n - 1, i])
+    d[2] = (1 + sign * mu) ** 2 / 4
+    _recur(mu, sign, d)
     return d
+
+
+@compiled
+def _recur(mu: Real, sign: float, d: Real) -> None:
+    for n in range(2, len(d) - 1):
+        ell, above = float(n), n + 1.0
+        scale, back = 1 / (ell * (above * above - 4)), above * (ell * ell - 4)
+        for i in range(len(mu)):
+            forward = (2 * ell + 1) * (ell * above * mu[i] - 4 * sign)
+            d[n + 1, i] = scale * (forward * d[n, i] - back * d[n - 1, i])

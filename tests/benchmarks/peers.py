@@ -61,7 +61,7 @@ def main(folder):
         kept["cl"] = heracles.angular_power_spectra({("G", k): kept["alm"] for k in range(6)}, debias=False)
 
     def our_spectra():
-        kept["pseudo"] = pseudo_powers(geometry, [kept["ours"]] * 6)
+        kept["pseudo"] = pseudo_powers(geometry, [[kept["ours"]] * 6])[0]
 
     def heracles_coupling():
         mixmat_eb(np.ones(2 * lmax + 1), l1max=lmax, l2max=lmax, spin=(2, 2))

@@ -20,7 +20,7 @@ TOGETHER = "radiowl.transforms.together.Together."
 STAGES = {
     "correlated a_lm": (["radiowl.sky.fields.draw_coefficients"], ["correlated_alm"]),
     "syntheses": ([TOGETHER + "begin_synthesis", TOGETHER + "finish_synthesis"], ["synthesis"]),
-    "galaxies": (["radiowl.workflow.surveys.model_sampler.simulate_sums"], ["galaxy_sums"]),
+    "galaxies": (["radiowl.workflow.surveys.model_sampler.observe_skies"], ["galaxy_sums"]),
     "estimators": (["radiowl.workflow.stages.estimate._apply_estimators"], ["estimates"]),
     "analyses": ([TOGETHER + "begin_analysis", TOGETHER + "band_products"], ["analysis", "cross_spectra"]),
 }

@@ -25,9 +25,9 @@ import numpy as np
 from distributed import Worker
 from radiowl.workflow.execution import batches, cluster
 rng = np.random.default_rng(0)
-cluster.realise = lambda survey, suite, numbers: batches.Batch(
+cluster.realise = lambda survey, suite, numbers: batches.Outcome({suite.name: batches.Batch(
     *(1 + rng.random((2, len(numbers), 4, 4, 21, 32))), np.zeros((len(numbers), 4), np.int64)
-)
+)}, 1.0)
 cluster._set_up_worker = lambda: None
 dask.config.set({
     "distributed.worker.profile.enabled": False,

@@ -15,8 +15,9 @@ import numpy as np
 from radiowl.draws import Stream
 from radiowl.sky.fields import gaussian_fields
 from radiowl.workflow import load_config
-from radiowl.workflow.execution.batches import Suite, realise
+from radiowl.workflow.execution.batches import realise
 from radiowl.workflow.execution.heap import reuse_freed_memory
+from radiowl.workflow.execution.suites import Suite
 from radiowl.workflow.surveys.preflight import check_survey
 from radiowl.workflow.surveys.preparation import prepare
 from support.suites import COMMAND
@@ -80,7 +81,7 @@ def mock_maker(changes=()):
         Stream.MOCKS,
         prepared.fields or gaussian_fields(theory),
     )
-    return survey, theory, lambda: realise(survey, suite, np.arange(1))
+    return survey, theory, lambda: realise(survey, suite, np.arange(1)).batches["mocks"]
 
 
 @contextmanager

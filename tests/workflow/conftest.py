@@ -49,7 +49,8 @@ def computed(monkeypatch):
     found, realise = {}, threads.realise
 
     def spy(survey, suite, numbers, *rest):
-        found.setdefault(suite.name, []).extend(numbers.tolist())
+        for member in suite.members:
+            found.setdefault(member.name, []).extend(numbers.tolist())
         return realise(survey, suite, numbers, *rest)
 
     monkeypatch.setattr(threads, "realise", spy)

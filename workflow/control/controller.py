@@ -3,22 +3,19 @@
 import errno
 import json
 import os
-import time
-from collections.abc import Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 
-import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from radiowl.draws import Stream
+from radiowl.compiling import NOTICE, on_compiling
 from radiowl.errors import InputError
-from radiowl.sky.fields import GaussianFields, TrueFields, gaussian_fields
+from radiowl.sky.fields import GaussianFields, gaussian_fields
 
-from ..execution.batches import Job, Suite
 from ..execution.cluster import Cluster, active_client
-from ..execution.planning import check_disk, estimate_stage, make_plan
-from ..execution.runners import Finished, Runner, stream
+from ..execution.planning import check_disk, make_plan
+from ..execution.runners import Runner
+from ..execution.suites import Suite, Suites, iteration_name
 from ..execution.threads import Threads
 from ..failures import RunError
 from ..settings.config import Config, require_config
@@ -31,12 +28,10 @@ from ..surveys.preflight import check_survey
 from ..surveys.preparation import kind_of
 from . import results, resuming
 from .b_modes import b_mode_test
+from .biases import Measured
+from .filling import Filler
 from .progress import Progress
-from .realisations import Records, prepare_maps
 from .tracks import Track
-
-#: Finished realisations are written as soon as that leaves the driver writing for this share of its time.
-_WRITING_SHARE, _MOST_UNSAVED_SECONDS = 0.1, 30
 
 
 def run(
@@ -69,7 +64,8 @@ def run(
     display = Progress(progress)
     client = active_client() if threads is None else None
     runner = Cluster(client, wait, display.say) if client else Threads(threads)
-    return run_on(runner, config, Store(store or f"{config.name}.zarr"), overwrite, display)
+    with on_compiling(lambda: display.say(NOTICE)):
+        return run_on(runner, config, Store(store or f"{config.name}.zarr"), overwrite, display)
 
 
 def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, display: Progress) -> xr.DataTree:
@@ -105,19 +101,17 @@ class _Run:
     ) -> None:
         """Make every remaining check. Nothing is written until all have passed."""
         self.observation, self.store, self.lease = observation, lease.store, lease
-        self.runner, self.display = runner, display
+        self.display = display
         self.survey, self.settings = observation.survey, observation.survey.config.monte_carlo
         # Realisations hold only for the counts that they were drawn with.
         self.fresh = old is None or old["counts_sha256"] is None
         self.basis = resuming.basis(observation)
-        #: The groups under /realisations that this run needs.
-        self.used: set[str] = set()
         if not self.settings.realisations and not observation.kept_maps:
             raise InputError(
                 "monte_carlo.realisations = 0 and keep_maps = 0 leave nothing to do. Raise one of them."
             )
         plan = make_plan(observation)
-        self.task_memory = runner.fit(plan)
+        self.filler = Filler(self.store, self.survey, runner, display, runner.fit(plan))
         check_disk(plan, self.store)
         self.root = resuming.provenance(observation)
         if old is not None:
@@ -125,6 +119,7 @@ class _Run:
         check_survey(self.survey, observation.notes, runner.threads)
         if not self.fresh:
             self.observation = observation = resuming.as_begun(self.store, observation)
+        self.suites = Suites(observation)
         self.theory = observation.theory.compute(self.survey.lmax) if observation.theory else None
         if not self.fresh:
             resuming.check_same_reading(self.store, observation, self.theory)
@@ -142,11 +137,11 @@ class _Run:
             store.write(path, group)
         status = COMPLETE
         if not self.settings.realisations:
-            self._make_maps()
+            self.filler.make_maps(self._observed_suite())
         elif not self._measure_spectra():
             status = NOT_CONVERGED
         # A suite that an earlier run made and this one did not need is kept, and may be incomplete.
-        unused = resuming.suite_groups(store) - self.used
+        unused = resuming.suite_groups(store) - self.filler.used
         resuming.discard_damaged(store, unused)
         sizes = store.sizes()
         used = [group for group in ready_groups(store, sizes) if group not in unused]
@@ -170,143 +165,67 @@ class _Run:
         self.store.set_attributes("", self._identity | {"status": status, "warnings": warnings} | extra)
 
     def _observed_suite(self) -> Suite:
-        observation, signal = self.observation, None
-        if observation.sampler.feels_signal:
+        signal = None
+        if self.observation.sampler.feels_signal:
             assert self.theory is not None
-            signal = observation.fields or gaussian_fields(self.theory)
-        return Suite(
-            observation.name,
-            self.settings.estimators,
-            observation.size,
-            observation.sampler,
-            Stream.MOCKS,
-            signal,
-            keep_maps=observation.kept_maps,
-            store=self.lease.store_for_workers,
-        )
-
-    def _make_maps(self) -> None:
-        suite = self._observed_suite()
-        missing = np.flatnonzero(~prepare_maps(self.store, self.survey, suite))
-        jobs = (Job(suite, np.array([number])) for number in missing)
-        for _ in self._computed("maps", suite.keep_maps, suite.keep_maps - len(missing), jobs):
-            pass  # Each task has stored its own maps.
-
-    def _computed(
-        self, title: str, total: int, done: int, jobs: Iterator[Job]
-    ) -> Generator[Finished, None, None]:
-        """Yield the jobs as `stream` does, and show their progress."""
-        with (
-            self.display.stage(title, total, done) as advance,
-            closing(stream(self.runner, self.survey, jobs)) as batches,
-        ):
-            for finished in batches:
-                yield finished
-                advance(sum(len(job.numbers) for job, _ in finished))
+            signal = self.observation.fields or gaussian_fields(self.theory)
+        return self.suites.observed(signal, self.lease.store_for_workers)
 
     def _measure_spectra(self) -> bool:
         """Return whether every estimator converged."""
-        store, survey = self.store, self.survey
-        names, size, sampler = self.settings.estimators, self.settings.realisations, self.observation.noise
-        observed = Records(store, survey, self._observed_suite(), {})
-        noise = Records(store, survey, Suite("noise", names, size, sampler, Stream.NOISE), {})
-        self._fill(f"{observed.suite.name} and noise", [observed, noise])
-        tracks = [Track(name, survey, observed) for name in names]
-        for track in tracks:
-            track.add_noise(noise)
-        self._iterate(tracks)
+        store, survey, observation = self.store, self.survey, self.observation
+        zero_signal = self.suites.zero_signal()
+        title = "mocks, twins and noise" if self.settings.twins else f"{observation.name} and noise"
+        records = self.filler.fill(title, [self._observed_suite(), *zero_signal], {}, self.suites.expected())
+        # Where there are several, the last is the quietest.
+        noise = {name: x.name for suite in zero_signal for x in suite.members for name in x.estimators}
+        tracks, twinned = [], {}
+        for name in self.settings.estimators:
+            tracks.append(Track(name, survey, records[observation.name], records.get("noise")))
+            tracks[-1].add_noise(records[noise[name]])
+            if "twins" in records:
+                twinned[name] = Measured.from_twins(tracks[-1], records["twins"])
+        self._iterate(tracks, twinned)
 
         scatter = None
-        if self.observation.needs_scatter:
-            added: list[TrueFields] = [GaussianFields(track.steady_signal()) for track in tracks]
-            suite = Suite("scatter", names, size, sampler, Stream.SCATTER, added=added)
-            scatter = Records(store, survey, suite, {"based_on": self.basis})
-            self._fill("signal and noise", [scatter])
+        if observation.needs_scatter:
+            suite = self.suites.scatter([GaussianFields(track.steady_signal()) for track in tracks])
+            scatter = self.filler.fill("signal and noise", [suite], {"based_on": self.basis}, [])[suite.name]
         windows = results.band_windows(survey)
         store.write("windows", results.windows_group(survey, windows))
-        spectra = results.spectra_group(survey, tracks, windows, self.theory, scatter)
+        spectra = results.spectra_group(survey, tracks, twinned, windows, self.theory, scatter)
         if scatter:
-            spectra.update(
-                b_mode_test(survey, tracks, windows, spectra["error"].values, self.observation.notes)
-            )
+            spectra.update(b_mode_test(survey, tracks, windows, spectra["error"].values, observation.notes))
         store.write("spectra", spectra)
         for track in tracks:
             self._report(track)
         return all(track.verdict == "converged" for track in tracks)
 
-    def _iterate(self, tracks: list[Track]) -> None:
-        """Simulate each unfinished estimator's latest spectra, and subtract the noise that they give."""
-        store, survey, size = self.store, self.survey, self.settings.realisations
-        store.write("iterations", results.iterations_group(survey, tracks))
-        for iteration in range(1, self.settings.max_iterations + 1):
-            records = {}
-            for track in (track for track in tracks if track.verdict == "unfinished"):
-                # The same stream each time, so that the steps shrink to zero and not to Monte-Carlo noise.
-                name = f"{track.name}_{iteration}"
-                suite = Suite(
-                    name,
-                    [track.name],
-                    size,
-                    self.observation.iteration_noise,
-                    Stream.NOISE,
-                    GaussianFields(track.signal()),
-                )
-                records[track] = Records(store, survey, suite, {"based_on": self.basis})
-            if not records:
+    def _iterate(self, tracks: list[Track], twinned: dict[str, Measured]) -> None:
+        """Simulate each unfinished estimator's latest spectra, and subtract the noise that they give.
+
+        Twins take the same steps from their own spectra, so that the mocks' noise never reaches them.
+        """
+        self.store.write("iterations", results.iterations_group(self.survey, tracks))
+        for number in range(1, self.settings.max_iterations + 1):
+            unfinished = [track for track in tracks if track.verdict == "unfinished"]
+            if not unfinished:
                 return
-            self._fill(f"iteration {iteration}", list(records.values()))
-            for track, record in records.items():
-                track.add_noise(record)
-                self.display.say(f"iteration {iteration}: {track.name} moved by {track.steps[-1]:.3g} σ")
-            store.write("iterations", results.iterations_group(survey, tracks))
-
-    def _fill(self, title: str, suites: list[Records]) -> None:
-        """Compute and store whatever these suites still lack."""
-        self.used.update(f"realisations/{records.suite.name}" for records in suites)
-        total, done = sum(x.suite.size for x in suites), sum(int(x.done.sum()) for x in suites)
-        if done < total:
-            self.store.consolidate()
-        jobs = (job for records in suites for job in self._jobs(records))
-
-        next_flush = 0.0
-
-        def flush() -> None:
-            nonlocal next_flush
-            started = time.monotonic()
-            for records in suites:
-                records.flush()
-            next_flush = started + min((time.monotonic() - started) / _WRITING_SHARE, _MOST_UNSAVED_SECONDS)
-
-        with closing(self._computed(title, total, done, jobs)) as batches:
-            try:
-                for finished in batches:
-                    for records in suites:
-                        records.add([(job.numbers, x) for job, x in finished if job.suite is records.suite])
-                    if time.monotonic() >= next_flush:
-                        flush()
-            except BaseException:
-                with suppress(OSError, RunError):  # Keep what did finish.
-                    flush()
-                raise
-            flush()
-
-    def _jobs(self, records: Records) -> Iterator[Job]:
-        suite, missing = records.suite, np.flatnonzero(~records.done)
-        cost = estimate_stage(
-            self.survey,
-            suite.sampler,
-            suite.size,
-            suite.estimators,
-            signal=suite.signal is not None,
-            added=bool(suite.added),
-            fields=suite.signal,
-        )
-        size = self.survey.config.chunks.realisation or cost.batch_size(self.task_memory)
-        start = 0
-        while start < len(missing):  # A cluster may grow as it goes.
-            turns = cost.turns(size, len(missing) // size, self.runner.window())
-            yield Job(suite, missing[start : start + size * turns], turns)
-            start += size * turns
+            suites = [self.suites.iteration(x.name, number, x.simulating(x.cl)) for x in unfinished]
+            if twinned:
+                suites += [
+                    self.suites.iteration(x.name, number, x.simulating(twinned[x.name].cl), of_twins=True)
+                    for x in unfinished
+                ]
+            later = self.suites.expected([track.name for track in unfinished], after=number)
+            records = self.filler.fill(f"iteration {number}", suites, {"based_on": self.basis}, later)
+            for track in unfinished:
+                name = track.name
+                track.add_noise(records[iteration_name(name, number)])
+                if twinned:
+                    twinned[name] = twinned[name].iterated(name, records[iteration_name(name, number, True)])
+                self.display.say(f"iteration {number}: {name} moved by {track.steps[-1]:.3g} σ")
+            self.store.write("iterations", results.iterations_group(self.survey, tracks))
 
     def _report(self, track: Track) -> None:
         steps = ", ".join(f"{step:.3g}" for step in track.steps)

@@ -8,7 +8,25 @@ from contextlib import contextmanager
 from datetime import timedelta
 from importlib import import_module
 
+from radiowl.compiling import is_compiling
+
 Show = Callable[[int, str], None]
+#: Takes how many more realisations have finished, and the seconds that the whole run still needs.
+Advance = Callable[[int, float | None], None]
+
+
+class Pace:
+    """How long this machine takes over what the plan counts as a core-second. Compiling is left out."""
+
+    def __init__(self) -> None:
+        self._planned = self._taken = 0.0
+
+    def add(self, planned: float, taken: float) -> None:
+        self._planned, self._taken = self._planned + planned, self._taken + taken
+
+    def seconds_for(self, planned: float, at_once: int) -> float | None:
+        """None until something has finished."""
+        return planned * self._taken / self._planned / at_once if self._planned else None
 
 
 class Progress:
@@ -20,26 +38,26 @@ class Progress:
             print(message, file=sys.stderr, flush=True)
 
     @contextmanager
-    def stage(self, title: str, total: int, done: int) -> Iterator[Callable[[int], None]]:
-        """Yield a function to call with each number of realisations that finishes, which may be 0."""
+    def stage(self, title: str, total: int, done: int) -> Iterator[Advance]:
+        """Yield a function to call whenever realisations finish, and with 0 while none does."""
         if done == total or not self._enabled:
             self.say(f"{title}: all {total} are in the store")
-            yield lambda count: None
+            yield lambda count, seconds_left: None
             return
-        started, resumed = time.monotonic(), done
+        started, note = time.monotonic(), "resuming" if done else "starting"
         display = _notebook if _in_notebook() else _terminal if sys.stderr.isatty() else _log
         with display(title, total) as show:
 
-            def advance(count: int) -> None:
-                nonlocal done
-                if not count:  # No news, and before the first has finished no pace to go by.
-                    return
+            def advance(count: int, seconds_left: float | None) -> None:
+                nonlocal done, note
                 done += count
-                spent = time.monotonic() - started
-                left = spent * (total - done) / (done - resumed)
-                show(done, f"{_clock(left)} left" if done < total else f"took {_clock(spent)}")
+                if done == total:
+                    note = f"took {_clock(time.monotonic() - started)}"
+                elif seconds_left is not None:
+                    note = f"{_clock(seconds_left)} left in the run"
+                show(done, "compiling" if done < total and is_compiling() else note)
 
-            show(done, "resuming" if done else "starting")
+            show(done, note)
             yield advance
 
 

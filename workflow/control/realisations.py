@@ -11,7 +11,8 @@ import xarray as xr
 
 from radiowl.arrays import Boolean, Integer, Real
 
-from ..execution.batches import Batch, Suite
+from ..execution.batches import Batch
+from ..execution.suites import Suite
 from ..failures import RunError
 from ..stages.labels import FIELDS, MAP_DIMS, band_coordinates
 from ..storage.chunk_layout import Index, Layout, block_size
@@ -40,9 +41,7 @@ class Records:
     A realisation is done if its `checksum` matches its numbers.
     """
 
-    def __init__(
-        self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[Hashable, object]
-    ) -> None:
+    def __init__(self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[str, object]) -> None:
         self.suite, self._store, self._path = suite, store, f"realisations/{suite.name}"
         self._block = block_size(len(suite.estimators) * survey.spectra_bytes)
         labels = xr.Dataset(coords=band_coordinates(survey)).assign_coords(
@@ -56,7 +55,7 @@ class Records:
             "checksum": (full[:1], "i8"),
         }
         self._layouts: dict[str, Layout] = {}
-        with store.building(self._path, attributes):
+        with store.building(self._path, {**attributes}):
             store.write_variables(self._path, labels)
             for name, (dims, dtype) in variables.items():
                 sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in dims}
@@ -95,19 +94,18 @@ class Records:
         checksums = block.pop("checksum")
         return Batch(**block), checksums
 
-    def add(self, results: list[tuple[Integer, Batch]]) -> None:
+    def add(self, numbers: Integer, batch: Batch) -> None:
         """Hold these until the next `flush`."""
-        for numbers, batch in results:
-            for k, (number, checksum) in enumerate(zip(numbers, _checksums(batch), strict=True)):
-                index, row = divmod(int(number), self._block)
-                if index not in self._open:
-                    self._open[index] = self._load(index)
-                block, checksums = self._open[index]
-                for target, source in zip(block, batch, strict=True):
-                    target[row] = source[k]
-                checksums[row] = checksum
-                self._unsaved.add(index)
-            self.done[numbers] = True
+        for k, (number, checksum) in enumerate(zip(numbers, _checksums(batch), strict=True)):
+            index, row = divmod(int(number), self._block)
+            if index not in self._open:
+                self._open[index] = self._load(index)
+            block, checksums = self._open[index]
+            for target, source in zip(block, batch, strict=True):
+                target[row] = source[k]
+            checksums[row] = checksum
+            self._unsaved.add(index)
+        self.done[numbers] = True
 
     def flush(self) -> None:
         for index in sorted(self._unsaved):

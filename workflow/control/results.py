@@ -13,6 +13,7 @@ from radiowl.theory.matrices import has_signal, pair_names, to_pairs
 from ..readers.theory_files import TrueSpectra
 from ..stages.labels import band_coordinates
 from ..surveys.survey import SUFFIXES, Survey
+from .biases import Measured, bias
 from .realisations import Records
 from .tracks import Track
 
@@ -92,13 +93,14 @@ def windows_group(survey: Survey, windows: dict[str, list[Real]]) -> xr.Dataset:
 def spectra_group(
     survey: Survey,
     tracks: list[Track],
+    twinned: dict[str, Measured],
     windows: dict[str, list[Real]],
     theory: Real | None,
     scatter: Records | None,
 ) -> xr.Dataset:
     estimators, (modes, pairs, bands) = len(tracks), tracks[0].cl.shape
     error, expected, truth = np.full((3, estimators, modes, pairs, bands), np.nan)
-    bias, bias_error = np.full((2, estimators, pairs), np.nan)
+    plain, from_twins = np.full((2, 2, estimators, pairs), np.nan)  # Each a bias and its error.
     covariance = np.empty((estimators, pairs, bands, pairs, bands))
     for k, track in enumerate(tracks):
         error[k], covariance[k] = track.errors(scatter)
@@ -109,7 +111,11 @@ def spectra_group(
             expected[k, :, pair] = ee, np.zeros(bands), np.zeros(bands), bb
         if track.observations.suite.signal is not None:
             truth[k] = track.observations.mean(track.name).truth
-            bias[k], bias_error[k] = track.bias(truth[k, 0], expected[k, 0], has_signal(theory))
+            plain[:, k] = bias(track, Measured.plainly(track), truth[k, 0], expected[k, 0])
+        if twinned:
+            from_twins[:, k] = bias(track, twinned[track.name], truth[k, 0], expected[k, 0])
+    if theory is not None:
+        plain[..., ~has_signal(theory)] = from_twins[..., ~has_signal(theory)] = np.nan
     variables = {
         "cl": (_BANDS, np.array([track.cl for track in tracks])),
         "noise": (_BANDS, np.array([track.observed - track.cl for track in tracks])),
@@ -117,9 +123,15 @@ def spectra_group(
         "theory": (_BANDS, expected),
         "truth": (_BANDS, truth),
         "covariance": (("estimator", "pair", "band", "pair2", "band2"), covariance),
-        "bias": (("estimator", "pair"), bias),
-        "bias_error": (("estimator", "pair"), bias_error),
+        **_biases("bias", from_twins if twinned else plain),
         "unstable_cells": ("estimator", [track.observations.mean(track.name).unstable for track in tracks]),
     }
+    if twinned:
+        variables |= _biases("plain_bias", plain)
+        variables["twinned_cl"] = _BANDS, np.array([twinned[track.name].cl for track in tracks])
     group = _labelled(survey, variables)
     return group.assign_coords(pair2=group["pair"].values, band2=group["band"].values)
+
+
+def _biases(name: str, values: Real) -> dict[str, object]:
+    return {name: (("estimator", "pair"), values[0]), f"{name}_error": (("estimator", "pair"), values[1])}

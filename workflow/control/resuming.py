@@ -13,6 +13,7 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 
+from ..execution.suites import FIRST_SUITES
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA
 from ..settings.config import Config, flattened, recorded
@@ -39,10 +40,14 @@ _FREE = (
     "monte_carlo.max_iterations",
     "monte_carlo.tolerance",
     "monte_carlo.iterate",
+    "monte_carlo.twins",
     "fit.",
     "assumed.theory.",
 )
-_SIZED_BY = {"monte_carlo.mocks": "mocks", "monte_carlo.realisations": "noise"}
+_SIZED_BY = {
+    "monte_carlo.mocks": ("mocks", "twins"),
+    "monte_carlo.realisations": ("noise", "self_pairs", "scatter"),
+}
 #: Inputs that have a digest for each mock, so that more mocks can be added.
 _ONE_FOR_EACH_MOCK = ("fields.shear", "fields.ia")
 #: Groups that are derived from the realisations, and written again by every run.
@@ -90,7 +95,7 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
         elif key in _SIZED_BY:
             assert isinstance(now, int)
             assert isinstance(was, int)
-            if now < was and _finished_past(store, _SIZED_BY[key], now):
+            if now < was and any(_finished_past(store, suite, now) for suite in _SIZED_BY[key]):
                 problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
         elif key == "monte_carlo.keep_maps" and _maps_kept(now) >= _maps_kept(was):
             continue
@@ -185,7 +190,7 @@ def discard_stale(store: Store, based_on: dict[str, int]) -> None:
     for name in store.sizes():
         if name.endswith(PARTIAL):
             store.remove(name)
-    later = suite_groups(store) - {f"realisations/{name}" for name in ("mocks", "noise", "observed")}
+    later = suite_groups(store) - {f"realisations/{name}" for name in FIRST_SUITES}
     stale = [group for group in sorted(later) if store.attributes(group).get("based_on") != based_on]
     for group in (*SUMMARIES, *stale):
         _remove_group(store, group)

@@ -1,4 +1,4 @@
-"""From the suites' realisations to each estimator's spectra, errors and bias."""
+"""From the suites' realisations to each estimator's spectra and errors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,17 +8,16 @@ import numpy as np
 
 from radiowl.arrays import Boolean, Real
 from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.sky.fields import GaussianFields
 from radiowl.statistics.coupling import MODES
-from radiowl.statistics.covariance import Calibration, Scatter, bias_weights, calibrate, steadied
+from radiowl.statistics.covariance import Calibration, Scatter, calibrate, steadied
 from radiowl.statistics.iteration import Verdict, judge, smooth_spectra, step_size, unmix
 from radiowl.statistics.widening import widened
 from radiowl.theory.matrices import positive_power
 
+from ..execution.suites import ENOUGH_MOCKS, Measure
 from ..surveys.survey import Survey
 from .realisations import Records
-
-#: With fewer mocks than this, errors are calibrated on the zero-signal suite.
-_ENOUGH_MOCKS = 8
 
 
 @dataclass(eq=False)
@@ -31,6 +30,8 @@ class Track:
     name: str
     survey: Survey
     observations: Records
+    #: The zero-signal suite's own band powers, unless self pairs have left no need for them.
+    zero_signal: Records | None
     suites: list[Records] = field(default_factory=list)
     history: list[Real] = field(default_factory=list)
     steps: list[float] = field(default_factory=list)
@@ -48,12 +49,18 @@ class Track:
     def cl(self) -> Real:
         return self.history[-1]
 
+    @property
+    def signal_in_noise(self) -> Real:
+        """The band powers that the zero-signal suite's galaxies bring, and that are no noise."""
+        own = self.survey.signal_in_noise.get(self.name)
+        return np.zeros_like(self.observed) if own is None else self.survey.white_power(self.name, own)
+
     def add_noise(self, suite: Records) -> None:
         """Subtract the next noise suite: the mean of bandpowers(estimate) − bandpowers(truth)."""
         self.suites.append(suite)
         noise = suite.mean(self.name).noise
-        if self.name in self.survey.signal_in_noise and not self._has_iterated:
-            noise = noise - self.survey.white_power(self.name, self.survey.signal_in_noise[self.name])
+        if not self._has_iterated:
+            noise = noise - self.signal_in_noise
         self.history.append(self.observed - noise)
         if not self.iterated:
             self.verdict = "converged"
@@ -65,9 +72,9 @@ class Track:
             response = float(np.min(1 - self._leak) ** 2)
             self.verdict = judge(self.steps, self.survey.config.monte_carlo.tolerance, response)
 
-    def signal(self) -> Real:
-        """Square roots of the latest spectra, for the next iteration to simulate."""
-        return self._roots(self.cl[0])
+    def simulating(self, cl: Real) -> GaussianFields:
+        """Fields with the EE of these band powers, for the next iteration."""
+        return GaussianFields(self._roots(cl[0]))
 
     def steady_signal(self) -> Real:
         """Square roots of what the maps hold beside noise, for a catalogue's errors."""
@@ -85,12 +92,16 @@ class Track:
     def _steady(self) -> Real:
         """The first EE spectra, with as much of their noise smoothed away as may be."""
         cl: Real = self.history[0][0].copy()
-        cl[self.measured] = steadied(cl[self.measured], self._calibration(self.suites[0], undo_leak=False))
+        cl[self.measured] = steadied(cl[self.measured], self._of_zero_signal(undo_leak=False))
         return cl
 
     def _unmixed(self, bandpowers: Real, undo_leak: bool) -> Real:
         """Iterating undoes an estimator's leak, and widens its scatter as it does so."""
         return unmix(bandpowers, self._leak) if undo_leak else bandpowers
+
+    def as_iterated(self, bandpowers: Real) -> Real:
+        """What a change in the observed band powers, or in the noise, does to the final ones."""
+        return self._unmixed(bandpowers, self._has_iterated)
 
     def _samples(self, suite: Records, undo_leak: bool) -> Iterator[Real]:
         for cl in suite.blocks("cl", self.name):
@@ -102,16 +113,20 @@ class Track:
             self._calibrations[key] = calibrate(partial(self._samples, suite, undo_leak), self.survey.edges)
         return self._calibrations[key]
 
+    def _of_zero_signal(self, undo_leak: bool) -> Calibration:
+        assert self.zero_signal is not None
+        return self._calibration(self.zero_signal, undo_leak)
+
     def _scatter(self, undo_leak: bool) -> Scatter:
         """Calibrate on the mocks if there are enough, and else on the zero-signal suite."""
-        if self.observations.suite.size >= _ENOUGH_MOCKS:
+        if self.observations.suite.size >= ENOUGH_MOCKS:
             return self._calibration(self.observations, undo_leak).scatter()
         signal = self._unmixed(np.array([self._steady] * len(MODES)), undo_leak)[0, self.measured]
-        return self._calibration(self.suites[0], undo_leak).scatter(signal)
+        return self._of_zero_signal(undo_leak).scatter(signal)
 
     def _scatter_of_mocks(self) -> Scatter:
         survey = self.survey
-        if survey.config.fields.kind == "gaussian" or self.observations.suite.size < _ENOUGH_MOCKS:
+        if survey.config.fields.kind == "gaussian" or self.observations.suite.size < ENOUGH_MOCKS:
             return self._scatter(self._has_iterated)
         samples = partial(self._samples, self.observations, self._has_iterated)
         return widened(samples, self.cl[0, self.measured], len(survey.bins), survey.edges)
@@ -126,15 +141,14 @@ class Track:
         With a `scatter_suite` they come from that, and include the noise suite's own error.
         """
         if scatter_suite is None:
-            parts = [(self._scatter_of_mocks(), 1.0)]
+            scatter, of_noise = self._scatter_of_mocks(), (np.zeros(()), np.zeros(()))
         else:
-            shares = ((scatter_suite, 1.0), (self.suites[0], 1 / self.suites[0].suite.size))
-            parts = [(self._calibration(x, self._has_iterated).scatter(), share) for x, share in shares]
+            scatter = self._calibration(scatter_suite, self._has_iterated).scatter()
+            of_noise = self._uncertainty_of_noise()
         error = np.full_like(self.cl, np.nan)
-        error[:, self.measured] = np.sqrt(sum(share * part.error**2 for part, share in parts))
-        covariance = parts[0][0].covariance()
-        for part, share in parts[1:]:
-            covariance += share * part.covariance()
+        error[:, self.measured] = np.sqrt(scatter.error**2 + of_noise[0])
+        covariance = scatter.covariance()
+        covariance += of_noise[1]
         if self.measured.all():
             return error, covariance
         padded = np.full(self.cl.shape[1:] * 2, np.nan)
@@ -142,15 +156,17 @@ class Track:
         padded[np.ix_(self.measured, bands, self.measured, bands)] = covariance
         return error, padded
 
-    def bias(self, truth: Real, theory: Real, has_signal: Boolean) -> tuple[Real, Real]:
-        """The mean of cl/truth − 1 over EE bands, and its error from the mocks and the noise suite."""
-        weights = bias_weights(truth, theory, (self.observed - self.history[0])[0], self.survey.edges)
-        bias = np.sum(weights * (self.cl[0] - truth), axis=-1)
-        variance = np.zeros_like(bias)
-        for suite, factor in ((self.observations, 1 + bias), (self.suites[-1], np.ones_like(bias))):
-            each: list[Real] = []
-            for cl, own in zip(suite.blocks("cl", self.name), suite.blocks("truth", self.name), strict=True):
-                residual = self._unmixed(cl, self._has_iterated)[:, 0] - factor[:, None] * own[:, 0]
-                each.extend(np.sum(weights * residual, axis=-1))
-            variance += np.var(each, axis=0, ddof=1) / len(each) if len(each) > 1 else np.nan
-        return np.where(has_signal, bias, np.nan), np.where(has_signal, np.sqrt(variance), np.nan)
+    def _uncertainty_of_noise(self) -> tuple[Real, Real]:
+        """The variance and the EE covariance of the mean noise."""
+        last, size = self.suites[-1], self.suites[-1].suite.size
+        if last.suite.measure is Measure.SPECTRA:
+            scatter = self._of_zero_signal(self._has_iterated).scatter()
+            return scatter.error**2 / size, scatter.covariance() / size
+        # Self pairs move all bands together, which the Gaussian form does not describe.
+        variance = covariance = np.zeros(())
+        for cl, truth in zip(last.blocks("cl", self.name), last.blocks("truth", self.name), strict=True):
+            off = self.as_iterated(cl - truth - last.mean(self.name).noise)[:, :, self.measured]
+            variance = variance + np.sum(off**2, axis=0)
+            covariance = covariance + np.tensordot(off[:, 0], off[:, 0], (0, 0))
+        pairs = max(size * (size - 1), 1)  # The exact mean is one realisation, with no scatter.
+        return variance / pairs, covariance / pairs

@@ -4,7 +4,6 @@ The scheduler sees one task and one small result for each batch, and no map ever
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import dask.base
@@ -13,36 +12,19 @@ import xarray as xr
 from dask.array.core import Array
 
 from radiowl.arrays import Boolean, Integer, Real
-from radiowl.draws import Stream
-from radiowl.sky.fields import TrueFields
+from radiowl.compiling import working_time
 
 from ..stages.estimate import estimate
 from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, node, rechunked, select
 from ..stages.labels import FIELDS, MAP_DIMS
 from ..stages.simulate import lazy_sky, true_fields
-from ..stages.spectra import spectra
+from ..stages.spectra import MapSet, band_powers
+from ..stages.twins import ROUNDING, first_sky, self_pair_spectra, split_twins
 from ..storage.chunk_layout import Layout
 from ..storage.store import Store
-from ..surveys.sampler import SomeSampler
-from ..surveys.survey import Sample, Survey
-
-
-@dataclass(frozen=True, eq=False)
-class Suite:
-    """What a set of realisations simulates. `name` is its group under /realisations."""
-
-    name: str
-    estimators: list[str]
-    size: int
-    sampler: SomeSampler
-    stream: Stream
-    #: What the galaxies feel. None: no signal.
-    signal: TrueFields | None = None
-    #: For each estimator, fields that are added to its maps.
-    added: list[TrueFields] = field(default_factory=list)
-    #: How many realisations' maps to store, and where.
-    keep_maps: int = 0
-    store: Store | None = None
+from ..surveys.catalogue.source_samplers import RotatedGalaxies
+from ..surveys.survey import Survey
+from .suites import Measure, Suite
 
 
 class Job(NamedTuple):
@@ -59,48 +41,97 @@ class Batch(NamedTuple):
     unstable: Integer  # (realisation, estimator)
 
 
+class Outcome(NamedTuple):
+    #: For each of a suite's members, by name.
+    batches: dict[str, Batch]
+    #: How long they took, apart from any compiling.
+    seconds: float
+
+
+def joined(outcomes: list[Outcome]) -> Outcome:
+    batches = {
+        name: Batch(*map(np.concatenate, zip(*(x.batches[name] for x in outcomes), strict=True)))
+        for name in outcomes[0].batches
+    }
+    return Outcome(batches, sum(x.seconds for x in outcomes))
+
+
 def realise(
     survey: Survey, suite: Suite, numbers: Integer, checkpoint: Callable[[], None] = lambda: None
-) -> Batch:
+) -> Outcome:
     """`checkpoint` is called between steps, and may raise to stop the work."""
+    started = working_time()
+    if suite.measure is Measure.EXACT:
+        results = _exact_mean(survey, suite)
+    else:
+        before_each_task = (None, None, lambda *_: checkpoint(), None, None)
+        (results,) = dask.base.compute(
+            _graph(survey, suite, numbers),
+            scheduler="synchronous",
+            optimize_graph=False,
+            callbacks=[before_each_task],
+        )
+    batches = {}
+    for member in suite.members:
+        cl = results.get(member.name, np.zeros((len(numbers), len(suite.estimators), 0, 0, 0)))
+        truths = [results.get(f"truth of {survey.sample_of(name)}") for name in suite.estimators]
+        truth = np.zeros_like(cl) if truths[0] is None else np.concatenate(truths, axis=1)
+        batches[member.name] = Batch(cl, truth, results["unstable"])
+    return Outcome(batches, working_time() - started)
+
+
+def _exact_mean(survey: Survey, suite: Suite) -> dict[str, Real]:
+    assert isinstance(suite.sampler, RotatedGalaxies)
+    sums = suite.sampler.mean_self_pairs(survey, suite.estimators)
+    cl = [survey.self_pair_power(name, own) for name, own in zip(suite.estimators, sums, strict=True)]
+    return {suite.name: np.array([cl]), "unstable": np.zeros((1, len(cl)), np.int64)}
+
+
+def _graph(survey: Survey, suite: Suite, numbers: Integer) -> dict[str, Array]:
+    """Each member's band powers under its name, each sample's "truth of …", and "unstable"."""
     signal = None if suite.signal is None else node(suite.signal, "signal")  # The graph stays in this call.
+    sampler, skies = suite.members[-1].sampler, suite.members[-1].measure.skies
+    cell_chunk = survey.config.chunks.cell
     sky = lazy_sky(
-        survey,
-        suite.estimators,
-        suite.sampler,
-        signal,
-        suite.stream,
-        numbers,
-        len(numbers),
-        survey.config.chunks.cell,
+        survey, suite.estimators, sampler, signal, suite.stream, numbers, len(numbers), cell_chunk, skies
     )
     maps = estimate(sky, suite.estimators)
     if suite.added:
         maps = _with_added_fields(survey, suite, maps)
+    truth = None if signal is None else first_sky(sky, len(skies))
 
     flags = {"flags": rechunked(maps["unstable"].variable, cell=-1)}
     unstable = each_block(_count_flags, flags, ("realisation", "estimator", "bin"), np.int64)
-    of_truth: dict[Sample, Array] = {}
-    wanted = {"unstable": unstable.data, "truth": of_truth}
+    wanted = {"unstable": unstable.data.sum(axis=2)[:: len(skies)]}
     if survey.config.monte_carlo.realisations:
-        wanted["cl"] = spectra(maps)["cl"].data
-        if suite.signal is not None:
-            for sample, name in {survey.sample_of(name): name for name in suite.estimators}.items():
-                of_truth[sample] = spectra(sky, weights_of=name)["cl"].data
+        wanted |= _spectra(survey, suite, maps, truth)
     if suite.store and numbers.min() < suite.keep_maps:
-        groups = {name: maps.sel(estimator=name) for name in suite.estimators}
-        if suite.signal is not None:
-            groups["truth"] = sky
-        wanted["saved"] = [_saving(suite, name, dataset).data for name, dataset in groups.items()]
+        observed = first_sky(maps, len(skies))
+        groups = {name: observed.sel(estimator=name) for name in suite.estimators}
+        if truth is not None:
+            groups["truth"] = truth
+        wanted |= {f"maps of {name}": _saving(suite, name, x).data for name, x in groups.items()}
+    return wanted
 
-    before_each_task = (None, None, lambda *_: checkpoint(), None, None)
-    (results,) = dask.base.compute(
-        wanted, scheduler="synchronous", optimize_graph=False, callbacks=[before_each_task]
-    )
-    cl = results.get("cl", np.zeros((len(numbers), len(suite.estimators), 0, 0, 0)))
-    no_signal = np.zeros_like(cl[:, 0])
-    truth = [results["truth"].get(survey.sample_of(name), no_signal) for name in suite.estimators]
-    return Batch(cl, np.stack(truth, axis=1), results["unstable"].sum(axis=2))
+
+def _spectra(survey: Survey, suite: Suite, maps: xr.Dataset, truth: xr.Dataset | None) -> dict[str, Array]:
+    """Each is the band powers of some maps, or self pairs, or the sum of both."""
+    skies, sets, wanted = len(suite.members[-1].measure.skies), {}, {}
+    for member in suite.members:
+        if member.measure is Measure.SPECTRA:
+            sets[member.name] = MapSet(first_sky(maps, skies))
+        elif member.measure is Measure.SELF_PAIRS:
+            wanted[member.name] = self_pair_spectra(maps).data
+        else:
+            signal, rest = split_twins(maps, skies)
+            sets[member.name], wanted[member.name] = MapSet(signal, rounding=ROUNDING), rest.data
+    if truth is not None:
+        sets |= {f"truth of {survey.sample_of(name)}": MapSet(truth, name) for name in suite.estimators}
+    if sets:
+        found = band_powers(survey, list(range(len(survey.bins))), list(sets.values()))
+        for name, cl in zip(sets, found, strict=True):
+            wanted[name] = cl.data + wanted[name] if name in wanted else cl.data
+    return wanted
 
 
 def _count_flags(flags: Boolean) -> Integer:

@@ -11,18 +11,19 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
-from distributed import Client, Future, KilledWorker, LocalCluster, Worker
+from distributed import Client, Future, KilledWorker, LocalCluster, Worker, get_worker
 from distributed.system import MEMORY_LIMIT
 from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Integer
+from radiowl.compiling import on_compiling
 from radiowl.errors import InputError
 
 from ..failures import RunError
@@ -30,9 +31,10 @@ from ..storage.lease import read_lease
 from ..storage.store import Store
 from ..surveys.survey import Survey
 from . import heap
-from .batches import Batch, Job, Suite, realise
+from .batches import Job, Outcome, joined, realise
 from .planning import Plan, check_driver, gigabytes
 from .runners import Pending
+from .suites import Suite
 
 Result = TypeVar("Result")
 #: Dask pauses a worker at 80% of its limit.
@@ -41,6 +43,8 @@ _CONNECT_SECONDS, _REPLY_SECONDS = 10, 60
 _VERSION = version("radiowl")
 #: Starts the key of a task that only holds a survey or a suite for the others.
 SHARED_PREFIX = "shared-input"
+#: The topic under which a worker says that it has begun to compile.
+_COMPILING = "radiowl-compiling"
 
 
 @contextmanager
@@ -107,8 +111,8 @@ class Cluster:
         # A client forgets this when it closes.
         self._address = client.scheduler.address if client.scheduler else "an unknown address"
         self._shared: dict[Survey | Suite, Future[Survey | Suite]] = {}
-        self._futures: set[Future[Batch]] = set()
-        self._slots = 0
+        self._futures: set[Future[Outcome]] = set()
+        self._slots, self._told_of_compiling = 0, False
         # When the workers were last counted, when there last were any, and when we last said there are none.
         self._counted_at, self._staffed_at, self._told_at = 0.0, time.monotonic(), time.monotonic()
 
@@ -164,6 +168,8 @@ class Cluster:
 
     def fit(self, plan: Plan) -> int:
         check_driver(plan, MEMORY_LIMIT)
+        with self._contact():
+            self._client.subscribe_topic(_COMPILING, self._tell_of_compiling)
         shares = []
         for address, (limit, threads) in self._ask_workers(_capacity).items():
             shares.append(int((_USABLE * limit - plan.survey_bytes) / threads))
@@ -175,10 +181,18 @@ class Cluster:
                 )
         return min(shares, default=plan.thread_bytes)
 
+    def _tell_of_compiling(self, event: object) -> None:
+        if not self._told_of_compiling:
+            self._told_of_compiling = True
+            self._say("The workers are compiling for their processors. They keep the result for later runs")
+
     def compute(self, graph: Delayed) -> Any:
         with self._contact():
             future = self._client.compute(graph)
         return self._await(future)
+
+    def slots(self) -> int:
+        return max(self._slots, 1)
 
     def window(self) -> int:
         """Enough to keep each thread fed, and for an adaptive cluster to see that it should grow."""
@@ -216,18 +230,18 @@ class Cluster:
     def submit(self, survey: Survey, job: Job) -> Pending:
         with self._contact():
             shared = self._share(survey), self._share(job.suite)
-            future: Future[Batch] = self._client.submit(
+            future: Future[Outcome] = self._client.submit(
                 _batch, *shared, job.numbers, job.turns, _VERSION, pure=False
             )
         self._futures.add(future)
         return future
 
-    def result(self, future: Pending) -> Batch:
-        batch = self._await(future)
+    def result(self, future: Pending) -> Outcome:
+        outcome = self._await(future)
         if isinstance(future, Future):
             self._futures.discard(future)
             future.release()
-        return batch
+        return outcome
 
     def close(self) -> None:
         _release(self._futures)
@@ -256,12 +270,12 @@ def _set_up_worker() -> None:
     threadpool_limits(1)
 
 
-def _batch(survey: Survey, suite: Suite, numbers: Integer, turns: int, wanted: str) -> Batch:
+def _batch(survey: Survey, suite: Suite, numbers: Integer, turns: int, wanted: str) -> Outcome:
     if wanted != _VERSION:  # It joined after the checks.
         raise InputError(f"A worker has radiowl {_VERSION}, and the driver {wanted}. Install the same there.")
     _set_up_worker()
-    batches = [realise(survey, suite, part) for part in np.array_split(numbers, min(turns, len(numbers)))]
-    return Batch(*map(np.concatenate, zip(*batches, strict=True)))
+    with on_compiling(partial(get_worker().log_event, _COMPILING, None)):
+        return joined([realise(survey, suite, x) for x in np.array_split(numbers, min(turns, len(numbers)))])
 
 
 def _probe(store: Store, token: str, files: dict[str, int]) -> str | None:

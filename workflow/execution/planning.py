@@ -13,25 +13,24 @@ import numpy as np
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.galaxies.sums import CellSums
-from radiowl.sky.fields import TrueFields
 from radiowl.statistics.power import span
 from radiowl.theory.matrices import pair_names
 
 from ..storage.chunk_layout import block_size
 from ..storage.store import Store
 from ..surveys.observation import Observation
-from ..surveys.sampler import SomeSampler
 from ..surveys.survey import Survey
+from .suites import UNKNOWN_SIGNAL, Measure, Suite, Suites
 
 _TASK_SECONDS = 0.06
 #: What the harmonics cost, in maps.
 _RECURRENCE = 4
+#: What the exact mean over rotations costs, in reads of the catalogue.
+_EXACT_READS = 4
 _INTERPRETER_BYTES = 380e6
 #: A batch takes about this long, so that building its graph is a small share.
 _BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32
 _CROWDED_WINDOW, _LONG_SECONDS, _MAX_TURNS = 300, 10, 3
-#: What a plan assumes that an iterated estimator needs.
-TYPICAL_ITERATIONS = 2
 
 
 def gigabytes(size: float) -> str:
@@ -48,6 +47,8 @@ class Stage:
     held_bytes: float
     #: For reading a catalogue, once in each batch.
     reading_seconds: float = 0
+    #: How many groups under /realisations it fills.
+    groups: int = 1
 
     def batch_size(self, memory: float = math.inf) -> int:
         by_time = (_BATCH_SECONDS + 4 * self.reading_seconds) / self.seconds
@@ -98,68 +99,48 @@ def _independent_maps(survey: Survey, estimators: list[str]) -> int:
     return total
 
 
-def estimate_stage(
-    survey: Survey,
-    sampler: SomeSampler,
-    size: int,
-    estimators: list[str],
-    *,
-    signal: bool,
-    added: bool = False,
-    fields: TrueFields | None = None,
-) -> Stage:
-    """`signal` and `added` say whether the `Suite` has them. `fields` are its signal, if not Gaussian."""
-    bins, cells = len(survey.bins), survey.cells
+def estimate_stage(survey: Survey, suite: Suite) -> Stage:
+    """With its companion."""
+    bins, cells, estimators = len(survey.bins), survey.cells, suite.estimators
     transform_seconds, modes, transform_bytes = survey.transform_cost
-    samples = {survey.sample_of(name) for name in estimators}
-    sampling = sampler.cost(survey, estimators)
+    sampling, skies = suite.members[-1].sampler.cost(survey, estimators), len(suite.members[-1].measure.skies)
+    if suite.measure is Measure.EXACT:
+        return Stage(1, len(estimators), _EXACT_READS * sampling.reading_seconds, 4 * cells * bins)
 
     # Transforms for each bin.
-    if added:
-        syntheses, of_estimates, of_truth = 2 * len(estimators), 2 * len(estimators), 0
-    elif signal:
-        syntheses, of_estimates, of_truth = 2, _independent_maps(survey, estimators), 2 * len(samples)
-    else:
-        syntheses, of_estimates, of_truth = 0, _independent_maps(survey, estimators), 0
-    if not survey.config.monte_carlo.realisations:
-        of_estimates = of_truth = 0
-    analyses, passes = of_estimates + of_truth, np.count_nonzero([syntheses, of_estimates, of_truth])
+    syntheses = 2 * len(suite.added) if suite.signal is None else 2
+    of_truth = 0 if suite.signal is None else 2 * len({survey.sample_of(name) for name in estimators})
+    in_one_set = 2 * len(estimators) if suite.added else _independent_maps(survey, estimators)
+    sets = sum(x.measure is not Measure.SELF_PAIRS for x in suite.members)
+    analyses = sets * in_one_set + of_truth if survey.config.monte_carlo.realisations else 0
 
     seconds = (
-        (bins * (analyses + syntheses) + _RECURRENCE * passes) * transform_seconds
+        (bins * (analyses + syntheses) + _RECURRENCE * np.count_nonzero([syntheses, analyses]))
+        * transform_seconds
         + sampling.seconds
-        + bins * cells * (3e-8 + 2e-8 * len(estimators))
-        + modes * (1.2e-9 * syntheses * 2 * bins**2 + 1.5e-10 * (bins * analyses) ** 2)
+        + skies * bins * cells * (3e-8 + 2e-8 * len(estimators))
+        + modes * (1.2e-9 * syntheses * 2 * bins**2 + 1.5e-10 * sets * (bins * in_one_set) ** 2)
         + 1e-3 * bins
     )
-    # The truth's transforms are released before the estimators' are held, and bins take turns.
-    held_transforms = max(of_estimates, 2 if signal else 0)
-    held = bins * transform_bytes * (held_transforms + syntheses / 2) + 8 * modes * bins * syntheses
-    held += cells * (40 + 17 * len(estimators) + 4 * syntheses * (bins - 1))
-    if fields:
-        further = fields.cost(survey.geometry)
+    # Bins take turns, so one bin's sums and maps are held at a time.
+    held = bins * transform_bytes * (analyses + syntheses / 2) + 8 * modes * bins * syntheses
+    held += cells * (skies * (40 + 17 * len(estimators)) + 4 * syntheses * (bins - 1))
+    if skies > 1:
+        held += cells * (16 * skies + 32 * len(estimators))
+    if suite.signal:
+        further = suite.signal.cost(survey.geometry)
         seconds, held = seconds + further.seconds, held + further.held_bytes
-    return Stage(size, len(estimators), seconds, held + sampling.held_bytes, sampling.reading_seconds)
+    held += sampling.held_bytes
+    return Stage(suite.size, len(estimators), seconds, held, sampling.reading_seconds, len(suite.members))
 
 
 def _stages(observation: Observation) -> list[Stage]:
-    survey, sampler, noise = observation.survey, observation.sampler, observation.noise
-    settings = survey.config.monte_carlo
-    names, size = settings.estimators, settings.realisations
-    observed = observation.size if size else observation.kept_maps
-    stages = [
-        estimate_stage(
-            survey, sampler, observed, names, signal=sampler.feels_signal, fields=observation.fields
-        )
-    ]
-    if not size:
-        return stages
-    stages.append(estimate_stage(survey, noise, size, names, signal=False))
-    iteration = [estimate_stage(survey, noise, size, [name], signal=True) for name in survey.iterated]
-    stages += iteration * min(TYPICAL_ITERATIONS, settings.max_iterations)
-    if observation.needs_scatter:
-        stages.append(estimate_stage(survey, noise, size, names, signal=False, added=True))
-    return stages
+    suites = Suites(observation)
+    signal = (observation.fields or UNKNOWN_SIGNAL) if observation.sampler.feels_signal else None
+    wanted = [suites.observed(signal, None)]
+    if observation.survey.config.monte_carlo.realisations:
+        wanted += suites.zero_signal() + suites.expected()
+    return [estimate_stage(observation.survey, suite) for suite in wanted]
 
 
 def make_plan(observation: Observation) -> Plan:
@@ -187,9 +168,9 @@ def make_plan(observation: Observation) -> Plan:
         disk_bytes, files = disk_bytes + summary_bytes, files + summary_bytes // 2**25
         for stage in stages:
             row_bytes = stage.estimators * survey.spectra_bytes
-            blocks = math.ceil(stage.realisations / block_size(row_bytes))
+            blocks = stage.groups * math.ceil(stage.realisations / block_size(row_bytes))
             disk_bytes += 2 * blocks * block_size(row_bytes) * row_bytes  # cl and truth
-            files += 4 * blocks + 21
+            files += 4 * blocks + 21 * stage.groups
 
     survey_bytes = (
         _INTERPRETER_BYTES

@@ -10,12 +10,12 @@ from dask.delayed import Delayed
 
 from ..storage.store import Store
 from ..surveys.survey import Survey
-from .batches import Batch, Job, realise
+from .batches import Job, Outcome, realise
 from .planning import Plan
 
 #: A batch that is on its way: a thread's future, or a worker's.
-Pending: TypeAlias = "concurrent.futures.Future[Batch] | distributed.Future[Batch]"
-Finished: TypeAlias = list[tuple[Job, Batch]]
+Pending: TypeAlias = "concurrent.futures.Future[Outcome] | distributed.Future[Outcome]"
+Finished: TypeAlias = list[tuple[Job, Outcome]]
 
 
 class Runner(Protocol):
@@ -30,6 +30,9 @@ class Runner(Protocol):
 
     def compute(self, graph: Delayed) -> Any: ...
 
+    def slots(self) -> int:
+        """How many batches run at once."""
+
     def window(self) -> int:
         """How many batches to keep submitted."""
 
@@ -38,7 +41,7 @@ class Runner(Protocol):
     def watch(self) -> None:
         """Raise if nothing is left to do the work. Called each second while no batch finishes."""
 
-    def result(self, future: Pending) -> Batch: ...
+    def result(self, future: Pending) -> Outcome: ...
 
     def close(self) -> None:
         """Abandon whatever is still running."""
@@ -83,6 +86,6 @@ def stream(runner: Runner, survey: Survey, jobs: Iterator[Job]) -> Generator[Fin
 
 
 def _run_here(survey: Survey, job: Job) -> Pending:
-    future: concurrent.futures.Future[Batch] = concurrent.futures.Future()
+    future: concurrent.futures.Future[Outcome] = concurrent.futures.Future()
     future.set_result(realise(survey, job.suite, job.numbers))
     return future

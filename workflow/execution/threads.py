@@ -12,7 +12,7 @@ from radiowl.errors import InputError
 
 from ..storage.store import Store
 from ..surveys.survey import Survey
-from .batches import Batch, Job, realise
+from .batches import Job, Outcome, realise
 from .planning import Plan, check_driver, gigabytes
 from .runners import Pending
 
@@ -51,6 +51,9 @@ class Threads:
     def compute(self, graph: Delayed) -> Any:
         return graph.compute(scheduler="threads", num_workers=self.threads)
 
+    def slots(self) -> int:
+        return self.threads
+
     def window(self) -> int:
         return 2 * self.threads
 
@@ -65,9 +68,9 @@ class Threads:
     def watch(self) -> None:
         """Threads cannot vanish."""
 
-    def result(self, future: Pending) -> Batch:
-        batch: Batch = future.result()
-        return batch
+    def result(self, future: Pending) -> Outcome:
+        outcome: Outcome = future.result()
+        return outcome
 
     def close(self) -> None:
         self._closed.set()

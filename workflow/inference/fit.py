@@ -1,6 +1,7 @@
 """Parameters from the spectra, windows and covariance of a store or a SACC file."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 
+from ..execution.suites import iteration_name
 from ..notes import Notes
 from ..settings.loading import Overrides, checked_overrides
 from ..storage.opening import open_tree, stored_group
@@ -48,8 +50,8 @@ def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
         `value`, `error` and `shift` over (estimator, analysis, parameter), the parameters' `covariance`, and
         `chi2` with its degrees of `freedom`. `budget` is the error with each `source` of it known. For mocks,
         `value` fits their mean. `shift` is the best fit minus the truth without the mocks' cosmic variance,
-        and `shift_error` is its Monte-Carlo error. For real data both are NaN, and `signal_to_noise` is that
-        of the joint best fit.
+        and `shift_error` is its Monte-Carlo error. Both come from any twins. For real data they are NaN, and
+        `signal_to_noise` is that of the joint best fit.
     """
     return fit_spectra(open_spectra(tree, overrides))
 
@@ -87,7 +89,7 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
             ratios.append(signal_to_noise(measurement, signal, settings))
         shifts = shift_errors = [x.value * np.nan for x in solutions]
         if truth and isinstance(suite, StoredSuite):
-            shifts = [_shift(suite, x, truth) for x in solutions]
+            shifts = [_shift(suite, x, truth, notes) for x in solutions]
             shift_errors = [_monte_carlo_error(suite, x) for x in solutions]
     warn_of_degeneracies(solutions, notes)
 
@@ -108,20 +110,31 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
     )
 
 
-def _shift(suite: StoredSuite, solution: Solution, truth: Model) -> Real:
+def _shift(suite: StoredSuite, solution: Solution, truth: Model, notes: Notes) -> Real:
     """The mocks' noise-free band powers differ from the theory by their cosmic variance alone."""
-    analysis = solution.analysis
-    spectra = suite.spectra.sel(estimator=analysis.measurement.estimator, mode="EE")
-    by_chance = analysis.whiten(analysis.measurement.as_seen((spectra["truth"] - spectra["theory"]).values))
-    return np.asarray(solution.value - solution.gain @ by_chance - truth.true_values(analysis.free))
+    analysis, measurement, settings = solution.analysis, solution.analysis.measurement, suite.config.fit
+    spectra = suite.spectra.sel(estimator=measurement.estimator, mode="EE")
+    by_chance = measurement.as_seen((spectra["truth"] - spectra["theory"]).values)
+    if "twinned_cl" in spectra:  # Their errors are so small that a step from the mocks' own fit would not do.
+        quiet = Analysis(
+            replace(measurement, cl=spectra["twinned_cl"].values - by_chance), analysis.name, settings
+        )
+        value = best_fit(quiet, suite.model, settings, suite.model.start_near(truth), notes).value
+    else:
+        value = solution.value - solution.gain @ analysis.whiten(by_chance)
+    return np.asarray(value - truth.true_values(analysis.free))
 
 
 def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:
-    """From the scatter of the mocks and of the last noise suite, each less its own truth."""
+    """From the scatter of the suites that the shift comes from, each less its own truth."""
     analysis, variance = solution.analysis, np.zeros_like(solution.value)
-    estimator = analysis.measurement.estimator
-    iterations = int(stored_group(suite.tree, "iterations")["step"].sel(estimator=estimator).count())
-    for name in ("mocks", f"{estimator}_{iterations}" if iterations else "noise"):
+    estimator, settings = analysis.measurement.estimator, suite.config.monte_carlo
+    names = ["twins"] if settings.twins else ["mocks"]
+    if iterations := int(stored_group(suite.tree, "iterations")["step"].sel(estimator=estimator).count()):
+        names.append(iteration_name(estimator, iterations, settings.twins))
+    elif not settings.twins:
+        names.append("self_pairs" if settings.self_pairs else "noise")
+    for name in names:
         group = stored_group(suite.tree, f"realisations/{name}")[["cl", "truth"]].sel(
             estimator=estimator, mode="EE"
         )

@@ -94,8 +94,11 @@ class StoredSuite:
         own_power = None
         if self.config.catalogue:
             warn_of_few_rotations(self.tree, estimator, self.notes)
-            suites = (stored_group(self.tree, f"realisations/{name}")["cl"] for name in ("noise", "scatter"))
-            own_power = np.array([x.sel(estimator=estimator, mode="EE").mean("realisation") for x in suites])
+            observed, first, scatter = (
+                stored_group(self.tree, path)["cl"].sel(estimator=estimator, mode="EE")
+                for path in ("realisations/observed", "iterations", "realisations/scatter")
+            )
+            own_power = np.array([observed[0] - first[0], scatter.mean("realisation")])
         cl, covariance = spectra["cl"].values, spectra["covariance"].values
         return Measurement(estimator, range_of(edges), cl, windows, covariance, own_power=own_power)
 

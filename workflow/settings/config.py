@@ -104,6 +104,8 @@ class Config(Section):
                 f'fields.kind = "{self.fields.kind}" is for mocks, and a [catalogue] has none. Remove one of '
                 "them"
             )
+        if self.catalogue and self.monte_carlo.twins:
+            raise ValueError("monte_carlo.twins is for mocks, and a [catalogue] has none. Remove one of them")
         return self
 
     @model_validator(mode="after")

@@ -285,6 +285,16 @@ class MonteCarlo(Section):
     realisations: int = setting(200, "In each noise suite: 2 or more, or 0 for maps only.", ge=0, le=10**6)
     tolerance: Positive = setting(0.1, "Convergence, in units of one survey's error.")
     max_iterations: int = setting(5, "Noise suites after the zero-signal one.", ge=0, le=1000)
+    twins: bool = setting(
+        False,
+        "Also observe each mock's galaxies turned by 90° and with no signal, for "
+        "[far smaller errors of the biases](monte_carlo.md#twins). An existing store can gain them.",
+    )
+    self_pairs: bool = setting(
+        False,
+        "Take the zero-signal noise from [each cell's own square](monte_carlo.md#self-pairs), with no "
+        "transform.",
+    )
     keep_maps: Annotated[int, Field(ge=0)] | Literal["all"] = setting(
         1, 'Mocks whose maps are stored, or `"all"`.'
     )

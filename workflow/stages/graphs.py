@@ -120,6 +120,11 @@ def parts(tuples: Lazy, dtypes: Sequence[DTypeLike]) -> list[Lazy]:
     return [each_block(_index, {"block": tuples, "index": k}, dims, dtype) for k, dtype in enumerate(dtypes)]
 
 
+def renamed(variable: Lazy, **names: str) -> Lazy:
+    """So that `each_block` can give a dimension, which must be one chunk, another length."""
+    return xr.Variable([names.get(str(dim), dim) for dim in variable.dims], variable.data)
+
+
 def rechunked(variable: Lazy, **sizes: int) -> Lazy:
     """A size of −1 makes one chunk."""
     by_axis = {variable.dims.index(dim): size for dim, size in sizes.items()}

@@ -20,6 +20,7 @@ from ..surveys.sampler import Begun, Block, Sampler, SomeSampler
 from ..surveys.survey import SUFFIXES, Sample, Survey
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
 from .labels import FIELDS, MAP_DIMS, SuiteTag
+from .twins import under_each_sky
 
 
 def simulate(
@@ -96,12 +97,20 @@ def lazy_sky(
     realisations: Integer,
     batch_size: int,
     cell_chunk: int | None,
+    skies: tuple[int, ...] = (1,),
 ) -> xr.Dataset:
-    """The Dataset that `simulate` describes, for any galaxies and any signal."""
+    """The Dataset that `simulate` describes, for any galaxies and any signal.
+
+    With several `skies`, there is one batch. It lists each realisation once for each multiple of its signal.
+    """
     numbers = chunked("realisation", realisations, batch_size)
+    fields = true_fields(survey, signal, stream, numbers)
+    if len(skies) > 1:
+        fields, realisations = under_each_sky(fields, skies), np.repeat(realisations, len(skies))
+        numbers = chunked("realisation", realisations, -1)
     bins = chunked("bin", range(len(survey.bins)), 1)
     cells = xr.Variable("cell", da.arange(survey.cells, chunks=cell_chunk or -1, dtype=np.int32))
-    fields = rechunked(true_fields(survey, signal, stream, numbers), cell=cell_chunk or -1)
+    fields = rechunked(fields, cell=cell_chunk or -1)
     shared = {
         "survey": survey_node(survey),
         "sampler": node(sampler, f"{type(sampler).__name__}-{survey.token}"),

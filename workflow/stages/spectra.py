@@ -1,6 +1,7 @@
 """The third lazy stage: band powers of every pair of fields."""
 
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -22,6 +23,24 @@ from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices, survey
 Couplings: TypeAlias = list[list[Coupling]]
 
 
+class MapSet(NamedTuple):
+    """Maps whose band powers are wanted."""
+
+    maps: xr.Dataset
+    #: The estimator whose weights they take, if not their own.
+    weights_of: str | None = None
+    #: By how much they may be off, where that is more than their own size explains.
+    rounding: float = 0
+
+
+class _Group(NamedTuple):
+    """Those of a set's estimators that share their weights."""
+
+    sample: Sample
+    places: Integer
+    begun: Lazy
+
+
 def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
     """Return lazy band powers `cl` over (realisation, mode, pair, band), with the mode coupling undone.
 
@@ -37,80 +56,113 @@ def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
         raise InputError("spectra needs every cell of the footprint, in order. To cut the sky, set sky.mask.")
     if weights_of is not None:
         look_up(weights_of)
-    indices = bin_indices(maps, survey)
-    fields = {name: lazy_variable(maps, name, ESTIMATE_DIMS, estimator=-1, bin=1, cell=-1) for name in FIELDS}
-    if "estimator" in maps.coords:
-        names = np.atleast_1d(maps["estimator"].values).tolist()
-    else:
-        names = [maps.attrs.get("estimator")] * fields["gamma1"].sizes["estimator"]
-    samples = [survey.sample_of(weights_of or name) for name in names]
-
-    if len(set(samples)) == 1:
-        cl = _band_powers(survey, samples[0], indices, fields)
-    else:  # Estimators that share their weights go together, and then back into their order.
-        places = {one: np.flatnonzero(np.array(samples) == one) for one in sorted(set(samples))}
-        groups = [
-            _band_powers(survey, sample, indices, {name: x.isel(estimator=k) for name, x in fields.items()})
-            for sample, k in places.items()
-        ]
-        order = np.argsort(np.concatenate(list(places.values())))
-        cl = xr.Variable.concat(groups, "estimator").isel(estimator=order)
-
-    leading = ("realisation", "estimator")
+    indices, leading = bin_indices(maps, survey), ("realisation", "estimator")
+    (cl,) = band_powers(survey, indices, [MapSet(maps, weights_of)])
     cl = select(cl, **{dim: 0 for dim in leading if dim not in maps["gamma1"].dims})
     result = xr.Dataset({"cl": cl}, band_coordinates(survey, [i + 1 for i in indices]))
     return result.assign_coords({dim: maps.variables[dim] for dim in leading if dim in maps.coords})
 
 
-def _band_powers(survey: Survey, sample: Sample, indices: list[int], fields: dict[str, Lazy]) -> Lazy:
-    shared = survey_node(survey)
+def band_powers(survey: Survey, indices: list[int], sets: Sequence[MapSet]) -> list[Lazy]:
+    """Each set's, over (realisation, estimator, mode, pair, band), for the bins with these indices.
+
+    All sets share one pass over the harmonics. No bit of a set's result depends on the others.
+    """
+    of_sets, shared = [_begin(survey, indices, one) for one in sets], survey_node(survey)
+    groups = [group for own in of_sets for group in own]
     inputs = {
         "survey": shared,
-        "sample": sample,
-        "bins": chunked("bin", indices, 1),
-        "alone": len(indices) == 1,
+        "couplings": delayed(_couple, pure=True)(shared, [group.sample for group in groups], indices),
     }
-    transformed = each_block(_analyse, inputs | fields, ("realisation", "estimator", "bin"), object)
-    couplings = delayed(_couple, pure=True)(shared, sample, indices)
-    sizes = {"mode": len(MODES), "pair": len(pair_names(indices)), "band": len(survey.edges) - 1}
-    inputs = {"survey": shared, "couplings": couplings, "by_bin": transformed}
-    return each_block(_cross, inputs, ("realisation", "estimator", *sizes), "f8", sizes, gather="bin")
+    begun = {f"group{k}": group.begun for k, group in enumerate(groups)}
+    crossed = each_block(_cross, inputs | begun, ["realisation"], object, gather="bin")
+
+    results, first = [], 0
+    for own in of_sets:
+        order = np.argsort(np.concatenate([group.places for group in own]))
+        sizes = {"mode": len(MODES), "pair": len(pair_names(indices)), "band": len(survey.edges) - 1}
+        sizes = {"estimator": len(order)} | sizes
+        inputs = {"crossed": crossed, "groups": slice(first, first + len(own)), "order": order}
+        results.append(each_block(_in_order, inputs, ("realisation", *sizes), "f8", sizes))
+        first += len(own)
+    return results
 
 
-def _couple(survey: Survey, sample: Sample, indices: list[int]) -> Couplings:
-    survey.couple(sample, sorted(set(indices)))
-    couplings = [[survey.coupling(sample, i, j) for j in indices] for i in indices]
-    for coupling in {coupling for row in couplings for coupling in row}:
+def _begin(survey: Survey, indices: list[int], one: MapSet) -> list[_Group]:
+    maps = one.maps
+    fields = {name: lazy_variable(maps, name, ESTIMATE_DIMS, estimator=-1, bin=1, cell=-1) for name in FIELDS}
+    if "estimator" in maps.coords:
+        names = np.atleast_1d(maps["estimator"].values).tolist()
+    else:
+        names = [maps.attrs.get("estimator")] * fields["gamma1"].sizes["estimator"]
+    samples, groups = [survey.sample_of(one.weights_of or name) for name in names], []
+    for sample in sorted(set(samples)):
+        places = np.flatnonzero(np.array(samples) == sample)
+        inputs = {
+            "survey": survey_node(survey),
+            "sample": sample,
+            "places": places,
+            "rounding": one.rounding,
+            "bins": chunked("bin", indices, 1),
+            "alone": len(indices) == 1,
+        }
+        groups.append(
+            _Group(sample, places, each_block(_analyse, inputs | fields, ("realisation", "bin"), object))
+        )
+    return groups
+
+
+def _couple(survey: Survey, samples: list[Sample], indices: list[int]) -> list[Couplings]:
+    for sample in set(samples):
+        survey.couple(sample, sorted(set(indices)))
+    couplings = [[[survey.coupling(x, i, j) for j in indices] for i in indices] for x in samples]
+    for coupling in {coupling for table in couplings for row in table for coupling in row}:
         check_decoupling(survey.config, survey.edges, coupling)
     return couplings
 
 
-def _analyse(survey: Survey, sample: Sample, bins: Integer, alone: bool, **fields: Real) -> list[Harmonics]:
+def _analyse(
+    survey: Survey,
+    sample: Sample,
+    places: Integer,
+    rounding: float,
+    bins: Integer,
+    alone: bool,
+    **fields: Real,
+) -> list[Harmonics]:
     """Begin to transform one bin's maps for each realisation: the shear, then the IA, of each estimator."""
     weight = survey.weight_map(sample, bins[0])
     gamma1, gamma2, ia1, ia2 = (np.asarray(fields[name][:, :, 0], np.float32) for name in FIELDS)
-    realisations, estimators, _ = gamma1.shape
     transformed = []
-    for realisation in range(realisations):
+    for realisation in range(len(gamma1)):
         maps: list[Map] = []
-        for estimator in range(estimators):
+        for estimator in places:
             place = realisation, estimator
             maps += [(gamma1[place], gamma2[place]), (ia1[place], ia2[place])]
-        transformed.append(harmonics(survey.geometry, maps, weight, alone))
+        transformed.append(harmonics(survey.geometry, maps, weight, alone, rounding))
     return transformed
 
 
-def _cross(survey: Survey, couplings: Couplings, by_bin: list[list[Harmonics]]) -> Real:
-    """From each bin's list of realisations to band powers: (realisation, estimator, mode, pair, band)."""
-    bins, realisations, estimators = len(by_bin), len(by_bin[0]), len(by_bin[0][0].mixing) // 2
-    pairs = list(zip(*np.triu_indices(2 * bins), strict=True))
-    # Maps come in the order (bin, estimator, shear or IA), and each estimator's fields run G1…Gn, I1…In.
-    order = np.arange(bins * estimators * 2).reshape(bins, estimators, 2)
+def _cross(survey: Survey, couplings: list[Couplings], **groups: list[list[Harmonics]]) -> list[Real]:
+    """From each bin's list of realisations to each group's (realisation, estimator, mode, pair, band)."""
+    by_realisation = []
+    for realisation in range(len(groups["group0"][0])):
+        sets = [[one_bin[realisation] for one_bin in by_bin] for by_bin in groups.values()]
+        by_realisation.append(list(map(_decoupled, couplings, pseudo_powers(survey.geometry, sets))))
+    return [np.array(own) for own in zip(*by_realisation, strict=True)]
+
+
+def _decoupled(couplings: Couplings, pseudo: Real) -> Real:
+    """Maps come in the order (bin, estimator, shear or IA), and each estimator's fields run G1…Gn, I1…In."""
+    bins = len(couplings)
+    order = np.arange(pseudo.shape[1]).reshape(bins, -1, 2)
     maps_of_field = np.concatenate([order[:, :, 0], order[:, :, 1]])
-    out = np.empty((realisations, estimators, len(MODES), len(pairs), len(survey.edges) - 1))
-    for realisation in range(realisations):
-        pseudo = pseudo_powers(survey.geometry, [one_bin[realisation] for one_bin in by_bin])
-        for pair, (i, j) in enumerate(pairs):
-            cl = couplings[i % bins][j % bins].decouple(pseudo[:, maps_of_field[i], maps_of_field[j]])
-            out[realisation, :, :, pair] = np.swapaxes(cl, 0, 1)
-    return out
+    by_pair = [
+        couplings[i % bins][j % bins].decouple(pseudo[:, maps_of_field[i], maps_of_field[j]])
+        for i, j in zip(*np.triu_indices(2 * bins), strict=True)
+    ]
+    return np.transpose(by_pair, (2, 1, 0, 3))
+
+
+def _in_order(crossed: list[Real], groups: slice, order: Integer) -> Real:
+    return np.ascontiguousarray(np.concatenate(crossed[groups], axis=1)[:, order])

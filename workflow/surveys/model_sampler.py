@@ -9,7 +9,7 @@ from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
 from radiowl.estimators.contributions import Weights
 from radiowl.galaxies import kernel
-from radiowl.galaxies.kernel import simulate_sums
+from radiowl.galaxies.kernel import Draws, observe_skies
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.sums import FIVE_SUMS
 
@@ -19,6 +19,8 @@ from .survey import SUFFIXES, Sample, Survey
 _GALAXY_SECONDS = 4.5e-9
 #: For each galaxy with an angle, in units of that.
 _ADAPTIVE_COST, _RADIO_COST = 1.5, 1.5
+#: What a twin adds, since it shares the draws.
+_TWIN_COST = 0.5
 _SCORES = slice(kernel.SHEAR_SCORE, kernel.IA_SCORE + 1)
 
 
@@ -27,9 +29,15 @@ class ModelGalaxies:
     """Implements `Sampler`: the kernel draws each galaxy from its bin's model."""
 
     models: list[GalaxyModel]
+    #: For each twin, each bin's unresolved shear. With twins, each key comes once for each sky in a row.
+    of_twins: tuple[list[float], ...] = ()
 
     feels_signal: ClassVar[bool] = True
     stays_in_driver: ClassVar[bool] = False
+
+    def seen_also_as(self, twins: list["ModelGalaxies"]) -> "ModelGalaxies":
+        """The same draws, observed once more for each of these. They may differ in the unresolved shear."""
+        return ModelGalaxies(self.models, tuple([x.unresolved_shear for x in twin.models] for twin in twins))
 
     def rows(self, weights: Weights) -> int:
         for_kernel = weights.for_kernel
@@ -90,7 +98,8 @@ class ModelGalaxies:
         if radio := self.models[0].radio:  # With a cut, all sources are tried, and lanes wait for each other.
             galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (5 if radio.cut else 1)
         galaxies += angles * (bool(weights) + _ADAPTIVE_COST * bool(weights.adaptive))
-        held = 14 * (self.rows(weights) - len(FIVE_SUMS)) * survey.cells
+        galaxies *= 1 + _TWIN_COST * len(self.of_twins)
+        held = 14 * (self.rows(weights) - len(FIVE_SUMS)) * survey.cells * (1 + len(self.of_twins))
         return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, held)
 
     def _mean_without_angle(self, survey: Survey, keys: list[Key], block: Block) -> Complex:
@@ -109,8 +118,11 @@ class ModelGalaxies:
             np.empty((len(keys), self.rows(block.weights), len(pixel)), np.complex64),
             block.weights.for_kernel,
         )
-        for key, fields, sums in zip(keys, block.fields, out, strict=True):
-            simulate_sums(fields, count, pixel, model, key, block.bin_index, int(purpose), sums, weights)
+        unresolved = [model.unresolved_shear, *(twin[block.bin_index] for twin in self.of_twins)]
+        for start in range(0, len(keys), len(unresolved)):
+            skies = slice(start, start + len(unresolved))
+            draws = Draws(keys[start], block.bin_index, int(purpose), pixel, count)
+            observe_skies(draws, model, block.fields[skies], unresolved, weights, out[skies])
         return out
 
 

@@ -55,6 +55,10 @@ class Observation(Protocol):
         """And if one does."""
 
     @property
+    def has_exact_noise(self) -> bool:
+        """Whether a linear estimator's mean noise is a sum over galaxies that are at hand."""
+
+    @property
     def theory(self) -> TrueSpectra | None:
         """The spectra that act on them if they feel a signal, and else any to compare them with."""
 

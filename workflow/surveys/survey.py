@@ -9,13 +9,14 @@ from typing import ClassVar, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from radiowl.arrays import Integer, Real
+from radiowl.arrays import Complex, Integer, Real
 from radiowl.estimators.contributions import Weights
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.neighbourhoods import Neighbourhoods, response_neighbourhoods
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.sky.geometry import Geometry, TransformCost, nested_keys
 from radiowl.statistics.coupling import MODES, Coupling
+from radiowl.statistics.self_pairs import white_modes
 from radiowl.theory.matrices import pair_names, to_pairs
 
 from ..settings.config import Config, recorded
@@ -206,19 +207,22 @@ class Survey:
 
         `covariance` is that of one component of one galaxy's shear and IA: (bin, 2, 2).
         """
+        population = self.populations[self.sample_of(estimator)]
+        squares = population.squared_weight.sum(axis=1, dtype=float) / population.scale**2
+        return self.self_pair_power(estimator, 2 * squares[:, None, None] * covariance + 0j)
+
+    def self_pair_power(self, estimator: str, sums: Complex) -> Real:
+        """The band powers (mode, pair, band) of each bin's `self_pairs` (bin, 2, 2), after `couple`."""
         sample, bins, geometry = self.sample_of(estimator), len(self.bins), self.geometry
-        population = self.populations[sample]
-        level = (
-            population.squared_weight.sum(axis=1, dtype=float)
-            / population.scale**2
-            * geometry.cell_area**2
-            / geometry.whole_area
-        )
-        in_e_and_b = np.outer([1, 0, 0, 1], np.ones(len(geometry.edges) - 1))
+        levels = white_modes(sums, geometry.cell_area, geometry.whole_area)
         power = np.zeros((len(MODES), len(self.edges) - 1, 2 * bins, 2 * bins))
         for index in range(bins):
-            unit = self.coupling(sample, index, index).decouple(level[index] * in_e_and_b)
-            power[:, :, index::bins, index::bins] = unit[:, :, None, None] * covariance[index]
+            pseudo = levels[:, index, :, :, None] * np.ones(len(geometry.edges) - 1)
+            power[:, :, index::bins, index::bins] = np.moveaxis(
+                self.coupling(sample, index, index).decouple(pseudo), -1, 1
+            )
+        unmeasured = np.isnan(np.diagonal(power[0, 0]))
+        power[:, :, unmeasured] = power[:, :, :, unmeasured] = np.nan
         return to_pairs(power)
 
     def coupling(self, sample: Sample, first: int, second: int) -> Coupling:
@@ -241,8 +245,8 @@ class Survey:
                 not self_pairs[i] and np.array_equal(population.weight[i], population.weight[j])
             )
 
-        twin = {i: next(j for j in indices if interchangeable(i, j)) for i in indices}
-        distinct = sorted(set(twin.values()))
+        like = {i: next(j for j in indices if interchangeable(i, j)) for i in indices}
+        distinct = sorted(set(like.values()))
         pairs = [(i, j) for i in distinct for j in distinct if i <= j]
         window = self.window**2
         self.geometry.modes  # noqa: B018  (built once, before the threads need it)
@@ -259,4 +263,4 @@ class Survey:
             found = dict(zip(pairs, pool.map(respond, pairs), strict=True))
         for i in indices:
             for j in indices:
-                self._couplings[sample, i, j] = found[min(twin[i], twin[j]), max(twin[i], twin[j])]
+                self._couplings[sample, i, j] = found[min(like[i], like[j]), max(like[i], like[j])]

@@ -43,12 +43,12 @@ def errors(nside, pixel, edges, maps=2):
     whole = np.zeros((2, int(rings["nphi"].sum())))
     whole[:, place] = fields[-1]
     expected = ducc0.sht.adjoint_synthesis(map=whole, **plain)
-    widths = np.diff(edges, prepend=2)[np.searchsorted(edges, ell, side="right")]
-    scale = geometry.cell_area * np.sqrt(np.where(m > 0, 2, 1) / (2 * ell + 1) / widths)
     transforms, found = geometry.transforms, np.zeros_like(expected)
-    found[:, index] = (
-        transforms.modes(transforms.begin_analysis(list(fields), np.ones(len(pixel))))[-1] / scale
-    )
+    for first_m, sums in transforms.spin_sums([transforms.begin_analysis(list(fields), np.ones(len(pixel)))]):
+        for order, (minus, plus) in enumerate(sums[:, :, -2] + 1j * sums[:, :, -1], first_m):
+            start = hp.Alm.getidx(lmax, order, order)
+            both = np.array([-(plus + minus) / 2, 1j * (plus - minus) / 2])
+            found[:, start : start + lmax + 1 - order] = both[:, order : lmax + 1]
     analysis = np.abs(found - expected).max() / np.abs(expected).max()
 
     modes = rng.standard_normal((maps, 2 * len(ell)), np.float32).view(np.complex64)
@@ -88,6 +88,8 @@ def test_band_products_are_those_of_the_maps_one_by_one(footprint):
         rng.random(len(geometry.pixel)),
     )
     together, reference = geometry.transforms, OneByOne(geometry)
-    found = together.band_products([together.begin_analysis(list(x), weight) for x in (maps[:2], maps[2:])])
-    expected = reference.band_products([reference.begin_analysis(list(maps.astype(float)), weight)])
+    begun = [together.begin_analysis(list(x), weight) for x in (maps[:2], maps[2:])]
+    (found,) = together.band_products([begun])
+    (expected,) = reference.band_products([[reference.begin_analysis(list(maps.astype(float)), weight)]])
     assert np.all(np.abs(found - expected).max(axis=(1, 2)) < 1e-5 * expected.max(axis=(1, 2)))
+    np.testing.assert_array_equal(together.band_products([begun[:1], begun, begun[1:]])[1], found)

@@ -32,7 +32,7 @@ def test_a_first_task_may_take_over_a_second(command, suite, realisations, stage
 @pytest.mark.parametrize("done", [0, 3], ids=["fresh", "resumed"])
 def test_no_time_left_is_given_until_something_has_finished(capsys, done):
     with Progress(True).stage("maps", 4, done) as advance:
-        advance(0)
+        advance(0, None)
         assert "left" not in capsys.readouterr().err
-        advance(4 - done)
+        advance(4 - done, 0)
     assert "maps: 4/4, took" in capsys.readouterr().err

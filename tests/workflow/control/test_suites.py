@@ -122,13 +122,12 @@ def test_noise_suites_never_see_the_true_theory(suite, finished, tmp_path, monke
     realise = threads.realise
 
     def replayed(survey, asked, numbers, *rest):
-        batch = realise(survey, asked, numbers, *rest)
+        outcome = realise(survey, asked, numbers, *rest)
         assert (asked.stream == Stream.MOCKS) == (asked.name == "mocks")
-        return (
-            batch._replace(cl=truth["realisations/mocks/cl"].values[numbers])
-            if asked.name == "mocks"
-            else batch
-        )
+        if asked.name == "mocks":
+            cl = truth["realisations/mocks/cl"].values[numbers]
+            outcome.batches["mocks"] = outcome.batches["mocks"]._replace(cl=cl)
+        return outcome
 
     monkeypatch.setattr(threads, "realise", replayed)
     other = run_suite(write_suite(tmp_path, amplitude=5e-6), tmp_path / "out.zarr")

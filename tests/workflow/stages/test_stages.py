@@ -39,10 +39,13 @@ def test_nothing_is_computed_until_asked_even_at_full_size(monkeypatch):
 
 
 def test_a_slice_draws_only_its_own_galaxies(suite, monkeypatch):
-    calls, kernel = [], model_sampler.simulate_sums
-    monkeypatch.setattr(
-        model_sampler, "simulate_sums", lambda *x: calls.append((x[4].realisation, x[5])) or kernel(*x)
-    )
+    calls, kernel = [], model_sampler.observe_skies
+
+    def spy(draws, *rest):
+        calls.append((draws.key.realisation, draws.bin_index))
+        kernel(draws, *rest)
+
+    monkeypatch.setattr(model_sampler, "observe_skies", spy)
     lazy = simulate(load_config(suite))
     after = estimate(lazy, "fao").sel(realisation=7, bin=2).compute()
     before = estimate(lazy.sel(realisation=7, bin=2), "fao").compute()

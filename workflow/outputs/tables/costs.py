@@ -1,6 +1,7 @@
 """What `radiowl plan` prints."""
 
-from ...execution.planning import TYPICAL_ITERATIONS, Plan, gigabytes
+from ...execution.planning import Plan, gigabytes
+from ...execution.suites import TYPICAL_ITERATIONS
 from ...stages.labels import band_coordinates
 from ...surveys.survey import Survey
 from .plain import PlainTable

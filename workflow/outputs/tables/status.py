@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...execution.suites import FIRST_SUITES
 from ...settings.config import Config
 from ...storage.identity import UNFINISHED, read_root
 from ...storage.lease import alive_here, read_lease
@@ -35,10 +36,10 @@ def _state(store: Store, status: str) -> str:
 
 
 def _realisations(store: Store, groups: list[str]) -> PlainTable:
-    order_of_work = {"mocks": 0, "observed": 0, "noise": 1, "scatter": 3}  # Iterations come third.
+    order_of_work = {name: k for k, name in enumerate([*FIRST_SUITES, "iterations", "scatter"])}
     suites = [group.removeprefix("realisations/") for group in groups if group.startswith("realisations/")]
     rows = []
-    for suite in sorted(suites, key=lambda name: order_of_work.get(name, 2)):
+    for suite in sorted(suites, key=lambda name: order_of_work.get(name, order_of_work["iterations"])):
         checksums = store.read(f"realisations/{suite}/checksum")
         rows.append(
             [suite, "damaged" if checksums is None else f"{np.sum(checksums >= 0)} of {len(checksums)}"]

@@ -140,6 +140,11 @@ class RealCatalogue:
         return self.noise
 
     @property
+    def has_exact_noise(self) -> bool:
+        """A source that is listed twice turns as one, which a sum over rows would miss."""
+        return isinstance(self.noise, RotatedGalaxies) and "listed_twice" not in self.rows
+
+    @property
     def fields(self) -> None:
         return None
 

@@ -121,6 +121,10 @@ class Simulation:
         return cls(survey, sampler, noise, sampler, theory, notes, responses, galaxies, fields)
 
     @property
+    def has_exact_noise(self) -> bool:
+        return False
+
+    @property
     def size(self) -> int:
         return self.survey.config.monte_carlo.mocks
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Integer, Real
-from ..jit import compiled, inlined
+from ...arrays import Integer, Real
+from ...jit import compiled, inlined
+from .vectors import WIDTH, filled, load, padded, store
 
 #: Multipoles in a block.
 BLOCK = 32
-_LANES = 16
 
 
 class Recurrence(NamedTuple):
@@ -39,6 +39,8 @@ class Workspace(NamedTuple):
     slope: Real
     shift: Real
     norm: Real
+    #: Over (hemisphere, ℓ), in float32: `norm`, and that times (−1)^(ℓ+m).
+    signed_norm: Real
     #: (spin, μ(ℓ − 1) or μ(ℓ), latitude)
     state: Real
     #: μ over (spin, ℓ − the block's first, latitude). The first spin is +2 or 0, and any second is −2.
@@ -64,34 +66,36 @@ def latitudes_by_order(theta: Real, lmax: int, mmax: int) -> Integer:
 
 def prepare(theta: Real, lmax: int, mmax: int, spin: int) -> Recurrence:
     first = np.r_[0, np.cumsum(latitudes_by_order(theta, lmax, mmax))]
-    cosine, joining = np.r_[np.cos(theta), np.zeros(_LANES)], np.zeros((2 if spin else 1, 2, first[-1]))
+    cosine, joining = np.r_[np.cos(theta), np.zeros(2 * WIDTH)], np.zeros((2 if spin else 1, 2, first[-1]))
     recurrence = Recurrence(spin, lmax, cosine, *_reach_and_threshold(theta, lmax, mmax), first, joining)
-    _find_joining(recurrence, theta, workspace(recurrence))
+    half_angles = np.array([np.log(np.abs(np.sin(theta / 2))), np.log(np.cos(theta / 2)), np.sign(theta)])
+    _find_joining(recurrence, workspace(recurrence), half_angles, np.zeros((2, len(theta))))
     return recurrence
 
 
 def workspace(recurrence: Recurrence) -> Workspace:
-    size = -(-len(recurrence.cosine) // _LANES) * _LANES
-    slope, shift, norm = np.zeros((3, recurrence.lmax + BLOCK + 2))
-    spins = len(recurrence.joining)
-    return Workspace(slope, shift, norm, aligned((spins, 2, size), "f8"), aligned((spins, BLOCK, size), "f4"))
+    spins, latitudes, ells = len(recurrence.joining), len(recurrence.reach), recurrence.lmax + BLOCK + 2
+    state, block = padded((spins, 2, latitudes), "f8"), padded((spins, BLOCK, latitudes), "f4")
+    slope, shift, norm = np.zeros((3, ells))
+    return Workspace(slope, shift, norm, padded((2, ells), "f4"), state, block)
 
 
-def aligned(shape: tuple[int, ...], dtype: str) -> Real:
-    """Zeros that start on a cache line."""
-    memory = np.zeros(math.prod(shape) + _LANES, dtype)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[start : start + math.prod(shape)].reshape(shape)
+def lowest_multipole(recurrence: Recurrence, m: int) -> int:
+    """Neither this order nor a higher one has a latitude in any block that starts below it."""
+    return max(m, int(recurrence.threshold[m] / -recurrence.reach[0]) - BLOCK - 1)
 
 
 @inlined
-def active(recurrence: Recurrence, m: int, low: int) -> int:
+def _active(recurrence: Recurrence, m: int, low: int, joined: int) -> int:
     """How many latitudes matter in the block that starts at `low`."""
-    high = min(low + BLOCK, recurrence.lmax + 1)
-    return int(np.searchsorted(recurrence.reach, -recurrence.threshold[m] / high, side="right"))
+    least_sine = recurrence.threshold[m] / min(low + BLOCK, recurrence.lmax + 1)
+    count = recurrence.first[m + 1] - recurrence.first[m]
+    while joined < count and -recurrence.reach[joined] >= least_sine:
+        joined += 1
+    return joined
 
 
-@compiled
+@inlined
 def begin_order(recurrence: Recurrence, work: Workspace, m: int) -> None:
     slope, shift, norm = work.slope, work.shift, work.norm
     spin = recurrence.spin
@@ -102,63 +106,53 @@ def begin_order(recurrence: Recurrence, work: Workspace, m: int) -> None:
         next_root = math.sqrt((above * above - m * m) * (above * above - spin * spin)) / above
         after = before * root / next_root if ell > start else 1.0
         slope[ell] = (2 * ell + 1) * scale / (next_root * after)
-        shift[ell] = slope[ell] * spin * m / max(ell * above, 1)
-        norm[ell] = scale * math.sqrt((2 * ell + 1) / (4 * math.pi))
+        shift[ell] = slope[ell] * spin * m / max(ell * above, 1.0)
+        norm[ell] = own = scale * math.sqrt((2 * ell + 1) / (4 * math.pi))
+        work.signed_norm[0, ell], work.signed_norm[1, ell] = own, -own if (ell + m) & 1 else own
         before, scale, root = scale, after, next_root
-    work.state[:] = 0
+    for row in range(2 * len(work.state)):
+        for i in range(0, len(recurrence.reach), WIDTH):
+            store(work.state, (row >> 1, row & 1, i), filled(0.0))
 
 
 @inlined
-def _narrow(value: float) -> np.float32:
-    """The offset keeps clear of the tiniest floats, with which some processors are very slow."""
-    return np.float32(value + 1e-20)
-
-
-@compiled
 def _advance(cosine: Real, work: Workspace, low: int, start: int, stop: int) -> None:
-    x, slope = cosine[start:stop], work.slope[low:]
-    for spin in range(len(work.state)):
-        before, now, block = work.state[spin, 0, start:], work.state[spin, 1, start:], work.block[spin]
-        shift, sign = work.shift[low:], 1.0 - 2 * spin
-        for k in range(0, BLOCK, 4):
-            y0, y1, y2, y3 = (
-                block[k, start:],
-                block[k + 1, start:],
-                block[k + 2, start:],
-                block[k + 3, start:],
-            )
-            a0, a1, a2, a3 = slope[k], slope[k + 1], slope[k + 2], slope[k + 3]
-            b0, b1, b2, b3 = sign * shift[k], sign * shift[k + 1], sign * shift[k + 2], sign * shift[k + 3]
-            for i in range(len(x)):
-                mu0 = now[i]
-                mu1 = (a0 * x[i] - b0) * mu0 - before[i]
-                mu2 = (a1 * x[i] - b1) * mu1 - mu0
-                mu3 = (a2 * x[i] - b2) * mu2 - mu1
-                before[i], now[i] = mu3, (a3 * x[i] - b3) * mu3 - mu2
-                y0[i], y1[i], y2[i], y3[i] = _narrow(mu0), _narrow(mu1), _narrow(mu2), _narrow(mu3)
+    """Two vectors of latitudes at a time, since each step must wait for the one before."""
+    slope, shift, state, block = work.slope, work.shift, work.state, work.block
+    offset = filled(1e-20)  # It keeps clear of the tiniest float32, with which some processors are very slow.
+    for spin in range(len(state)):
+        sign = 1.0 - 2 * spin
+        for i in range(start, stop, 2 * WIDTH):
+            j = i + WIDTH
+            x, x_before, x_now = load(cosine, (i,)), load(state, (spin, 0, i)), load(state, (spin, 1, i))
+            y, y_before, y_now = load(cosine, (j,)), load(state, (spin, 0, j)), load(state, (spin, 1, j))
+            for k in range(BLOCK):
+                store(block, (spin, k, i), x_now + offset)
+                store(block, (spin, k, j), y_now + offset)
+                a, b = filled(slope[np.uint64(low + k)]), filled(sign * shift[np.uint64(low + k)])
+                x_before, x_now = x_now, (a * x - b) * x_now - x_before
+                y_before, y_now = y_now, (a * y - b) * y_now - y_before
+            store(state, (spin, 0, i), x_before)
+            store(state, (spin, 1, i), x_now)
+            store(state, (spin, 0, j), y_before)
+            store(state, (spin, 1, j), y_now)
 
 
-@compiled
+@inlined
 def next_block(recurrence: Recurrence, work: Workspace, m: int, low: int, joined: int) -> int:
     """Fill `work.block` from ℓ = `low`. Take and return the number of latitudes that have joined."""
-    count, state, joining, first = (
-        active(recurrence, m, low),
-        work.state,
-        recurrence.joining,
-        recurrence.first[m],
-    )
+    count, first = _active(recurrence, m, low, joined), recurrence.first[m]
     for i in range(joined, count):
-        for spin in range(len(state)):
-            state[spin, 0, i], state[spin, 1, i] = joining[spin, 0, first + i], joining[spin, 1, first + i]
-    if count:
-        _advance(recurrence.cosine, work, low, 0, -(-count // _LANES) * _LANES)
+        for row in range(2 * len(work.state)):
+            work.state[row >> 1, row & 1, i] = recurrence.joining[row >> 1, row & 1, first + i]
+    _advance(recurrence.cosine, work, low, np.int64(0), count)
     return count
 
 
 @compiled
-def _find_joining(recurrence: Recurrence, theta: Real, work: Workspace) -> None:
-    state, logarithm = work.state, np.zeros((2, len(theta)))
-    log_sine, log_cosine = np.log(np.abs(np.sin(theta / 2))), np.log(np.cos(theta / 2))
+def _find_joining(recurrence: Recurrence, work: Workspace, half_angles: Real, logarithm: Real) -> None:
+    """`half_angles` are ln |sin θ/2|, ln cos θ/2 and the sign of θ. `logarithm` takes each state's scale."""
+    state = work.state
     for m in range(len(recurrence.threshold)):
         first, count = recurrence.first[m], recurrence.first[m + 1] - recurrence.first[m]
         begin_order(recurrence, work, m)
@@ -167,11 +161,11 @@ def _find_joining(recurrence: Recurrence, theta: Real, work: Workspace) -> None:
             a, b = abs(m - s), abs(m + s)
             binomial = (math.lgamma(a + b + 1) - math.lgamma(a + 1) - math.lgamma(b + 1)) / 2
             for i in range(count):
-                logarithm[spin, i] = binomial + a * log_sine[i] + b * log_cosine[i]
-                state[spin, 1, i] = -1 if a % 2 and (m > s) != (theta[i] < 0) else 1
-        joined = 0
+                logarithm[spin, i] = binomial + a * half_angles[0, i] + b * half_angles[1, i]
+                state[spin, 1, i] = -1 if a & 1 and (m > s) != (half_angles[2, i] < 0) else 1
+        joined = np.int64(0)
         for low in range(max(m, recurrence.spin), recurrence.lmax + 1, BLOCK):
-            now_joined = active(recurrence, m, low)
+            now_joined = _active(recurrence, m, low, joined)
             for spin in range(len(state)):
                 for i in range(joined, now_joined):
                     half = math.exp(logarithm[spin, i] / 2)
@@ -179,10 +173,11 @@ def _find_joining(recurrence: Recurrence, theta: Real, work: Workspace) -> None:
                         value = state[spin, k, i] * half
                         recurrence.joining[spin, k, first + i] = value * half if abs(value) > 1e-140 else 0
                 for i in range(now_joined, count):
-                    if abs(state[spin, 1, i]) > 1e20:
-                        logarithm[spin, i] += math.log(abs(state[spin, 1, i]))
-                        state[spin, 0, i] /= abs(state[spin, 1, i])
-                        state[spin, 1, i] /= abs(state[spin, 1, i])
+                    size = abs(state[spin, 1, i])
+                    if size > 1e20:
+                        logarithm[spin, i] += math.log(size)
+                        state[spin, 0, i] /= size
+                        state[spin, 1, i] /= size
             joined = now_joined
             if joined == count:
                 break

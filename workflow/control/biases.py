@@ -1,0 +1,50 @@
+"""Each estimator's bias on the mocks: as measured plainly, and from their twins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from radiowl.arrays import Real
+from radiowl.statistics.covariance import bias_weights
+
+from .realisations import Records
+from .tracks import Track
+
+
+class Measured(NamedTuple):
+    """Band powers with their noise removed, and the suites whose means they are the difference of."""
+
+    cl: Real
+    mocks: Records
+    noise: Records | None
+
+    @classmethod
+    def plainly(cls, track: Track) -> "Measured":
+        return cls(track.cl, track.observations, track.suites[-1])
+
+    @classmethod
+    def from_twins(cls, track: Track, twins: Records) -> "Measured":
+        """Twins take off their own zero-signal noise, and do not say what of it is signal."""
+        return cls(twins.mean(track.name).cl + track.signal_in_noise, twins, None)
+
+    def iterated(self, name: str, suite: Records) -> "Measured":
+        """Those of twins, less what the signal adds to the noise in this suite of twins."""
+        return Measured(self.mocks.mean(name).cl - suite.mean(name).noise, self.mocks, suite)
+
+
+def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[Real, Real]:
+    """The mean of cl/truth − 1 over EE bands, and its error. `truth` and `theory` are (pair, band)."""
+    weights = bias_weights(truth, theory, (track.observed - track.history[0])[0], track.survey.edges)
+    value = np.sum(weights * (measured.cl[0] - truth), axis=-1)
+
+    def variance_of_mean(suite: Records) -> Real:
+        each: list[Real] = []
+        for cl, own in zip(suite.blocks("cl", track.name), suite.blocks("truth", track.name), strict=True):
+            if suite is measured.mocks:  # Their cosmic variance is in `truth` too.
+                residual = track.as_iterated(cl) - (1 + value)[:, None] * own
+            else:
+                residual = track.as_iterated(cl - own)
+            each.extend(np.sum(weights * residual[:, 0], axis=-1))
+        return np.var(each, axis=0, ddof=1) / len(each) if len(each) > 1 else np.full_like(value, np.nan)
+
+    return value, np.sqrt(sum(variance_of_mean(x) for x in (measured.mocks, measured.noise) if x))

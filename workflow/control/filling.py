@@ -1,0 +1,111 @@
+"""Compute and store the realisations that suites lack, and say how long the run has to go."""
+
+import time
+from collections.abc import Generator, Iterator
+from contextlib import closing, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from radiowl.arrays import Integer
+
+from ..execution.batches import Job
+from ..execution.planning import estimate_stage
+from ..execution.runners import Finished, Runner, stream
+from ..execution.suites import Suite
+from ..failures import RunError
+from ..storage.store import Store
+from ..surveys.survey import Survey
+from .progress import Pace, Progress
+from .realisations import Records, prepare_maps
+
+#: Finished realisations are written as soon as that leaves the driver writing for this share of its time.
+_WRITING_SHARE, _MOST_UNSAVED_SECONDS = 0.1, 30
+
+
+class Filler:
+    def __init__(
+        self, store: Store, survey: Survey, runner: Runner, display: Progress, task_memory: int
+    ) -> None:
+        self._store, self._survey, self._runner = store, survey, runner
+        self._display, self._task_memory, self._pace = display, task_memory, Pace()
+        #: The groups under /realisations that this run needs.
+        self.used: set[str] = set()
+
+    def make_maps(self, suite: Suite) -> None:
+        missing = np.flatnonzero(~prepare_maps(self._store, self._survey, suite))
+        for _ in self._computed("maps", suite.keep_maps, {suite: missing}, 0):
+            pass  # Each task has stored its own maps.
+
+    def fill(
+        self, title: str, suites: list[Suite], attributes: dict[str, object], later: list[Suite]
+    ) -> dict[str, Records]:
+        """Return the records of each suite and companion, by name. The run expects to need `later` too."""
+        members = [replace(x, companion=None) for suite in suites for x in suite.members]
+        records = {x.name: Records(self._store, self._survey, x, attributes) for x in members}
+        self.used.update(f"realisations/{name}" for name in records)
+        missing: dict[Suite, Integer] = {}
+        for suite in suites:
+            own = [records[x.name] for x in suite.members]
+            lacked_by_all = ~np.any([x.done for x in own], axis=0)
+            missing[suite] = np.flatnonzero(lacked_by_all)
+            missing |= {x.suite: np.flatnonzero(~x.done & ~lacked_by_all) for x in own}
+        if any(map(len, missing.values())):
+            self._store.consolidate()
+        unbegun = [x for x in later if self._store.metadata(f"realisations/{x.name}") is None]
+        planned_later = sum(x.size * estimate_stage(self._survey, x).seconds for x in unbegun)
+
+        next_flush = 0.0
+
+        def flush() -> None:
+            nonlocal next_flush
+            started = time.monotonic()
+            for own in records.values():
+                own.flush()
+            next_flush = started + min((time.monotonic() - started) / _WRITING_SHARE, _MOST_UNSAVED_SECONDS)
+
+        with closing(self._computed(title, sum(x.size for x in members), missing, planned_later)) as batches:
+            try:
+                for finished in batches:
+                    for job, outcome in finished:
+                        for name, batch in outcome.batches.items():
+                            records[name].add(job.numbers, batch)
+                    if time.monotonic() >= next_flush:
+                        flush()
+            except BaseException:
+                with suppress(OSError, RunError):  # Keep what did finish.
+                    flush()
+                raise
+            flush()
+        return records
+
+    def _computed(
+        self, title: str, total: int, missing: dict[Suite, Integer], planned_later: float
+    ) -> Generator[Finished, None, None]:
+        """Yield the jobs as `stream` does, and show their progress."""
+        missing = {suite: numbers for suite, numbers in missing.items() if len(numbers)}
+        seconds = {suite: estimate_stage(self._survey, suite).seconds for suite in missing}
+        planned = planned_later + sum(len(numbers) * seconds[suite] for suite, numbers in missing.items())
+        done = total - sum(len(numbers) * len(suite.members) for suite, numbers in missing.items())
+        jobs = (job for suite, numbers in missing.items() for job in self._jobs(suite, numbers))
+        with (
+            self._display.stage(title, total, done) as advance,
+            closing(stream(self._runner, self._survey, jobs)) as batches,
+        ):
+            for finished in batches:
+                yield finished
+                for job, outcome in finished:
+                    planned -= len(job.numbers) * seconds[job.suite]
+                    if not job.suite.sampler.stays_in_driver:  # That one also sets the transforms up.
+                        self._pace.add(len(job.numbers) * seconds[job.suite], outcome.seconds)
+                count = sum(len(job.numbers) * len(job.suite.members) for job, _ in finished)
+                advance(count, self._pace.seconds_for(max(planned, 0), min(self._runner.slots(), total)))
+
+    def _jobs(self, suite: Suite, missing: Integer) -> Iterator[Job]:
+        cost = estimate_stage(self._survey, suite)
+        size = self._survey.config.chunks.realisation or cost.batch_size(self._task_memory)
+        start = 0
+        while start < len(missing):  # A cluster may grow as it goes.
+            turns = cost.turns(size, len(missing) // size, self._runner.window())
+            yield Job(suite, missing[start : start + size * turns], turns)
+            start += size * turns

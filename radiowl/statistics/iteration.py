@@ -57,11 +57,25 @@ def unmix(bandpowers: Real, ia_leak: Real) -> Real:
     """
     if not ia_leak.any():
         return bandpowers
-    n = len(ia_leak)
-    inverse = np.linalg.inv(
-        np.block([[np.eye(n), np.diag(ia_leak)], [np.zeros((n, n)), np.diag(1 - ia_leak)]])
-    )
-    i, j = np.triu_indices(2 * n)
-    direct = inverse[i][:, i] * inverse[j][:, j]
-    crossed = inverse[i][:, j] * inverse[j][:, i] * (i != j)  # from pair (j, i), with E and B swapped
+    direct, crossed = _on_pairs(np.linalg.inv(_mixing(ia_leak)))
     return np.asarray(direct @ bandpowers + crossed @ bandpowers[..., [0, 2, 1, 3], :, :])
+
+
+def leaked(bandpowers: Real, ia_leak: Real) -> Real:
+    """What that leak adds to each pair's band powers from those of the other pairs."""
+    if not ia_leak.any():
+        return np.zeros_like(bandpowers)
+    direct, crossed = _on_pairs(_mixing(ia_leak))
+    np.fill_diagonal(direct, 0)
+    return np.asarray(direct @ bandpowers + crossed @ bandpowers[..., [0, 2, 1, 3], :, :])
+
+
+def _mixing(ia_leak: Real) -> Real:
+    n = len(ia_leak)
+    return np.block([[np.eye(n), np.diag(ia_leak)], [np.zeros((n, n)), np.diag(1 - ia_leak)]])
+
+
+def _on_pairs(of_fields: Real) -> tuple[Real, Real]:
+    """A mixing of fields as one of pairs: from pair (i, j), and from (j, i), which has E and B swapped."""
+    i, j = np.triu_indices(len(of_fields))
+    return of_fields[i][:, i] * of_fields[j][:, j], of_fields[i][:, j] * of_fields[j][:, i] * (i != j)

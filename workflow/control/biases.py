@@ -6,6 +6,7 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.statistics.covariance import bias_weights
+from radiowl.statistics.iteration import leaked
 
 from .realisations import Records
 from .tracks import Track
@@ -17,6 +18,8 @@ class Measured(NamedTuple):
     cl: Real
     mocks: Records
     noise: Records | None
+    #: For each bin, the leak of IA whose cosmic variance has been taken out.
+    leak: Real = np.zeros(1)
 
     @classmethod
     def plainly(cls, track: Track) -> "Measured":
@@ -31,6 +34,15 @@ class Measured(NamedTuple):
         """Those of twins, less what the signal adds to the noise in this suite of twins."""
         return Measured(self.mocks.mean(name).cl - suite.mean(name).noise, self.mocks, suite)
 
+    def with_mean_leak(self, track: Track, by_chance: Real) -> "Measured":
+        """`by_chance` is the mocks' truth less the theory. A leak carries it from one pair into another.
+
+        That would be most of the error of `bb`'s GG. Only Gaussian fields have exactly the theory's mean.
+        """
+        if self.noise or track.survey.config.fields.kind != "gaussian":
+            return self._replace(leak=np.zeros_like(track.leak))
+        return self._replace(cl=self.cl - leaked(by_chance, track.leak), leak=track.leak)
+
 
 def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[Real, Real]:
     """The mean of cl/truth − 1 over EE bands, and its error. `truth` and `theory` are (pair, band)."""
@@ -41,7 +53,7 @@ def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[R
         each: list[Real] = []
         for cl, own in zip(suite.blocks("cl", track.name), suite.blocks("truth", track.name), strict=True):
             if suite is measured.mocks:  # Their cosmic variance is in `truth` too.
-                residual = track.as_iterated(cl) - (1 + value)[:, None] * own
+                residual = track.as_iterated(cl) - leaked(own, measured.leak) - (1 + value)[:, None] * own
             else:
                 residual = track.as_iterated(cl - own)
             each.extend(np.sum(weights * residual[:, 0], axis=-1))

@@ -15,7 +15,7 @@ from radiowl.sky.fields import GaussianFields, gaussian_fields
 from ..execution.cluster import Cluster, active_client
 from ..execution.planning import check_disk, make_plan
 from ..execution.runners import Runner
-from ..execution.suites import Suite, Suites, iteration_name
+from ..execution.suites import Suite, Suites
 from ..execution.threads import Threads
 from ..failures import RunError
 from ..settings.config import Config, require_config
@@ -23,6 +23,7 @@ from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED, Root
 from ..storage.lease import Lease
 from ..storage.opening import array_paths, open_tree, ready_groups
 from ..storage.store import Store
+from ..storage.suite_names import iteration_name
 from ..surveys.observation import Observation
 from ..surveys.preflight import check_survey
 from ..surveys.preparation import kind_of

@@ -102,6 +102,7 @@ def spectra_group(
     error, expected, truth = np.full((3, estimators, modes, pairs, bands), np.nan)
     plain, from_twins = np.full((2, 2, estimators, pairs), np.nan)  # Each a bias and its error.
     covariance = np.empty((estimators, pairs, bands, pairs, bands))
+    quiet: list[Measured] = []
     for k, track in enumerate(tracks):
         error[k], covariance[k] = track.errors(scatter)
         if theory is None:
@@ -113,7 +114,8 @@ def spectra_group(
             truth[k] = track.observations.mean(track.name).truth
             plain[:, k] = bias(track, Measured.plainly(track), truth[k, 0], expected[k, 0])
         if twinned:
-            from_twins[:, k] = bias(track, twinned[track.name], truth[k, 0], expected[k, 0])
+            quiet.append(twinned[track.name].with_mean_leak(track, truth[k] - expected[k]))
+            from_twins[:, k] = bias(track, quiet[k], truth[k, 0], expected[k, 0])
     if theory is not None:
         plain[..., ~has_signal(theory)] = from_twins[..., ~has_signal(theory)] = np.nan
     variables = {
@@ -128,7 +130,9 @@ def spectra_group(
     }
     if twinned:
         variables |= _biases("plain_bias", plain)
-        variables["twinned_cl"] = _BANDS, np.array([twinned[track.name].cl for track in tracks])
+        variables["twinned_cl"] = _BANDS, np.array([x.cl for x in quiet])
+        variables["twinned_leak"] = ("estimator", "bin"), np.array([x.leak for x in quiet])
+        variables["bin"] = survey.bins
     group = _labelled(survey, variables)
     return group.assign_coords(pair2=group["pair"].values, band2=group["band"].values)
 

@@ -13,7 +13,6 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 
-from ..execution.suites import FIRST_SUITES
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA
 from ..settings.config import Config, flattened, recorded
@@ -30,6 +29,7 @@ from ..storage.identity import (
     read_root,
 )
 from ..storage.store import Store
+from ..storage.suite_names import FIRST_SUITES
 from ..surveys.observation import Observation
 
 _LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")

@@ -42,7 +42,7 @@ class Track:
         self.iterated = self.name in self.survey.iterated
         self.measured: Boolean = ~np.isnan(self.observed[0, :, 0])
         #: For each bin, the share of the IA that the estimator takes for shear.
-        self._leak = np.array([ESTIMATORS[self.name].ia_leak(model) for model in self.survey.models])
+        self.leak = np.array([ESTIMATORS[self.name].ia_leak(model) for model in self.survey.models])
         self._calibrations: dict[tuple[Records, bool], Calibration] = {}
 
     @property
@@ -69,7 +69,7 @@ class Track:
         else:
             old, new = (cl[0, self.measured] for cl in self.history[-2:])
             self.steps.append(step_size(new, old, self._unit))
-            response = float(np.min(1 - self._leak) ** 2)
+            response = float(np.min(1 - self.leak) ** 2)
             self.verdict = judge(self.steps, self.survey.config.monte_carlo.tolerance, response)
 
     def simulating(self, cl: Real) -> GaussianFields:
@@ -97,7 +97,7 @@ class Track:
 
     def _unmixed(self, bandpowers: Real, undo_leak: bool) -> Real:
         """Iterating undoes an estimator's leak, and widens its scatter as it does so."""
-        return unmix(bandpowers, self._leak) if undo_leak else bandpowers
+        return unmix(bandpowers, self.leak) if undo_leak else bandpowers
 
     def as_iterated(self, bandpowers: Real) -> Real:
         """What a change in the observed band powers, or in the noise, does to the final ones."""
@@ -108,7 +108,7 @@ class Track:
             yield self._unmixed(cl, undo_leak)[:, :, self.measured]
 
     def _calibration(self, suite: Records, undo_leak: bool) -> Calibration:
-        key = suite, undo_leak and bool(self._leak.any())
+        key = suite, undo_leak and bool(self.leak.any())
         if key not in self._calibrations:
             self._calibrations[key] = calibrate(partial(self._samples, suite, undo_leak), self.survey.edges)
         return self._calibrations[key]

@@ -11,6 +11,7 @@ from radiowl.sky.fields import GaussianFields, TrueFields
 
 from ..stages.twins import OPPOSITE_SKIES, TWIN_SKIES
 from ..storage.store import Store
+from ..storage.suite_names import iteration_name
 from ..surveys.model_sampler import ModelGalaxies
 from ..surveys.observation import Observation
 from ..surveys.sampler import SomeSampler
@@ -19,8 +20,6 @@ from ..surveys.sampler import SomeSampler
 ENOUGH_MOCKS = 8
 #: With self pairs, a catalogue's zero-signal spectra only say how far to smooth its signal. So many will do.
 _FOR_SMOOTHING = 16
-#: The suites that simulate nothing that another has measured.
-FIRST_SUITES = ("mocks", "observed", "twins", "noise", "self_pairs", "exact")
 #: What a plan assumes that an iterated estimator needs.
 TYPICAL_ITERATIONS = 2
 #: Stands for spectra that are yet to be computed or measured. It costs what they will.
@@ -71,10 +70,6 @@ class Suite:
     def members(self) -> list["Suite"]:
         """The last has every sky that they need."""
         return [self, self.companion] if self.companion else [self]
-
-
-def iteration_name(estimator: str, number: int, of_twins: bool = False) -> str:
-    return f"{estimator}_{number}{'_twins' if of_twins else ''}"
 
 
 class Suites:

@@ -12,12 +12,13 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
+from radiowl.statistics.iteration import leaked
 
-from ..execution.suites import iteration_name
 from ..notes import Notes
 from ..settings.loading import Overrides, checked_overrides
 from ..storage.opening import open_tree, stored_group
 from ..storage.store import Store
+from ..storage.suite_names import iteration_name
 from .analyses import ANALYSES, Analysis, signal_to_noise
 from .nuisances import check_nuisances, taken_as_known
 from .shear_file import ShearFile
@@ -134,14 +135,14 @@ def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:
         names.append(iteration_name(estimator, iterations, settings.twins))
     elif not settings.twins:
         names.append("self_pairs" if settings.self_pairs else "noise")
+    leak = suite.spectra["twinned_leak"].sel(estimator=estimator).values if settings.twins else np.zeros(1)
     for name in names:
-        group = stored_group(suite.tree, f"realisations/{name}")[["cl", "truth"]].sel(
-            estimator=estimator, mode="EE"
-        )
+        group = stored_group(suite.tree, f"realisations/{name}")[["cl", "truth"]].sel(estimator=estimator)
         size, steps = group.sizes["realisation"], []
         for start in range(0, size, _BLOCK):
             block = group.isel(realisation=slice(start, start + _BLOCK))
-            noise = block["cl"].values - analysis.measurement.as_seen(block["truth"].values)
+            cl, truth = block["cl"].values, block["truth"].values
+            noise = (cl - leaked(truth, leak))[:, 0] - analysis.measurement.as_seen(truth[:, 0])
             steps.append(analysis.whiten(noise) @ solution.gain.T)
         variance += np.concatenate(steps).var(axis=0, ddof=1) / size if size > 1 else np.nan
     return np.asarray(np.sqrt(variance))

@@ -21,10 +21,11 @@ _WIDE_INCHES = 16
 
 class Page(NamedTuple):
     config: dict[str, object]
-    description: str
+    #: Its opening paragraphs. The first is the result.
+    opening: list[str]
     warnings: list[str]
-    tables: list[PlainTable]
-    figures: list[Drawing]
+    #: In the order of the page. The warnings come before them, and the settings after.
+    parts: list[PlainTable | Drawing]
     #: Listed after the settings.
     facts: dict[str, str]
     #: A heading and a text, for the very top.
@@ -40,11 +41,10 @@ class Page(NamedTuple):
         }
         text = template.render(
             name=self.config["name"],
-            description=self.description,
+            opening=self.opening,
             alert=self.alert,
             warnings=self.warnings,
-            tables=self.tables,
-            figures=[_image(title, draw()) for title, draw in self.figures],
+            parts=[x if isinstance(x, PlainTable) else _image(x[0], x[1]()) for x in self.parts],
             settings=settings | self.facts,
         )
         return text.encode(errors="replace")

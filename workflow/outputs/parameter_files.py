@@ -11,6 +11,7 @@ from radiowl.errors import InputError
 
 from ..inference.nuisances import CALIBRATION
 from ..settings.sections import IA_PARAMETERS
+from .headlines import parameter_headline
 from .pages import Drawing, Page
 from .plots.constraints import budget, contours, curves, held_at, middle_of
 from .saving import check_output, write_output
@@ -78,10 +79,9 @@ def write_results(results: xr.Dataset, config: dict[str, object], path: Path) ->
     facts = {"radiowl": version("radiowl"), "pyccl": version("pyccl")}
     page = Page(
         config,
-        assumptions(results),
+        [*filter(None, [parameter_headline(results)]), assumptions(results)],
         results.attrs["warnings"],
-        parameter_tables(results),
-        parameter_figures(results),
+        [*parameter_tables(results), *parameter_figures(results)],
         facts,
     )
     write_output(path, page.html())

@@ -14,12 +14,14 @@ from ..inference.fit import fit
 from ..storage.identity import NOT_CONVERGED, UNFINISHED
 from ..storage.opening import open_tree
 from ..storage.store import Store
+from .headlines import described, parameter_headline, spectra_headline
 from .pages import Drawing, Page
 from .parameter_files import parameter_figures
 from .plots import angles, band_powers, one_point, sky_maps
 from .saving import check_output, write_output
 from .tables.closing import summary_tables
 from .tables.errors_and_shifts import parameter_tables
+from .tables.plain import PlainTable
 
 _MOST_DIGESTS = 10
 _ALERTS = {
@@ -34,18 +36,22 @@ _ALERTS = {
 }
 
 
-def _sections(tree: xr.DataTree) -> list[Drawing]:
+def _spectra(tree: xr.DataTree) -> list[Drawing]:
+    if "spectra" not in tree:
+        return []
+    residuals = [("Residuals", partial(band_powers.residuals, tree))] if "theory" in tree else []
+    return [("Spectra", partial(band_powers.triangle, tree)), *residuals]
+
+
+def _checks(tree: xr.DataTree) -> list[Drawing]:
     sections: list[tuple[str, Callable[..., Figure]]] = []
     if "spectra" in tree:
-        sections.append(("Spectra", band_powers.triangle))
-        if "theory" in tree:
-            sections.append(("Residuals", band_powers.residuals))
         sections += [("B modes", band_powers.b_modes), ("Noise", band_powers.noise_levels)]
     if "iterations" in tree and tree["iterations/step"].notnull().any():
         sections.append(("Convergence", band_powers.convergence))
     if "proxy" in tree and "alignment" in tree["proxy"]:
         sections += [("Alignment against |e|", angles.alignment), ("Rotation", angles.rotation)]
-    if "maps" in tree and tree.attrs["status"] != "unfinished":
+    if "maps" in tree and tree.attrs["status"] != UNFINISHED:
         bins = tree["survey"].to_dataset()["bin"].values.tolist()
         shown = bins if len(bins) < 4 else [bins[0], bins[len(bins) // 2], bins[-1]]
         sections += [(f"Maps of bin {number}", partial(sky_maps.maps, bin=number)) for number in shown]
@@ -63,19 +69,22 @@ def _listed(digests: list[str]) -> str:
 def write_report(store: str, path: Path) -> None:
     check_output(path)
     tree = open_tree(Store(store))
-    root, tables, figures = tree.attrs, summary_tables(tree, every_pair=True), _sections(tree)
-    description = f"{store}: {'a catalogue' if 'catalogue' in root else 'a forecast'}, {root['status']}."
-    messages = list(root["warnings"])
+    root, messages = tree.attrs, list(tree.attrs["warnings"])
+    result, about = [spectra_headline(tree)], [f"{store}: {described(tree)}, {root['status']}."]
+    parts: list[PlainTable | Drawing] = [*_spectra(tree)]
     try:
         with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # The page lists them.
             results = fit(tree)
     except InputError as error:
-        description += f" It has no parameters here. {error}"
+        about.append(f"It has no parameters here. {error}")
     else:
-        tables, figures = parameter_tables(results) + tables, parameter_figures(results) + figures
+        result.insert(0, parameter_headline(results))
+        parts += [*parameter_figures(results), *parameter_tables(results)]
         messages += results.attrs["warnings"]
-    facts = {f"SHA-256 of {key}": _listed(digests) for key, digests in root["inputs"].items()} | root[
-        "versions"
-    ]
-    page = Page(root["config"], description, messages, tables, figures, facts, _ALERTS.get(root["status"]))
+    parts += [*summary_tables(tree, every_pair=True), *_checks(tree)]
+    opening = list(filter(None, [" ".join(filter(None, result)), " ".join(about)]))
+    facts = {f"SHA-256 of {key}": _listed(digests) for key, digests in root["inputs"].items()}
+    page = Page(
+        root["config"], opening, messages, parts, facts | root["versions"], _ALERTS.get(root["status"])
+    )
     write_output(path, page.html())

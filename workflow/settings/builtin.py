@@ -4,7 +4,17 @@ from importlib.resources import files
 
 from radiowl.errors import InputError, suggest
 
-NAMES = ("quickstart", "paper", "ska1", "ska-mid", "ska2", "ska1-discs", "ska2-discs", "catalogue")
+NAMES = (
+    "quickstart",
+    "paper",
+    "paper-twins",
+    "ska1",
+    "ska-mid",
+    "ska2",
+    "ska1-discs",
+    "ska2-discs",
+    "catalogue",
+)
 
 
 def suite_text(name: str) -> str:

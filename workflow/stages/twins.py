@@ -72,7 +72,7 @@ def _with_fields(dataset: xr.Dataset, skies: int, variables: dict[str, Lazy]) ->
 
 
 def _whole_bins(maps: xr.Dataset) -> dict[str, Lazy]:
-    return {name: lazy_variable(maps, name, ESTIMATE_DIMS, cell=-1) for name in FIELDS}
+    return {name: lazy_variable(maps, name, ESTIMATE_DIMS, estimator=-1, bin=1, cell=-1) for name in FIELDS}
 
 
 def _labels(maps: xr.Dataset) -> dict[str, object]:

@@ -9,7 +9,7 @@ from radiowl.workflow import fit, load_config, open_suite
 from support.suites import FITTED, digests, run_suite, write_suite
 
 TWINS = {"monte_carlo.twins": True}
-ADDED = {"bias", "bias_error", "plain_bias", "plain_bias_error", "twinned_cl"}
+ADDED = {"bias", "bias_error", "plain_bias", "plain_bias_error", "twinned_cl", "twinned_leak", "bin"}
 #: Round enough that a signal of 0.01 is weak beside them, as in a real survey.
 WEAK = 2e-6
 SEEDS = 32
@@ -113,7 +113,7 @@ def test_biases_scatter_from_seed_to_seed_as_their_errors_say(tmp_path, self_pai
     changes = {"monte_carlo": settings, "galaxies": {"lensing": "additive", "counts": "fixed"}}
     suite = write_suite(tmp_path, changes, amplitude=WEAK * 10)
     each = [run_suite(suite, tmp_path / f"{seed}.zarr", {"seed": seed})["spectra"] for seed in range(SEEDS)]
-    spectra = xr.concat([x.to_dataset()[list(ADDED)] for x in each], "seed")
+    spectra = xr.concat([x.to_dataset()[list(ADDED - {"bin"})] for x in each], "seed")
     spectra = spectra.sel(pair=["G1-G1", "G2-G2", "I1-I1", "I2-I2"])
     variances = spectra["bias"].var("seed", ddof=1) / (spectra["bias_error"] ** 2).mean("seed")
     ratio, apart = np.sqrt(variances.mean("pair")), disagreement(spectra).mean(axis=0) * SEEDS**0.5

@@ -107,7 +107,9 @@ def b_modes(tree: xr.DataTree, *, estimators: Names = None, pairs: Names = None)
     spectra = load_spectra(tree, estimators, _autos(tree, pairs), "BB")
     settings, share, title = tree.attrs["config"]["monte_carlo"], 1.0, "B-mode spectra"
     if "catalogue" not in tree.attrs:
-        share = (1 / settings["mocks"] + 1 / settings["realisations"]) ** 0.5
+        share = (
+            1 / settings["mocks"] + (0 if settings.get("self_pairs") else 1 / settings["realisations"])
+        ) ** 0.5
         title += f", with errors on the mean of {settings['mocks']} mocks"
     spectra = spectra.assign(error=share * spectra["error"])
     return _with_zero_line(draw_spectra(spectra, title, "leakage of theory's E"))

@@ -57,10 +57,20 @@ class InlineFigure(Figure):
         return png(self)
 
 
-def new_figure(width: float, height: float) -> Figure:
-    import_module("matplotlib.backends.backend_agg").FigureCanvasAgg(figure := InlineFigure((width, height)))
-    figure.set_layout_engine("constrained")
+def new_figure(width: float, height: float, by_hand: bool = False) -> Figure:
+    """The automatic layout measures every label and draws twice, so a figure of many panels goes `by_hand`."""
+    figure = InlineFigure((width, height), layout="none" if by_hand else "constrained")
+    import_module("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
     return figure
+
+
+def add_panel(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """At a place in inches. Its axes take no label, and its title needs `y=1`, or it measures every tick."""
+    across, up = figure.get_size_inches()
+    axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
+    axes.xaxis.set_label_coords(0.5, 0)
+    axes.yaxis.set_label_coords(0, 0.5)
+    return axes
 
 
 def panel_rows(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
@@ -88,17 +98,13 @@ def pair_panels(pairs: Sequence[str], title: str, ylabel: str) -> tuple[Figure, 
     rows, columns = (max(place[k] for place in places.values()) + 1 for k in (0, 1))
     width, height = max(2.3 * columns + 0.6, 8), max(1.75 * rows + 1.3, 4.4 if rows == 1 else 6)
 
-    # Margins in inches, set by hand: the automatic layout takes minutes over 210 panels.
-    figure = new_figure(width, height)
-    figure.set_layout_engine("none")
+    figure = new_figure(width, height, by_hand=True)
     panel_width, panel_height = (width - 0.5) / columns, (height - 1.35) / rows
     panels = {}
     for pair, (row, column) in places.items():
         left, bottom = 0.35 + column * panel_width + 0.5, 0.35 + (rows - 1 - row) * panel_height + 0.27
-        axes = figure.add_axes(
-            (left / width, bottom / height, (panel_width - 0.55) / width, (panel_height - 0.5) / height)
-        )
-        axes.set_title(pair, fontsize=9, pad=3, loc="right")
+        axes = add_panel(figure, left, bottom, panel_width - 0.55, panel_height - 0.5)
+        axes.set_title(pair, fontsize=9, pad=3, loc="right", y=1)
         axes.tick_params(labelsize=8)
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.yaxis.set_major_locator(MaxNLocator(4))

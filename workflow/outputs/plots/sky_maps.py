@@ -8,8 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 
-from radiowl.arrays import Real
+from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.geometry import Geometry
@@ -19,7 +20,10 @@ from ...readers.maps.footprint import make_grid
 from ...settings.config import Config
 from ...storage.opening import stored_group
 from .band_powers import Names
-from .drawing import new_figure
+from .drawing import add_panel, new_figure
+
+#: In inches: a map's side, and the step from one to the next.
+_SIDE, _PITCH = 2.1, 2.25
 
 
 def stored_grid(tree: xr.DataTree) -> Geometry:
@@ -44,8 +48,8 @@ def map_weight(survey: xr.Dataset, name: str) -> Real:
 class Squares(NamedTuple):
     """A store's cells, in a projection, and a grid of squares to average them over. All are in degrees."""
 
-    north: Real
-    east: Real
+    #: Each cell's square, row by row from the south west.
+    number: Integer
     step: float
     edges: list[Real]
 
@@ -56,16 +60,17 @@ class Squares(NamedTuple):
         cell = float(np.degrees(grid.cell_area**0.5))
         fewest = 2 if sky.geometry == "healpix" else 1  # so that no square falls between cells
         step = cell * max(np.ceil(max(np.ptp(east), np.ptp(north)) / cell / across), fewest)
-        return cls(
-            north, east, step, [np.arange(x.min() - cell / 2, x.max() + step, step) for x in (north, east)]
-        )
+        row, column = (((x - x.min() + cell / 2) / step).astype(int) for x in (north, east))
+        edges = [
+            x.min() - cell / 2 + step * np.arange(k.max() + 2) for x, k in ((north, row), (east, column))
+        ]
+        return cls(row * (column.max() + 1) + column, step, edges)
 
     def mean(self, values: Real, weight: Real) -> Real:
-        total, norm = (
-            np.histogram2d(self.north, self.east, self.edges, weights=x)[0] for x in (weight * values, weight)
-        )
+        rows, columns = (len(edges) - 1 for edges in self.edges)
+        total, norm = (np.bincount(self.number, x, rows * columns) for x in (weight * values, weight))
         with np.errstate(invalid="ignore"):
-            return np.asarray(total / norm)
+            return np.reshape(total / norm, (rows, columns))
 
     def draw(self, axes: Axes, image: Real, limit: float) -> AxesImage:
         (south, *_, north), (west, *_, east) = self.edges
@@ -92,29 +97,38 @@ def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisati
     survey = stored_group(tree, "survey").sel(bin=bin)
     squares = Squares.of(tree, across=32)
     fields = {
-        "gamma1": r"shear $\gamma_1$",
-        "gamma2": r"shear $\gamma_2$",
-        "ia1": r"IA $\gamma_1$",
-        "ia2": r"IA $\gamma_2$",
+        "gamma1": "shear γ₁",
+        "gamma2": "shear γ₂",
+        "ia1": "IA γ₁",
+        "ia2": "IA γ₂",
     }
     if names == ["standard"]:
         fields = dict(list(fields.items())[:2])
-    figure = new_figure(max(2.3 * len(names) + 1.8, 6.5), 2.3 * len(fields) + 0.9)
-    panels = figure.subplots(len(fields), len(names), sharex=True, sharey=True, squeeze=False)
-    for row, (field, label) in zip(panels, fields.items(), strict=True):
-        images = []
-        for name, group in zip(names, groups, strict=True):
-            weight = map_weight(survey, name)
-            images.append(squares.mean(group[field].sel(bin=bin, realisation=realisation).values, weight))
+    weights = [map_weight(survey, name) for name in names]
+    chosen = [group.sel(bin=bin, realisation=realisation) for group in groups]
+    width = max(_PITCH * len(names) + 2.1, 6.5)
+    figure, left = (
+        new_figure(width, _PITCH * len(fields) + 1.35, by_hand=True),
+        (width - _PITCH * len(names)) / 2,
+    )
+    for row, (field, label) in enumerate(fields.items()):
+        images = [squares.mean(x[field].values, weight) for x, weight in zip(chosen, weights, strict=True)]
         finite = np.abs(images)[np.isfinite(images)]
         limit = max(float(np.percentile(finite, 99)), 1e-9) if finite.size else 1.0
-        for axes, name, image in zip(row, names, images, strict=True):
+        bottom = 0.7 + _PITCH * (len(fields) - 1 - row)
+        for column, (name, image) in enumerate(zip(names, images, strict=True)):
+            axes = add_panel(figure, left - 0.1 + _PITCH * column, bottom, _SIDE, _SIDE)
             shown = squares.draw(axes, image, limit)
-            axes.set_title(name if field == "gamma1" else "")
+            axes.set_title("" if row else name, y=1)
+            axes.locator_params(nbins=4)
+            axes.xaxis.set_visible(row == len(fields) - 1)
+            axes.yaxis.set_visible(column == 0)
             if np.isnan(image).all():
                 axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
-        figure.colorbar(shown, ax=row, label=label, aspect=12)
+        bar = add_panel(figure, left - 0.1 + _PITCH * len(names), bottom, 0.12, _SIDE)
+        figure.colorbar(shown, cax=bar, ticks=MaxNLocator(4, symmetric=True))
+        bar.text(7.6, 0.5, label, rotation=90, va="center", transform=bar.transAxes)
     side = f"{squares.step * 60:.3g}′" if squares.step < 1 else f"{squares.step:.2g}°"
-    figure.suptitle(f"Bin {bin}, in squares of {side}")
+    figure.suptitle(f"Bin {bin}, in squares of {side}", y=1 - 0.12 / figure.get_figheight())
     label_sky(figure)
     return figure

@@ -1,4 +1,4 @@
-"""The tables that close a run, and that open its report."""
+"""The tables that close a run, and that its report repeats."""
 
 import numpy as np
 import pandas as pd
@@ -49,13 +49,24 @@ def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[str]
             [x, *map(with_error, values.loc[x], errors.loc[x])] for x in pairs if values.loc[x].notna().any()
         ]
 
-    return {
+    of_twins = " from twins" if "plain_bias" in spectra else ""
+    tables = {
         "Signal to noise of EE, in one survey": [
             [pair, *map(significant, ratio.loc[pair])] for pair in pairs
         ],
-        "Bias of EE, in units of one survey's error on its amplitude": rows(bias * ratio, error * ratio),
-        "Bias of EE in percent, where it is measured: the mean of cl/truth − 1": rows(percent, 100 * error),
+        f"Bias of EE{of_twins}, in units of one survey's error on its amplitude": rows(
+            bias * ratio, error * ratio
+        ),
+        f"Bias of EE{of_twins} in percent, where it is measured: the mean of cl/truth − 1": rows(
+            percent, 100 * error
+        ),
     }
+    if of_twins:
+        plain, doubt = (spectra[x].T.to_pandas().loc[pairs] for x in ("plain_bias", "plain_bias_error"))
+        tables["The same without twins, which should agree"] = rows(
+            100 * plain.where(percent.notna()), 100 * doubt
+        )
+    return tables
 
 
 def _of_catalogue(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[str]]]:

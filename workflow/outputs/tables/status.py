@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...execution.suites import FIRST_SUITES
 from ...settings.config import Config
 from ...storage.identity import UNFINISHED, read_root
 from ...storage.lease import alive_here, read_lease
 from ...storage.opening import describe_damage, ready_groups
 from ...storage.store import Store
+from ...storage.suite_names import FIRST_SUITES
 from .plain import PlainTable
 
 

@@ -1,0 +1,68 @@
+"""A page's result, in a sentence."""
+
+import numpy as np
+import xarray as xr
+
+from ..inference.parameters import PARAMETERS
+from ..storage.opening import stored_group
+from .tables.errors_and_shifts import leading_parameter, varied_keys
+from .tables.plain import with_error
+
+#: A bias is worth a word if it is this many of its own errors, and this share of one survey's error.
+_SIGNIFICANT, _HARMFUL = 4, 0.5
+
+
+def described(tree: xr.DataTree) -> str:
+    if "catalogue" in tree.attrs:
+        return f"a catalogue of {tree.attrs['catalogue']['used']:,} sources"
+    mocks = tree.attrs["config"]["monte_carlo"]["mocks"]
+    return (
+        f"a simulation of {mocks:,} {'mock' if mocks == 1 else 'mocks'}"
+        if "spectra" in tree
+        else "a simulation"
+    )
+
+
+def parameter_headline(results: xr.Dataset) -> str:
+    """The leading parameter, from every estimator's joint analysis. A sweep has no one result."""
+    if varied_keys(results):
+        return ""
+    name = leading_parameter(results)
+    joint = results.sel(analysis="joint", parameter=name)
+    each = [joint.sel(estimator=x) for x in joint["estimator"].values]
+    each = [x for x in each if x["error"] <= PARAMETERS[name].useless]
+    if not each:
+        return f"These spectra do not constrain {name}."
+    if "chi2" in results and joint["shift"].isnull().all():  # Real data have no truth to be shifted from.
+        values = [with_error(float(x["value"]), float(x["error"])).lstrip("+") for x in each]
+        lead = f"With the IA free, {name} is"
+    else:
+        values, lead = (
+            [f"±{float(x['error']):#.2g}" for x in each],
+            f"With the IA free, one survey measures {name} to",
+        )
+    return f"{lead} {_listed([f'{x} with {one.estimator.item()}' for x, one in zip(values, each, strict=True)])}."
+
+
+def spectra_headline(tree: xr.DataTree) -> str:
+    """For mocks, which estimators' shear is biased. For a catalogue, whether it has B modes."""
+    if "spectra" not in tree:
+        return ""
+    spectra = stored_group(tree, "spectra")
+    if "b_mode_probability" in spectra:
+        return f"The shear's B modes agree with none at p = {float(spectra['b_mode_probability'].min()):.2g} or more."
+    shear = [x for x in spectra["pair"].values if x.startswith("G") and len(set(x.split("-"))) == 1]
+    autos = spectra[["bias", "bias_error", "theory", "error"]].sel(pair=shear, mode="EE").load()
+    size, of_survey = abs(autos["bias"]), ((autos["theory"] / autos["error"]) ** 2).sum("band") ** -0.5
+    biased = (size > _SIGNIFICANT * autos["bias_error"]) & (size > _HARMFUL * of_survey)
+    worst = size.where(biased, 0).max("pair").to_series()
+    if not np.isfinite(autos["bias_error"]).any():
+        return ""
+    if not worst.any():
+        return "The mocks find no bias in the shear's power that would matter to one survey."
+    found = [f"{100 * x:.2g}% with {name}" for name, x in worst[worst > 0].items()]
+    return f"The shear's power is biased by up to {_listed(found)}."
+
+
+def _listed(phrases: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), phrases[-1]]))

@@ -61,7 +61,7 @@ def store_of(name):
     """Made by the first test that needs it."""
     if not os.path.exists(f"{name}.zarr"):
         once = " --set monte_carlo.iterate=[]" if name == "ska2" else ""
-        assert "mocks and noise: 3/3, took" in radiowl(f"run {name} {FEWEST}{once}")
+        assert re.search(r"and noise: (\d)/\1, took", radiowl(f"run {name} {FEWEST}{once}"))
     return f"{name}.zarr"
 
 

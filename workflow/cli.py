@@ -16,7 +16,7 @@ from radiowl.compiling import NOTICE, on_compiling
 from radiowl.errors import InputError, RadiowlWarning
 
 from .failures import RunError
-from .settings.builtin import NAMES, suite_text
+from .settings.builtin import NAMES, template
 
 if TYPE_CHECKING:
     from .execution.runners import Runner
@@ -205,7 +205,7 @@ def init(
 ) -> None:
     """Print a built-in suite, to save and edit."""
     if source is None:
-        print(suite_text(name), end="")
+        print(template(name), end="")
         return
     from .outputs.first_suite import first_suite
 

@@ -12,6 +12,7 @@ FEW = {"monte_carlo.mocks": 2, "monte_carlo.realisations": 2, "monte_carlo.itera
 CASES = {
     "quickstart": ("quickstart", {}),
     "paper, 8 mocks and 8 realisations": ("paper", {"monte_carlo.mocks": 8, "monte_carlo.realisations": 8}),
+    "paper-twins, 8 and 4": ("paper-twins", {"monte_carlo.mocks": 8, "monte_carlo.realisations": 4}),
     "full sky, nside 1024, 3 bins": ("paper", FEW | {"sky.area_deg2": 41253}),
     "ska-mid": ("ska-mid", FEW),
     "a cap at nside 2048, lmax 3000": (

@@ -180,9 +180,9 @@ class _Run:
         records = self.filler.fill(title, [self._observed_suite(), *zero_signal], {}, self.suites.expected())
         # Where there are several, the last is the quietest.
         noise = {name: x.name for suite in zero_signal for x in suite.members for name in x.estimators}
-        tracks, twinned = [], {}
+        tracks, twinned, calibrating = [], {}, records.get("noise") or records.get("smoothing")
         for name in self.settings.estimators:
-            tracks.append(Track(name, survey, records[observation.name], records.get("noise")))
+            tracks.append(Track(name, survey, records[observation.name], calibrating))
             tracks[-1].add_noise(records[noise[name]])
             if "twins" in records:
                 twinned[name] = Measured.from_twins(tracks[-1], records["twins"])

@@ -13,6 +13,8 @@ from radiowl.compiling import is_compiling
 Show = Callable[[int, str], None]
 #: Takes how many more realisations have finished, and the seconds that the whole run still needs.
 Advance = Callable[[int, float | None], None]
+#: Between the lines of a log.
+_LOG_SECONDS = 15
 
 
 class Pace:
@@ -75,7 +77,7 @@ def _log(title: str, total: int) -> Iterator[Show]:
 
     def show(done: int, note: str) -> None:
         nonlocal last
-        if done == total or time.monotonic() - last > 15:
+        if done == total or time.monotonic() - last > _LOG_SECONDS:
             last = time.monotonic()
             print(f"{title}: {done}/{total}, {note}", file=sys.stderr, flush=True)
 

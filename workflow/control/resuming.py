@@ -41,6 +41,7 @@ _FREE = (
     "monte_carlo.tolerance",
     "monte_carlo.iterate",
     "monte_carlo.twins",
+    "monte_carlo.self_pairs",
     "fit.",
     "assumed.theory.",
 )
@@ -182,7 +183,9 @@ def _finished_past(store: Store, suite: str, size: int) -> bool:
 def basis(observation: Observation) -> dict[str, int]:
     """Later suites simulate the averages of earlier ones, so they hold only while these are unchanged."""
     mocks = observation.size if observation.sampler.feels_signal else 0
-    return {"mocks": mocks, "realisations": observation.survey.config.monte_carlo.realisations}
+    settings = observation.survey.config.monte_carlo
+    sizes = {"mocks": mocks, "realisations": settings.realisations}
+    return (sizes | {"self_pairs": 1}) if settings.self_pairs else sizes
 
 
 def discard_stale(store: Store, based_on: dict[str, int]) -> None:

@@ -88,7 +88,7 @@ class Suites:
         return replace(suite, keep_maps=observation.kept_maps, store=store, companion=twins)
 
     def zero_signal(self) -> list[Suite]:
-        """The last member of these that has an estimator gives its mean noise. `noise` calibrates errors."""
+        """The last member of these that has an estimator gives its mean noise."""
         observation, settings = self._observation, self._settings
         noise = Suite("noise", settings.estimators, settings.realisations, observation.noise, Stream.NOISE)
         if not settings.self_pairs:
@@ -98,7 +98,7 @@ class Suites:
             return [self_pairs if observation.size >= ENOUGH_MOCKS else replace(noise, companion=self_pairs)]
         exact = [x for x in noise.estimators if ESTIMATORS[x].is_linear and observation.has_exact_noise]
         suites = [
-            replace(noise, size=min(noise.size, _FOR_SMOOTHING)),
+            replace(noise, name="smoothing", size=min(noise.size, _FOR_SMOOTHING)),
             replace(self_pairs, estimators=[x for x in noise.estimators if x not in exact]),
             replace(noise, name="exact", estimators=exact, size=1, measure=Measure.EXACT),
         ]

@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from radiowl.statistics.chi_square import FALSE_ALARM
+
 from ..inference.parameters import PARAMETERS
 from ..storage.opening import stored_group
 from .tables.errors_and_shifts import leading_parameter, varied_keys
@@ -33,15 +35,15 @@ def parameter_headline(results: xr.Dataset) -> str:
     each = [x for x in each if x["error"] <= PARAMETERS[name].useless]
     if not each:
         return f"These spectra do not constrain {name}."
-    if "chi2" in results and joint["shift"].isnull().all():  # Real data have no truth to be shifted from.
-        values = [with_error(float(x["value"]), float(x["error"])).lstrip("+") for x in each]
-        lead = f"With the IA free, {name} is"
-    else:
-        values, lead = (
-            [f"±{float(x['error']):#.2g}" for x in each],
-            f"With the IA free, one survey measures {name} to",
-        )
-    return f"{lead} {_listed([f'{x} with {one.estimator.item()}' for x, one in zip(values, each, strict=True)])}."
+    is_real = "chi2" in results and joint["shift"].isnull().all()  # It has no truth to be shifted from.
+    found = []
+    for one in each:
+        value, error = float(one["value"] if is_real else 0), float(one["error"])
+        figure = with_error(value, error).lstrip("+") if is_real else f"±{error:#.2g}"
+        found.append(f"{figure} with {one['estimator'].item()}")
+    return (
+        f"With the IA free, {f'{name} is' if is_real else f'one survey measures {name} to'} {_listed(found)}."
+    )
 
 
 def spectra_headline(tree: xr.DataTree) -> str:
@@ -50,7 +52,10 @@ def spectra_headline(tree: xr.DataTree) -> str:
         return ""
     spectra = stored_group(tree, "spectra")
     if "b_mode_probability" in spectra:
-        return f"The shear's B modes agree with none at p = {float(spectra['b_mode_probability'].min()):.2g} or more."
+        chances = spectra["b_mode_probability"].values
+        if chances.min() < FALSE_ALARM / len(chances):
+            return "The shear has B modes, so do not trust its E modes."
+        return "The shear has no significant B modes."
     shear = [x for x in spectra["pair"].values if x.startswith("G") and len(set(x.split("-"))) == 1]
     autos = spectra[["bias", "bias_error", "theory", "error"]].sel(pair=shear, mode="EE").load()
     size, of_survey = abs(autos["bias"]), ((autos["theory"] / autos["error"]) ** 2).sum("band") ** -0.5

@@ -15,6 +15,15 @@ NAMES = (
     "ska2-discs",
     "catalogue",
 )
+#: Ends a new catalogue's suite. The built-in one lacks it, so that its users' results stay as they are.
+SELF_PAIRS_LINE = (
+    "self_pairs = true          # the mean noise with no transform, and exact for linear estimators\n"
+)
+
+
+def template(name: str) -> str:
+    """What `radiowl init` prints."""
+    return suite_text(name) + (SELF_PAIRS_LINE if name == "catalogue" else "")
 
 
 def suite_text(name: str) -> str:

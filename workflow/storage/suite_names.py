@@ -1,7 +1,7 @@
 """The names of the groups under /realisations."""
 
 #: Those that simulate nothing that another has measured, in the order of their work.
-FIRST_SUITES = ("mocks", "observed", "twins", "noise", "self_pairs", "exact")
+FIRST_SUITES = ("mocks", "observed", "twins", "noise", "smoothing", "self_pairs", "exact")
 
 
 def iteration_name(estimator: str, number: int, of_twins: bool = False) -> str:

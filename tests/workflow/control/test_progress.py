@@ -1,11 +1,14 @@
 """Progress, when a task outlasts the second after which the controller looks up."""
 
 import time
+from types import SimpleNamespace
 
+import numba
 import pytest
 
+from radiowl import compiling
 from radiowl.workflow import open_suite
-from radiowl.workflow.control.progress import Progress
+from radiowl.workflow.control.progress import Pace, Progress
 from radiowl.workflow.execution import threads
 
 
@@ -36,3 +39,23 @@ def test_no_time_left_is_given_until_something_has_finished(capsys, done):
         assert "left" not in capsys.readouterr().err
         advance(4 - done, 0)
     assert "maps: 4/4, took" in capsys.readouterr().err
+
+
+def test_the_time_left_follows_the_work_and_leaves_out_compiling(monkeypatch):
+    clock = iter([0, 1, 31, 33])  # Work begins, waits 30 s for the compiler, and ends.
+    monkeypatch.setattr(compiling, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(compiling, "_waits", type(compiling._waits)())
+    pace, started = Pace(), compiling.working_time()
+    assert pace.seconds_for(100, 2) is None
+    compiling.begin_waiting()
+    compiling.end_waiting()
+    pace.add(1.5, compiling.working_time() - started)
+    assert pace.seconds_for(100, 2) == 100
+
+
+def test_compiling_is_told_once_and_only_when_it_happens():
+    told, functions = [], [numba.njit(lambda: 1), numba.njit(lambda: 2)]
+    for _ in range(2):
+        with compiling.on_compiling(lambda: told.append(compiling.is_compiling())):
+            assert [function() for function in functions] == [1, 2]
+    assert (told, compiling.is_compiling()) == ([True], False)

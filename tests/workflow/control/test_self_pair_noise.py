@@ -5,8 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from radiowl import InputError
-from radiowl.workflow import estimate, load_config, run, simulate, spectra
+from radiowl.workflow import estimate, load_config, open_suite, run, simulate, spectra
 from radiowl.workflow.stages.twins import self_pair_spectra
 from support import mock_catalogue as mock
 from support.catalogue_suites import OWN, PAPERS, TRUTH, save, suite_of
@@ -38,19 +37,23 @@ def test_the_spectra_of_one_cell_are_its_self_pairs(suite):
     np.testing.assert_allclose(self_pair_spectra(maps).values, expected, atol=1e-5 * np.nanmax(expected))
 
 
-def test_with_enough_mocks_no_noise_is_transformed_and_iterating_gives_the_same(suite, tmp_path, finished):
-    plain, tree = run_suite(suite, finished), run_suite(suite, tmp_path / "a.zarr", SELF_PAIRS)
-    assert {"mocks", "self_pairs", "fao_linear_1"} <= set(tree["realisations"].children) - {"noise"}
-    assert "noise" not in tree["realisations"]
+def test_with_enough_mocks_no_noise_is_transformed_and_iterating_gives_the_same(suite, store, computed):
+    plain = open_suite(store).load()
+    tree = run_suite(suite, store, SELF_PAIRS)
+    assert {"self_pairs", "fao_linear_1"} <= set(computed)
+    assert not {"mocks", "noise"} & set(computed)
     np.testing.assert_array_equal(tree["spectra/covariance"], plain["spectra/covariance"])
     moved = (tree["spectra/cl"] - plain["spectra/cl"]) / plain["spectra/error"] * 12**0.5
     assert abs(moved).max() < 4
     assert (tree["spectra/bias_error"] / plain["spectra/bias_error"]).mean() < 0.95
 
 
-def test_a_store_cannot_change_its_kind_of_noise(suite, store):
-    with pytest.raises(InputError, match=r"made with monte_carlo\.self_pairs = false"):
-        run_suite(suite, store, SELF_PAIRS)
+def test_a_new_catalogue_suite_has_self_pairs_and_the_built_in_one_is_as_it_was(command, tmp_path):
+    (tmp_path / "own.toml").write_text(command("init", "catalogue")[1], encoding="utf-8")
+    assert [load_config(x).monte_carlo.self_pairs for x in (tmp_path / "own.toml", "catalogue")] == [
+        True,
+        False,
+    ]
 
 
 def ragged(folder):
@@ -115,7 +118,7 @@ def test_a_catalogues_exact_noise_is_the_mean_over_rotations(tmp_path, count, es
     plain = run_catalogue(tmp_path / "a.zarr", *suite, realisations, False)
     tree = run_catalogue(tmp_path / "b.zarr", *suite, realisations, True)
     assert tree["realisations/self_pairs/estimator"].values.tolist() == ["cbb"]
-    assert tree["realisations/noise"].sizes["realisation"] == 16
+    assert tree["realisations/smoothing"].sizes["realisation"] == 16
     assert_is_their_mean(tree["spectra/noise"], plain["realisations/noise/cl"], "catalogue")
     assert float((tree["spectra/error"] / plain["spectra/error"]).mean()) == pytest.approx(1, abs=0.03)
 
@@ -124,7 +127,7 @@ def test_sources_that_are_listed_twice_still_make_their_full_noise(tmp_path):
     """They turn as one, so a third of them doubled adds half to the noise that a sum over rows would give."""
     suite = catalogue(tmp_path, 3000, ["standard"], twice=1000)
     tree = run_catalogue(tmp_path / "a.zarr", *suite, 16, True)
-    noise = tree["realisations/noise/cl"].sel(mode="BB", pair="G1-G1").mean("realisation")
+    noise = tree["realisations/smoothing/cl"].sel(mode="BB", pair="G1-G1").mean("realisation")
     assert float((tree["spectra/noise"].sel(mode="BB", pair="G1-G1") / noise).mean()) == pytest.approx(
         1, abs=0.15
     )

@@ -91,7 +91,7 @@ KINDS = {
 def test_twins_work_for_every_kind_of_suite(tmp_path, kind):
     settings = FITTED | {"galaxies": {"density_arcmin2": 0.03}, "theory.ia_amplitude": 10}
     settings["monte_carlo"] = {"mocks": 24, "realisations": 24}
-    settings = {key: x for key, x in settings.items()} | KINDS[kind]
+    settings = settings | KINDS[kind]
     plain = run_suite("quickstart", tmp_path / "a.zarr", settings)
     tree = run_suite("quickstart", tmp_path / "b.zarr", settings | TWINS)
     assert_only_twins_differ(plain, tree)

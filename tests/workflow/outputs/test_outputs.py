@@ -25,6 +25,12 @@ def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite,
     assert page.index("has not converged") < page.index("<h1>")
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:", "#figu", "#sett"}
     assert page.count("<img") == 9
+    places = [
+        page.index(x)
+        for x in ("power is biased by up to", "Warnings", 'alt="Spectra"', "<table", ">Settings</h2>")
+    ]
+    assert places == sorted(places)
+    assert ("a simulation of 12 mocks" in page, "forecast" in page) == (True, False)
 
 
 def test_a_report_on_an_unfinished_store_says_so_at_the_top(command, store, tmp_path):

@@ -58,7 +58,7 @@ class InlineFigure(Figure):
 
 
 def new_figure(width: float, height: float, by_hand: bool = False) -> Figure:
-    """The automatic layout measures every label and draws twice, so a figure of many panels goes `by_hand`."""
+    """The automatic layout measures every label and draws twice, so many panels are placed `by_hand`."""
     figure = InlineFigure((width, height), layout="none" if by_hand else "constrained")
     import_module("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
     return figure

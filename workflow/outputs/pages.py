@@ -1,8 +1,10 @@
 """Tables and plots as one HTML file, with no script and nothing to fetch."""
 
 import base64
+import gc
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.resources import files
 from typing import NamedTuple, TypeAlias
 
@@ -39,15 +41,29 @@ class Page(NamedTuple):
             for key, x in flattened(self.config).items()
             if x is not None
         }
+        with _no_collecting():
+            parts = [x if isinstance(x, PlainTable) else _image(x[0], x[1]()) for x in self.parts]
         text = template.render(
             name=self.config["name"],
             opening=self.opening,
             alert=self.alert,
             warnings=self.warnings,
-            parts=[x if isinstance(x, PlainTable) else _image(x[0], x[1]()) for x in self.parts],
+            parts=parts,
             settings=settings | self.facts,
         )
         return text.encode(errors="replace")
+
+
+@contextmanager
+def _no_collecting() -> Iterator[None]:
+    """A figure is a great many small objects, and looking through them for garbage takes a tenth of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _image(title: str, figure: Figure) -> dict[str, object]:

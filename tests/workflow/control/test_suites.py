@@ -150,8 +150,8 @@ def test_not_converging_is_stored_and_exits_with_3(command, suite):
 
 
 def test_growing_steps_stop_the_run(command, suite, monkeypatch):
-    signal = Track.signal
-    monkeypatch.setattr(Track, "signal", lambda self: signal(self) * 2 ** len(self.history))
+    simulating = Track.simulating
+    monkeypatch.setattr(Track, "simulating", lambda self, cl: simulating(self, cl * 4 ** len(self.history)))
     status, output = command("run", suite)
     assert (status, "its steps grew" in output, "iteration 3" in output) == (3, True, False)
 

@@ -140,8 +140,8 @@ def test_a_stopped_run_keeps_its_finished_realisations(
 ):
     add, path = Records.add, tmp_path / "out.zarr"
 
-    def fail_in_the_noise_suite(self, results):
-        add(self, results)
+    def fail_in_the_noise_suite(self, *results):
+        add(self, *results)
         if self.suite.name == "noise" and self.done.any():
             raise failure
 

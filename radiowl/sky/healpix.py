@@ -177,7 +177,7 @@ class Healpix:
         # A harmonic of order m matters from ℓ = m/sin θ up.
         reach = np.minimum(highest_order(lmax * np.abs(np.sin(latitudes.theta[used]))) / lmax, 1)
         sums = np.sum(np.where(used < latitudes_in_belt(latitudes), reach / 2, reach))
-        seconds = 7e-11 * lmax**2 * sums + 6e-8 * self.nside * np.sum(np.sin(theta)) + 3e-4
+        seconds = 6e-11 * lmax**2 * sums + 6e-8 * self.nside * np.sum(np.sin(theta)) + 3e-4
         modes = float(np.sum(order_limit(np.arange(lmax + 1), theta) + 1))
         return TransformCost(seconds, modes, 16 * lmax * reach.sum())
 

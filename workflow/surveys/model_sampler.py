@@ -16,11 +16,11 @@ from radiowl.galaxies.sums import FIVE_SUMS
 from .sampler import Block, SamplingCost
 from .survey import SUFFIXES, Sample, Survey
 
-_GALAXY_SECONDS = 4.5e-9
+_GALAXY_SECONDS = 6.5e-9
 #: For each galaxy with an angle, in units of that.
 _ADAPTIVE_COST, _RADIO_COST = 1.5, 1.5
 #: What a twin adds, since it shares the draws.
-_TWIN_COST = 0.5
+_TWIN_COST = 0.4
 _SCORES = slice(kernel.SHEAR_SCORE, kernel.IA_SCORE + 1)
 
 

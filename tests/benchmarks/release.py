@@ -1,4 +1,4 @@
-"""One mock's time and peak memory, against those of the last release. It needs the repository's history."""
+"""One mock's time and peak memory, against those of the last release. It needs Linux, and the git history."""
 
 import json
 import os
@@ -27,7 +27,7 @@ CASES = {
     },
 }
 _MAKER = """
-import json, os, resource, sys, time
+import json, os, re, sys, time
 from benchmarks.timing import mock_maker
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
@@ -38,7 +38,9 @@ input()
 while True:
     start = time.process_time()
     make()
-    print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, flush=True)
+    # ru_maxrss would start from the parent's.
+    peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+    print(time.process_time() - start, int(peak) / 2**20, flush=True)
 """
 
 

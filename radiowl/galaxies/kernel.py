@@ -63,13 +63,13 @@ class KernelWeights(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Which galaxies to draw. A fractional `count` gives the cell's last galaxy that weight."""
+    """Which galaxies to draw. A fractional number of them gives the cell's last that weight."""
 
     key: Key
     bin_index: int
     purpose: int
     pixel: Integer
-    count: Real
+    galaxies: Real
 
 
 class _Basics(NamedTuple):
@@ -146,9 +146,9 @@ def observe_skies(
     if not (more or weights or has_errors or len(moduli) or model.round_angle_error is not None):
         realism = None
     words = draws.key.words(draws.purpose, draws.bin_index)
-    for start in range(0, len(draws.count), _WINDOW):
+    for start in range(0, len(draws.galaxies), _WINDOW):
         cells = slice(start, start + _WINDOW)
-        count, pixel = draws.count[cells].astype(f32), draws.pixel[cells].astype(u32)
+        count, pixel = draws.galaxies[cells].astype(f32), draws.pixel[cells].astype(u32)
         # A block runs as long as its fullest cell, so cells of like count go together.
         order = np.argsort(np.minimum(count, 65535).astype(np.uint16), kind="stable")
         skies = np.array(fields[:, :, cells], f32, order="C"), np.array(unresolved_shear, f32)

@@ -163,9 +163,7 @@ def _to_orders(
             first, used = _rows_of(rings, rows, low + k, south)
             if used:
                 _ask_for_next(rings, rows, orders, low + k, south)
-                add_multiples(
-                    waves[k], len(orders), rings.interpolation[south], np.int64(0), used, on_latitudes
-                )
+                add_multiples(waves[k], len(orders), rings.interpolation[south], 0, used, on_latitudes)
                 for j in range(len(orders)):
                     store(on_latitudes, (j, used), zero)
                     for i in range(0, used, WIDTH):
@@ -188,7 +186,7 @@ def _from_orders(rings: _Rings, orders: Real, rows: Rows, phase: Complex, waves:
                 if used:
                     _ask_for_next(rings, rows, orders, low + k, south)
                     turned = rings.turned[south][:used]
-                    add_multiples(orders[:, first:], len(orders), turned, np.int64(0), len(phase), waves[k])
+                    add_multiples(orders[:, first:], len(orders), turned, 0, len(phase), waves[k])
         for ring in range(len(phase)):
             start, size = rings.bounds[ring], rings.bounds[ring + 1] - rings.bounds[ring]
             place = low % size

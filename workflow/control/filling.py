@@ -1,7 +1,7 @@
 """Compute and store the realisations that suites lack, and say how long the run has to go."""
 
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Hashable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
 
@@ -38,7 +38,7 @@ class Filler:
             pass  # Each task has stored its own maps.
 
     def fill(
-        self, title: str, suites: list[Suite], attributes: dict[str, object], later: list[Suite]
+        self, title: str, suites: list[Suite], attributes: dict[Hashable, object], later: list[Suite]
     ) -> dict[str, Records]:
         """Return the records of each suite and companion, by name. The run expects to need `later` too."""
         members = [replace(x, companion=None) for suite in suites for x in suite.members]

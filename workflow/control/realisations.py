@@ -41,7 +41,9 @@ class Records:
     A realisation is done if its `checksum` matches its numbers.
     """
 
-    def __init__(self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[str, object]) -> None:
+    def __init__(
+        self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[Hashable, object]
+    ) -> None:
         self.suite, self._store, self._path = suite, store, f"realisations/{suite.name}"
         self._block = block_size(len(suite.estimators) * survey.spectra_bytes)
         labels = xr.Dataset(coords=band_coordinates(survey)).assign_coords(
@@ -55,7 +57,7 @@ class Records:
             "checksum": (full[:1], "i8"),
         }
         self._layouts: dict[str, Layout] = {}
-        with store.building(self._path, {**attributes}):
+        with store.building(self._path, attributes):
             store.write_variables(self._path, labels)
             for name, (dims, dtype) in variables.items():
                 sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in dims}

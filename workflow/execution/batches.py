@@ -74,9 +74,10 @@ def realise(
     batches = {}
     for member in suite.members:
         cl = results.get(member.name, np.zeros((len(numbers), len(suite.estimators), 0, 0, 0)))
-        truths = [results.get(f"truth of {survey.sample_of(name)}") for name in suite.estimators]
-        truth = np.zeros_like(cl) if truths[0] is None else np.concatenate(truths, axis=1)
-        batches[member.name] = Batch(cl, truth, results["unstable"])
+        truths = [
+            results.get(f"truth of {survey.sample_of(x)}", np.zeros_like(cl[:, :1])) for x in suite.estimators
+        ]
+        batches[member.name] = Batch(cl, np.concatenate(truths, axis=1), results["unstable"])
     return Outcome(batches, working_time() - started)
 
 

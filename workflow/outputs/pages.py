@@ -56,7 +56,7 @@ class Page(NamedTuple):
 
 @contextmanager
 def _no_collecting() -> Iterator[None]:
-    """A figure is a great many small objects, and looking through them for garbage takes a tenth of the time."""
+    """A figure is a great many small objects, and looking through them for garbage is slow."""
     was_on = gc.isenabled()
     gc.disable()
     try:

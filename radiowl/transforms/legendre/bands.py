@@ -61,7 +61,7 @@ def _add_products(
     total: Real,
 ) -> None:
     """`modes` holds a few strips' real and imaginary parts, end to end, with a row for each E and B."""
-    size, length, held = total.shape[1], np.int64(0), 0
+    size, length, held = total.shape[1], 0, 0
     for strip in range(first_strip, len(strips.start)):
         ell, band = strips.start[strip], strips.band[strip]
         for m in range(len(sums)):
@@ -81,9 +81,7 @@ def _add_products(
         held += 1
         if held == _STRIPS_AT_ONCE or strip == len(strips.start) - 1 or strips.band[strip + 1] != band:
             for i in range(0, size, 3):  # The lower triangle, and a little more.
-                dot_products(
-                    modes[i:], np.int64(3), modes[: (i + 6) // 4 * 4], np.int64(0), length, products[i:]
-                )
+                dot_products(modes[i:], 3, modes[: (i + 6) // 4 * 4], 0, length, products[i:])
             for i in range(size):
                 for j in range(i + 1):
                     total[band, j, i] = total[band, i, j] = total[band, i, j] + products[i, j]

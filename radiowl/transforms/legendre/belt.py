@@ -117,7 +117,7 @@ def _analyse(
     for m in range(first_m, first_m + len(sums)):
         _begin(belt, work, m)
         for south in range(2):
-            row, start, used = rows_between(rows, m, south, np.int64(0), belt.first[m + 1] - belt.first[m])
+            row, start, used = rows_between(rows, m, south, 0, belt.first[m + 1] - belt.first[m])
             for line in range(2 * columns):
                 whole = used - used % WIDTH
                 for i in range(0, whole, WIDTH):
@@ -129,12 +129,12 @@ def _analyse(
                     folded[0, line, start + i] += last * weights[0, start + i]
                     folded[1, line, start + i] += last * weights[south, start + i]
 
-        joined, first = np.int64(0), belt.lmax + 1  # The first block that has any latitude.
+        joined, first = 0, belt.lmax + 1  # The first block that has any latitude.
         for low in range(m, belt.lmax + 1, BLOCK):
             joined = next_block(belt, work.harmonics, m, low, joined)
             for parity in range(2 if joined else 0):
                 first, harmonics = min(first, low), work.harmonics.block[0, parity::2]
-                dot_products(folded[parity], 2 * columns, harmonics, np.int64(0), joined, work.block)
+                dot_products(folded[parity], 2 * columns, harmonics, 0, joined, work.block)
                 for line in range(2 * columns):
                     for k in range(BLOCK // 2):
                         scalar[line, np.uint64(low + _REACH + parity + 2 * k)] = work.block[line, k]
@@ -170,15 +170,15 @@ def _synthesise(
                     term = load(work.series, (k, ell)) * load(values, (m - first_m, line >> 1, ell))
                     add_to(scalar, (line, ell + k), sign * term)
 
-        joined = np.int64(0)
+        joined = 0
         for low in range(m, belt.lmax + 1, BLOCK):
             joined = next_block(belt, work.harmonics, m, low, joined)
             for parity in range(2 if joined else 0):
                 own, harmonics = scalar[:, low + _REACH + parity :: 2], work.harmonics.block[0, parity::2]
-                add_multiples(own, 2 * columns, harmonics, np.int64(0), joined, folded[parity])
+                add_multiples(own, 2 * columns, harmonics, 0, joined, folded[parity])
 
         for south in range(2):
-            row, start, used = rows_between(rows, m, south, np.int64(0), joined)
+            row, start, used = rows_between(rows, m, south, 0, joined)
             for line in range(2 * columns):
                 even, odd, out = (
                     folded[0, line, start:],

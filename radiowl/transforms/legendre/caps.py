@@ -38,7 +38,7 @@ class Caps:
 @inlined
 def _latitudes(caps: Recurrence, rows: Rows, m: int, south: int) -> tuple[int, int, int]:
     """`rows_between`, for all that this order reaches."""
-    return rows_between(rows, m, south, np.int64(0), caps.first[m + 1] - caps.first[m])
+    return rows_between(rows, m, south, 0, caps.first[m + 1] - caps.first[m])
 
 
 @compiled
@@ -63,7 +63,7 @@ def _analyse(
                     store(order, (south, spin, j, start + i), load(orders, (j, spin, row - offset + i)))
                 store(order, (south, spin, j, start + used), filled(np.float32(0)))
         begin_order(caps, work, m)
-        joined = np.int64(0)
+        joined = 0
         for low in range(max(m, 2), caps.lmax + 1, BLOCK):
             joined = next_block(caps, work, m, low, joined)
             for south in range(2):
@@ -92,7 +92,7 @@ def _synthesise(
     columns, zero = len(orders), filled(np.float32(0))
     for m in range(first_m, first_m + len(values)):
         begin_order(caps, work, m)
-        joined = np.int64(0)
+        joined = 0
         for low in range(max(m, 2), caps.lmax + 1, BLOCK):
             joined = next_block(caps, work, m, low, joined)
             for south in range(2):

@@ -145,7 +145,7 @@ def next_block(recurrence: Recurrence, work: Workspace, m: int, low: int, joined
     for i in range(joined, count):
         for row in range(2 * len(work.state)):
             work.state[row >> 1, row & 1, i] = recurrence.joining[row >> 1, row & 1, first + i]
-    _advance(recurrence.cosine, work, low, np.int64(0), count)
+    _advance(recurrence.cosine, work, low, 0, count)
     return count
 
 
@@ -163,7 +163,7 @@ def _find_joining(recurrence: Recurrence, work: Workspace, half_angles: Real, lo
             for i in range(count):
                 logarithm[spin, i] = binomial + a * half_angles[0, i] + b * half_angles[1, i]
                 state[spin, 1, i] = -1 if a & 1 and (m > s) != (half_angles[2, i] < 0) else 1
-        joined = np.int64(0)
+        joined = 0
         for low in range(max(m, recurrence.spin), recurrence.lmax + 1, BLOCK):
             now_joined = _active(recurrence, m, low, joined)
             for spin in range(len(state)):

@@ -59,7 +59,11 @@ class InlineFigure(Figure):
 
 def new_figure(width: float, height: float, by_hand: bool = False) -> Figure:
     """The automatic layout measures every label and draws twice, so many panels are placed `by_hand`."""
-    figure = InlineFigure((width, height), layout="none" if by_hand else "constrained")
+    figure = InlineFigure((width, height))
+    if not by_hand:
+        figure.set_layout_engine("constrained")
+    elif figure.get_layout_engine():  # from a user's matplotlibrc
+        figure.set_layout_engine("none")
     import_module("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
     return figure
 

@@ -1,11 +1,16 @@
 """The transforms of many maps at once, against ducc0's in float64."""
 
+import os
+import subprocess
+import sys
+
 import ducc0
 import healpy as hp
 import numpy as np
 import pytest
 
 from radiowl.sky.healpix import Healpix, polar_cap
+from radiowl.transforms.legendre.vectors import WIDTH
 from radiowl.transforms.one_by_one import OneByOne
 
 
@@ -93,3 +98,23 @@ def test_band_products_are_those_of_the_maps_one_by_one(footprint):
     (expected,) = reference.band_products([[reference.begin_analysis(list(maps.astype(float)), weight)]])
     assert np.all(np.abs(found - expected).max(axis=(1, 2)) < 1e-5 * expected.max(axis=(1, 2)))
     np.testing.assert_array_equal(together.band_products([begun[:1], begun, begun[1:]])[1], found)
+
+
+@pytest.mark.slow
+def test_they_match_with_the_vectors_of_the_other_kind_of_processor(tmp_path):
+    """The compiler splits or joins them to suit this one."""
+    features = "" if WIDTH == 16 else "+avx512f"
+    script = f"""
+import sys, pytest
+from unittest import mock
+import radiowl.jit
+with mock.patch("numba.config.CPU_FEATURES", {features!r}):
+    from radiowl.transforms.legendre import vectors
+assert vectors.WIDTH == {24 - WIDTH}
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", {__file__!r}]))
+"""
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=env, capture_output=True, text=True, check=False
+    )
+    assert (done.returncode, " passed" in done.stdout) == (0, True), done.stdout + done.stderr

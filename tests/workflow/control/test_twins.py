@@ -67,14 +67,14 @@ def test_a_catalogue_has_no_twins():
         load_config("catalogue", TWINS)
 
 
-OWN = {"monte_carlo.estimators": ["standard", "robust", "adaptive"]}
+OWN = {"monte_carlo.estimators": ["standard", "robust", "adaptive"], "sky.area_deg2": 2500}
 KINDS = {
     "assumed": {
         "assumed.galaxies.angle_error_deg": 5,
         "monte_carlo.estimators": ["cbb_linear", "fao_linear"],
     },
     "optimal, partly polarised": {
-        "galaxies": {"polarised_fraction": 0.5, "shape_error": 0.05, "density_arcmin2": 0.3},
+        "galaxies": {"polarised_fraction": 0.5, "shape_error": 0.05, "density_arcmin2": 0.1},
         "monte_carlo.estimators": ["standard", "optimal"],
     },
     "radio": OWN | {"galaxies": {"shapes": "discs", "alignment": "turn"}, "radio.peak_fraction": 0.1},

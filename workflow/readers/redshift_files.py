@@ -1,4 +1,4 @@
-"""n(z) as surveys publish it: tables of one bin or many, two-point FITS files, and SACC."""
+"""n(z) as surveys publish it: tables of one bin or many, two-point FITS files, SACC, and stacks."""
 
 import re
 from typing import TYPE_CHECKING
@@ -10,6 +10,7 @@ from radiowl.errors import InputError
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
+from .redshift_stacks import rows_as_columns, stacked_columns
 from .sacc_files import in_order, is_sacc, load_sacc
 from .tables import open_tables, read_columns, reading, split_label
 from .tables.base import Table
@@ -29,6 +30,8 @@ _NOT_A_BIN = re.compile(
 )
 #: Deconvolution leaves dips below zero. One past this share of the peak is something else.
 _DEEPEST_DIP = 0.05
+#: A first z within this share of a row from 0 cannot be the centre of a whole row.
+_A_HAIR = 0.25
 
 
 def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
@@ -36,16 +39,15 @@ def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
     with reading(path):
         if is_sacc(split_label(path)[0]):
             return _from_sacc(path, notes)
-    table = _choose_table(path)
-    names = table.data_names
-    if len(names) < 2 or len(set(names)) < len(names):
-        raise InputError(f"{path} has the columns {', '.join(names)}. Give z, and then n(z) for each bin.")
-    columns = dict(zip(names, read_columns(table, names), strict=True))
+        columns, hint = stacked_columns(path, notes), ""
+        if columns is None:
+            table = _choose_table(path)
+            columns = rows_as_columns(table, _PLACES["centre"]) or _columns_of(path, table)
+            hint = table.column_hint
     z, guessed = _take_centres(columns, z_at)
     if len(z) < 3 or z[0] < 0 or z[-1] > 20 or np.any(np.diff(z) <= 0):
         raise InputError(
-            f"{path}: z must be the first column, with three or more values that rise within 0 to "
-            f"20.{table.column_hint}"
+            f"{path}: z must be the first column, with three or more values that rise within 0 to 20.{hint}"
         )
     bins = _without_totals(path, columns, notes)
     for name, density in bins.items():
@@ -59,11 +61,24 @@ def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
         notes.warn(
             f"{path} has uneven rows, and is taken as per unit z. If it holds counts, divide by each width."
         )
-    if guessed and z[0] == 0 and any(density[0] > 1e-6 * density.max() for density in bins.values()):
-        notes.warn(f'{path} has galaxies at z = 0. If z is each bin\'s left edge, set theory.nz_at = "left".')
+    if (
+        guessed
+        and z[0] < _A_HAIR * (z[1] - z[0])
+        and any(density[0] > 1e-6 * density.max() for density in bins.values())
+    ):
+        notes.warn(
+            f'{path} has galaxies at z = {z[0]:g}. If z is each bin\'s left edge, set theory.nz_at = "left".'
+        )
     return [
         _distribution(path if len(bins) == 1 else f"{path}, {name}", z, x, notes) for name, x in bins.items()
     ]
+
+
+def _columns_of(path: str, table: Table) -> dict[str, Real]:
+    names = table.data_names
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise InputError(f"{path} has the columns {', '.join(names)}. Give z, and then n(z) for each bin.")
+    return dict(zip(names, read_columns(table, names), strict=True))
 
 
 def _choose_table(path: str) -> Table:
@@ -147,9 +162,13 @@ def _distribution(where: str, z: Real, density: Real, notes: Notes) -> Redshifts
             f"{where}: n(z) dips below zero, by {dip:.2%} of its peak at z = {z[np.argmin(density)]:g}. That "
             "is taken as 0."
         )
-    # Close both ends a step further out, so that the outer bins count in full.
-    low = [max(2 * z[0] - z[1], 0.0)] if z[0] > 0 else []
-    return Redshifts(np.r_[low, z, 2 * z[-1] - z[-2]], np.r_[np.zeros(len(low)), np.maximum(density, 0), 0])
+    # Close both ends a step further out, so that the outer rows count in full. Where z = 0 comes sooner, the
+    # density there is what still gives the first row all its galaxies.
+    density, step = np.maximum(density, 0), z[1] - z[0]
+    if z[0] > 0:
+        at_start = density[0] * np.clip(step / z[0] - 1, 0, 1)
+        z, density = np.r_[max(z[0] - step, 0.0), z], np.r_[at_start, density]
+    return Redshifts(np.r_[z, 2 * z[-1] - z[-2]], np.r_[density, 0])
 
 
 def tracer_redshifts(where: str, tracer: "sacc.tracers.NZTracer", notes: Notes) -> Redshifts:
@@ -164,8 +183,9 @@ def tracer_redshifts(where: str, tracer: "sacc.tracers.NZTracer", notes: Notes) 
 
 
 def _from_sacc(path: str, notes: Notes) -> list[Redshifts]:
-    """Its tracers of shear, in the order of their names' numbers."""
-    data = load_sacc(path)
+    """Its tracers of shear, in the order of their names' numbers. Or the one that the path names."""
+    file, label = split_label(path)
+    data = load_sacc(file)
     tracers = {name: x for name, x in data.tracers.items() if hasattr(x, "nz")}
     of_shear = {
         name
@@ -176,6 +196,13 @@ def _from_sacc(path: str, notes: Notes) -> list[Redshifts]:
     names = [name for name, x in tracers.items() if x.quantity == "galaxy_shear" or name in of_shear] or [
         name for name in tracers if re.match("(?i)source|src|wl|shear", name)
     ]
+    if label is not None:
+        if label not in tracers:
+            raise InputError(
+                f"{file} is SACC, and has no tracer {label} with an n(z). Remove the brackets for every "
+                f"bin of sources, or name one of: {', '.join(tracers)}."
+            )
+        names = [label]
     if not names:
         raise InputError(
             f"{path} has no tracer of shear with an n(z), among: {', '.join(data.tracers)}. Save the "

@@ -3,6 +3,8 @@
 import gzip
 import io
 import re
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterable
 from contextlib import redirect_stdout
@@ -45,7 +47,15 @@ def load_sacc(path: str) -> "sacc.Sacc":
         ) from None
     # It prints a notice for every file of an older format.
     with reading(path), warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
-        return sacc.Sacc.load_hdf5(path) if is_hdf5(path) else sacc.Sacc.load_fits(path)
+        with Path(path).open("rb") as file:
+            is_zipped = file.read(2) == b"\x1f\x8b"
+        if not is_zipped:
+            return sacc.Sacc.load_hdf5(path) if is_hdf5(path) else sacc.Sacc.load_fits(path)
+        with tempfile.TemporaryDirectory(prefix="radiowl-") as folder:  # It unzips only by a file's name.
+            plain = Path(folder, "unzipped.fits")
+            with gzip.open(path) as packed, plain.open("wb") as file:
+                shutil.copyfileobj(packed, file)
+            return sacc.Sacc.load_fits(str(plain))
 
 
 def in_order(tracers: Iterable[str]) -> list[str]:

@@ -49,6 +49,7 @@ def reading(path: str) -> Iterator[None]:
         IndexError,
         TypeError,
         StopIteration,
+        RecursionError,
         zlib.error,
     ) as error:
         if isinstance(error, EOFError) or _CUT_SHORT.search(str(error)):

@@ -1,7 +1,8 @@
 """What every table format offers."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,8 @@ from .sexagesimal import PATTERN, to_decimal, unit_of
 
 #: A column as its file has it: numbers of any type or text, perhaps masked.
 Stored: TypeAlias = NDArray[Any]
+#: The number that each of some texts stands for.
+Words: TypeAlias = Mapping[str, float]
 #: Rows in a batch: few enough to stay in the cache while they are worked on.
 BATCH_ROWS = 2**16
 PIECE_ROWS = 16 * BATCH_ROWS
@@ -51,16 +54,45 @@ class Table(ABC):
     @abstractmethod
     def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]: ...
 
-    def read(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Real]]:
-        """Yield batches of float64 columns, in which a missing value is NaN."""
+    def _stored(
+        self, piece: Piece, names: list[str], with_words: Collection[str]
+    ) -> Iterator[dict[str, Stored]]:
+        """A format that has no types must be told which columns to leave as text."""
+        return self._batches(piece, names)
+
+    def read(
+        self, piece: Piece, names: list[str], words: Mapping[str, Words] = {}
+    ) -> Iterator[dict[str, Real]]:
+        """Yield batches of float64 columns, in which a missing value is NaN.
+
+        The columns of `words` may hold any text. What is neither a number nor one of their words is NaN.
+        """
         masks = {
             name: f"{name}.mask" for name in names if f"{name}.mask" in self.names
         }  # as astropy saves them
-        for batch in self._batches(piece, list(dict.fromkeys([*names, *masks.values()]))):
-            columns = {name: self._numbers(name, batch[name]) for name in names}
+        for batch in self._stored(piece, list(dict.fromkeys([*names, *masks.values()])), words):
+            columns = {
+                name: self._numbers(
+                    name, _looked_up(batch[name], words[name]) if name in words else batch[name]
+                )
+                for name in names
+            }
             for name, mask in masks.items():
                 columns[name] = np.where(batch[mask] == 1, np.nan, columns[name])
             yield columns
+
+    def examples(self, name: str) -> str:
+        """A few of a column's first values, for a message."""
+        values = next(self._stored(self.pieces()[0], [name], [name]))[name]
+        return ", ".join(
+            list(dict.fromkeys(_as_text(x)[:20] for x in np.ma.asarray(values[:1000]).tolist()))[:5]
+        )
+
+    def whole(self, name: str) -> Stored:
+        """A small table's column as it is stored, which may have an array in each row."""
+        return np.concatenate(
+            [batch[name] for piece in self.pieces() for batch in self._batches(piece, [name])]
+        )
 
     def _numbers(self, name: str, values: Stored) -> Real:
         if values.ndim == 2 and values.shape[1] == 1:
@@ -69,7 +101,7 @@ class Table(ABC):
             return np.array([self._from_text(name, x) for x in np.ma.asarray(values).tolist()], float)
         if values.dtype.kind not in "fiub" or values.ndim != 1:
             raise InputError(
-                f"{self.path}: column {name} does not hold one number in each row. Name another column."
+                f"{self.path}: column {name} does not hold one number in each row. Save the table with one."
             )
         return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
 
@@ -104,6 +136,18 @@ class Table(ABC):
                 first = next(texts, "")
                 return unit_of(first) if PATTERN.fullmatch(first) else None
         return None
+
+
+def _looked_up(values: Stored, words: Words) -> Stored:
+    """Each distinct text is looked at once."""
+    import pandas as pd
+
+    if values.dtype.kind not in "SUO" or values.size != len(values):
+        return values
+    places, distinct = pd.factorize(np.ma.getdata(values).ravel().astype(object, copy=False))
+    texts = [_as_text(x) for x in distinct]
+    numbers = [words.get(x, float(x) if re.fullmatch(r"[-+]?\d+\.?\d*", x) else np.nan) for x in texts]
+    return np.where(np.ma.getmaskarray(values).ravel(), np.nan, np.array([*numbers, np.nan])[places])
 
 
 def _as_text(value: object) -> str:

@@ -16,6 +16,8 @@ _UNIT = re.compile(
 )
 _EQUINOX = re.compile(r"J2000(\.0)?|ICRS|FK5", re.IGNORECASE)
 _SEXTRACTOR = re.compile(r"#\s+\d+\s+[A-Z_][A-Za-z0-9_]*(\s.*)?")
+#: As the SKA's data challenges describe a column: `COLUMN2:    RA (core)    [degs]    Right ascension`.
+_LISTED_COLUMN = re.compile(r"(?i)[#\s]*COLUMN ?(\d+):\s+(\S.*?)\s+\[(.*?)\]")
 _TOKEN = re.compile(r'"[^"]*"|\S+')
 
 
@@ -62,6 +64,9 @@ def read_header(
     described = [line for line in lines if _SEXTRACTOR.fullmatch(line.rstrip())]
     if separator == " " and len(described) > 1 and described[0].split()[1] == "1":
         return _from_sextractor(described, example)
+    listed = [match for line in lines if (match := _LISTED_COLUMN.match(line))]
+    if [int(match[1]) for match in listed] == list(range(1, width + 1)):
+        return [x[2] for x in listed], {x[2]: x[3] for x in listed if x[3].lower() not in ("", "none")}
     candidates: list[tuple[bool, bool, int, list[str]]] = []
     unit_row: list[str] = []
     for line in lines:
@@ -77,6 +82,8 @@ def read_header(
             continue
         if separator == " ":  # Keep "RA [deg]" together.
             fields = split(re.sub(r"\s+(?=[\[(][^\s\])]+[\])])", "", text), separator)
+            if len(fields) != width and len(spaced := re.split(r"\s{2,}|\t", text.strip())) == width:
+                fields = spaced  # Names that hold a space, with more between them.
         fits = filled <= len(fields) <= width + (fields[-1:] == [""])
         # A header may name columns that the rows leave empty.
         is_longer = len(fields) > width and separator != " " and is_content(line)

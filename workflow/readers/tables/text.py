@@ -4,7 +4,7 @@ import gzip
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -70,17 +70,23 @@ class TextTable(Table):
         ]
 
     def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]:
+        return self._stored(piece, names, ())
+
+    def _stored(
+        self, piece: Piece, names: list[str], with_words: Collection[str]
+    ) -> Iterator[dict[str, Stored]]:
         with self._open() as file:
             file.seek(piece.start)
             data = file.read(max(piece.stop - piece.start, -1))
         if self._encoding != "utf-8":
             data = data.decode(self._encoding, errors="replace").encode()
         places = [self.names.index(name) for name in names]
-        columns = self._parse_fast(data, places) or self._parse_slowly(data, places)
+        as_text = {self.names.index(name) for name in with_words}
+        columns = self._parse_fast(data, places, as_text) or self._parse_slowly(data, places, as_text)
         for rows in batch_slices(Piece(0, len(columns[0]), 0)):
             yield {name: column[rows] for name, column in zip(names, columns, strict=True)}
 
-    def _parse_fast(self, data: bytes, places: list[int]) -> list[Stored] | None:
+    def _parse_fast(self, data: bytes, places: list[int], as_text: set[int]) -> list[Stored] | None:
         """Return None for anything unusual, which the slow parser then reads or explains."""
         import pyarrow as pa
         from pyarrow import csv
@@ -100,7 +106,7 @@ class TextTable(Table):
                 csv.ParseOptions(delimiter=separator),
                 csv.ConvertOptions(
                     include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, pa.float64()),
+                    column_types={str(k): pa.string() if k in as_text else pa.float64() for k in places},
                     null_values=[form for word in MISSING for form in (word, word.upper(), word.title())],
                     decimal_point=self._dialect.decimal,
                 ),
@@ -111,8 +117,9 @@ class TextTable(Table):
             return None  # A stray quote has swallowed rows.
         return [table[name].to_numpy() for name in wanted]
 
-    def _parse_slowly(self, data: bytes, places: list[int]) -> list[Stored]:
-        rows, width = [], len(self.names)
+    def _parse_slowly(self, data: bytes, places: list[int], as_text: set[int]) -> list[Stored]:
+        columns: dict[int, list[float | str]] = {place: [] for place in places}
+        width = len(self.names)
         for line in filter(is_content, re.split(r"[\r\n]+", data.decode(errors="replace").rstrip("\x1a"))):
             fields = split(line, self._dialect.separator)
             if len(fields) < self._dialect.shortest or any(fields[width:]):
@@ -120,13 +127,14 @@ class TextTable(Table):
                     f"{self.path}: the row {line[:80]!r} has {len(fields)} fields, and the table has "
                     f"{width}. Mend it, or start it with # if it is a note."
                 )
-            for place in places:
+            for place in columns:
+                field = fields[place] if place < len(fields) else ""
                 try:
-                    rows.append(self._dialect.number(fields[place] if place < len(fields) else ""))
+                    columns[place].append(field if place in as_text else self._dialect.number(field))
                 except ValueError:
                     raise InputError(
                         f"{self.path}: {fields[place]!r} in column {self.names[place]} of the row "
                         f"{line[:80]!r} is not a number. Write plain numbers, with {self._dialect.decimal!r} "
                         "as the decimal mark."
                     ) from None
-        return list(np.reshape(rows, (-1, len(places))).T)
+        return [np.array(columns[place], object if place in as_text else float) for place in places]

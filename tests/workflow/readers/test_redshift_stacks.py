@@ -1,0 +1,127 @@
+"""n(z) as pipelines save it, and the rows nearest z = 0."""
+
+import gzip
+
+import h5py
+import numpy as np
+import pytest
+import sacc
+from astropy.io import fits
+from astropy.table import Table
+
+from radiowl import InputError, RadiowlWarning
+from radiowl.workflow.notes import Notes
+from radiowl.workflow.readers.redshift_files import read_redshifts
+
+EDGES, MEANS = np.linspace(0, 3, 301), [0.5, 0.8, 1.1]
+Z = (EDGES[1:] + EDGES[:-1]) / 2
+NZ = np.exp(-((Z - np.array(MEANS)[:, None]) ** 2) / 0.02)
+HISTOGRAMS = {"meta/pdf_name": np.array([b"hist"]), "meta/bins": EDGES[None], "data/pdfs": NZ}
+BINS = {"z": Z} | {f"bin_{k}": x for k, x in enumerate(NZ)}
+
+
+def means(path):
+    fine = np.linspace(0, 4, 40_001)
+    return [
+        np.average(fine, weights=np.interp(fine, x.z, x.density, 0, 0))
+        for x in read_redshifts(str(path), "centre", Notes())
+    ]
+
+
+def hdf5(path, arrays, group=""):
+    with h5py.File(path, "a") as file:
+        for name, values in arrays.items():
+            file[f"{group}/{name}"] = values
+
+
+def qp_as_fits(path):
+    meta, data = Table({"pdf_name": ["interp"], "xvals": Z[None]}), Table({"yvals": NZ})
+    fits.HDUList(
+        [fits.PrimaryHDU(), fits.BinTableHDU(meta, name="meta"), fits.BinTableHDU(data, name="data")]
+    ).writeto(path)
+
+
+def txpipe(path):
+    hdf5(path, BINS, "n_of_z/source")
+    hdf5(path, {"z": Z, "bin_0": NZ.sum(axis=0)}, "n_of_z/source2d")
+
+
+def zipped_sacc(path):
+    data = sacc.Sacc()
+    data.add_tracer("NZ", "lens_0", Z, NZ[0], quantity="galaxy_density")
+    for k, nz in enumerate(NZ):
+        data.add_tracer("NZ", f"source_{k}", Z, nz, quantity="galaxy_shear")
+    data.add_ell_cl("galaxy_shear_cl_ee", "source_0", "source_0", [10, 20], [1e-9, 1e-9])
+    data.save_fits(str(path))
+    path.write_bytes(gzip.compress(path.read_bytes()))
+
+
+WRITERS = {
+    "qp": lambda path: hdf5(path, HISTOGRAMS),
+    "qp in a group": lambda path: hdf5(path, HISTOGRAMS, "qp"),
+    "qp as FITS": qp_as_fits,
+    "TXPipe": txpipe,
+    "one array": lambda path: hdf5(path, {"z": Z, "nz": NZ}),
+    "a bin in each row": lambda path: Table({"bin": [1, 2, 3], "z": [Z] * 3, "nz": NZ}).write(
+        path, format="fits"
+    ),
+    "the same as Parquet": lambda path: Table({"z": [Z] * 3, "nz": NZ}).write(path, format="parquet"),
+    "every bin in each row": lambda path: Table({"z": Z, "nz": NZ.T}).write(path, format="fits"),
+    "gzipped SACC": zipped_sacc,
+}
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_it_gives_its_three_bins(tmp_path, kind):
+    WRITERS[kind](tmp_path / "nz")
+    assert means(tmp_path / "nz") == pytest.approx(MEANS, abs=1e-4)
+
+
+def test_a_group_or_a_tracer_can_be_named_as_the_message_says(tmp_path):
+    for group in ("north", "south"):
+        hdf5(tmp_path / "a.h5", BINS, group)
+    with pytest.raises(InputError, match=r"each of: north, south\. Name one, as in .*a\.h5\[north\]"):
+        means(tmp_path / "a.h5")
+    assert means(tmp_path / "a.h5[north]") == pytest.approx(MEANS, abs=1e-4)
+    zipped_sacc(tmp_path / "a.sacc")
+    with pytest.raises(InputError, match="is SACC, and has no tracer 1"):
+        means(tmp_path / "a.sacc[1]")
+    assert means(tmp_path / "a.sacc[source_1]") == pytest.approx([0.8], abs=1e-4)
+
+
+def test_an_ensembles_total_is_no_bin(tmp_path):
+    hdf5(tmp_path / "a.h5", HISTOGRAMS | {"data/pdfs": np.vstack([NZ, [0.2, 0.5, 0.3] @ NZ])})
+    with pytest.warns(RadiowlWarning, match="a mix of the others"):
+        assert means(tmp_path / "a.h5") == pytest.approx(MEANS, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (
+            lambda path: hdf5(path, HISTOGRAMS | {"meta/pdf_name": np.array([b"mixmod"])}),
+            'of the kind "mixmod"',
+        ),
+        (lambda path: hdf5(path, HISTOGRAMS | {"data/pdfs": np.tile(NZ, (20, 1))}), "single galaxies"),
+        (lambda path: Table({"bin": [1, 2, 3], "nz": NZ}).write(path, format="fits"), "Add a column z"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, write, message):
+    write(tmp_path / "nz")
+    with pytest.raises(InputError, match=message):
+        means(tmp_path / "nz")
+
+
+def test_a_histograms_first_row_keeps_all_its_galaxies(tmp_path):
+    z = 0.05 * np.arange(60) + 0.025
+    nz = 0.25 * np.exp(-z / 0.15) + np.exp(-((z - 0.4) ** 2) / 0.03) / 3
+    np.savetxt(tmp_path / "nz.txt", np.c_[z, nz], header="z_mid n")
+    (found,) = read_redshifts(str(tmp_path / "nz.txt"), "centre", Notes())
+    assert np.trapezoid(found.density, found.z) == pytest.approx(0.05 * nz.sum(), rel=1e-9)
+    assert means(tmp_path / "nz.txt") == pytest.approx([np.average(z, weights=nz)], abs=3e-4)
+
+
+def test_left_edges_that_start_a_hair_above_zero_are_warned_of(tmp_path):
+    np.savetxt(tmp_path / "nz.txt", np.c_[EDGES[:-1] + 1e-4, np.exp(-Z)])
+    with pytest.warns(RadiowlWarning, match='nz_at = "left"'):
+        means(tmp_path / "nz.txt")

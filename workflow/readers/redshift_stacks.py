@@ -1,0 +1,145 @@
+"""n(z) that is no plain table: qp ensembles, HDF5 with a group for each sample, and a whole bin in each row.
+
+Each becomes the columns that such a table would have.
+"""
+
+import posixpath
+import re
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.optimize import nnls
+
+from radiowl.arrays import Real
+from radiowl.errors import InputError
+
+from ..notes import Notes
+from ..settings.sections import MAX_BINS
+from .tables import is_hdf5, open_tables, split_label
+from .tables.base import Stored, Table
+
+_Z = re.compile(r"(?i)z|z_?(mid|grid)|redshifts?")
+_SOURCES = re.compile(r"(?i)(.*/)?(nz_)?(sources?|shear|wl)")
+
+
+def stacked_columns(path: str, notes: Notes) -> dict[str, Real] | None:
+    """None for a file that is some kind of table."""
+    file, label = split_label(path)
+    if not is_hdf5(file):
+        by_name = {x.labels[1].lower(): x for x in open_tables(file) if x.labels}
+        if not ({"meta", "data"} <= set(by_name) and "pdf_name" in by_name["meta"].names):
+            return None
+        arrays = {
+            f"{part}/{x}": by_name[part].whole(x) for part in ("meta", "data") for x in by_name[part].names
+        }
+        return _from_qp(path, arrays, notes)
+    arrays = _datasets(file)
+    ensembles = [posixpath.dirname(posixpath.dirname(x)) for x in arrays if x.endswith("meta/pdf_name")]
+    groups = ensembles or [posixpath.dirname(x) for x in arrays if _Z.fullmatch(posixpath.basename(x))]
+    if not groups:
+        return None
+    group = _choose_group(file, label, list(dict.fromkeys(groups)))
+    own = {
+        x.removeprefix(f"{group}/"): values
+        for x, values in arrays.items()
+        if not group or x.startswith(f"{group}/")
+    }
+    if ensembles:
+        return _from_qp(path, own, notes)
+    return _beside_z(path, {name: values for name, values in own.items() if "/" not in name}, _Z)
+
+
+def rows_as_columns(table: Table, is_z: re.Pattern[str]) -> dict[str, Real] | None:
+    """Of a table that has arrays in its rows."""
+    if table.format_name == "a text table" or not table.pieces():
+        return None
+    arrays = {name: table.whole(name) for name in table.names}
+    arrays = {name: np.stack(list(x)) if isinstance(x[0], np.ndarray) else x for name, x in arrays.items()}
+    arrays = {name: x for name, x in arrays.items() if x.ndim == 2 and x.shape[1] > 1}
+    if not arrays:
+        return None
+    if not any(map(is_z.fullmatch, arrays)):
+        if max(x.shape[1] for x in arrays.values()) < len(next(iter(arrays.values()))):
+            return _beside_z(table.path, {name: table.whole(name) for name in table.names}, is_z)
+        raise InputError(
+            f"{table.path} has a whole n(z) in each row of {next(iter(arrays))}, and no z to go with it. "
+            "Add a column z of such arrays, or save a table with z and then a column for each bin."
+        )
+    return _beside_z(table.path, arrays, is_z)
+
+
+def _datasets(path: str) -> dict[str, Stored]:
+    import h5py
+
+    with h5py.File(path) as file:
+        places: list[str] = []
+        file.visit(places.append)
+        return {x: np.asarray(file[x][()]) for x in places if isinstance(file[x], h5py.Dataset)}
+
+
+def _choose_group(file: str, label: str | None, groups: list[str]) -> str:
+    """The one that is named, or the only one, or that of the sources."""
+    if label is not None:
+        chosen = [x for x in groups if label.strip("/") in (x, posixpath.basename(x))]
+    else:
+        chosen = groups if len(groups) == 1 else list(filter(_SOURCES.fullmatch, groups))
+    if len(chosen) != 1:
+        raise InputError(
+            f"{file} has an n(z) in each of: {', '.join(x or '/' for x in groups)}. Name one, as in "
+            f"{file}[{groups[0] or '/'}]."
+        )
+    return chosen[0]
+
+
+def _beside_z(path: str, arrays: Mapping[str, Stored], is_z: re.Pattern[str]) -> dict[str, Real]:
+    """z, and each row or column of numbers that is as long."""
+    name = next(filter(is_z.fullmatch, arrays), next(iter(arrays)))
+    grids = np.atleast_2d(np.asarray(arrays[name], float))
+    if np.any(grids != grids[0]):
+        raise InputError(f"{path} has another {name} in each row. Give each bin a file of its own.")
+    columns = {name: grids[0]}
+    for key, values in arrays.items():
+        if (
+            key != name
+            and values.dtype.kind in "fiu"
+            and values.ndim in (1, 2)
+            and len(grids[0]) in values.shape
+        ):
+            rows = np.atleast_2d(np.asarray(values if values.shape[-1] == len(grids[0]) else values.T, float))
+            columns |= {key: rows[0]} if len(rows) == 1 else _numbered(path, key, rows)
+    if not all(np.isfinite(x).all() for x in columns.values()):
+        raise InputError(f"{path} has an n(z) with a missing value. Fill it in.")
+    return columns
+
+
+def _numbered(path: str, name: str, rows: Real) -> dict[str, Real]:
+    if len(rows) > MAX_BINS + 1:
+        raise InputError(
+            f"{path} holds {len(rows):,} distributions, as single galaxies' p(z) would be. Stack them "
+            "into one n(z) for each bin."
+        )
+    return {f"{name} {number}": row for number, row in enumerate(rows, 1)}
+
+
+def _from_qp(path: str, arrays: Mapping[str, Stored], notes: Notes) -> dict[str, Real]:
+    kind = np.ravel(arrays["meta/pdf_name"]).astype(str)[0].strip()
+    if kind == "hist":
+        edges, rows = np.ravel(arrays["meta/bins"]).astype(float), arrays["data/pdfs"]
+        places = {"z_low": edges[:-1], "z_high": edges[1:]}
+    elif kind == "interp":
+        places, rows = {"z_mid": np.ravel(arrays["meta/xvals"]).astype(float)}, arrays["data/yvals"]
+    else:
+        raise InputError(
+            f'{path} is a qp ensemble of the kind "{kind}", and only "hist" and "interp" are read. '
+            "Save it again after ensemble.convert_to(qp.interp_gen, xvals=z)."
+        )
+    rows = np.atleast_2d(np.asarray(rows, float))
+    if not np.isfinite(rows).all():
+        raise InputError(f"{path} has an n(z) with a missing value. Fill it in.")
+    bins = _numbered(path, "bin", rows)
+    if len(rows) > 2 and nnls(rows[:-1].T, rows[-1])[1] < 1e-3 * np.linalg.norm(rows[-1]):
+        notes.warn(
+            f"{path}: its last n(z) is a mix of the others, and is taken for their total and not for a bin."
+        )
+        bins.popitem()
+    return places | bins

@@ -7,6 +7,7 @@ from pathlib import Path
 from ..settings.config import Config
 from ..settings.sections import SHAPE_KEYWORDS
 from .catalogues.sources import expand_paths
+from .maps.map_formats import refuse_other_healsparse
 from .tables import reading, split_label
 
 
@@ -29,7 +30,10 @@ def hash_inputs(config: Config) -> dict[str, list[str]]:
         if path in SHAPE_KEYWORDS:
             return path
         path, label = split_label(path)
-        with reading(path), Path(path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest() + (f"[{label}]" if label else "")
+        with reading(path):
+            if path == config.sky.mask:
+                refuse_other_healsparse(path)
+            with Path(path).open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest() + (f"[{label}]" if label else "")
 
     return {key: [digest(path) for path in paths] for key, paths in input_files(config).items() if paths}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from radiowl.arrays import Real
-from radiowl.catalogues.frames import signs_to_north_west
+from radiowl.catalogues.frames import Frame, mirror_frames, signs_to_north_west
 from radiowl.errors import InputError
 from radiowl.sky.flat import Flat
 from radiowl.sky.geometry import Geometry
@@ -19,6 +19,7 @@ from radiowl.sky.resampling import shear_from_image, shear_from_sphere
 
 from ...settings.skies import Fields
 from ..tables import reading, split_label
+from .image_axes import upright
 from .map_formats import (
     PIXEL_NAMES,
     UNSEEN,
@@ -30,6 +31,8 @@ from .map_formats import (
     open_fits,
     read_npy,
     stated_ordering,
+    table_columns,
+    without_bad_data,
 )
 
 if TYPE_CHECKING:
@@ -52,6 +55,8 @@ class FieldMap:
     values: Real
     #: What had to be assumed to read it. Each follows the file's name in a warning.
     doubts: list[str]
+    #: Whether only their number says that its planes or columns hold a shear.
+    has_unnamed_planes: bool = False
 
     @property
     def is_convergence(self) -> bool:
@@ -104,6 +109,7 @@ class _FieldFile:
         self._prefers_shear = prefers_shear
         self._header: dict[str, str] = {}
         self._doubts: list[str] = []
+        self._has_unnamed_planes = self._is_iau = False
 
     def read(self) -> FieldMap:
         path, label = split_label(self._path)
@@ -150,9 +156,14 @@ class _FieldFile:
         if not full:
             raise InputError(f"{self._path} holds no data. Name a file, or an extension, with a map.")
         self._header = keywords(full[0].header)
+        self._is_iau = any(
+            re.fullmatch("POLCC?ONV IAU", f"{key} {x}")
+            for hdu in (hdus[0], *full)
+            for key, x in keywords(hdu.header).items()
+        )
         if not full[0].is_image:
-            return self._from_columns({x: np.ravel(full[0].data[x]) for x in full[0].columns.names})
-        arrays = [np.squeeze(hdu.data) for hdu in full]
+            return self._from_columns(table_columns(full[0]))
+        arrays = [without_bad_data(np.squeeze(hdu.data), hdu.header) for hdu in full]
         return self._from_array(arrays[0] if len(arrays) == 1 else np.stack(arrays), full[0].header)
 
     def _from_array(self, array: Real, header: "Header | None" = None) -> FieldMap:
@@ -192,7 +203,7 @@ class _FieldFile:
             parts = shear if len(shear) == 2 and (self._prefers_shear or len(kappa) != 1) else kappa
         elif len(columns) <= 3 and not kappa and (not shear or len(columns) == 1):
             used = list(columns)[:1] if len(columns) == 3 and not self._prefers_shear else list(columns)[-2:]
-            parts = [columns[name] for name in used]
+            parts, self._has_unnamed_planes = [columns[name] for name in used], len(used) == 2
             if len(used) == 2 and not all(_PLAIN_NAME.fullmatch(name) for name in used):
                 self._doubts.append(
                     f"has its columns {' and '.join(used)} taken as γ₁ and γ₂. Name them gamma1 and gamma2, "
@@ -212,8 +223,17 @@ class _FieldFile:
         values = np.array(parts, np.float32)
         values[:, ~np.all((values > UNSEEN) & (values < np.inf), axis=0)] = np.nan
         if len(values) == 2:
-            values *= signs_to_north_west(self._settings.frame).reshape(2, *[1] * (values.ndim - 1))
+            values *= signs_to_north_west(self._frame()).reshape(2, *[1] * (values.ndim - 1))
         return values
+
+    def _frame(self) -> Frame:
+        """POLCCONV = 'IAU' says that angles run towards the east. It overrules only the default."""
+        frame = self._settings.frame
+        if self._is_iau and frame == "north-west":
+            return "north-east"
+        if self._is_iau and frame in mirror_frames("north-east"):
+            self._doubts.append(f"says POLCCONV = 'IAU', and fields.frame says {frame}, which is used.")
+        return frame
 
     # The two kinds of grid
 
@@ -238,7 +258,7 @@ class _FieldFile:
                 f"says COORDSYS = {self._header['COORDSYS']}, and is taken as equatorial. If it matters "
                 "which part the footprint sees, rotate it first."
             )
-        return FieldMap(Healpix(nside, _NONE, _NONE), values, self._doubts)
+        return FieldMap(Healpix(nside, _NONE, _NONE), values, self._doubts, self._has_unnamed_planes)
 
     def _on_plane(self, values: Real, header: "Header | None") -> FieldMap:
         field, shape = self._geometry, (values.shape[1], values.shape[2])
@@ -247,31 +267,15 @@ class _FieldFile:
                 f'{self._path} is an image of {shape[0]} × {shape[1]} pixels. Set sky.geometry = "flat", or '
                 "give HEALPix maps."
             )
-        in_file, steps = self._scale(header, shape[1]) if header else (None, (1, 1))
+        values, in_file = upright(self._path, values, header) if header else (values, None)
+        shape = values.shape[1], values.shape[2]
         arcmin = self._stated("pixel_arcmin", self._settings.pixel_arcmin, in_file)
         if arcmin is None and shape != field.shape:
             self._doubts.append(
                 "gives no pixel scale, so its pixels are taken as the cells. Set fields.pixel_arcmin."
             )
         pixel = field.cell if arcmin is None else math.radians(arcmin / 60)
-        values = values[:, :: steps[0], :: steps[1]].reshape(len(values), -1)
-        return FieldMap(Flat(pixel, shape, field.centre, _NONE, _NONE), values, self._doubts)
-
-    def _scale(self, header: "Header", width: int) -> tuple[float | None, tuple[int, int]]:
-        """A pixel's side in arcmin, and the directions in which rows run north and columns west."""
-        from astropy.units import Unit
-
-        if "CD1_1" in header:
-            matrix = np.array([[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)])
-        elif "CDELT1" in header:
-            turn = np.array([[header.get(f"PC{i}_{j}", float(i == j)) for j in (1, 2)] for i in (1, 2)])
-            matrix = turn * [[header["CDELT1"]], [header.get("CDELT2", abs(header["CDELT1"]))]]
-        else:  # LensTools gives the whole side, in degrees.
-            return (60 * header["ANGLE"] / width if "ANGLE" in header else None), (1, 1)
-        is_on_sky = self._header.get("CTYPE1", "").startswith(("RA", "GLON", "ELON"))
-        side = abs(matrix[0, 0])
-        if not np.allclose(np.abs(matrix), side * np.eye(2), 0, 1e-4 * side) or header.get("CROTA2", 0):
-            raise InputError(f"{self._path} has pixels that are turned or not square. Regrid it, north up.")
-        steps = (int(np.sign(matrix[1, 1])), -int(np.sign(matrix[0, 0]))) if is_on_sky else (1, 1)
-        unit = self._header.get("CUNIT1", "deg").lower().removesuffix("s").replace("degree", "deg")
-        return float(Unit(unit).to("arcmin", side)), steps
+        values = values.reshape(len(values), -1)
+        return FieldMap(
+            Flat(pixel, shape, field.centre, _NONE, _NONE), values, self._doubts, self._has_unnamed_planes
+        )

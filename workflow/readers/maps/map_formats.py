@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import os
 import re
 import threading
 import warnings
@@ -18,8 +19,10 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.sky.pixels import can_be_nested
 
+from ..tables import is_hdf5
+
 if TYPE_CHECKING:
-    from astropy.io.fits import HDUList, Header
+    from astropy.io.fits import BinTableHDU, HDUList, Header
 
 #: Of a column of pixel numbers.
 PIXEL_NAMES = re.compile(
@@ -45,11 +48,69 @@ def binary_format(path: str) -> Literal["fits", "npy"] | None:
 
 
 def read_npy(path: str) -> Real:
+    """Raises EOFError for a file that holds less than its header says, before any memory is asked for."""
     with _unzipped(path) as file:
         try:
-            return np.asarray(np.load(file))
+            is_first_version = np.lib.format.read_magic(file) == (1, 0)
+            read_header = (
+                np.lib.format.read_array_header_1_0
+                if is_first_version
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, _, dtype = read_header(file)
         except (SyntaxError, TokenError):
             raise ValueError("its header is damaged") from None
+        start = file.tell()
+        if not dtype.hasobject and file.seek(0, os.SEEK_END) - start < math.prod(shape) * dtype.itemsize:
+            raise EOFError
+        file.seek(0)
+        return np.asarray(np.load(file))
+
+
+def table_columns(hdu: "BinTableHDU") -> dict[str, Real]:
+    """Flat, with NaN for the codes of TNULL and BAD_DATA."""
+    columns = {}
+    for column in hdu.columns:
+        values = np.asarray(hdu.data[column.name]).ravel()
+        if isinstance(column.null, int | np.integer) and values.dtype.kind in "iuf":
+            values = _without(values, column.null * (column.bscale or 1) + (column.bzero or 0))
+        is_index = len(hdu.columns) > 1 and (
+            PIXEL_NAMES.fullmatch(column.name) or column.name.upper() == "UNIQ"
+        )
+        columns[column.name] = values if is_index else without_bad_data(values, hdu.header)
+    return columns
+
+
+def without_bad_data(values: Real, header: "Header") -> Real:
+    code = header.get("BAD_DATA")
+    return _without(values, code) if isinstance(code, int | float) and values.dtype.kind in "iuf" else values
+
+
+def _without(values: Real, code: float) -> Real:
+    """A header has fewer digits than a float does. The type stays as it is if no value is the code."""
+    is_code = values == code if values.dtype.kind != "f" else np.abs(values - code) <= 1e-6 * abs(code)
+    return (
+        np.where(is_code, np.nan, values.astype(np.result_type(values, np.float32)))
+        if is_code.any()
+        else values
+    )
+
+
+def refuse_other_healsparse(path: str) -> None:
+    """HealSparse saves Parquet as a folder, and HDF5 as a group of two arrays."""
+    kind = None
+    if Path(path, "_coverage.parquet").exists():
+        kind = "Parquet"
+    elif os.path.isfile(path) and is_hdf5(path):
+        import h5py
+
+        with h5py.File(path) as file:
+            kind = file.visit(lambda name: "HDF5" if name.endswith("cov_index_map") else None)
+    if kind:
+        raise InputError(
+            f"{path} is a HealSparse map in {kind}, and radiowl reads those only as FITS. Save it again with "
+            'healsparse.HealSparseMap.read(path).write("mask.fits").'
+        )
 
 
 @contextmanager

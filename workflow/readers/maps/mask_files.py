@@ -31,7 +31,9 @@ from .map_formats import (
     looks_nested,
     open_fits,
     read_npy,
+    refuse_other_healsparse,
     stated_ordering,
+    table_columns,
 )
 from .masks import MapMask, Mask, RunMask
 
@@ -41,7 +43,8 @@ if TYPE_CHECKING:
 Stated = TypeVar("Stated")
 _MOC_TEXT = re.compile(r"\s*s?\d+/[\d\s,/-]*")
 _MOC_JSON = re.compile(r'\s*\{\s*"\d+"\s*:\s*\[[\d\s,:"\[\]]*\}\s*')
-_DEEPEST = 29  # the order of a MOC's ranges
+#: The order of a MOC's ranges, and that of those with 16 or 32 bits.
+_DEEPEST, _DEEPEST_BY_BYTES = 29, {2: 5, 4: 13}
 
 
 def read_mask(sky: Sky, notes: Notes) -> Mask:
@@ -57,6 +60,7 @@ class _MaskFile:
 
     def read(self) -> Mask:
         path = split_label(self._path)[0]
+        refuse_other_healsparse(path)
         if (form := binary_format(path)) == "fits":
             mask = self._from_fits()
         elif form == "npy":
@@ -142,7 +146,7 @@ class _MaskFile:
             self._header = keywords(hdu.header)
             if is_sparse:
                 return self._from_healsparse(hdus[0].data.astype(np.int64), hdu)
-            columns = {name: np.asarray(hdu.data[name]).ravel() for name in hdu.columns.names}
+            columns = table_columns(hdu)
             if self._header.get("ORDERING") in ("NUNIQ", "RANGE") or "UNIQ" in map(str.upper, columns):
                 return self._from_moc(columns)
             return self._from_columns(columns)
@@ -240,10 +244,10 @@ class _MaskFile:
             raise InputError(
                 f"{self._path} is a MOC of time as well as space. Save its space coverage alone."
             )
-        numbers = columns.pop(next((x for x in columns if x.upper() == "UNIQ"), next(iter(columns)))).astype(
-            np.int64
-        )
+        stored = columns.pop(next((x for x in columns if x.upper() == "UNIQ"), next(iter(columns))))
+        numbers = stored.astype(np.int64)
         if self._header.get("ORDERING") == "RANGE":
+            numbers <<= 2 * (_DEEPEST - _DEEPEST_BY_BYTES.get(stored.itemsize, _DEEPEST))
             return self._from_ranges(numbers[::2], numbers[1::2], np.ones(len(numbers) // 2))
         order = np.searchsorted(4 ** np.arange(1, _DEEPEST + 2), numbers, side="right") - 1
         pixel, shift = numbers - 4 ** (order + 1), 2 * (_DEEPEST - order)

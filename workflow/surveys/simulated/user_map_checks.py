@@ -19,6 +19,8 @@ from ...settings.skies import Fields
 _MARGIN_SHARE, _WIDEST_MARGIN = 0.1, np.radians(5)
 #: A shear map that is resampled should reach past it by this angle times lmax, which is two waves.
 _SHEAR_MARGIN = 4 * np.pi
+#: γ₁ and γ₂ are uncorrelated, and neighbouring bins of the convergence are far past this.
+_LIKE_BINS = 0.5
 _PLACES_TRIED = 20_000
 
 
@@ -142,10 +144,17 @@ class MapChecker:
         geometry.analyse(shear - shear.mean(axis=1, keepdims=True), modes)
         e_power, b_power = np.abs(modes) ** 2 @ geometry.modes.ell.astype(float) ** 2
         if b_power > 0.5 * e_power:
+            if found.has_unnamed_planes and (alike := np.corrcoef(inside)[0, 1]) > _LIKE_BINS:
+                raise InputError(
+                    f"{path}: its last two planes would be γ₁ and γ₂, but they are {alike:.0%} "
+                    "correlated and make B modes, as bins of the convergence would. Save each bin by itself, "
+                    "with {bin} in the files' name."
+                )
             other, opposite = mirror_frames(self.settings.frame)
+            planes = " Or its planes, which are taken as γ₁ and γ₂, are bins: save each by itself."
             doubts.append(
                 "has B modes as strong as its E modes, as when the frame is wrong. Try fields.frame = "
-                f'"{other}", or "{opposite}", which has the other sign.'
+                f'"{other}", or "{opposite}", which has the other sign.{planes * found.has_unnamed_planes}'
             )
         elif (kappa := read_field(path, self.settings, geometry, prefers_shear=False)).is_convergence:
             kappa.resample(geometry, of_kappa := np.empty_like(shear))

@@ -21,6 +21,8 @@ _COLUMNS, AHEAD = SUMS + 12, 16
 #: A bin's totals over the galaxies with an angle: Σ w Re(p e*), Σ w² Re(p e*) and Σ w² |e|². Then Σ w² |e|²
 #: over those without.
 ALONG, ALONG2, POWER, POWER_WITHOUT = range(4)
+#: Those of a bin's `moments` that go as |e|².
+OF_SQUARES = slice(8, 10)
 
 
 class Sources(NamedTuple):
@@ -39,6 +41,10 @@ class Sources(NamedTuple):
     #: |P| and I over the noise of Q, if it has that. Either may be NaN.
     polarised_snr: Real | None = None
     total_snr: Real | None = None
+    #: Each one's response to shear, once the shapes have been divided by the mean.
+    response: Real | None = None
+    #: Over (galaxy, template): see `templates.scores`.
+    scores: Real | None = None
 
     def where(self, keep: Boolean) -> "Sources":
         return self if keep.all() else Sources._make(None if x is None else x[keep] for x in self)
@@ -46,7 +52,7 @@ class Sources(NamedTuple):
     def sample(self, with_lots: bool) -> GalaxySample:
         """A lot is keyed by the position to 5″, so the files' order and rounding hardly matter."""
         known = self.angle_error, self.shape_error, self.polarised_snr, self.total_snr
-        sample = GalaxySample(self.e, self.p, self.weight, *known)
+        sample = GalaxySample(self.e, self.p, self.weight, *known, response=self.response)
         if not with_lots:
             return sample
         ra, dec = (np.rint(x * (2**18 / 360)).astype(np.int64) % 2**18 for x in (self.ra, self.dec))
@@ -65,12 +71,15 @@ class Census:
     alignment: Real
     pooled: Real  # (bin, ALONG to POWER_WITHOUT)
     errors: Real  # (bin, angle node, shape node): the weight of the galaxies with an angle
+    scores: Real  # (slot, template)
 
     def __add__(self, other: "Census") -> "Census":
         slot = distinct(np.r_[self.slot, other.slot])
         totals = np.zeros((len(slot), _COLUMNS))
+        scores = np.zeros((len(slot), max(self.scores.shape[1], other.scores.shape[1])))
         for part in (self, other):
-            add_rows(part.totals, np.searchsorted(slot, part.slot), totals)
+            add_rows(part.totals, place := np.searchsorted(slot, part.slot), totals)
+            add_rows(part.scores, place, scores)
         return Census(
             slot,
             totals,
@@ -79,6 +88,7 @@ class Census:
             self.alignment + other.alignment,
             self.pooled + other.pooled,
             self.errors + other.errors,
+            scores,
         )
 
 
@@ -99,6 +109,7 @@ class Tally:
         self._moments, self._pooled = np.zeros((bins, 10)), np.zeros((bins, 4))
         self._alignment = np.zeros((*self._histogram.shape, 8))
         self._errors = np.zeros((bins, ANGLE_NODES, SHAPE_NODES))
+        self._scores = np.zeros((0, 0))
 
     def add(self, sources: Sources) -> None:
         slot = sources.bin * self._grid_size + sources.pixel
@@ -109,6 +120,11 @@ class Tally:
             self._slot, self._totals = slots, totals
         self._used = _assign_rows(slot, self._row, self._slot, self._used)
         _add_galaxies(slot, sources.e, sources.p, sources.weight, self._totals)
+        if sources.scores is not None:
+            if len(self._scores) < len(self._slot):
+                scores, self._scores = self._scores, np.zeros((len(self._slot), sources.scores.shape[1]))
+                self._scores[: len(scores), : scores.shape[1]] = scores
+            add_rows(np.ascontiguousarray(sources.scores), slot, self._scores)
         statistics = self._histogram, self._moments, self._alignment, self._pooled
         _add_statistics(sources.bin, sources.e, sources.p, sources.weight, *statistics)
         if sources.angle_error is not None or sources.shape_error is not None:
@@ -121,7 +137,8 @@ class Tally:
     def finish(self) -> Census:
         order = np.argsort(self._slot[: self._used])
         statistics = self._histogram, self._moments, self._alignment, self._pooled, self._errors
-        return Census(self._slot[order], self._totals.take(order, axis=0), *statistics)
+        scores = self._scores.take(order, axis=0) if self._scores.size else np.zeros((len(order), 0))
+        return Census(self._slot[order], self._totals.take(order, axis=0), *statistics, scores)
 
 
 @compiled

@@ -46,9 +46,9 @@ class Agreement(NamedTuple):
     sigmas: float
 
 
-def make_patches(keys: Integer, galaxies: float) -> Integer:
+def make_patches(keys: Integer, galaxies: float, most: int = _MOST_PATCHES) -> Integer:
     """Number each cell's square, from `nested_keys`: the smallest that hold enough galaxies."""
-    wanted, squares, shift = min(_MOST_PATCHES, max(galaxies / _GALAXIES_PER_PATCH, 1)), np.unique(keys), 0
+    wanted, squares, shift = min(most, max(galaxies / _GALAXIES_PER_PATCH, 1)), np.unique(keys), 0
     while len(squares) > wanted:
         squares, shift = np.unique(squares >> 2), shift + 2
     return np.searchsorted(squares, keys >> shift)

@@ -25,6 +25,8 @@ class GalaxySample(NamedTuple):
     total_snr: Real | None = None
     #: From `draw_lots`.
     lot: Integer | None = None
+    #: Each one's response to shear, where only their mean is 1.
+    response: Real | None = None
 
     def where(self, keep: Boolean | Integer) -> "GalaxySample":
         return GalaxySample._make(None if x is None else x[keep] for x in self)

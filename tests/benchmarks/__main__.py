@@ -16,6 +16,7 @@ NAMES = [
     "parallel",
     "growth",
     "catalogue",
+    "raw_catalogue",
     "scheduler",
     "plan",
     "startup",

@@ -12,6 +12,7 @@ from radiowl.sky.coordinates import unit_vectors
 from ..readers.catalogues.cleaning import ANGLE_ROLES
 from ..readers.catalogues.columns import with_unit
 from ..readers.catalogues.sources import expand_paths
+from ..readers.catalogues.unused_columns import calibration_columns, flag_columns
 from ..readers.tables import open_tables, reading
 from ..readers.tables.base import Table
 from ..settings.builtin import SELF_PAIRS_LINE
@@ -115,8 +116,20 @@ def first_suite(path: str) -> str:
         for name in [x for x in others if x.strip().lower() in spellings.split()][:1]:
             lines.append(f"# {role} = {_quoted(name)}")
             others.remove(name)
+    if calibration := calibration_columns(others):
+        role, names = calibration
+        value = ", ".join(map(_quoted, names))
+        lines.append(
+            f"# {role} = {f'[{value}]' if len(names) > 1 else value}   # unless the shapes are calibrated"
+        )
+    flags = flag_columns(others)
+    others = [name for name in others if name not in flags and name not in (calibration or ("", []))[1]]
     if others:
         lines += ["# The other columns:", *(f"#   {_quoted(name)}" for name in others)]
+
+    if flags:
+        lines += ["", "[catalogue.select]         # A row is kept if it passes every rule."]
+        lines += [f"# {_quoted(name)} = 0" for name in flags]
 
     rows, sample = _sample(tables, roles)
     if "ra" in roles:

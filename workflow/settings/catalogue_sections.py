@@ -1,10 +1,57 @@
 """The sections that say how to read a real catalogue."""
 
-from typing import Literal
+import math
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import BeforeValidator, Field
 
 from radiowl.catalogues.frames import Frame
 
 from .sections import Section, SkyFrame, setting
+
+#: What a rule of catalogue.select keeps: one value, any of a list, or a range with `min` or `max`.
+Wanted: TypeAlias = bool | int | float | str | list[Any] | dict[str, float]
+_Names: TypeAlias = Annotated[list[str], Field(min_length=2, max_length=2)]
+_MOST_TEMPLATES = 20
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _rules(rules: object) -> object:
+    if not isinstance(rules, dict):
+        raise ValueError("should be a table of columns, as in { flags = 0, snr = { min = 10 } }")
+    for column, wanted in rules.items():
+        if isinstance(wanted, dict):
+            is_range = wanted and set(wanted) <= {"min", "max"} and all(map(_is_number, wanted.values()))
+            if not is_range or wanted.get("min", -math.inf) > wanted.get("max", math.inf):
+                raise ValueError(
+                    f"has no range for {column}. Give a number as min, a larger one as max, or both"
+                )
+        elif wanted == [] or not all(
+            isinstance(x, str | bool) or _is_number(x)
+            for x in (wanted if isinstance(wanted, list) else [wanted])
+        ):
+            raise ValueError(
+                f"should give {column} a number, true or false, some text, a list of those, or a range"
+            )
+    return rules
+
+
+def _templates(pairs: object) -> object:
+    pairs = [list(x) if isinstance(x, tuple) else x for x in pairs] if isinstance(pairs, list) else pairs
+    if not isinstance(pairs, list) or not all(
+        isinstance(pair, list) and len(pair) == 2 and all(isinstance(x, str) or _is_number(x) for x in pair)
+        for pair in pairs
+    ):
+        raise ValueError('should be a list of pairs of columns, in quotes, as in [["first", "second"]]')
+    if len(pairs) > _MOST_TEMPLATES:
+        raise ValueError(f"should have at most {_MOST_TEMPLATES} templates")
+    return pairs
+
+
+_Templates: TypeAlias = Annotated[list[list[str | float]], BeforeValidator(_templates)]
 
 
 class Columns(Section):
@@ -24,7 +71,7 @@ class Columns(Section):
     )
     stokes_q: str | None = setting(None, "In place of pol_angle: Stokes Q, in the IAU convention.")
     stokes_u: str | None = setting(None, "Stokes U.")
-    stokes_i: str | None = setting(None, "With stokes_error: Stokes I, which `adaptive` weighs by.")
+    stokes_i: str | None = setting(None, "Stokes I, for leakage. With stokes_error, `adaptive` weighs by it.")
     stokes_error: str | None = setting(None, "The noise of Q, and of U. `adaptive` weighs by |P| over this.")
     rm: str | None = setting(None, "With Q and U: the rotation measure, in rad/m².")
     frequency: str | None = setting(None, "With rm: the frequency of Q and U, in Hz.")
@@ -42,6 +89,11 @@ class Columns(Section):
         None, "Each source's own error on its proxy angle. It is added in quadrature to that of [galaxies]."
     )
     shape_error: str | None = setting(None, "Each source's own error on one component of e.")
+    response: str | _Names | None = setting(
+        None,
+        'The shapes\' [response to shear](calibration.md#response), or that of e1 and e2: `["R11", "R22"]`.',
+    )
+    shear_bias: str | None = setting(None, "In place of response: m, for a response of 1 + m.")
 
 
 class Units(Section):
@@ -97,5 +149,12 @@ class Catalogue(Section):
     compare_theory: bool = setting(
         False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."
     )
+    select: Annotated[dict[str, Wanted], BeforeValidator(_rules)] = setting(
+        {}, "A section of its own: for each column, [what a row must hold](calibration.md#selecting-rows)."
+    )
+    leakage_templates: _Templates = setting(
+        [], "Pairs of columns. Q/I and U/I hold an [unknown multiple](calibration.md#templates) of each."
+    )
+    shape_templates: _Templates = setting([], "The same for e1 and e2, in `frame`.")
     columns: Columns = Columns()
     units: Units = Units()

@@ -25,6 +25,8 @@ from .sections import (
 )
 from .skies import Fields
 
+SELECT = "catalogue.select"
+
 
 class Config(Section):
     """A suite. Make one with `load_config`."""
@@ -182,9 +184,13 @@ def recorded(config: Config) -> dict[str, object]:
 
 
 def flattened(settings: Mapping[str, object], prefix: str = "") -> dict[str, object]:
+    """By dotted key. `SELECT` stays whole, since its keys are the user's columns."""
     flat: dict[str, object] = {}
     for key, value in settings.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        if isinstance(value, dict) and (prefix + key).lower() != SELECT:
+            flat |= flattened(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
     return flat
 
 

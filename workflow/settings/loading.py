@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
-from typing import TypeAlias, get_args
+from typing import Any, TypeAlias, get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -18,7 +18,7 @@ from radiowl.errors import InputError, RadiowlWarning, suggest
 
 from .builtin import NAMES, suite_text
 from .catalogue_sections import Catalogue
-from .config import Config, flattened
+from .config import SELECT, Config, flattened
 from .encodings import decode
 from .rivals import check_rivals, warn_of_assuming_none, without_displaced
 from .sections import ITERATED, SHAPE_KEYWORDS, Section
@@ -27,7 +27,13 @@ from .sections import ITERATED, SHAPE_KEYWORDS, Section
 _SWITCHES = ("catalogue", "radio")
 _OF_REAL_DISCS = ("radio", "galaxies.shapes", "galaxies.alignment", "galaxies.lumpiness")
 #: These keep their letter case.
-_NAMES_IN_FILES = ("catalogue.columns.", "catalogue.units.", "sky.mask_column")
+_NAMES_IN_FILES = (
+    "catalogue.columns.",
+    "catalogue.units.",
+    "catalogue.leakage_templates",
+    "catalogue.shape_templates",
+    "sky.mask_column",
+)
 #: These may also be in [assumed].
 _PATHS = (
     "sky.mask",
@@ -39,6 +45,7 @@ _PATHS = (
     "fields.shear",
     "fields.ia",
 )
+_TOO_DEEP = "has hundreds of brackets or dots within each other, which no setting needs. Check that text."
 Overrides: TypeAlias = Mapping[str, object] | Iterable[str]
 
 
@@ -110,7 +117,7 @@ def _validated(
         changes = {key: x for key, x in changes.items() if key != "radio"}
         switched_on = switched_on | {"radio"} if is_on else switched_on - {"radio"}
         values = {key: x for key, x in values.items() if is_on or not key.startswith("radio.")}
-    values = without_displaced(values, changes) | changes
+    values = without_displaced(values, changes) | changes | _with_changed_rules(values, changes)
     values = {key: value for key, value in values.items() if value is not None}
 
     nested = {name: {} for name in switched_on} | _nested(values)
@@ -121,6 +128,36 @@ def _validated(
     check_rivals(values, config, source)
     warn_of_assuming_none(values, changes)
     return config
+
+
+def _with_changed_rules(values: dict[str, object], changes: dict[str, object]) -> dict[str, object]:
+    """An override changes one column's rule, or one end of its range, and leaves the others."""
+
+    def merged(old: object, new: object) -> object:
+        if not isinstance(new, dict):
+            return new
+        both = (old if isinstance(old, dict) else {}) | {
+            key: merged(old.get(key) if isinstance(old, dict) else None, x) for key, x in new.items()
+        }
+        return {key: x for key, x in both.items() if x is not None}
+
+    return {SELECT: merged(values.get(SELECT), changes[SELECT])} if SELECT in changes else {}
+
+
+def _gathered_rules(values: dict[str, object]) -> dict[str, object]:
+    """From keys such as catalogue.select.snr.min to the one table of `SELECT`."""
+    result: dict[str, object] = {}
+    rules: dict[str, Any] = {}
+    for key, value in values.items():
+        column, _, end = key[len(SELECT) + 1 :].rpartition(".")
+        if not key.lower().startswith(f"{SELECT}."):
+            result[key] = value
+        elif column and end.lower() in ("min", "max") and isinstance(rules.get(column, {}), dict):
+            rules[column] = rules.get(column, {}) | {end.lower(): value}
+        else:
+            rules[key[len(SELECT) + 1 :]] = value
+    whole = result.get(SELECT)
+    return result | {SELECT: (whole if isinstance(whole, dict) else {}) | rules} if rules else result
 
 
 def _nested(values: Mapping[str, object]) -> dict[str, object]:
@@ -146,7 +183,10 @@ def _read(path: Path) -> bytes:
 def _parse(text: str, source: str) -> dict[str, object]:
     lines = re.split(r"\r\n|\r|\n", text)
     try:
-        return tomllib.loads("\n".join(lines))
+        flattened(document := tomllib.loads("\n".join(lines)))
+        return document
+    except RecursionError:
+        raise InputError(f"{source} {_TOO_DEEP}") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = lines[int(place[1]) - 1].strip() if place else lines[-1].strip()
@@ -165,7 +205,14 @@ def parse_override(text: str) -> tuple[str, object]:
         raise InputError(f"--set {text} has no value. Write --set section.key=VALUE.")
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
+    except RecursionError:
+        raise InputError(f"--set {key} {_TOO_DEEP}") from None
     except tomllib.TOMLDecodeError:  # The shell has eaten the quotes.
+        if re.fullmatch(r"\[\s*\[.*\]\s*\]", value):
+            return key, [
+                [parse_override(f"{key}={x}")[1] for x in y.split(",")]
+                for y in re.findall(r"\[([^][]*)\]", value)
+            ]
         if value.startswith("[") and value.endswith("]"):
             return key, [item.strip() for item in value[1:-1].split(",")]
         return key, None if value.lower() == "none" else value
@@ -198,7 +245,7 @@ def _normalised(values: dict[str, object], folder: Path, source: str) -> dict[st
     """Check the keys, put keys and keywords in their own letter case, and make paths absolute."""
     known = {key.lower(): key for key, _ in settings()}
     result: dict[str, object] = {}
-    for written, value in values.items():
+    for written, value in _gathered_rules(values).items():
         if written.lower() not in known:
             raise InputError(
                 f"{source}: {written} is not a setting. {_nearest(written.lower(), list(known.values()))}"

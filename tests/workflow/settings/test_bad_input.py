@@ -128,3 +128,12 @@ def test_an_override_replaces_the_files_rival_setting(tmp_path):
     assert load_config("paper", ["monte_carlo.estimators=[cbb]"]).monte_carlo.iterate == []
     with pytest.raises(ValueError, match="exclude each other"):
         load_config(write_suite(tmp_path, {"sky.mask": "mask.fits"}))
+
+
+@pytest.mark.parametrize(
+    "text", ["seed = " + "[" * 20_000 + "]" * 20_000, "a." * 2000 + "a = 1"], ids=["[", "."]
+)
+def test_endless_nesting_is_refused(command, tmp_path, text):
+    (tmp_path / "deep.toml").write_text(text)
+    status, output = command("plan", "deep.toml")
+    assert (status, "deep.toml has hundreds of brackets" in output) == (2, True)

@@ -15,6 +15,10 @@ def catalogue_tables(tree: xr.DataTree) -> list[PlainTable]:
     if "catalogue" not in tree.attrs:
         return []
     tables = [_sources(tree.attrs["catalogue"])]
+    if "calibration" in tree:
+        tables.append(_calibration(stored_group(tree, "calibration").load()))
+    if "templates" in tree:
+        tables += _templates(stored_group(tree, "templates").load())
     if "proxy" in tree:
         proxy = tree["proxy"].to_dataset().load().dropna("bin", subset=["measured"])
         bins = [proxy.sel(bin=number) for number in proxy["bin"].values]
@@ -55,6 +59,58 @@ def _sources(tally: RowTally) -> PlainTable:
     if "listed_twice" in tally:
         counts["used, though listed twice"] = tally["listed_twice"]
     return PlainTable("Sources", [], [[label, f"{count:,}"] for label, count in counts.items()])
+
+
+def _calibration(group: xr.Dataset) -> PlainTable:
+    rows = []
+    for number in group["bin"].values:
+        one = group.sel(bin=number)
+        each = [with_error(float(x), float(one["error"])).lstrip("+") for x in one["response"]]
+        rows.append([str(number), *each, f"{float(one['response_with_angle']):.4f}"])
+    return PlainTable(
+        "Mean response of the shapes, which is divided out", ["bin", "e1", "e2", "with an angle"], rows
+    )
+
+
+def _templates(group: xr.Dataset) -> list[PlainTable]:
+    def with_errors(labels: xr.DataArray, values: xr.DataArray, errors: xr.DataArray) -> list[list[str]]:
+        return [
+            [str(x), with_error(y, z)]
+            for x, y, z in zip(labels.values, values.values, errors.values, strict=True)
+        ]
+
+    tables = []
+    if "mean_stokes" in group:
+        rows = []
+        if "leakage_amplitude" in group:
+            rows = with_errors(group["leakage_template"], group["leakage_amplitude"], group["leakage_error"])
+            rows.append(["rms of their pattern, in % of I", f"{100 * group['leakage_rms'].item():.2g}"])
+            rows.append(
+                ["rms of the sky's own that goes with it", f"{100 * group['leakage_taken_rms'].item():.2g}"]
+            )
+        means = with_errors(group["stokes"], 100 * group["mean_stokes"], 100 * group["mean_stokes_error"])
+        rows += [[f"mean {name} that is left, in %", text] for name, text in means]
+        tables.append(PlainTable("Leakage of Stokes I", [], rows))
+    if "shape_amplitude" in group:
+        bins = [group.sel(bin=number) for number in group["bin"].values]
+        columns = [with_errors(x["shape_template"], x["shape_amplitude"], x["shape_error"]) for x in bins]
+        rows = [[row[0][0], *(text for _, text in row)] for row in zip(*columns, strict=True)]
+        for label, name in (
+            ("their pattern", "shape_rms"),
+            ("the sky's own that goes with it", "shape_taken_rms"),
+        ):
+            rows.append([f"rms of {label}", *(f"{x:.2g}" for x in group[name].values)])
+        shares = (group["shape_taken_rms"] / group["signal_rms"].where(group["signal_rms"] > 0)) ** 2
+        rows.append(
+            [
+                "as a share of the signal's variance",
+                *(f"{100 * x:.2g}%" if x >= 0 else "–" for x in shares.values),
+            ]
+        )
+        tables.append(
+            PlainTable("Patterns in the shapes", ["", *(f"bin {x}" for x in group["bin"].values)], rows)
+        )
+    return tables
 
 
 def _angles(bins: list[xr.Dataset]) -> PlainTable:

@@ -1,7 +1,6 @@
 """From a catalogue's rows to usable galaxies, with every other row counted by its reason."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,11 +11,16 @@ from radiowl.errors import InputError
 from radiowl.sky.coordinates import north_turn, to_equatorial
 from radiowl.sky.geometry import Geometry
 
-from ...settings.catalogue_sections import Catalogue
+from ...settings.catalogue_sections import Catalogue, Columns
 from ..maps.masks import Region
 from .columns import PYBDSF_ANGLE, Column, position_frame
+from .correcting import Corrector
+from .corrections import Corrections
+from .row_counts import RowCounts
+from .rules import rules_of
 
 ANGLE_ROLES = ("pol_angle", "intrinsic_angle", "stokes_q")
+TOO_DISTORTED = "distortion of 1 or more"
 #: A code of this size is no real value of any column.
 _PLAIN_CODE = 99
 
@@ -32,29 +36,9 @@ class Selection:
     region: Region | None = None
     #: radio.cut for each bin, if any is above 0.
     cuts: tuple[float, ...] = ()
-
-
-@dataclass
-class RowCounts:
-    """What became of the rows that were read."""
-
-    #: One in so many of the usable rows goes into `sample`.
-    stride: int = 1
-    rows: int = 0
-    dropped: Counter[str] = field(default_factory=Counter)
-    round_shapes: int = 0
-    #: For each role, pieces of its column in radiowl's units.
-    sample: dict[str, list[Real]] = field(default_factory=dict)
-
-    def __add__(self, other: "RowCounts") -> "RowCounts":
-        roles = self.sample | other.sample
-        return RowCounts(
-            self.stride,
-            self.rows + other.rows,
-            self.dropped + other.dropped,
-            self.round_shapes + other.round_shapes,
-            {role: self.sample.get(role, []) + other.sample.get(role, []) for role in roles},
-        )
+    bins: int = 1
+    #: Whether every file has Q, U and I.
+    shows_leakage: bool = False
 
 
 def without_codes(rows: dict[str, Real], columns: dict[str, Column], settings: Catalogue) -> dict[str, Real]:
@@ -89,21 +73,39 @@ class Cleaner:
         columns: dict[str, Column],
         settings: Catalogue,
         selection: Selection,
+        corrections: Corrections,
         grid: Geometry | None,
         tally: RowCounts | None,
     ) -> None:
         self._path, self._columns, self._settings = path, columns, settings
         self._selection, self._grid, self._tally = selection, grid, tally
         self._frame = position_frame({role: column.name for role, column in columns.items()}, settings)
+        self._corrections, self._rules = corrections, rules_of(settings)
+        self._converts = settings.shape_definition == "distortion" and corrections.distortion_noise is None
         self._keep: Boolean = np.ones(0, bool)
 
     def clean(self, rows: dict[str, Real], repeats: Integer) -> tuple[Integer, Sources]:
         """Return the numbers of the rows that are kept, and their galaxies. `repeats` are rows to drop."""
         self._keep = np.ones(len(rows["ra"]), bool)
+        for rule in self._rules:  # First, since a flagged row may hold anything.
+            passes = rule.passes(rows[rule.role])
+            self._require(passes, f"not {rule}")
+            if self._tally is not None:
+                self._tally.passed[str(rule)] += int(np.count_nonzero(passes))
         ra, dec = self._positions(rows)
         e, weight = self._shapes(rows), rows.get("weight", np.ones(len(ra)))
         self._require((weight > 0) & (weight < np.inf), "no weight above zero")
-        bins, p, pixel = self._bins(rows), self._proxies(rows), np.zeros(len(ra), np.int64)
+        bins, pixel, is_round = self._bins(rows), np.zeros(len(ra), np.int64), e == 0
+        corrector = Corrector(rows, e, bins, self._settings, self._corrections)
+        for condition, reason in corrector.requirements():
+            self._require(condition, reason)
+        if self._converts:
+            self._require(~(np.abs(corrector.e) >= 1), TOO_DISTORTED)
+        e, as_read = corrector.shapes(self._converts), rows
+        rows = rows | corrector.stokes
+        if self._tally is not None and self._tally.stride is None:  # The fit of templates needs no angles.
+            rows = {role: x for role, x in rows.items() if role not in (*ANGLE_ROLES, "stokes_error")}
+        p = self._proxies(rows)
         if self._settings.north not in (None, "equatorial"):
             e, p = ((x * north_turn(ra, dec, str(self._settings.north))).astype(np.complex64) for x in (e, p))
         if self._selection.region is not None:
@@ -119,13 +121,10 @@ class Cleaner:
         kept = np.flatnonzero(self._keep)
         if self._tally is not None:
             self._tally.rows += len(ra)
-            self._tally.round_shapes += int(np.count_nonzero(self._keep & (e == 0)))
-            chosen = kept[self._tally.rows % self._tally.stride :: self._tally.stride]
-            for role, values in rows.items():
-                self._tally.sample.setdefault(role, []).append(values[chosen])
+            self._tally.round_shapes += int(np.count_nonzero(self._keep & is_round))
+            self._add_to_sample(self._tally, as_read, kept)
         polarised_snr, total_snr = self._snrs(rows, p != 0)
-        if self._selection.cuts:
-            assert polarised_snr is not None
+        if self._selection.cuts and polarised_snr is not None:
             p = np.where(polarised_snr > np.take(self._selection.cuts, bins, mode="clip"), p, np.complex64(0))
         angle_error = self._own_errors(rows, "angle_error", p != 0)
         sources = Sources(
@@ -141,9 +140,19 @@ class Cleaner:
             polarised_snr,
             total_snr,
         )
-        return kept, sources if len(kept) == len(ra) else Sources._make(
-            None if x is None else x.take(kept, mode="clip") for x in sources
-        )
+        if len(kept) < len(ra):
+            sources = Sources._make(None if x is None else x.take(kept, mode="clip") for x in sources)
+        if self._tally is not None:
+            sources = corrector.counted(
+                sources, kept, self._selection.bins, self._selection.shows_leakage, self._tally
+            )
+        return kept, corrector.calibrated(sources, kept)
+
+    def _add_to_sample(self, tally: RowCounts, rows: dict[str, Real], kept: Integer) -> None:
+        if tally.stride is not None:
+            chosen = kept[tally.rows % tally.stride :: tally.stride]
+            for role in (role for role in rows if role.partition(".")[0] in Columns.model_fields):
+                tally.sample.setdefault(role, []).append(rows[role][chosen])
 
     def _require(self, condition: Boolean, reason: str) -> None:
         if not condition.all():
@@ -170,9 +179,8 @@ class Cleaner:
         if "e1" in rows:
             assert self._settings.frame is not None
             e = frames.from_components(rows["e1"], rows["e2"], self._settings.frame)
-            if self._settings.shape_definition == "distortion":
-                self._require(~(np.abs(e) >= 1), "distortion of 1 or more")
-                e = frames.from_distortion(e)
+            if self._converts:
+                self._require(~(np.abs(e) >= 1), TOO_DISTORTED)
         else:
             self._require(~((rows["major"] <= 0) | (rows["minor"] <= 0)), "unresolved (an axis is zero)")
             self._require(~(rows["minor"] > rows["major"] * (1 + 1e-6)), "minor axis above the major")
@@ -202,7 +210,7 @@ class Cleaner:
             angle = _angle(rows["pol_angle"]) + self._settings.offset_deg
         elif "stokes_q" in rows:
             frequency = rows.get("frequency", np.array(self._settings.frequency_hz or np.nan))
-            if np.any((frequency > 0) & (frequency < 1e6)):
+            if np.any(self._keep & (frequency > 0) & (frequency < 1e6)):
                 raise InputError(
                     f"{self._path}: {self._columns['frequency'].name} is below 1 MHz when read as Hz. Set "
                     "catalogue.units.frequency, or catalogue.frequency_hz in its place."

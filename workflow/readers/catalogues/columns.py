@@ -8,10 +8,13 @@ from typing import NamedTuple
 from radiowl.errors import InputError
 
 from ...notes import Notes
-from ...settings.catalogue_sections import Catalogue, Units
+from ...settings.catalogue_sections import Catalogue, Columns, Units
 from ...settings.sections import SkyFrame
 from ..tables.base import Table
 from ..tables.units import SPELLINGS
+from .corrections import template_columns
+from .rules import rules_of
+from .unused_columns import warn_of_unused
 
 _SHAPES = [("e1", "e2"), ("major", "minor", "position_angle")]
 _ANGLES = [("pol_angle",), ("stokes_q", "stokes_u"), ("intrinsic_angle",)]
@@ -58,18 +61,28 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
 
     def matches(wanted: str) -> list[str]:
         exact = [name for name in table.names if name == wanted]
-        return exact or [name for name in table.names if _plain(name) == _plain(wanted)]
+        alike = exact or [name for name in table.names if _plain(name) == _plain(wanted)]
+        place = re.fullmatch(r"column ([1-9]\d*)", wanted)  # That names it in a table with a header too.
+        return alike or (table.names[int(place[1]) - 1 : int(place[1])] if place else [])
 
     def find(role: str, wanted: str) -> str:
         found = matches(wanted)
         if len(found) != 1:
+            key = role.partition(".")[0]
+            is_own = key in Columns.model_fields
+            cure = f"Set catalogue.columns.{key} to" if is_own else f"In catalogue.{key}, name"
+            hint = " If it has a header whose names hold spaces, put quotes around them." * (
+                table.names[0] == "column 1"
+            )
             raise MissingColumn(
-                f"{table.path} has {'more than one' if found else 'no'} column {wanted}. Set "
-                f"catalogue.columns.{role} to one of: {', '.join(filter(None, table.names))}."
+                f"{table.path} has {'more than one' if found else 'no'} column {wanted}. {cure} one of: "
+                f"{', '.join(filter(None, table.names))}.{hint}"
             )
         return found[0]
 
     wanted = settings.columns.model_dump(exclude_none=True)
+    if isinstance(wanted.get("response"), list):
+        wanted["response"], wanted["response.2"] = wanted["response"]
     guesses = {
         "shape": [dict(zip(_SHAPES[1], names, strict=True)) for names in _PYBDSF_SHAPES],
         "angle": [{"pol_angle": PYBDSF_ANGLE}],
@@ -103,6 +116,8 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
             f"{', '.join(filter(None, table.names))}."
         )
 
+    further = template_columns(settings) | {rule.role: rule.column for rule in rules_of(settings)}
+    names |= {role: find(role, name) for role, name in further.items()}
     _check_roles(names, settings)
     _check_frames(table, names, settings, notes)
     if names.get("major", "").lower() == "maj" and not settings.columns.major:
@@ -123,11 +138,12 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     for role in never_guessed:
         if role not in names and matches(role):
             notes.warn(f"The catalogue's column {role} is not used. To use it, set catalogue.columns.{role}.")
+    warn_of_unused(table.names, names, notes)
     return {role: with_unit(table, role, names, settings) for role, name in names.items()}
 
 
 def _plain(name: str) -> str:
-    return name.strip().lower().replace(" ", "_")
+    return name.strip().lower().replace(" (", "(").replace(" ", "_")
 
 
 def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
@@ -147,9 +163,18 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
         raise InputError(
             "catalogue.shape_definition describes e1 and e2, and these shapes are axes. Remove it."
         )
-    if "stokes_i" in names and "stokes_error" not in names:
+    if "stokes_i" in names and not {"stokes_error", "stokes_q"} & set(names):
         raise InputError(
             "catalogue.columns.stokes_i is used as a signal to noise. Give stokes_error too, or remove it."
+        )
+    if settings.leakage_templates and not {"stokes_q", "stokes_i"} <= set(names):
+        raise InputError(
+            "catalogue.leakage_templates describe Q/I and U/I. Set catalogue.columns.stokes_q, stokes_u and "
+            "stokes_i, or remove them."
+        )
+    if "response" in names and "shear_bias" in names:
+        raise InputError(
+            "catalogue.columns has both response and shear_bias, which would count it twice. Keep one."
         )
     if "stokes_error" in names and not {"stokes_q", "stokes_i"} & set(names):
         raise InputError(

@@ -21,8 +21,12 @@ from ...settings.sections import Radio
 from ..maps.masks import Region
 from ..tables import open_tables, reading, split_label
 from ..tables.base import Piece, Table
-from .cleaning import ANGLE_ROLES, Cleaner, RowCounts, Selection, without_codes
+from .cleaning import ANGLE_ROLES, Cleaner, Selection, without_codes
 from .columns import Column, MissingColumn, resolve_columns
+from .corrections import Corrections
+from .row_counts import RowCounts
+from .rules import rules_of
+from .unused_columns import faraday_cure
 
 #: A table's number, and a piece of it.
 Part: TypeAlias = tuple[int, Piece]
@@ -84,6 +88,7 @@ class SourceFiles:
     selection: Selection
     #: For each part that has any, its rows that repeat an earlier source, as packed bits.
     repeats: dict[Part, Integer] = field(default_factory=dict)
+    corrections: Corrections = field(default_factory=Corrections)
 
     @classmethod
     def open(cls, config: Config, notes: Notes) -> Self:
@@ -129,7 +134,9 @@ class SourceFiles:
         parts = [(index, piece) for index, table in enumerate(tables) for piece in table.pieces()]
         if not parts:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
-        return cls(config.catalogue, tables, columns, parts, Selection(config.theory.bin_edges))
+        shows_leakage = all({"stokes_q", "stokes_i"} <= set(roles) for roles in columns)
+        selection = Selection(config.theory.bin_edges, shows_leakage=shows_leakage)
+        return cls(config.catalogue, tables, columns, parts, selection)
 
     def with_labels(self, labels: Iterable[float]) -> Self:
         return replace(self, selection=replace(self.selection, labels=tuple(sorted(labels))))
@@ -140,6 +147,9 @@ class SourceFiles:
             return self
         cuts = tuple(part["cut"] for part in by_bin({"cut": radio.cut}, self.bins, "radio"))
         return replace(self, selection=replace(self.selection, cuts=cuts))
+
+    def corrected(self, **changes: Real) -> Self:
+        return replace(self, corrections=replace(self.corrections, **changes))
 
     def within(self, region: Region | None) -> Self:
         return replace(self, selection=replace(self.selection, region=region))
@@ -153,7 +163,13 @@ class SourceFiles:
     def cure_for_crossed_angles(self) -> str:
         if "intrinsic_angle" in self.columns[0]:
             return "Map that column as pol_angle if it is one, or check catalogue.frame"
-        return "Change catalogue.offset_deg by 90°, or check catalogue.frame"
+        return f"{self.faraday_doubt}Change catalogue.offset_deg by 90°, or check catalogue.frame"
+
+    @property
+    def faraday_doubt(self) -> str:
+        """Goes before any other cure for angles that are turned, since the two causes look alike."""
+        cure = faraday_cure(self.tables[0].names, {role: x.name for role, x in self.columns[0].items()})
+        return f"If Faraday rotation is still in them: {cure}. If it is not: " if cure else ""
 
     @property
     def bins(self) -> int:
@@ -165,8 +181,11 @@ class SourceFiles:
         """Yield columns by role, in radiowl's units, with NaN for every code of a missing value."""
         table, columns = self.tables[part[0]], self.columns[part[0]]
         columns = {role: columns[role] for role in roles or columns}
+        words = {
+            columns[x.role].name: x.words for x in rules_of(self.settings) if x.words and x.role in columns
+        }
         with reading(table.path):
-            for batch in table.read(part[1], [column.name for column in columns.values()]):
+            for batch in table.read(part[1], [column.name for column in columns.values()], words):
                 rows = without_codes(
                     {role: batch[column.name] for role, column in columns.items()}, columns, self.settings
                 )
@@ -179,8 +198,9 @@ class SourceFiles:
         self, part: Part, grid: Geometry | None, tally: RowCounts | None
     ) -> Iterator[tuple[Integer, Sources]]:
         """Yield usable galaxies, and their rows' numbers in the part."""
+        selection, path = replace(self.selection, bins=self.bins), self.tables[part[0]].path
         cleaner = Cleaner(
-            self.tables[part[0]].path, self.columns[part[0]], self.settings, self.selection, grid, tally
+            path, self.columns[part[0]], self.settings, selection, self.corrections, grid, tally
         )
         start, repeats = 0, np.flatnonzero(np.unpackbits(self.repeats.get(part, np.zeros(0, np.uint8))))
         for rows in self.batches(part):

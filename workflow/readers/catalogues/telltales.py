@@ -9,22 +9,38 @@ from radiowl.arrays import Real
 
 from ...notes import Notes
 from ...settings.catalogue_sections import Catalogue
-from .cleaning import RowCounts
+from .cleaning import TOO_DISTORTED
 from .columns import Column
+from .row_counts import RowCounts
 from .sources import SourceFiles
 
 #: Rows that are looked at, or about so many.
 SAMPLE_ROWS = 100_000
 _ANGLES = ("position_angle", "pol_angle", "intrinsic_angle")
 #: Columns in which many rows may rightly share a value. Only a value that looks like a code counts there.
-_REPETITIVE = ("weight", "z", "frequency", "angle_error", "shape_error", "stokes_error", "major", "minor")
+_REPETITIVE = (
+    "weight",
+    "z",
+    "frequency",
+    "angle_error",
+    "shape_error",
+    "stokes_error",
+    "major",
+    "minor",
+    "response",
+    "response.2",
+    "shear_bias",
+)
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?[1-9](\.\d+)?e\+[1-9]\d")
 #: Real ellipticities have an rms of up to 0.3 in one component, and distortions one of 0.33 or more.
 _DISTORTION_RMS = 0.32
 _FEWEST = 30
+#: The share of distortions that noise may take past 1 while it is still harmless.
+_FEW_PAST_ONE = 0.005
 
 
-def warn_of_telltales(sources: SourceFiles, tally: RowCounts, used: int, notes: Notes) -> None:
+def warn_of_telltales(sources: SourceFiles, tally: RowCounts, shape_error: float, notes: Notes) -> None:
+    used = tally.used
     sample = {role: np.concatenate(pieces) for role, pieces in tally.sample.items()}
     columns = {role: column for table in reversed(sources.columns) for role, column in table.items()}
     if tally.round_shapes > 0.01 * used:
@@ -35,7 +51,8 @@ def warn_of_telltales(sources: SourceFiles, tally: RowCounts, used: int, notes: 
     for message in (
         *_common_values(sample, columns),
         *_wrong_units(sample, columns),
-        *_distortions(sample, sources.settings),
+        *_distortions(sample, sources.settings, shape_error),
+        *_noisy_distortions(tally),
     ):
         notes.warn(message)
 
@@ -108,12 +125,23 @@ def _wrong_units(sample: dict[str, Real], columns: dict[str, Column]) -> Iterato
             )
 
 
-def _distortions(sample: dict[str, Real], settings: Catalogue) -> Iterator[str]:
-    if "e1" in sample and settings.shape_definition is None and len(sample["e1"]) >= 10 * _FEWEST:
-        squares = sample["e1"] ** 2 + sample["e2"] ** 2
-        # Noise would take ellipticities this large past 1.
-        if (rms := np.sqrt(squares.mean() / 2)) > _DISTORTION_RMS and squares.max() <= 1:
+def _distortions(sample: dict[str, Real], settings: Catalogue, shape_error: float) -> Iterator[str]:
+    """A column of responses calibrates either kind."""
+    is_open = settings.shape_definition is None and "response" not in sample
+    if "e1" in sample and is_open and len(sample["e1"]) >= 10 * _FEWEST:
+        variance = np.mean(sample["e1"] ** 2 + sample["e2"] ** 2) / 2
+        if variance - np.mean(np.square(sample.get("shape_error", shape_error))) > _DISTORTION_RMS**2:
             yield (
-                f"e1 and e2 have an rms of {rms:.2f}, as distortions (a² − b²)/(a² + b²) do. Those would "
-                'triple the power. Set catalogue.shape_definition to "distortion" or "ellipticity".'
+                f"e1 and e2 have an rms of {variance**0.5:.2f}, as distortions (a² − b²)/(a² + b²) do. Those "
+                "would triple the power. Ellipticities with more noise than shape_error says look the same. "
+                'Set catalogue.shape_definition to "distortion" or "ellipticity".'
             )
+
+
+def _noisy_distortions(tally: RowCounts) -> Iterator[str]:
+    if (past := tally.dropped[TOO_DISTORTED]) > _FEW_PAST_ONE * tally.used:
+        yield (
+            f"{past:,} distortions are 1 or more, so they are noisy. Converted one by one, they give too "
+            "low a shear: by 6% for a noise of 0.2. Give their noise in one component as "
+            "galaxies.shape_error, and they are divided by their mean response instead."
+        )

@@ -2,11 +2,9 @@
 
 import math
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from itertools import pairwise
-from typing import NotRequired, TypeAlias, TypedDict, TypeVar, TypeVarTuple
+from functools import cached_property
+from typing import NotRequired, TypeAlias, TypedDict
 
 import numpy as np
 from dask.delayed import delayed
@@ -15,6 +13,7 @@ from radiowl.arrays import Complex, Integer, Real
 from radiowl.catalogues import binning
 from radiowl.catalogues.binning import MODULUS_EDGES, Census, Tally
 from radiowl.catalogues.patches import Cells
+from radiowl.catalogues.shear_response import calibrated
 from radiowl.errors import InputError
 from radiowl.galaxies.shapes import Shapes, histogram_shapes
 from radiowl.galaxies.sums import CellSums
@@ -22,8 +21,9 @@ from radiowl.sky.flat import deproject, project
 from radiowl.sky.geometry import Geometry, nested_keys
 
 from ...notes import Notes
-from ...readers.catalogues.cleaning import RowCounts
 from ...readers.catalogues.duplicates import Neighbours, find_repeats
+from ...readers.catalogues.row_counts import RowCounts
+from ...readers.catalogues.rules import rules_of
 from ...readers.catalogues.sources import Part, SourceFiles
 from ...readers.catalogues.telltales import SAMPLE_ROWS, warn_of_telltales
 from ...readers.maps.footprint import allowed_region, band_edges, make_grid
@@ -31,14 +31,12 @@ from ...settings.config import Config
 from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from ..observation import Compute
 from ..survey import Population, Sample
-
-#: The files alone set how rows are grouped and added, so the sums do not depend on the threads.
-_TASK_ROWS, _MAX_TASKS = 5_000_000, 64
-
+from .calibrating import better_corrections, first_corrections, with_response
+from .folding import fold
 
 _Counted: TypeAlias = tuple[Census, RowCounts, Neighbours]
-Result = TypeVar("Result")
-Arguments = TypeVarTuple("Arguments")
+#: A census is taken again only for rare catalogues: see `better_corrections`.
+_MOST_CENSUSES = 6
 
 
 class RowTally(TypedDict):
@@ -69,6 +67,9 @@ class Findings:
     #: Σ w Im(p e*), and the sum of its terms' squares: (2, bin, cell).
     turns: Real
     rows: RowTally
+    tally: RowCounts
+    #: Those of the templates, over (template, bin, cell).
+    scores: Real
 
     @cached_property
     def footprint(self) -> Geometry:
@@ -91,33 +92,16 @@ class Findings:
         )
 
 
-def fold(
-    sources: SourceFiles,
-    compute: Compute,
-    task: Callable[[SourceFiles, list[Part], *Arguments], Result],
-    combine: Callable[[Result, Result], Result],
-    *arguments: *Arguments,
-) -> Result:
-    """Run `task` on groups of pieces, and combine the results in the files' order."""
-    groups = min(max(round(sources.rows / _TASK_ROWS), 1), _MAX_TASKS, len(sources.parts))
-    bounds = np.linspace(0, len(sources.parts), groups + 1).astype(int)
-    shared = [delayed(value, traverse=False) for value in (sources, *arguments)]
-    results = [delayed(_on_parts)(task, int(a), int(b), *shared) for a, b in pairwise(bounds)]
-    combined: Result = compute(reduce(delayed(combine), results))
-    return combined
-
-
-def _on_parts(
-    task: Callable[..., Result], start: int, stop: int, sources: SourceFiles, *arguments: object
-) -> Result:
-    return task(sources, sources.parts[start:stop], *arguments)
-
-
 def _labels(sources: SourceFiles, parts: list[Part]) -> set[float]:
-    labels: set[float] = set()
+    labels, rules = set[float](), rules_of(sources.settings)
     for part in parts:
-        for rows in sources.batches(part, ["bin"]):
-            labels.update(np.unique(rows["bin"][(rows["bin"] >= 0) & (rows["bin"] < np.inf)]).tolist())
+        for rows in sources.batches(part, ["bin", *(rule.role for rule in rules)]):
+            wanted = [
+                rows["bin"] >= 0,
+                rows["bin"] < np.inf,
+                *(rule.passes(rows[rule.role]) for rule in rules),
+            ]
+            labels.update(np.unique(rows["bin"][np.all(wanted, axis=0)]).tolist())
             if len(labels) > MAX_BINS or any(label % 1 for label in labels):
                 raise InputError(
                     f"{sources.tables[part[0]].path}: {sources.columns[part[0]]['bin'].name} must hold at "
@@ -183,6 +167,39 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
     return config.model_copy(update={"sky": sky.model_copy(update={"centre_deg": centre, "shape": shape})})
 
 
+def _corrected_census(
+    config: Config, sources: SourceFiles, grid: Geometry, notes: Notes, compute: Compute
+) -> tuple[SourceFiles, _Counted]:
+    """Of the galaxies without their patterns and calibrated, and how later reads get the same galaxies."""
+    better: SourceFiles | None = first_corrections(config, sources, grid, compute)
+    for _ in range(_MOST_CENSUSES):
+        sources = better or sources
+        census, tally, neighbours = fold(sources, compute, _count, _add_up, grid)
+        if not len(census.slot):
+            raise _nothing_usable(sources, tally)
+        if (better := better_corrections(config, sources, tally)) is None:
+            break
+    else:
+        notes.warn("The templates' amplitudes did not settle. Check that Q, U and I have one unit.")
+    sources = with_response(config, sources, tally, notes)
+    if sources.corrections.response is not None:
+        census = calibrated(census, sources.corrections.response, grid.grid_size)
+    return sources, (census, tally, neighbours)
+
+
+def _nothing_usable(sources: SourceFiles, tally: RowCounts) -> InputError:
+    path, rules = sources.tables[0].path, rules_of(sources.settings)
+    for rule in (rule for rule in rules if tally.rows and not tally.passed[str(rule)]):
+        examples = sources.tables[0].examples(sources.columns[0][rule.role].name)
+        return InputError(
+            f"catalogue.select: no row of {path} has {rule}. That column begins with {examples}. "
+            "Change the rule."
+        )
+    reasons = ", ".join(f"{count} {reason}" for reason, count in sorted(tally.dropped.items()) if count)
+    settings = f"catalogue.columns{', catalogue.select' if rules else ''} and [sky]"
+    return InputError(f"{path} has no usable source ({reasons or 'no rows'}). Check {settings}.")
+
+
 def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Compute) -> Findings:
     if "bin" in sources.columns[0]:
         sources = sources.with_labels(fold(sources, compute, _labels, operator.or_))
@@ -193,14 +210,11 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
     band_edges(config, grid)  # Refuse bad bands before the long read.
     if sources.settings.duplicates == "keep_one":
         sources = replace(sources, repeats=compute(delayed(find_repeats)(delayed(sources, traverse=False))))
-    census, tally, neighbours = fold(sources, compute, _count, _add_up, grid)
-
-    dropped = dict(sorted((reason, count) for reason, count in tally.dropped.items() if count))
-    if not len(census.slot):
-        reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items()) or "no rows"
-        raise InputError(
-            f"{sources.tables[0].path} has no usable source ({reasons}). Check catalogue.columns and [sky]."
-        )
+    sources, (census, tally, neighbours) = _corrected_census(config, sources, grid, notes, compute)
+    by_rule = {
+        reason: tally.dropped[reason] for rule in rules_of(sources.settings) if (reason := f"not {rule}")
+    }
+    dropped = by_rule | dict(sorted((reason, count) for reason, count in tally.dropped.items() if count))
     bins, pixels = np.divmod(census.slot, grid.grid_size)
     pixel = binning.distinct(pixels)
     cell = np.searchsorted(pixel, pixels)
@@ -232,7 +246,7 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         "dropped": dropped,
         "bin_labels": [int(label) for label in sources.selection.labels],
     }
-    warn_of_telltales(sources, tally, used, notes)
+    warn_of_telltales(sources, tally, float(np.max(config.galaxies.shape_error)), notes)
     if repeats := neighbours.repeats(used):
         rows["listed_twice"] = repeats
         notes.warn(
@@ -245,8 +259,22 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         config = _without_angles(config, notes)
     populations: dict[Sample, Population] = {"angle": angle, "all": everything}
     turns = np.array([dense(totals[:, column]) for column in (binning.TURN, binning.TURN2)])
-    statistics = replace(census, slot=np.empty(0, int), totals=np.empty(0))
-    return Findings(config, sources, grid, pixel, populations, sums, shapes, statistics, turns, rows)
+    scores = np.array([dense(column) for column in census.scores.T])
+    statistics = replace(census, slot=np.empty(0, int), totals=np.empty(0), scores=np.empty(0))
+    return Findings(
+        config,
+        sources,
+        grid,
+        pixel,
+        populations,
+        sums,
+        shapes,
+        statistics,
+        turns,
+        rows,
+        replace(tally, sample={}),
+        scores,
+    )
 
 
 def _without_angles(config: Config, notes: Notes) -> Config:

@@ -9,6 +9,7 @@ import xarray as xr
 from radiowl.catalogues.binning import MODULUS_CENTRES
 from radiowl.catalogues.patches import make_patches
 from radiowl.errors import InputError
+from radiowl.estimators.adaptive import AdaptiveWeights
 from radiowl.estimators.contributions import Weights
 from radiowl.estimators.formulas import WEIGHING
 from radiowl.estimators.learning import learn
@@ -95,6 +96,8 @@ def _told_model(found: Findings, index: int, part: BinGalaxies, notes: Notes) ->
     if "shape_error" in found.sources.columns[0] and model.shape_error:
         notes.warn("Beside catalogue.columns.shape_error, galaxies.shape_error has no effect. Remove it.")
         model = replace(model, shape_error=0.0)
+    if (response := found.sources.corrections.response) is not None:  # It is that of the files' shapes.
+        model = replace(model, shape_error=model.shape_error / float(response[index, 1]))
     return replace(model, own_errors=OwnErrors.of(errors)) if errors.any() else model
 
 
@@ -109,5 +112,20 @@ def _weights(
         OptimalWeights.of(model.with_more_lensing(angles.fit.extra_blur))
         if "optimal" in estimators
         else None,
-        learn(teachers[index], Blurs.of(model)) if "adaptive" in estimators else None,
+        _learned(teachers[index], Blurs.of(model)) if "adaptive" in estimators else None,
+    )
+
+
+def _learned(teachers: GalaxySample, blurs: Blurs) -> AdaptiveWeights:
+    """`adaptive` leans on bright sources, whose shapes may be r times too large when the bin's mean is right.
+
+    Their unresolved shear is then r times as large too, and lensing's term in e² is 1/r² of what it seems.
+    """
+    weights = learn(teachers, blurs)
+    if teachers.response is None:
+        return weights
+    parts = teachers.weight * weights.contributions(teachers)[1]
+    square = float(np.clip(parts @ teachers.response / parts.sum(), 0.5, 2)) ** 2
+    return replace(
+        weights, blurs=Blurs(blurs.shape_variance, blurs.shear_variance * square, blurs.exact / square)
     )

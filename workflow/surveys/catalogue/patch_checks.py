@@ -65,7 +65,8 @@ class PatchCheck:
             if "intrinsic_angle" in sources.columns[0]:
                 cure = "Subtract that from the column of angles"
             else:
-                cure = f"Set catalogue.offset_deg = {sources.settings.offset_deg - rotation.mean:.2f}"
+                offset = sources.settings.offset_deg - rotation.mean
+                cure = f"{sources.faraday_doubt}Set catalogue.offset_deg = {offset:.2f}"
             yield (
                 f"The proxy angles are turned by {rotation.mean:+.2f}° ± {rotation.error:.2f}° from the "
                 f"shapes, which turns the IA and leaks it into the shear. {cure}, unless that turn is what "

@@ -27,6 +27,7 @@ from ..responses import Responses, response_groups
 from ..survey import Population, Sample, Survey
 from .census import RowTally, take_census
 from .measured_beliefs import describe_galaxies
+from .pattern_report import correction_groups
 from .second_read import Weighed, weigh
 from .source_samplers import ObservedGalaxies, RotatedGalaxies
 from .teachers import gather_teachers, measure_leakage
@@ -77,6 +78,8 @@ class RealCatalogue:
     #: The means over each bin.
     responses: Responses
     leakage: Leakage | None
+    #: The groups that say what was taken out of the shapes and the polarisation.
+    corrections: dict[str, xr.Dataset]
 
     name: ClassVar[str] = "observed"
     needs_scatter: ClassVar[bool] = True
@@ -109,6 +112,7 @@ class RealCatalogue:
         # A cell's mean holds the shear on scales down to its own.
         cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
         settings = with_unresolved_shear(galaxies_by_bin(config, sources.bins), theory, cell_ell)
+        corrections = correction_groups(found, notes)
         teachers = gather_teachers(found, compute)
         models, weights, proxy = describe_galaxies(found, settings, teachers, notes)
         further, responses, local, neighbourhoods = (
@@ -133,7 +137,7 @@ class RealCatalogue:
         )
         noise = RotatedGalaxies(local, sources) if is_rotated else ModelGalaxies(models)
         observed, leakage = ObservedGalaxies(local, sums), measure_leakage(found, teachers, models, weights)
-        return cls(survey, observed, noise, theory, notes, found.rows, proxy, responses, leakage)
+        return cls(survey, observed, noise, theory, notes, found.rows, proxy, responses, leakage, corrections)
 
     @property
     def iteration_noise(self) -> RotatedGalaxies | ModelGalaxies:
@@ -170,5 +174,9 @@ class RealCatalogue:
         return {"catalogue": self.rows}
 
     def groups(self) -> dict[str, xr.Dataset]:
-        groups = response_groups(self.responses, self.survey.weights) | leakage_group(self.leakage)
+        groups = (
+            response_groups(self.responses, self.survey.weights)
+            | leakage_group(self.leakage)
+            | self.corrections
+        )
         return groups if self.proxy is None else groups | {"proxy": self.proxy}

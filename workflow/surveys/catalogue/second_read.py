@@ -32,7 +32,8 @@ from ...readers.catalogues.sources import Part, SourceFiles
 from ..galaxy_settings import about_bin
 from ..observation import Compute
 from ..responses import Responses, check_responses
-from .census import Findings, fold
+from .census import Findings
+from .folding import fold
 
 #: The real columns that are added up in each cell: `Contributions.turning` as pairs, Σ w F, Σ w² f, Σ w² f²,
 #: and for `robust`'s response Σ w R, Σ w² R and Σ w² R². `adaptive` adds its φ and its three such sums.
@@ -65,6 +66,8 @@ def contributions(batch: Sources, weights: list[Weights]) -> Contributions:
     for index, own in enumerate(weights):
         part = batch.where(inside := batch.bin == index).sample(with_lots=bool(own.adaptive))
         result.turning[inside], result.steady[inside] = own.contributions(part)
+    if batch.response is not None:  # Each estimator is calibrated by the sources that it leans on.
+        result.steady[:] *= batch.response[:, None]
     return result
 
 

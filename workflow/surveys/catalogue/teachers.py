@@ -19,12 +19,13 @@ from radiowl.sky.geometry import Geometry
 from ...readers.catalogues.sources import Part, SourceFiles
 from ..leakage_report import Leakage
 from ..observation import Compute
-from .census import Findings, fold
+from .census import Findings
+from .folding import fold
 
 
 def _shows_leakage(found: Findings) -> bool:
     return found.config.monte_carlo.estimators != ["standard"] and all(
-        {"stokes_i", "stokes_q"} <= set(columns) for columns in found.sources.columns
+        {"stokes_i", "stokes_q", "stokes_error"} <= set(columns) for columns in found.sources.columns
     )
 
 
@@ -61,10 +62,10 @@ def measure_leakage(
     names, cuts = found.config.monte_carlo.estimators, found.sources.selection.cuts or [0.0] * len(models)
     shares = found.populations["angle"].weight.sum(axis=1) / found.populations["all"].weight.sum(axis=1)
     by_bin = [false_shears(names, *one) for one in zip(teachers, cuts, models, weights, shares, strict=True)]
-    return Leakage(names, np.transpose(by_bin), np.array([_signal_rms(found, k) for k in range(len(models))]))
+    return Leakage(names, np.transpose(by_bin), np.array([signal_rms(found, k) for k in range(len(models))]))
 
 
-def _signal_rms(found: Findings, index: int) -> float:
+def signal_rms(found: Findings, index: int) -> float:
     """Of one component of what a cell's shapes share, from their pairs. NaN if no cell has any."""
     cells, pooled = found.cells(index, "all"), found.census.pooled[index]
     pairs = np.sum(cells.weight**2 - cells.weight2)

@@ -1,0 +1,68 @@
+"""What selection, calibration and templates add to a catalogue's read, on one core. It needs 8 GB of disk."""
+
+import time
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from radiowl.workflow import load_config
+from radiowl.workflow.execution.heap import reuse_freed_memory
+from radiowl.workflow.execution.threads import Threads
+from radiowl.workflow.notes import Notes
+from radiowl.workflow.readers.catalogues.sources import SourceFiles
+from radiowl.workflow.surveys.catalogue.census import take_census
+from support.raw_catalogue import COLUMNS, TEMPLATES, raw_sources
+
+from .timing import run_command, show, spread
+
+PLAIN = {
+    "catalogue.frame": "north-east",
+    "sky.geometry": "healpix",
+    "sky.nside": 512,
+    "monte_carlo.estimators": ["standard"],
+    "monte_carlo.realisations": 0,
+} | {f"catalogue.columns.{role}": name for role, name in COLUMNS.items()}
+CALIBRATED = PLAIN | {
+    "catalogue.select.flags": 0,
+    "catalogue.select.I.min": 10,
+    "catalogue.columns.response": ["R11", "R22"],
+}
+CASES = PLAIN, CALIBRATED, CALIBRATED | TEMPLATES
+
+
+def write(path, millions):
+    """In no order over 5,000 deg². A tenth of the rows are flagged."""
+    rng = np.random.default_rng(0)
+    block = raw_sources(1, *rng.random((2, 10**6)))
+    block = block.astype(
+        {name: "f4" for name in block if name not in ("ra", "dec", "flags")} | {"flags": "i2"}
+    )
+    with pq.ParquetWriter(path, pa.table(block).schema, use_dictionary=["flags"]) as writer:
+        for _ in range(millions):
+            dec = np.degrees(np.arcsin(rng.uniform(-0.873, 0, 10**6)))
+            writer.write_table(pa.table(block.assign(ra=rng.uniform(0, 100, 10**6), dec=dec)))
+
+
+def census_seconds(settings):
+    config, start = load_config("catalogue", settings), time.process_time()
+    take_census(config, SourceFiles.open(config, Notes()), Notes(), Threads(1).compute)
+    return time.process_time() - start
+
+
+def main(folder):
+    reuse_freed_memory()
+    file, peaks = {"catalogue.path": str(folder / "raw.parquet")}, []
+    write(folder / "raw.parquet", 1)
+    census_seconds(CASES[-1] | file)
+    for millions, repeats in ((10, 3), (100, 1)):
+        write(folder / "raw.parquet", millions)
+        plain, calibrated, whole = np.transpose(
+            [[census_seconds(x | file) for x in CASES] for _ in range(repeats)]
+        )
+        show(f"{millions} million rows, as they are", spread(plain, " s"))
+        show("  selected and calibrated", f"{spread(calibrated / plain)} of that")
+        show("  with two templates too", f"{spread((whole - calibrated) / plain)} more reads")
+        command = "run", "catalogue", "-o", folder / "out.zarr", "--overwrite", "--threads", 1
+        peaks.append(run_command(*command, settings=CASES[-1] | file).peak_bytes)
+        show("  peak memory of a run with all", f"{peaks[-1] / 1e6:.0f} MB")

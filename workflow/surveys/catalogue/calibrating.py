@@ -1,0 +1,148 @@
+"""Find what to take out of a catalogue's shapes and polarisation: patterns, and the response to shear."""
+
+import operator
+from collections.abc import Iterator
+
+import numpy as np
+
+from radiowl.arrays import Real
+from radiowl.catalogues.templates import Equations
+from radiowl.errors import InputError
+from radiowl.sky.geometry import Geometry
+
+from ...notes import Notes
+from ...readers.catalogues.corrections import KINDS, Kind, templates_of
+from ...readers.catalogues.row_counts import RowCounts
+from ...readers.catalogues.sources import Part, SourceFiles
+from ...settings.config import Config, by_bin
+from ..galaxy_settings import about_bin
+from ..observation import Compute
+from .folding import fold
+
+#: Converted one by one, distortions with this much noise give a shear that is 0.4% low.
+_HARMLESS_NOISE = 0.05
+#: R₁ and R₂ are applied apart, which takes another read, if either is further than this from their mean.
+_HARMLESS_ANISOTROPY = 0.0025
+#: An amplitude is refined, by another read, if it is further than this from its fit, in its own σ.
+_HARMLESS_STEP = 0.3
+#: A mean response outside this is some other column.
+_LEAST_RESPONSE, _MOST_RESPONSE = 0.1, 3.0
+
+
+def first_corrections(config: Config, sources: SourceFiles, grid: Geometry, compute: Compute) -> SourceFiles:
+    """Those that the census needs. Only templates take a read of their own."""
+    columns, settings = sources.columns[0], sources.settings
+    told = _told_noise(config, sources)
+    is_noisy = "response" in columns or ("shape_error" not in columns and told.max() > _HARMLESS_NOISE)
+    if settings.shape_definition == "distortion" and is_noisy:
+        sources = sources.corrected(distortion_noise=told)
+    if settings.leakage_templates or settings.shape_templates:
+        tally = fold(sources, compute, _tally, operator.add, grid)
+        if tally.used:  # If not, the census says why.
+            sources = _with_amplitudes(sources, tally)
+    return sources
+
+
+def better_corrections(config: Config, sources: SourceFiles, tally: RowCounts) -> SourceFiles | None:
+    """Those with which to take the census again, if what it found calls for that."""
+    corrections = sources.corrections
+    is_converted = sources.settings.shape_definition == "distortion" and corrections.distortion_noise is None
+    errors = np.concatenate(tally.sample.get("shape_error", [np.zeros(1)]))
+    if is_converted and np.mean(errors**2) > _HARMLESS_NOISE**2:
+        return sources.corrected(distortion_noise=_told_noise(config, sources))
+    for _, _, equations in _fits(sources, tally):  # The first fit falls short if it clipped many sources.
+        if np.any(
+            np.abs(equations.amplitudes()) > _HARMLESS_STEP * np.sqrt(np.diag(equations.covariance())) + 1e-7
+        ):
+            return _with_amplitudes(sources, tally)
+    if tally.responses and corrections.anisotropy is None:
+        components = _checked(sources, tally.responses.components)
+        ratios = components / components.mean(axis=1, keepdims=True)
+        if np.abs(ratios - 1).max() > _HARMLESS_ANISOTROPY:
+            return sources.corrected(anisotropy=ratios)
+    return None
+
+
+def with_response(config: Config, sources: SourceFiles, tally: RowCounts, notes: Notes) -> SourceFiles:
+    """After the last census. Later reads give calibrated shapes."""
+    if tally.responses is None:
+        return sources
+    others = [name for name in config.monte_carlo.estimators if name != "standard"]
+    if sources.corrections.distortion_noise is not None and others and tally.responses.sums[:, 1].any():
+        notes.warn(
+            "Noisy distortions are divided by their mean response, which is right only for standard. They "
+            f"are not ellipticities, so the shear of {' and '.join(others)} is biased. For those, measure "
+            "(a − b)/(a + b)."
+        )
+    return sources.corrected(response=_checked(sources, tally.responses.by_sample))
+
+
+def _told_noise(config: Config, sources: SourceFiles) -> Real:
+    return np.array(
+        [x["shape_error"] for x in by_bin({"shape_error": config.galaxies.shape_error}, sources.bins)]
+    )
+
+
+def _tally(sources: SourceFiles, parts: list[Part], grid: Geometry) -> RowCounts:
+    tally = RowCounts(stride=None)
+    for _ in sources.read(parts, grid, tally):
+        pass
+    return tally
+
+
+def _fits(sources: SourceFiles, tally: RowCounts) -> Iterator[tuple[Kind, int, Equations]]:
+    """Leakage is one for all bins. Each bin's shapes take their own share of the beam."""
+    for (kind, index), equations in sorted(tally.equations.items()):
+        if templates_of(sources.settings, kind):
+            yield kind, index, equations
+
+
+def _with_amplitudes(sources: SourceFiles, tally: RowCounts) -> SourceFiles:
+    """A step on from those with which `tally` was read."""
+    amplitudes = {}
+    for kind in KINDS:
+        shape = (sources.bins if kind == "shape" else 1, len(templates_of(sources.settings, kind)))
+        known = getattr(sources.corrections, kind)
+        amplitudes[kind] = np.zeros(shape) if known is None else known.reshape(shape).copy()
+    for kind, index, equations in _fits(sources, tally):
+        _check_distinct(sources, kind, index, equations)
+        amplitudes[kind][index] += equations.amplitudes()
+    if sources.settings.leakage_templates and ("leakage", 0) not in tally.equations:
+        raise InputError(
+            "No source has Q, U, I and every column of catalogue.leakage_templates. Check those columns."
+        )
+    return sources.corrected(leakage=amplitudes["leakage"][0], shape=amplitudes["shape"])
+
+
+def _check_distinct(sources: SourceFiles, kind: Kind, index: int, equations: Equations) -> None:
+    names = [template_name(templates_of(sources.settings, kind)[k]) for k in equations.confused()]
+    where = f"{about_bin(index, sources.bins) if kind == 'shape' else ''}catalogue.{kind}_templates"
+    if len(names) == 1:
+        raise InputError(f"{where}: {names[0]} is zero for every source. Remove it.")
+    if names:
+        raise InputError(
+            f"{where}: {' and '.join(names)} cannot be told apart, since one is a multiple or a mix of the "
+            "rest. Remove one."
+        )
+
+
+def template_name(pair: list[str | float]) -> str:
+    return f"({', '.join(x if isinstance(x, str) else f'{x:g}' for x in pair)})"
+
+
+def _checked(sources: SourceFiles, response: Real) -> Real:
+    """`response` has a row for each bin."""
+    for index, own in enumerate(response):
+        for value in own[~((own > _LEAST_RESPONSE) & (own < _MOST_RESPONSE))]:
+            if "response" in sources.columns[0]:
+                cure = "If that column is m, map it as catalogue.columns.shear_bias"
+            elif "shear_bias" in sources.columns[0]:
+                cure = "Check catalogue.columns.shear_bias, whose mean is m"
+            else:
+                cure = "Check shape_error, and that these are distortions"
+            raise InputError(
+                f"{about_bin(index, sources.bins)}The shapes' mean response to shear is {value:.3g}, and "
+                f"should be near 1. {cure}. If some rows hold a code for a missing value, add it to "
+                "catalogue.missing."
+            )
+    return response

@@ -64,7 +64,7 @@ def spectra_headline(tree: xr.DataTree) -> str:
     if not np.isfinite(autos["bias_error"]).any():
         return ""
     if not worst.any():
-        return "The mocks find no bias in the shear's power that would matter to one survey."
+        return "The mocks show no significant bias in the shear's power of over half of one survey's error."
     found = [f"{100 * x:.2g}% with {name}" for name, x in worst[worst > 0].items()]
     return f"The shear's power is biased by up to {_listed(found)}."
 

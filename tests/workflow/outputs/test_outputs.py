@@ -26,8 +26,7 @@ def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite,
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:", "#figu", "#sett"}
     assert page.count("<img") == 9
     places = [
-        page.index(x)
-        for x in ("power is biased by up to", "Warnings", 'alt="Spectra"', "<table", ">Settings</h2>")
+        page.index(x) for x in ("shear&#39;s power", "Warnings", 'alt="Spectra"', "<table", ">Settings</h2>")
     ]
     assert places == sorted(places)
     assert ("a simulation of 12 mocks" in page, "forecast" in page) == (True, False)

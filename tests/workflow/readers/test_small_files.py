@@ -89,6 +89,7 @@ def test_a_suite_file_that_is_not_toml_says_why(tmp_path, text, cure):
 def test_kids_histograms_have_their_published_means(reference_data):
     for number, expected in enumerate([0.257, 0.403, 0.564, 0.792, 0.984], 1):
         (bin_,) = read_redshifts(str(reference_data / f"kids1000/nz_bin{number}.asc"), "left", Notes())
-        assert np.average(bin_.z, weights=bin_.density) == pytest.approx(expected, abs=1e-3)
+        mean = np.trapezoid(bin_.z * bin_.density, bin_.z) / np.trapezoid(bin_.density, bin_.z)
+        assert mean == pytest.approx(expected, abs=1e-3)
     with pytest.warns(RadiowlWarning, match="left edge"):
         read_redshifts(str(reference_data / "kids1000/nz_bin1.asc"), "centre", Notes())

@@ -28,7 +28,7 @@ def _small_pieces(monkeypatch):
     monkeypatch.setattr("radiowl.workflow.readers.tables.base.BATCH_ROWS", 64)
     monkeypatch.setattr("radiowl.workflow.readers.tables.base.PIECE_ROWS", 150)
     monkeypatch.setattr("radiowl.workflow.readers.tables.text.PIECE_BYTES", 9000)
-    monkeypatch.setattr("radiowl.workflow.surveys.catalogue.census._TASK_ROWS", 100)
+    monkeypatch.setattr("radiowl.workflow.surveys.catalogue.folding._TASK_ROWS", 100)
 
 
 def write_by_extension(table, path):

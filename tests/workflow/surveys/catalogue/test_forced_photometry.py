@@ -96,13 +96,16 @@ def test_small_and_negative_fluxes_are_data_and_units_do_not_matter(tmp_path):
     assert other.responses["adaptive"][0] == pytest.approx(plain.responses["adaptive"][0], rel=1e-4)
 
 
+ANGLE_AND_I = dict.fromkeys(["stokes_q", "stokes_u", "stokes_error"]) | {"intrinsic_angle": "e1"}
+
+
 @pytest.mark.parametrize(
     ("noise", "changes", "message"),
     [
         (0.0, {}, "rms is 0 for the source at RA 150.*a noise above 0"),
         (-1e-6, {}, "rms is -1e-06 for the source"),
         (np.nan, {}, "rms is missing for the source"),
-        (1e-6, {"catalogue.columns.stokes_error": None}, "Give stokes_error too"),
+        (1e-6, {"catalogue.columns": ANGLE_AND_I}, "Give stokes_error too"),
         (1e-6, {"galaxies.alignment": "turn"}, "is for simulations"),
     ],
 )

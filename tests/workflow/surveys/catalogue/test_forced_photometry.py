@@ -96,7 +96,7 @@ def test_small_and_negative_fluxes_are_data_and_units_do_not_matter(tmp_path):
     assert other.responses["adaptive"][0] == pytest.approx(plain.responses["adaptive"][0], rel=1e-4)
 
 
-ANGLE_AND_I = dict.fromkeys(["stokes_q", "stokes_u", "stokes_error"]) | {"intrinsic_angle": "e1"}
+ANGLE_AND_I = {"intrinsic_angle": "e1", "stokes_i": "I"}
 
 
 @pytest.mark.parametrize(

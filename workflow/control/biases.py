@@ -57,6 +57,8 @@ def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[R
             else:
                 residual = track.as_iterated(cl - own)
             each.extend(np.sum(weights * residual[:, 0], axis=-1))
-        return np.asarray(np.var(each, axis=0, ddof=1) / len(each) if len(each) > 1 else np.nan)
+        if len(each) == 1:
+            return np.full(value.shape, np.nan)
+        return np.asarray(np.var(each, axis=0, ddof=1) / len(each))
 
     return value, np.sqrt(sum(variance_of_mean(x) for x in (measured.mocks, measured.noise) if x))

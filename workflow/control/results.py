@@ -131,7 +131,8 @@ def spectra_group(
     if twinned:
         variables |= _biases("plain_bias", plain)
         variables["twinned_cl"] = _BANDS, np.array([x.cl for x in quiet])
-        variables["twinned_leak"] = ("estimator", "bin"), np.array([x.leak for x in quiet])
+        undone = [track.leak if x.noise else x.leak for track, x in zip(tracks, quiet, strict=True)]
+        variables["twinned_leak"] = ("estimator", "bin"), np.array(undone)
         variables["bin"] = survey.bins
     group = _labelled(survey, variables)
     return group.assign_coords(pair2=group["pair"].values, band2=group["band"].values)

@@ -82,11 +82,13 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
             raise InputError(f"{store} was made {'without' if name in before else 'with'} {section}. {_CURE}")
     problems = []
     for key, now in after.items():
-        was = before[key]
+        was = before.get(key, now)  # fields.frame may be unset. The maps' digests hold its effect.
         if key in _ONE_FOR_EACH_MOCK and key in old["inputs"] and key in new["inputs"]:
             same = [a == b for a, b in zip(old["inputs"][key], new["inputs"][key], strict=False)]
             if not all(same):
-                problems.append(f"other maps in {key} for mock {same.index(False)}")
+                problems.append(
+                    f"other maps in {key} for mock {same.index(False)}, or read their headers otherwise"
+                )
         elif key in old["inputs"] and key in new["inputs"]:  # Files may move, but not change.
             if old["inputs"][key] != new["inputs"][key]:
                 problems.append(

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
-from radiowl.statistics.iteration import leaked
+from radiowl.statistics.iteration import leaked, unmix
 
 from ..notes import Notes
 from ..settings.loading import Overrides, checked_overrides
@@ -37,6 +37,8 @@ from .stored_suite import StoredSuite
 Source: TypeAlias = xr.DataTree | str | os.PathLike[str]
 _FIT_KEYS = ("fit.", "assumed.theory.")
 _BLOCK = 256  # realisations that are read at a time
+#: Twins know a shift to a few thousandths of σ, so their fit must settle this much further than others.
+_FOR_TWINS = 0.02
 
 
 def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
@@ -120,7 +122,7 @@ def _shift(suite: StoredSuite, solution: Solution, truth: Model, notes: Notes) -
         quiet = Analysis(
             replace(measurement, cl=spectra["twinned_cl"].values - by_chance), analysis.name, settings
         )
-        value = best_fit(quiet, suite.model, settings, suite.model.start_near(truth), notes).value
+        value = best_fit(quiet, suite.model, settings, suite.model.start_near(truth), notes, _FOR_TWINS).value
     else:
         value = solution.value - solution.gain @ analysis.whiten(by_chance)
     return np.asarray(value - truth.true_values(analysis.free))
@@ -142,7 +144,13 @@ def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:
         for start in range(0, size, _BLOCK):
             block = group.isel(realisation=slice(start, start + _BLOCK))
             cl, truth = block["cl"].values, block["truth"].values
-            noise = (cl - leaked(truth, leak))[:, 0] - analysis.measurement.as_seen(truth[:, 0])
+            if not iterations:
+                cl = cl - leaked(truth, leak)
+            elif name == "twins":
+                cl = unmix(cl, leak)
+            else:  # What the iteration takes off is itself iterated.
+                cl, truth = unmix(cl, leak), unmix(truth, leak)
+            noise = cl[:, 0] - analysis.measurement.as_seen(truth[:, 0])
             steps.append(analysis.whiten(noise) @ solution.gain.T)
         variance += np.concatenate(steps).var(axis=0, ddof=1) / size if size > 1 else np.nan
     return np.asarray(np.sqrt(variance))

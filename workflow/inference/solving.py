@@ -86,21 +86,24 @@ def linear_fit(analysis: Analysis, model: Model, settings: Fit, about: Values) -
     return Solution(analysis, start + step, inverse @ inverse.T, gain, chi2, budget)
 
 
-def best_fit(analysis: Analysis, model: Model, settings: Fit, start: Values, notes: Notes) -> Solution:
+def best_fit(
+    analysis: Analysis, model: Model, settings: Fit, start: Values, notes: Notes, slack: float = 1
+) -> Solution:
     """With the nuisances, and any signal of the model's in the covariance, taken at that fit.
 
     They are held there during each search, since a covariance that moved with the parameters would pull them.
+    The fit stops within about `slack`/10 of its σ.
     """
     values, ia_factors = {name: start[name] for name in analysis.free}, None
     takes_signal = settings.covariance == "model" and analysis.measurement.own_power is not None
     for rounds in range(1, _MOST_ROUNDS + 1):
         plain = analysis.with_signal(model.spectra(values, ia_factors)) if takes_signal else analysis
         widened = marginalised(plain, templates_at(model, settings, values, ia_factors))
-        solution = _search(widened, model, settings, values)
+        solution = _search(widened, model, settings, values, slack)
         moved = np.max(np.abs(solution.value - list(values.values())) / solution.error)
         values = solution.values
         ia_factors = fitted_ia_factors(widened, model.spectra(values), settings)
-        if widened is analysis or (rounds > 1 and moved < _SETTLED):
+        if widened is analysis or (rounds > 1 and moved < slack * _SETTLED):
             break
     if analysis.measurement.own_power is not None and not takes_signal:
         _warn_of_own_signal(analysis, model.spectra(values, ia_factors), notes)
@@ -117,7 +120,7 @@ def _warn_of_own_signal(analysis: Analysis, spectra: Real, notes: Notes) -> None
         )
 
 
-def _search(analysis: Analysis, model: Model, settings: Fit, start: Values) -> Solution:
+def _search(analysis: Analysis, model: Model, settings: Fit, start: Values, slack: float) -> Solution:
     """The linear fit, if the model is linear that far. If not, a search."""
     solution = linear_fit(analysis, model, settings, start)
     low, high = np.transpose([(PARAMETERS[x].low, PARAMETERS[x].high) for x in analysis.free])
@@ -138,7 +141,8 @@ def _search(analysis: Analysis, model: Model, settings: Fit, start: Values) -> S
     def jacobian(point: Real) -> Real:
         return np.vstack([analysis.predict(model.slopes(named(point))).T, np.diag(1 / widths)])
 
-    if np.all((solution.value > low) & (solution.value < high)):
+    # In a curved valley, linear steps can swing about the best fit by a twentieth of σ.
+    if slack >= 1 and np.all((solution.value > low) & (solution.value < high)):
         left, of_priors = np.split(residuals(solution.value), [analysis.size])
         still_to_go = solution.gain @ left + solution.covariance @ (of_priors / widths)
         linear = (
@@ -149,7 +153,7 @@ def _search(analysis: Analysis, model: Model, settings: Fit, start: Values) -> S
             return replace(solution, value=solution.value - still_to_go, chi2=float(left @ left))
 
     # Its tolerance is relative, and χ² need only settle to 0.01 or so.
-    tolerance = 0.01 / max(solution.chi2, 1)
+    tolerance = 0.01 * slack**2 / max(solution.chi2, 1)
     search = least_squares(
         residuals, origin, jacobian, (low, high), x_scale="jac", ftol=tolerance, xtol=1e-5, max_nfev=40
     )

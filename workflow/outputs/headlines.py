@@ -41,9 +41,8 @@ def parameter_headline(results: xr.Dataset) -> str:
         value, error = float(one["value"] if is_real else 0), float(one["error"])
         figure = with_error(value, error).lstrip("+") if is_real else f"±{error:#.2g}"
         found.append(f"{figure} with {one['estimator'].item()}")
-    return (
-        f"With the IA free, {f'{name} is' if is_real else f'one survey measures {name} to'} {_listed(found)}."
-    )
+    result = f"{name} is" if is_real else f"one survey measures {name} to"
+    return f"In the joint analysis of shear and IA, {result} {_listed(found)}."
 
 
 def spectra_headline(tree: xr.DataTree) -> str:

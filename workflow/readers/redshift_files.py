@@ -10,7 +10,7 @@ from radiowl.errors import InputError
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
-from .redshift_stacks import rows_as_columns, stacked_columns
+from .redshift_stacks import NOT_A_BIN, rows_as_columns, stacked_columns
 from .sacc_files import in_order, is_sacc, load_sacc
 from .tables import open_tables, read_columns, reading, split_label
 from .tables.base import Table
@@ -24,10 +24,6 @@ _PLACES = {
     "left": re.compile(r"(?i)z_?(low?|lower|min|left|start)|bin_?(low|start|left)\w*"),
     "right": re.compile(r"(?i)z_?(hi|high|up|upper|max|right|end)|bin_?(high|end|right)\w*"),
 }
-_NOT_A_BIN = re.compile(
-    r"(?i)(.*[_ ])?(total|tot|all|sum|err|error|sigma|std|cdf|cum\w*|width)([_ \d].*)?|e_.*"
-    r"|dz|id|index|row|__index.*|unnamed.*"
-)
 #: Deconvolution leaves dips below zero. One past this share of the peak is something else.
 _DEEPEST_DIP = 0.05
 #: A first z within this share of a row from 0 cannot be the centre of a whole row.
@@ -42,7 +38,7 @@ def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
         columns, hint = stacked_columns(path, notes), ""
         if columns is None:
             table = _choose_table(path)
-            columns = rows_as_columns(table, _PLACES["centre"]) or _columns_of(path, table)
+            columns = rows_as_columns(table, _PLACES["centre"], notes) or _columns_of(path, table)
             hint = table.column_hint
     z, guessed = _take_centres(columns, z_at)
     if len(z) < 3 or z[0] < 0 or z[-1] > 20 or np.any(np.diff(z) <= 0):
@@ -128,7 +124,7 @@ def _take_centres(columns: dict[str, Real], z_at: str) -> tuple[Real, bool]:
 
 
 def _without_totals(path: str, columns: dict[str, Real], notes: Notes) -> dict[str, Real]:
-    bins = {name: x for name, x in columns.items() if not _NOT_A_BIN.fullmatch(name)} or columns
+    bins = {name: x for name, x in columns.items() if not NOT_A_BIN.fullmatch(name)} or columns
     total = np.sum(list(bins.values()), axis=0)
     if len(bins) > 2:
         bins = {

@@ -18,6 +18,11 @@ from ..settings.sections import MAX_BINS
 from .tables import is_hdf5, open_tables, split_label
 from .tables.base import Stored, Table
 
+NOT_A_BIN = re.compile(
+    r"(?i)(.*[_ ])?(total|tot|all|sum|err|error|sigma|std|cdf|cum\w*|width)([_ \d].*)?|e_.*"
+    r"|dz|id|index|row|__index.*|unnamed.*"
+)
+_BIN_NUMBER = re.compile(r"(?i)(z|tomo)?_?bin(_?(id|index|number))?|tomo")
 _Z = re.compile(r"(?i)z|z_?(mid|grid)|redshifts?")
 _SOURCES = re.compile(r"(?i)(.*/)?(nz_)?(sources?|shear|wl)")
 
@@ -46,26 +51,30 @@ def stacked_columns(path: str, notes: Notes) -> dict[str, Real] | None:
     }
     if ensembles:
         return _from_qp(path, own, notes)
-    return _beside_z(path, {name: values for name, values in own.items() if "/" not in name}, _Z)
+    columns = _beside_z(path, {name: values for name, values in own.items() if "/" not in name}, _Z, notes)
+    return columns if len(columns) > 1 else None  # The bins may be in a group below, as a table's are.
 
 
-def rows_as_columns(table: Table, is_z: re.Pattern[str]) -> dict[str, Real] | None:
+def rows_as_columns(table: Table, is_z: re.Pattern[str], notes: Notes) -> dict[str, Real] | None:
     """Of a table that has arrays in its rows."""
     if table.format_name == "a text table" or not table.pieces():
         return None
     arrays = {name: table.whole(name) for name in table.names}
     arrays = {name: np.stack(list(x)) if isinstance(x[0], np.ndarray) else x for name, x in arrays.items()}
+    numbers = next((x for name, x in arrays.items() if _BIN_NUMBER.fullmatch(name) and x.ndim == 1), None)
     arrays = {name: x for name, x in arrays.items() if x.ndim == 2 and x.shape[1] > 1}
     if not arrays:
         return None
     if not any(map(is_z.fullmatch, arrays)):
         if max(x.shape[1] for x in arrays.values()) < len(next(iter(arrays.values()))):
-            return _beside_z(table.path, {name: table.whole(name) for name in table.names}, is_z)
+            return _beside_z(table.path, {name: table.whole(name) for name in table.names}, is_z, notes)
         raise InputError(
             f"{table.path} has a whole n(z) in each row of {next(iter(arrays))}, and no z to go with it. "
             "Add a column z of such arrays, or save a table with z and then a column for each bin."
         )
-    return _beside_z(table.path, arrays, is_z)
+    if numbers is not None and numbers.dtype.kind in "fiu":
+        arrays = {name: x[np.argsort(numbers, kind="stable")] for name, x in arrays.items()}
+    return _beside_z(table.path, arrays, is_z, notes)
 
 
 def _datasets(path: str) -> dict[str, Stored]:
@@ -91,33 +100,51 @@ def _choose_group(file: str, label: str | None, groups: list[str]) -> str:
     return chosen[0]
 
 
-def _beside_z(path: str, arrays: Mapping[str, Stored], is_z: re.Pattern[str]) -> dict[str, Real]:
+def _beside_z(
+    path: str, arrays: Mapping[str, Stored], is_z: re.Pattern[str], notes: Notes
+) -> dict[str, Real]:
     """z, and each row or column of numbers that is as long."""
     name = next(filter(is_z.fullmatch, arrays), next(iter(arrays)))
     grids = np.atleast_2d(np.asarray(arrays[name], float))
     if np.any(grids != grids[0]):
         raise InputError(f"{path} has another {name} in each row. Give each bin a file of its own.")
+    stacks = {
+        key: np.atleast_2d(np.asarray(x if x.shape[-1] == len(grids[0]) else x.T, float))
+        for key, x in arrays.items()
+        if key != name and x.dtype.kind in "fiu" and x.ndim in (1, 2) and len(grids[0]) in x.shape
+    }
+    rivals = [key for key in stacks if not NOT_A_BIN.fullmatch(key)]
+    if len(rivals) > 1 and any(len(stacks[key]) > 1 for key in rivals):
+        raise InputError(
+            f"{path} has several arrays that could hold its bins: {', '.join(rivals)}. Save z with just "
+            "those that do, as one array or as a column for each bin."
+        )
     columns = {name: grids[0]}
-    for key, values in arrays.items():
-        if (
-            key != name
-            and values.dtype.kind in "fiu"
-            and values.ndim in (1, 2)
-            and len(grids[0]) in values.shape
-        ):
-            rows = np.atleast_2d(np.asarray(values if values.shape[-1] == len(grids[0]) else values.T, float))
-            columns |= {key: rows[0]} if len(rows) == 1 else _numbered(path, key, rows)
-    if not all(np.isfinite(x).all() for x in columns.values()):
-        raise InputError(f"{path} has an n(z) with a missing value. Fill it in.")
+    for key, rows in stacks.items():
+        is_stack = len(rows) > 1 and (key in rivals or not rivals)
+        columns |= _numbered(path, key, rows, notes) if is_stack else {key: rows[0]}
+    _check_finite(path, np.array(list(columns.values())))
     return columns
 
 
-def _numbered(path: str, name: str, rows: Real) -> dict[str, Real]:
+def _check_finite(path: str, values: Real) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(f"{path} has an n(z) with a missing value. Fill it in.")
+
+
+def _numbered(path: str, name: str, rows: Real, notes: Notes) -> dict[str, Real]:
+    """A column for each of the rows, but for a last one that is their total."""
     if len(rows) > MAX_BINS + 1:
         raise InputError(
             f"{path} holds {len(rows):,} distributions, as single galaxies' p(z) would be. Stack them "
             "into one n(z) for each bin."
         )
+    _check_finite(path, rows)
+    if len(rows) > 2 and nnls(rows[:-1].T, rows[-1])[1] < 1e-3 * np.linalg.norm(rows[-1]):
+        notes.warn(
+            f"{path}: its last n(z) is a mix of the others, and is taken for their total and not for a bin."
+        )
+        rows = rows[:-1]
     return {f"{name} {number}": row for number, row in enumerate(rows, 1)}
 
 
@@ -133,13 +160,4 @@ def _from_qp(path: str, arrays: Mapping[str, Stored], notes: Notes) -> dict[str,
             f'{path} is a qp ensemble of the kind "{kind}", and only "hist" and "interp" are read. '
             "Save it again after ensemble.convert_to(qp.interp_gen, xvals=z)."
         )
-    rows = np.atleast_2d(np.asarray(rows, float))
-    if not np.isfinite(rows).all():
-        raise InputError(f"{path} has an n(z) with a missing value. Fill it in.")
-    bins = _numbered(path, "bin", rows)
-    if len(rows) > 2 and nnls(rows[:-1].T, rows[-1])[1] < 1e-3 * np.linalg.norm(rows[-1]):
-        notes.warn(
-            f"{path}: its last n(z) is a mix of the others, and is taken for their total and not for a bin."
-        )
-        bins.popitem()
-    return places | bins
+    return places | _numbered(path, "bin", np.atleast_2d(np.asarray(rows, float)), notes)

@@ -180,7 +180,10 @@ def by_bin(values: Mapping[str, object], bins: int, section: str = "galaxies") -
 
 def recorded(config: Config) -> dict[str, object]:
     """The settings as a store keeps them: all but the chunking, which changes nothing."""
-    return config.model_dump(exclude={"chunks"})
+    settings = config.model_dump(exclude={"chunks"})
+    if config.fields.kind == "files" and not config.fields.states_frame:  # It is left to their headers.
+        del settings["fields"]["frame"]
+    return settings
 
 
 def flattened(settings: Mapping[str, object], prefix: str = "") -> dict[str, object]:

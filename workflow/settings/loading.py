@@ -8,6 +8,7 @@ import tomllib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
 
@@ -99,6 +100,8 @@ def with_overrides(config: Config, overrides: Overrides) -> Config:
     resets = ("assumed.galaxies.", *(_OF_REAL_DISCS if config.monte_carlo.iterate == usual else ()))
     if any(key.startswith(resets) for key in changes):
         del values["monte_carlo.iterate"]
+    if config.fields.kind == "files" and config.fields.states_frame:
+        values["fields.frame"] = config.fields.frame
     if config.catalogue:
         values |= {
             "catalogue.compare_theory": config.catalogue.compare_theory,
@@ -141,7 +144,15 @@ def _with_changed_rules(values: dict[str, object], changes: dict[str, object]) -
         }
         return {key: x for key, x in both.items() if x is not None}
 
-    return {SELECT: merged(values.get(SELECT), changes[SELECT])} if SELECT in changes else {}
+    old, new = values.get(SELECT), changes.get(SELECT)
+    if isinstance(old, dict) and isinstance(new, dict):
+        for has, given in product(old, new.keys() - old.keys()):
+            if has.lower() == given.lower() and has not in new:  # R may be a response, and r a magnitude.
+                raise InputError(
+                    f"{SELECT} has a rule for {has}, and --set one for {given}. Spell it {has} to change "
+                    "that rule. If it is another column, put its rule in the suite's file."
+                )
+    return {SELECT: merged(old, new)} if SELECT in changes else {}
 
 
 def _gathered_rules(values: dict[str, object]) -> dict[str, object]:

@@ -50,6 +50,11 @@ class Fields(Section):
     def has_ia(self) -> bool:
         return self.kind != "files" or self.ia is not None
 
+    @property
+    def states_frame(self) -> bool:
+        """If not, a file's header may."""
+        return "frame" in self.model_fields_set
+
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
         changed = self.model_dump(exclude_defaults=True)

@@ -91,14 +91,17 @@ def test_self_pairs_are_the_mean_of_a_simulations_noise(tmp_path, footprint):
     assert saved.min() > 2
 
 
-def catalogue(folder, count, estimators, twice=0):
+def catalogue(folder, count, estimators, twice=0, bins=2):
     """Unequal weights, half with no angle, and angles that are 10° off, so that the noise has an EB."""
     rng = np.random.default_rng(2)
     e, alpha = mock.observe(2, count, polarised=lambda modulus: 0.5)
     columns = mock.as_columns(*mock.square_degree(count), e, alpha + np.radians(10))
-    table = pd.DataFrame(columns | {"w": rng.uniform(0.2, 2, count), "bin": rng.integers(1, 3, count)})
+    table = pd.DataFrame(
+        columns | {"w": rng.uniform(0.2, 2, count), "bin": 1 + rng.integers(bins, size=count)}
+    )
+    again = table[:twice].assign(bin=table["bin"][:twice] % bins + 1)
     mapped = {"catalogue.columns": {"weight": "w", "bin": "bin"}, "spectra.band_width": 512}
-    return save(folder, pd.concat([table, table[:twice]])), estimators, TRUTH, mapped
+    return save(folder, pd.concat([table, again])), estimators, TRUTH, mapped
 
 
 def run_catalogue(store, file, estimators, galaxies, changes, realisations, self_pairs):
@@ -125,9 +128,18 @@ def test_a_catalogues_exact_noise_is_the_mean_over_rotations(tmp_path, count, es
 
 def test_sources_that_are_listed_twice_still_make_their_full_noise(tmp_path):
     """They turn as one, so a third of them doubled adds half to the noise that a sum over rows would give."""
-    suite = catalogue(tmp_path, 3000, ["standard"], twice=1000)
+    suite = catalogue(tmp_path, 3000, ["standard"], twice=1000, bins=1)
     tree = run_catalogue(tmp_path / "a.zarr", *suite, 16, True)
     noise = tree["realisations/smoothing/cl"].sel(mode="BB", pair="G1-G1").mean("realisation")
     assert float((tree["spectra/noise"].sel(mode="BB", pair="G1-G1") / noise).mean()) == pytest.approx(
         1, abs=0.15
     )
+
+
+def test_a_source_that_is_listed_in_two_bins_gives_them_noise_in_common(tmp_path):
+    suite = catalogue(tmp_path, 3000, ["standard"], twice=3000)
+    plain, asked = (
+        run_catalogue(tmp_path / f"{x}.zarr", *suite, 4, x)["spectra/noise"] for x in (False, True)
+    )
+    assert np.all(asked.sel(mode="EE", pair="G1-G2") > asked.sel(mode="EE", pair="G1-G1") / 2)
+    np.testing.assert_array_equal(asked, plain)

@@ -62,6 +62,13 @@ def test_twins_are_quieter_and_agree_with_the_plain_bias(twinned):
     assert np.abs(disagreement(spectra)).max() < 4
 
 
+def test_one_mock_has_a_twinned_bias_and_no_error_of_it(suite, tmp_path):
+    changes = {"monte_carlo": {"mocks": 1, "estimators": ["cbb"], "iterate": []}}
+    spectra = run_suite(suite, tmp_path / "a.zarr", TWINS | changes)["spectra"]
+    assert spectra["bias"].sel(pair="G1-G1").notnull().all()
+    assert spectra["bias_error"].isnull().all()
+
+
 def test_a_catalogue_has_no_twins():
     with pytest.raises(InputError, match="twins is for mocks"):
         load_config("catalogue", TWINS)
@@ -160,3 +167,33 @@ def test_a_fits_shifts_come_from_the_twins(tmp_path):
     unbiased = quiet.sel(estimator="hybrid_linear", analysis="joint")
     assert unbiased["shift_error"] < plain["shift_error"].sel(estimator="hybrid_linear", analysis="joint") / 2
     assert abs(unbiased["shift"]) < 3.5 * unbiased["shift_error"]
+
+
+@pytest.mark.slow
+def test_a_twinned_shift_settles_within_its_error(tmp_path, monkeypatch):
+    """`bb` is shifted so far that the model is not linear, and the nuisances move with the fit."""
+    settings = {"estimators": ["bb"], "mocks": 12, "realisations": 12, "twins": True, "self_pairs": True}
+    galaxies = {"density_arcmin2": 0.1, "sigma_e": 0.03, "lensing": "additive"}
+    tree = run_suite(
+        "quickstart", tmp_path / "a.zarr", FITTED | {"monte_carlo": settings, "galaxies": galaxies}
+    )
+    free = {"parameters": ["omega_m", "S8", "w0"], "calibration": {"shear_bias": 0.01, "z_shift": 0.01}}
+    found = fit(tree, {"fit": free})
+    monkeypatch.setattr("radiowl.workflow.inference.fit._FOR_TWINS", 0.002)
+    apart = abs(fit(tree, {"fit": free})["shift"] - found["shift"]) / found["shift_error"]
+    print("from a tighter fit, in errors of the shift:", apart.values.round(2).tolist())
+    assert apart.max() < 1
+
+
+@pytest.mark.slow
+def test_the_shifts_of_an_iterated_bb_scatter_as_their_errors_say(tmp_path):
+    """Iterating takes out the cosmic variance that `bb` leaks. 24 seeds give a scatter to 15%."""
+    settings = {"estimators": ["bb"], "iterate": ["bb"], "mocks": 8, "realisations": 24}
+    settings |= {"twins": True, "self_pairs": True, "max_iterations": 3, "tolerance": 1}
+    changes = FITTED | {"monte_carlo": settings, "galaxies.density_arcmin2": 0.01, "sky.nside": 32}
+    changes |= {"theory.ia_amplitude": 10, "fit.parameters": ["S8"], "fit.ia_parameters": ["ia_amplitude"]}
+    each = [fit(run_suite("quickstart", tmp_path / f"{k}.zarr", changes | {"seed": k})) for k in range(24)]
+    found = xr.concat([x[["shift", "shift_error"]].sel(analysis="joint") for x in each], "seed")
+    ratio = np.sqrt(found["shift"].var("seed", ddof=1) / (found["shift_error"] ** 2).mean("seed"))
+    print("scatter over error:", ratio.values.round(2))
+    assert np.all(abs(ratio - 1) < 0.4)

@@ -65,6 +65,10 @@ WRITERS = {
     "a bin in each row": lambda path: Table({"bin": [1, 2, 3], "z": [Z] * 3, "nz": NZ}).write(
         path, format="fits"
     ),
+    "rows in another order": lambda path: Table({"bin": [3, 2, 1], "z": [Z] * 3, "nz": NZ[::-1]}).write(
+        path, format="fits"
+    ),
+    "bins in a group below z": lambda path: hdf5(path, {"z": Z} | {f"all/bin_{k}": NZ[k] for k in range(3)}),
     "the same as Parquet": lambda path: Table({"z": [Z] * 3, "nz": NZ}).write(path, format="parquet"),
     "every bin in each row": lambda path: Table({"z": Z, "nz": NZ.T}).write(path, format="fits"),
     "gzipped SACC": zipped_sacc,
@@ -89,8 +93,9 @@ def test_a_group_or_a_tracer_can_be_named_as_the_message_says(tmp_path):
     assert means(tmp_path / "a.sacc[source_1]") == pytest.approx([0.8], abs=1e-4)
 
 
-def test_an_ensembles_total_is_no_bin(tmp_path):
-    hdf5(tmp_path / "a.h5", HISTOGRAMS | {"data/pdfs": np.vstack([NZ, [0.2, 0.5, 0.3] @ NZ])})
+@pytest.mark.parametrize(("beside", "name"), [(HISTOGRAMS, "data/pdfs"), ({"z": Z}, "nz")])
+def test_a_stacks_total_is_no_bin(tmp_path, beside, name):
+    hdf5(tmp_path / "a.h5", beside | {name: np.vstack([NZ, [0.2, 0.5, 0.3] @ NZ])})
     with pytest.warns(RadiowlWarning, match="a mix of the others"):
         assert means(tmp_path / "a.h5") == pytest.approx(MEANS, abs=1e-4)
 
@@ -104,6 +109,7 @@ def test_an_ensembles_total_is_no_bin(tmp_path):
         ),
         (lambda path: hdf5(path, HISTOGRAMS | {"data/pdfs": np.tile(NZ, (20, 1))}), "single galaxies"),
         (lambda path: Table({"bin": [1, 2, 3], "nz": NZ}).write(path, format="fits"), "Add a column z"),
+        (lambda path: Table(BINS | {"samples": NZ.T}).write(path, format="fits"), "several arrays"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, write, message):

@@ -19,7 +19,7 @@ from .drawing import BLACK, new_figure, style
 
 #: The radius, in σ, that holds 68% of a Gaussian in two dimensions.
 _RADIUS = 1.515
-_TITLES = {"shear": "shear spectra alone", "joint": "all spectra, with the IA free"}
+_TITLES = {"shear": "shear spectra alone", "joint": "all spectra, with the IA modelled"}
 _DASHES = ["-", "--", "-.", ":"]
 
 

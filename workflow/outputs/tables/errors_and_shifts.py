@@ -13,7 +13,7 @@ from .plain import PlainTable, significant, with_error
 _OWN_DIMS = ("estimator", "analysis", "parameter")
 _MEANINGS = {
     "shear": "the G pairs, with no IA in the model",
-    "joint": "every pair, with the IA free",
+    "joint": "every pair, with the IA in the model",
 }
 
 

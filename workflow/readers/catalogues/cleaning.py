@@ -11,11 +11,11 @@ from radiowl.errors import InputError
 from radiowl.sky.coordinates import north_turn, to_equatorial
 from radiowl.sky.geometry import Geometry
 
-from ...settings.catalogue_sections import Catalogue, Columns
+from ...settings.catalogue_sections import Catalogue
 from ..maps.masks import Region
 from .columns import PYBDSF_ANGLE, Column, position_frame
 from .correcting import Corrector
-from .corrections import Corrections
+from .corrections import CONVERTED_ERROR, Corrections, is_correction
 from .row_counts import RowCounts
 from .rules import rules_of
 
@@ -81,7 +81,7 @@ class Cleaner:
         self._selection, self._grid, self._tally = selection, grid, tally
         self._frame = position_frame({role: column.name for role, column in columns.items()}, settings)
         self._corrections, self._rules = corrections, rules_of(settings)
-        self._converts = settings.shape_definition == "distortion" and corrections.distortion_noise is None
+        self._converts = corrections.converts_distortions(settings)
         self._keep: Boolean = np.ones(0, bool)
 
     def clean(self, rows: dict[str, Real], repeats: Integer) -> tuple[Integer, Sources]:
@@ -127,6 +127,9 @@ class Cleaner:
         if self._selection.cuts and polarised_snr is not None:
             p = np.where(polarised_snr > np.take(self._selection.cuts, bins, mode="clip"), p, np.complex64(0))
         angle_error = self._own_errors(rows, "angle_error", p != 0)
+        shape_error = self._own_errors(rows, "shape_error", True)
+        if self._converts and shape_error is not None:
+            shape_error *= CONVERTED_ERROR
         sources = Sources(
             ra,
             dec,
@@ -136,7 +139,7 @@ class Cleaner:
             p,
             np.array(weight),
             None if angle_error is None else np.radians(angle_error),
-            self._own_errors(rows, "shape_error", True),
+            shape_error,
             polarised_snr,
             total_snr,
         )
@@ -151,8 +154,11 @@ class Cleaner:
     def _add_to_sample(self, tally: RowCounts, rows: dict[str, Real], kept: Integer) -> None:
         if tally.stride is not None:
             chosen = kept[tally.rows % tally.stride :: tally.stride]
-            for role in (role for role in rows if role.partition(".")[0] in Columns.model_fields):
+            for role in (role for role in rows if not role.startswith("select.")):
                 tally.sample.setdefault(role, []).append(rows[role][chosen])
+                if is_correction(role) and len(kept):
+                    values = rows[role].take(kept, mode="clip")
+                    tally.add_extreme(role, max(np.fmin.reduce(values), np.fmax.reduce(values), key=abs))
 
     def _require(self, condition: Boolean, reason: str) -> None:
         if not condition.all():

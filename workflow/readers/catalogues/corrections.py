@@ -12,6 +12,9 @@ from ...settings.catalogue_sections import Catalogue
 
 Kind: TypeAlias = Literal["leakage", "shape"]
 KINDS: tuple[Kind, ...] = ("leakage", "shape")
+#: A distortion's error becomes (1 + |e|²)/2 times as large in its ellipticity. This is the mean for real
+#: shapes. Each source's own would make its weight depend on the shear.
+CONVERTED_ERROR = 0.56
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,14 @@ class Corrections:
     anisotropy: Real | None = None
     #: That mean, over (bin, without or with an angle).
     response: Real | None = None
+
+    def converts_distortions(self, settings: Catalogue) -> bool:
+        return settings.shape_definition == "distortion" and self.distortion_noise is None
+
+
+def is_correction(role: str) -> bool:
+    """Whether its column is a response or a template, of which one wild value moves every source."""
+    return role.partition(".")[0] in ("response", "shear_bias", "leakage_templates", "shape_templates")
 
 
 def templates_of(settings: Catalogue, kind: Kind) -> list[list[str | float]]:

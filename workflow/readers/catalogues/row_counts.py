@@ -24,6 +24,8 @@ class RowCounts:
     responses: ResponseSums | None = None
     #: By kind of template and bin, for what the corrections leave. Leakage has only bin 0, for all.
     equations: dict[tuple[Kind, int], Equations] = field(default_factory=dict)
+    #: For each role of a response or a template, the usable value that is furthest from zero.
+    extremes: dict[str, float] = field(default_factory=dict)
 
     @property
     def used(self) -> int:
@@ -34,6 +36,10 @@ class RowCounts:
 
     def add_equations(self, key: tuple[Kind, int], equations: Equations) -> None:
         self.equations[key] = self.equations[key] + equations if key in self.equations else equations
+
+    def add_extreme(self, role: str, value: float) -> None:
+        if abs(value) > abs(self.extremes.get(role, 0)):
+            self.extremes[role] = float(value)
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         roles = self.sample | other.sample
@@ -46,8 +52,11 @@ class RowCounts:
             {role: self.sample.get(role, []) + other.sample.get(role, []) for role in roles},
             self.responses,
             dict(self.equations),
+            dict(self.extremes),
         )
         total.add_responses(other.responses)
         for key, equations in other.equations.items():
             total.add_equations(key, equations)
+        for role, value in other.extremes.items():
+            total.add_extreme(role, value)
         return total

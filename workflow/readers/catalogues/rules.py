@@ -1,6 +1,8 @@
 """The rules of [catalogue.select]. They compare values, and nothing in them is ever evaluated."""
 
 import json
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +10,11 @@ import numpy as np
 from radiowl.arrays import Boolean, Real
 
 from ...settings.catalogue_sections import Catalogue, Wanted
-from ..tables.lines import NUMBER
+from ..tables.base import Stored, as_text
 
 #: How text tables write a logical value.
 _SPELLINGS = {True: ("true", "t", "yes", "y"), False: ("false", "f", "no", "n")}
+_EXACT_INTEGERS = 2**53
 
 
 @dataclass(frozen=True)
@@ -41,36 +44,52 @@ class Rule:
         )
 
     @property
-    def words(self) -> dict[str, float] | None:
-        """What each text that the rule accepts is read as, if its column may hold text.
-
-        A logical value is 1 or 0, as it is in a binary file. Other text is infinite, which no number is.
-        """
-        words: dict[str, float] = {}
-        for value in self._values:
-            if isinstance(value, bool):
-                words |= {
-                    case(x): float(value)
-                    for x in _SPELLINGS[value]
-                    for case in (str.lower, str.title, str.upper)
-                }
-            elif isinstance(value, str) and not NUMBER.fullmatch(value.strip()):
-                words[value.strip()] = np.inf
-        return words or None
+    def needs_stored_values(self) -> bool:
+        """Whether float64 would lose what it compares: text, a logical value, or a long integer."""
+        return any(isinstance(x, str | bool) or abs(x) >= _EXACT_INTEGERS for x in self._values)
 
     def passes(self, values: Real) -> Boolean:
-        """A missing value never does. A file of float32 holds the limit 0.3 as 0.30000001, which counts."""
+        """For its role's column, which is from `matches` if it `needs_stored_values`. NaN never passes."""
+        if self.needs_stored_values:
+            return np.asarray(values == 1)
         if isinstance(self.wanted, dict):
             low, high = self.wanted.get("min", -np.inf), self.wanted.get("max", np.inf)
             return np.asarray((values >= min(_as_stored(low))) & (values <= max(_as_stored(high))))
-        numbers = {*(self.words or {}).values()}
+        return self.matches(values)
+
+    def matches(self, values: Stored) -> Boolean:
+        """Which values of a column, of any type, are among those that are wanted."""
+        if values.dtype.kind in "SUO":
+            import pandas as pd
+
+            places, distinct = pd.factorize(values.astype(object, copy=False))
+            return np.asarray(np.array([*(self._matches_text(as_text(x)) for x in distinct), False])[places])
+        found = np.zeros(len(values), bool)
         for value in self._values:
-            if not isinstance(value, str) or NUMBER.fullmatch(value.strip()):
-                numbers.update(_as_stored(float(value)))
-        return np.asarray(np.logical_or.reduce([values == number for number in numbers]))
+            if (number := _number(value) if isinstance(value, str) else value) is not None:
+                for form in _as_stored(number):
+                    found |= (values.view(np.uint8) if values.dtype.kind == "b" else values) == form
+        return found
+
+    def _matches_text(self, text: str) -> bool:
+        """Text that is wanted must be spelt alike, so "012" is not "12". A number may be spelt either way."""
+        return any(
+            text == x.strip()
+            if isinstance(x, str)
+            else _number(text) == x or (isinstance(x, bool) and text.lower() in _SPELLINGS[x])
+            for x in self._values
+        )
+
+
+def _number(text: str) -> float | None:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return number if math.isfinite(number := kind(text[:100])) else None
+    return None
 
 
 def _as_stored(number: float) -> tuple[float, float]:
+    """A file of float32 holds 0.3 as 0.30000001, which counts too."""
     is_exact = abs(number) > 1e30 or number == int(number)
     return number, number if is_exact else float(np.float32(number))
 

@@ -160,6 +160,10 @@ class SourceFiles:
         return sum(piece.rows for _, piece in self.parts)
 
     @property
+    def converts_distortions(self) -> bool:
+        return self.corrections.converts_distortions(self.settings)
+
+    @property
     def cure_for_crossed_angles(self) -> str:
         if "intrinsic_angle" in self.columns[0]:
             return "Map that column as pol_angle if it is one, or check catalogue.frame"
@@ -181,18 +185,18 @@ class SourceFiles:
         """Yield columns by role, in radiowl's units, with NaN for every code of a missing value."""
         table, columns = self.tables[part[0]], self.columns[part[0]]
         columns = {role: columns[role] for role in roles or columns}
-        words = {
-            columns[x.role].name: x.words for x in rules_of(self.settings) if x.words and x.role in columns
-        }
+        rules = [rule for rule in rules_of(self.settings) if rule.role in columns]
+        tests = {x.role: (columns[x.role].name, x.matches) for x in rules if x.needs_stored_values}
+        columns = {role: column for role, column in columns.items() if role not in tests}
         with reading(table.path):
-            for batch in table.read(part[1], [column.name for column in columns.values()], words):
+            for batch in table.read(part[1], [column.name for column in columns.values()], tests):
                 rows = without_codes(
                     {role: batch[column.name] for role, column in columns.items()}, columns, self.settings
                 )
                 yield {
                     role: x if columns[role].factor == 1 else x * columns[role].factor
                     for role, x in rows.items()
-                }
+                } | {role: batch[role] for role in tests}
 
     def read_numbered(
         self, part: Part, grid: Geometry | None, tally: RowCounts | None

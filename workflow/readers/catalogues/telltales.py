@@ -11,6 +11,7 @@ from ...notes import Notes
 from ...settings.catalogue_sections import Catalogue
 from .cleaning import TOO_DISTORTED
 from .columns import Column
+from .corrections import is_correction
 from .row_counts import RowCounts
 from .sources import SourceFiles
 
@@ -27,16 +28,15 @@ _REPETITIVE = (
     "stokes_error",
     "major",
     "minor",
-    "response",
-    "response.2",
-    "shear_bias",
 )
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?[1-9](\.\d+)?e\+[1-9]\d")
 #: Real ellipticities have an rms of up to 0.3 in one component, and distortions one of 0.33 or more.
 _DISTORTION_RMS = 0.32
 _FEWEST = 30
-#: The share of distortions that noise may take past 1 while it is still harmless.
-_FEW_PAST_ONE = 0.005
+#: The share of distortions that noise may take past 1 while it is still harmless, and about that noise.
+_FEW_PAST_ONE, _LITTLE_NOISE = 0.005, 0.05
+#: A response or a template is wild at this many times the usual, if one row holds over this share of its sum.
+_WILD, _HARMLESS_SHARE = 30, 0.005
 
 
 def warn_of_telltales(sources: SourceFiles, tally: RowCounts, shape_error: float, notes: Notes) -> None:
@@ -50,9 +50,10 @@ def warn_of_telltales(sources: SourceFiles, tally: RowCounts, shape_error: float
         )
     for message in (
         *_common_values(sample, columns),
+        *_wild_values(tally, sample, columns),
         *_wrong_units(sample, columns),
         *_distortions(sample, sources.settings, shape_error),
-        *_noisy_distortions(tally),
+        *_noisy_distortions(tally, sample.get("shape_error", shape_error)),
     ):
         notes.warn(message)
 
@@ -78,7 +79,8 @@ def _common_values(sample: dict[str, Real], columns: dict[str, Column]) -> Itera
             value = f"{values[k] / columns[role].factor:.7g}"
             looks_like_code = bool(_CODE.fullmatch(value))
             is_common = counts[k] > max(5 + 5 * usual, len(usable) / 5000)
-            if (is_common and role not in _REPETITIVE) or (looks_like_code and counts[k] > 1 + 2 * usual):
+            may_repeat = role in _REPETITIVE or is_correction(role)
+            if (is_common and not may_repeat) or (looks_like_code and counts[k] > 1 + 2 * usual):
                 key = "missing_angles" if role in ("pol_angle", "intrinsic_angle") else "missing"
                 # As a code for every column, a small number would take real values with it.
                 cure = (
@@ -90,6 +92,22 @@ def _common_values(sample: dict[str, Real], columns: dict[str, Column]) -> Itera
                     f"{columns[role].name} is exactly {value} for {counts[k] / len(usable):.1%} of the "
                     f"sources, which biases the maps if that marks a missing value. If so, {cure}."
                 )
+
+
+def _wild_values(tally: RowCounts, sample: dict[str, Real], columns: dict[str, Column]) -> Iterator[str]:
+    """In any row, and not just the sample. A template counts by its square, and a response by its value."""
+    for role, extreme in tally.extremes.items():
+        sizes = np.abs(sample[role][np.abs(sample[role]) > 0])
+        is_template = "templates" in role
+        usual = np.percentile(sizes, 90) if is_template and len(sizes) else 1
+        value, times = f"{extreme:.7g}", abs(extreme) / usual
+        matters = times > (_HARMLESS_SHARE * tally.used) ** (0.5 if is_template else 1)
+        if times > _WILD and (matters or _CODE.fullmatch(value)):
+            spoilt = "its template's fit" if is_template else "the mean response"
+            yield (
+                f"{columns[role].name} reaches {value}, which spoils {spoilt}. If that marks a missing "
+                f"value, set catalogue.missing = [{value}]. If not, cut it with [catalogue.select]."
+            )
 
 
 def _wrong_units(sample: dict[str, Real], columns: dict[str, Column]) -> Iterator[str]:
@@ -138,10 +156,11 @@ def _distortions(sample: dict[str, Real], settings: Catalogue, shape_error: floa
             )
 
 
-def _noisy_distortions(tally: RowCounts) -> Iterator[str]:
-    if (past := tally.dropped[TOO_DISTORTED]) > _FEW_PAST_ONE * tally.used:
+def _noisy_distortions(tally: RowCounts, shape_error: Real | float) -> Iterator[str]:
+    is_told = np.mean(np.square(shape_error)) >= _LITTLE_NOISE**2
+    if (past := tally.dropped[TOO_DISTORTED]) > _FEW_PAST_ONE * tally.used and not is_told:
         yield (
             f"{past:,} distortions are 1 or more, so they are noisy. Converted one by one, they give too "
             "low a shear: by 6% for a noise of 0.2. Give their noise in one component as "
-            "galaxies.shape_error, and they are divided by their mean response instead."
+            "galaxies.shape_error, and that is allowed for."
         )

@@ -38,10 +38,11 @@ def warn_of_unused(columns: Sequence[str], roles: Mapping[str, str], notes: Note
     if flags and not set(flags) & set(roles.values()):
         notes.warn(
             f"No row is selected by the catalogue's {' or '.join(flags[:3])}, so any failed fits are "
-            f"used. Under [catalogue.select], write {flags[0]} = 0, or {flags[0]} = {{ min = 0 }} to keep "
-            "every row."
+            f"used. Under [catalogue.select], write {flags[0]} = 0, or list the values that mark the good "
+            "rows, even if that is all of them."
         )
-    unused = [name for name in columns if name not in roles.values()]
+    used = [name for role, name in roles.items() if not role.startswith("select.")]
+    unused = [name for name in columns if name not in used]
     if not {"response", "shear_bias"} & set(roles) and (found := calibration_columns(unused)):
         role, names = found
         value = ", ".join(f'"{name}"' for name in names)

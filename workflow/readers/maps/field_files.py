@@ -229,7 +229,7 @@ class _FieldFile:
     def _frame(self) -> Frame:
         """POLCCONV = 'IAU' says that angles run towards the east. It overrules only the default."""
         frame = self._settings.frame
-        if self._is_iau and frame == "north-west":
+        if self._is_iau and not self._settings.states_frame:
             return "north-east"
         if self._is_iau and frame in mirror_frames("north-east"):
             self._doubts.append(f"says POLCCONV = 'IAU', and fields.frame says {frame}, which is used.")

@@ -13,7 +13,7 @@ from radiowl.sky.flat import project
 if TYPE_CHECKING:
     from astropy.io.fits import Header
 
-_GIVES_A_SCALE = re.compile(r"(CD|PC)\d+_?\d+|CDELT\d")
+_SCALE, _MATRIX = re.compile(r"CD0*[12]_?0*[12]|CDELT[12]"), re.compile(r"PC0*[12]_?0*[12]")
 _LONGITUDE, _LATITUDE = re.compile("RA|.LON"), re.compile("DEC|.LAT")
 #: Rows that run north, and columns that run west.
 _AS_CELLS = np.eye(2)
@@ -21,27 +21,49 @@ _AS_CELLS = np.eye(2)
 
 def upright(path: str, values: Real, header: "Header") -> tuple[Real, float | None]:
     """Turn (component, y, x) to rows that run north and columns west. Add a pixel's side in arcmin."""
-    if not any(map(_GIVES_A_SCALE.fullmatch, header)):  # LensTools gives the whole side, in degrees.
-        return values, 60 * header["ANGLE"] / values.shape[2] if "ANGLE" in header else None
-    steps = _steps(header)
+    has_scale, has_matrix = (any(map(x.fullmatch, header)) for x in (_SCALE, _MATRIX))
+    steps = _steps(path, header) if has_scale or has_matrix else _AS_CELLS
     side = np.abs(steps).max()
+    if not has_scale and np.isclose(side, 1, 1e-4):  # LensTools gives the whole side, in degrees.
+        arcmin = 60 * header["ANGLE"] / values.shape[2] if "ANGLE" in header else None
+    else:
+        arcmin = float(60 * side)
     signs = np.round(steps / side)
     if not np.allclose(steps, side * signs, 0, 1e-4 * side) or not np.array_equal(signs @ signs.T, _AS_CELLS):
         raise InputError(f"{path} has pixels that are turned or not square. Regrid it, north up.")
     if not signs[0, 0]:
         values, signs = values.mT, signs[::-1]
-    return values[:, :: int(signs[0, 0]), :: int(signs[1, 1])], float(60 * side)
+    return values[:, :: int(signs[0, 0]), :: int(signs[1, 1])], arcmin
 
 
-def _steps(header: "Header") -> Real:
+def _completed(header: "Header") -> "Header":
+    """What people leave out of the second axis, or spell in their own way."""
+    header = header.copy()
+    if "CDELT1" in header:
+        header.setdefault("CDELT2", abs(header["CDELT1"]))
+    for key in ("CUNIT1", "CUNIT2"):
+        unit = str(header.get(key, header.get("CUNIT1", ""))).strip().lower() or "deg"
+        header[key] = re.sub(r"^(deg|rad|arcmin|arcsec)[a-z]*$", r"\1", unit)
+    if "CTYPE1" in header and "CTYPE2" not in header:  # Half a projection is none.
+        header["CTYPE1"] = str(header["CTYPE1"]).partition("-")[0]
+    for key in ("CRPIX1", "CRPIX2"):
+        header.setdefault(key, 0.0)
+    return header
+
+
+def _steps(path: str, header: "Header") -> Real:
     """In degrees, over (one pixel along y or x, towards the north or the west)."""
     from astropy import units, wcs
 
-    header = header.copy()
-    if "CDELT1" in header and "CDELT2" not in header:
-        header["CDELT2"] = abs(header["CDELT1"])
+    header = _completed(header)
     with warnings.catch_warnings(action="ignore"):
-        system = wcs.WCS(header)
+        try:
+            system = wcs.WCS(header)
+        except ValueError as error:  # Its first line names a file of wcslib, and its last the cause.
+            cause = str(error).strip().splitlines()[-1].rstrip(".")
+            raise InputError(
+                f"{path} has coordinates that cannot be read: {cause}. Mend its header."
+            ) from None
         if system.has_celestial:
             plane = system.celestial
             # At the reference pixel, since north turns across any wide image.
@@ -50,8 +72,9 @@ def _steps(header: "Header") -> Real:
             north, west, _ = project(lon[1:], lat[1:], (lon[0], lat[0]))
             return np.asarray(100 * np.degrees(np.transpose([north, west])))
         matrix = system.pixel_scale_matrix[:2, :2]
-    unit = str(header.get("CUNIT1", "")).strip().lower() or "deg"
-    matrix = matrix * units.Unit(re.sub(r"^(deg|rad|arcmin|arcsec)[a-z]*$", r"\1", unit)).to("deg")
+    turn = np.radians(header.get("CROTA2", 0))  # With no projection, astropy leaves it out.
+    matrix = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) @ matrix
+    matrix *= [[units.Unit(header[key]).to("deg")] for key in ("CUNIT1", "CUNIT2")]
     first = str(header.get("CTYPE1", "")).upper()
     if _LONGITUDE.match(first) or _LATITUDE.match(first):
         east, north = matrix if _LONGITUDE.match(first) else matrix[::-1]

@@ -1,14 +1,13 @@
 """What every table format offers."""
 
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from radiowl.arrays import Real
+from radiowl.arrays import Boolean, Real
 from radiowl.errors import InputError
 
 from .lines import MISSING
@@ -16,8 +15,8 @@ from .sexagesimal import PATTERN, to_decimal, unit_of
 
 #: A column as its file has it: numbers of any type or text, perhaps masked.
 Stored: TypeAlias = NDArray[Any]
-#: The number that each of some texts stands for.
-Words: TypeAlias = Mapping[str, float]
+#: A column's name, and what says which of its stored values pass.
+Test: TypeAlias = tuple[str, Callable[[Stored], Boolean]]
 #: Rows in a batch: few enough to stay in the cache while they are worked on.
 BATCH_ROWS = 2**16
 PIECE_ROWS = 16 * BATCH_ROWS
@@ -61,31 +60,30 @@ class Table(ABC):
         return self._batches(piece, names)
 
     def read(
-        self, piece: Piece, names: list[str], words: Mapping[str, Words] = {}
+        self, piece: Piece, names: list[str], tests: Mapping[str, Test] = {}
     ) -> Iterator[dict[str, Real]]:
         """Yield batches of float64 columns, in which a missing value is NaN.
 
-        The columns of `words` may hold any text. What is neither a number nor one of their words is NaN.
+        Each of `tests` adds a column under its own key, which is 1 where it passes. It may be of any text.
         """
-        masks = {
-            name: f"{name}.mask" for name in names if f"{name}.mask" in self.names
-        }  # as astropy saves them
-        for batch in self._stored(piece, list(dict.fromkeys([*names, *masks.values()])), words):
-            columns = {
-                name: self._numbers(
-                    name, _looked_up(batch[name], words[name]) if name in words else batch[name]
-                )
-                for name in names
-            }
+        tested = [name for name, _ in tests.values()]
+        # As astropy saves them.
+        masks = {name: f"{name}.mask" for name in (*names, *tested) if f"{name}.mask" in self.names}
+        wanted = list(dict.fromkeys([*names, *tested, *masks.values()]))
+        for batch in self._stored(piece, wanted, tested):
             for name, mask in masks.items():
-                columns[name] = np.where(batch[mask] == 1, np.nan, columns[name])
+                batch[name] = np.ma.masked_where(batch[mask] == 1, batch[name], copy=False)
+            columns = {name: self._numbers(name, batch[name]) for name in names}
+            for key, (name, test) in tests.items():
+                values = self._one_in_each_row(name, batch[name])
+                columns[key] = 1.0 * (test(np.ma.getdata(values)) & ~np.ma.getmaskarray(values))
             yield columns
 
     def examples(self, name: str) -> str:
         """A few of a column's first values, for a message."""
         values = next(self._stored(self.pieces()[0], [name], [name]))[name]
         return ", ".join(
-            list(dict.fromkeys(_as_text(x)[:20] for x in np.ma.asarray(values[:1000]).tolist()))[:5]
+            list(dict.fromkeys(as_text(x)[:20] for x in np.ma.asarray(values[:1000]).tolist()))[:5]
         )
 
     def whole(self, name: str) -> Stored:
@@ -94,19 +92,23 @@ class Table(ABC):
             [batch[name] for piece in self.pieces() for batch in self._batches(piece, [name])]
         )
 
-    def _numbers(self, name: str, values: Stored) -> Real:
+    def _one_in_each_row(self, name: str, values: Stored) -> Stored:
         if values.ndim == 2 and values.shape[1] == 1:
             values = values[:, 0]
-        if values.ndim == 1 and values.dtype.kind in "SUO":
-            return np.array([self._from_text(name, x) for x in np.ma.asarray(values).tolist()], float)
-        if values.dtype.kind not in "fiub" or values.ndim != 1:
+        if values.dtype.kind not in "fiubSUO" or values.ndim != 1:
             raise InputError(
                 f"{self.path}: column {name} does not hold one number in each row. Save the table with one."
             )
+        return values
+
+    def _numbers(self, name: str, values: Stored) -> Real:
+        values = self._one_in_each_row(name, values)
+        if values.dtype.kind in "SUO":
+            return np.array([self._from_text(name, x) for x in np.ma.asarray(values).tolist()], float)
         return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
 
     def _from_text(self, name: str, value: object) -> float:
-        text = _as_text(value)
+        text = as_text(value)
         if text.lower() in MISSING:
             return np.nan
         try:
@@ -131,26 +133,14 @@ class Table(ABC):
                 texts = (
                     text
                     for x in np.ma.asarray(values).tolist()
-                    if (text := _as_text(x)).lower() not in MISSING
+                    if (text := as_text(x)).lower() not in MISSING
                 )
                 first = next(texts, "")
                 return unit_of(first) if PATTERN.fullmatch(first) else None
         return None
 
 
-def _looked_up(values: Stored, words: Words) -> Stored:
-    """Each distinct text is looked at once."""
-    import pandas as pd
-
-    if values.dtype.kind not in "SUO" or values.size != len(values):
-        return values
-    places, distinct = pd.factorize(np.ma.getdata(values).ravel().astype(object, copy=False))
-    texts = [_as_text(x) for x in distinct]
-    numbers = [words.get(x, float(x) if re.fullmatch(r"[-+]?\d+\.?\d*", x) else np.nan) for x in texts]
-    return np.where(np.ma.getmaskarray(values).ravel(), np.nan, np.array([*numbers, np.nan])[places])
-
-
-def _as_text(value: object) -> str:
+def as_text(value: object) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 

@@ -11,6 +11,7 @@ from radiowl.errors import InputError
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
+from ...readers.catalogues.cleaning import ANGLE_ROLES
 from ...readers.catalogues.corrections import KINDS, Kind, templates_of
 from ...readers.catalogues.row_counts import RowCounts
 from ...readers.catalogues.sources import Part, SourceFiles
@@ -19,8 +20,8 @@ from ..galaxy_settings import about_bin
 from ..observation import Compute
 from .folding import fold
 
-#: Converted one by one, distortions with this much noise give a shear that is 0.4% low.
-_HARMLESS_NOISE = 0.05
+#: Converted one by one, distortions with this much noise make `standard`'s shear under 1% low.
+_HARMLESS_NOISE = 0.1
 #: R₁ and R₂ are applied apart, which takes another read, if either is further than this from their mean.
 _HARMLESS_ANISOTROPY = 0.0025
 #: An amplitude is refined, by another read, if it is further than this from its fit, in its own σ.
@@ -29,14 +30,30 @@ _HARMLESS_STEP = 0.3
 _LEAST_RESPONSE, _MOST_RESPONSE = 0.1, 3.0
 
 
-def first_corrections(config: Config, sources: SourceFiles, grid: Geometry, compute: Compute) -> SourceFiles:
-    """Those that the census needs. Only templates take a read of their own."""
-    columns, settings = sources.columns[0], sources.settings
-    told = _told_noise(config, sources)
-    is_noisy = "response" in columns or ("shape_error" not in columns and told.max() > _HARMLESS_NOISE)
-    if settings.shape_definition == "distortion" and is_noisy:
-        sources = sources.corrected(distortion_noise=told)
-    if settings.leakage_templates or settings.shape_templates:
+def with_told_noise(config: Config, sources: SourceFiles) -> SourceFiles:
+    """Distortions are left as they are if they have a column of responses, or are too noisy to convert."""
+    columns, told = sources.columns[0], _told_noise(config, sources)
+    is_noisy = "shape_error" not in columns and told.max() > _HARMLESS_NOISE
+    is_left = "response" in columns or (is_noisy and not _with_angles(config, sources))
+    return sources.corrected(distortion_noise=told) if sources.converts_distortions and is_left else sources
+
+
+def _with_angles(config: Config, sources: SourceFiles) -> list[str]:
+    """These estimators take the part of a shape across its angle, which converts well whatever the noise."""
+    has_angles = set(ANGLE_ROLES) & set(sources.columns[0])
+    return [name for name in config.monte_carlo.estimators if name != "standard" and has_angles]
+
+
+def _noise(config: Config, sources: SourceFiles, tally: RowCounts) -> float:
+    """The rms of a column of shape errors, or else the setting's largest."""
+    if "shape_error" not in tally.sample:
+        return float(_told_noise(config, sources).max())
+    return round(float(np.sqrt(np.mean(np.concatenate(tally.sample["shape_error"]) ** 2))), 6)
+
+
+def with_first_amplitudes(sources: SourceFiles, grid: Geometry, compute: Compute) -> SourceFiles:
+    """Templates take a read of their own, before the census."""
+    if sources.settings.leakage_templates or sources.settings.shape_templates:
         tally = fold(sources, compute, _tally, operator.add, grid)
         if tally.used:  # If not, the census says why.
             sources = _with_amplitudes(sources, tally)
@@ -46,9 +63,8 @@ def first_corrections(config: Config, sources: SourceFiles, grid: Geometry, comp
 def better_corrections(config: Config, sources: SourceFiles, tally: RowCounts) -> SourceFiles | None:
     """Those with which to take the census again, if what it found calls for that."""
     corrections = sources.corrections
-    is_converted = sources.settings.shape_definition == "distortion" and corrections.distortion_noise is None
-    errors = np.concatenate(tally.sample.get("shape_error", [np.zeros(1)]))
-    if is_converted and np.mean(errors**2) > _HARMLESS_NOISE**2:
+    is_noisy = sources.converts_distortions and _noise(config, sources, tally) > _HARMLESS_NOISE
+    if is_noisy and not _with_angles(config, sources):
         return sources.corrected(distortion_noise=_told_noise(config, sources))
     for _, _, equations in _fits(sources, tally):  # The first fit falls short if it clipped many sources.
         if np.any(
@@ -65,16 +81,29 @@ def better_corrections(config: Config, sources: SourceFiles, tally: RowCounts) -
 
 def with_response(config: Config, sources: SourceFiles, tally: RowCounts, notes: Notes) -> SourceFiles:
     """After the last census. Later reads give calibrated shapes."""
+    _warn_of_distortions(config, sources, tally, notes)
     if tally.responses is None:
         return sources
-    others = [name for name in config.monte_carlo.estimators if name != "standard"]
-    if sources.corrections.distortion_noise is not None and others and tally.responses.sums[:, 1].any():
-        notes.warn(
-            "Noisy distortions are divided by their mean response, which is right only for standard. They "
-            f"are not ellipticities, so the shear of {' and '.join(others)} is biased. For those, measure "
-            "(a − b)/(a + b)."
-        )
     return sources.corrected(response=_checked(sources, tally.responses.by_sample))
+
+
+def _warn_of_distortions(config: Config, sources: SourceFiles, tally: RowCounts, notes: Notes) -> None:
+    others, noise = " and ".join(_with_angles(config, sources)), _noise(config, sources, tally)
+    if sources.corrections.distortion_noise is not None and others:
+        notes.warn(
+            "Distortions are divided by the mean of their column of responses, which is right only for "
+            f"standard. The shear of {others} is 5% or more too high. For those, remove "
+            "catalogue.columns.response, and give any further bias as shear_bias."
+        )
+    elif (
+        sources.converts_distortions
+        and noise > _HARMLESS_NOISE
+        and "standard" in config.monte_carlo.estimators
+    ):
+        notes.warn(
+            f"Distortions with a noise of {noise:.2g} are converted one by one, for {others}. That makes the "
+            f"shear of standard about {1.5 * noise**2:.0%} too low. Run standard by itself, and it is right."
+        )
 
 
 def _told_noise(config: Config, sources: SourceFiles) -> Real:

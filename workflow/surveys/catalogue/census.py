@@ -31,7 +31,7 @@ from ...settings.config import Config
 from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from ..observation import Compute
 from ..survey import Population, Sample
-from .calibrating import better_corrections, first_corrections, with_response
+from .calibrating import better_corrections, with_first_amplitudes, with_response, with_told_noise
 from .folding import fold
 
 _Counted: TypeAlias = tuple[Census, RowCounts, Neighbours]
@@ -167,11 +167,19 @@ def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> C
     return config.model_copy(update={"sky": sky.model_copy(update={"centre_deg": centre, "shape": shape})})
 
 
+def _without_repeats(sources: SourceFiles, compute: Compute) -> SourceFiles:
+    if sources.settings.duplicates != "keep_one":
+        return sources
+    every_row = delayed(replace(sources, repeats={}), traverse=False)
+    return replace(sources, repeats=compute(delayed(find_repeats)(every_row)))
+
+
 def _corrected_census(
     config: Config, sources: SourceFiles, grid: Geometry, notes: Notes, compute: Compute
 ) -> tuple[SourceFiles, _Counted]:
     """Of the galaxies without their patterns and calibrated, and how later reads get the same galaxies."""
-    better: SourceFiles | None = first_corrections(config, sources, grid, compute)
+    sources = _without_repeats(with_told_noise(config, sources), compute)
+    better: SourceFiles | None = with_first_amplitudes(sources, grid, compute)
     for _ in range(_MOST_CENSUSES):
         sources = better or sources
         census, tally, neighbours = fold(sources, compute, _count, _add_up, grid)
@@ -179,6 +187,8 @@ def _corrected_census(
             raise _nothing_usable(sources, tally)
         if (better := better_corrections(config, sources, tally)) is None:
             break
+        if better.converts_distortions != sources.converts_distortions:  # More rows are usable now.
+            better = _without_repeats(better, compute)
     else:
         notes.warn("The templates' amplitudes did not settle. Check that Q, U and I have one unit.")
     sources = with_response(config, sources, tally, notes)
@@ -208,8 +218,6 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         config = _fit_flat_field(config, sources, compute)
     grid = make_grid(config.sky, notes)
     band_edges(config, grid)  # Refuse bad bands before the long read.
-    if sources.settings.duplicates == "keep_one":
-        sources = replace(sources, repeats=compute(delayed(find_repeats)(delayed(sources, traverse=False))))
     sources, (census, tally, neighbours) = _corrected_census(config, sources, grid, notes, compute)
     by_rule = {
         reason: tally.dropped[reason] for rule in rules_of(sources.settings) if (reason := f"not {rule}")
@@ -255,6 +263,9 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
             "they are listed twice, their noise passes for signal in E and B. "
             'Set catalogue.duplicates = "keep_one".'
         )
+        if sources.bins > 1:  # Self pairs would miss the noise that two bins share.
+            monte_carlo = config.monte_carlo.model_copy(update={"self_pairs": False})
+            config = config.model_copy(update={"monte_carlo": monte_carlo})
     if not with_angle:
         config = _without_angles(config, notes)
     populations: dict[Sample, Population] = {"angle": angle, "all": everything}

@@ -22,6 +22,7 @@ from radiowl.galaxies.own_errors import OwnErrors
 from radiowl.galaxies.sample import GalaxySample
 
 from ...notes import Notes
+from ...readers.catalogues.corrections import CONVERTED_ERROR
 from ..galaxy_settings import BinGalaxies, about_bin, galaxy_model
 from .angle_checks import AngleCheck, turning_concern
 from .census import Findings
@@ -96,7 +97,9 @@ def _told_model(found: Findings, index: int, part: BinGalaxies, notes: Notes) ->
     if "shape_error" in found.sources.columns[0] and model.shape_error:
         notes.warn("Beside catalogue.columns.shape_error, galaxies.shape_error has no effect. Remove it.")
         model = replace(model, shape_error=0.0)
-    if (response := found.sources.corrections.response) is not None:  # It is that of the files' shapes.
+    if found.sources.converts_distortions:  # The setting is the error of the files' shapes.
+        model = replace(model, shape_error=model.shape_error * CONVERTED_ERROR)
+    if (response := found.sources.corrections.response) is not None:
         model = replace(model, shape_error=model.shape_error / float(response[index, 1]))
     return replace(model, own_errors=OwnErrors.of(errors)) if errors.any() else model
 

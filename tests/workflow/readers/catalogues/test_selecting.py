@@ -60,6 +60,32 @@ def test_an_override_changes_one_rule_and_keeps_its_letter_case(tmp_path):
     }
 
 
+def test_an_override_in_another_letter_case_is_refused(tmp_path):
+    (tmp_path / "a.toml").write_text("[catalogue.select]\nSNR = { min = 5 }\n")
+    with pytest.raises(InputError, match="a rule for SNR, and --set one for snr"):
+        load_config(tmp_path / "a.toml", ["catalogue.select.snr.min=3"])
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.parquet", "a.csv"])
+def test_text_and_long_integers_are_compared_exactly(tmp_path, name):
+    extra = {"tile": np.array(["012", "12", "1E05", "2A05"])[ROW % 4], "id": 2**60 + ROW, "zbin": ROW % 2}
+    Table(COLUMNS | extra).write(tmp_path / name)
+    for rule, kept in (
+        ({"tile": "012"}, 100),
+        ({"tile": ["1E05", 12]}, 300),
+        ({"id": [2**60 + k for k in range(1, 201, 2)]}, 100),
+        ({"zbin": "1"}, 200),
+    ):
+        settings = STANDARD | {"catalogue.select": rule, "catalogue.columns.bin": "zbin"}
+        assert reduce(tmp_path / name, settings).rows["used"] == kept
+
+
+def test_a_cut_on_a_response_is_no_calibration(tmp_path):
+    pd.DataFrame(COLUMNS | {"R": 0.7}).to_parquet(tmp_path / "a.parquet")
+    (note,) = reduce(tmp_path / "a.parquet", STANDARD | {"catalogue.select.R.min": 0.3}).notes
+    assert "taken as calibrated" in note
+
+
 def test_labels_of_bins_come_from_the_rows_that_are_kept(tmp_path):
     pd.DataFrame(COLUMNS | EXTRA | {"zbin": np.where(EXTRA["flags"], 9.5, 3)}).to_parquet(
         tmp_path / "a.parquet"
@@ -77,6 +103,7 @@ def test_labels_of_bins_come_from_the_rows_that_are_kept(tmp_path):
         ({"flags": 4, "ra": {"max": 150.000001}}, "no row of|no usable source"),
         ({"snr": {"min": 2, "max": 1}}, "has no range for snr"),
         ({"snr": {"above": 2}}, "has no range for snr"),
+        ({"flags": 10**400}, "should give flags a number"),
         ({"kind": []}, "should give kind a number"),
     ],
 )
@@ -89,7 +116,7 @@ def test_a_bad_rule_is_refused(table, rules, message):
     ("extra", "words", "cure"),
     [
         ({"FLAGS": 0}, "write FLAGS = 0", {"catalogue.select.FLAGS": 0}),
-        ({"mcal_flags": 0}, "mcal_flags = { min = 0 }", {"catalogue.select.mcal_flags.min": 0}),
+        ({"fitclass": -9}, "or list the values", {"catalogue.select.fitclass": [0, -9]}),
         (
             {"R11": 0.7, "R22": 0.7},
             'response = ["R11", "R22"]',

@@ -13,6 +13,8 @@ from radiowl.workflow import load_config
 from radiowl.workflow.notes import Notes
 from radiowl.workflow.readers.maps.field_files import read_field
 from radiowl.workflow.readers.maps.mask_files import read_mask
+from radiowl.workflow.settings.config import Config, recorded
+from radiowl.workflow.settings.loading import with_overrides
 from radiowl.workflow.settings.sections import Sky
 from radiowl.workflow.settings.skies import Fields
 from radiowl.workflow.surveys.preparation import prepare
@@ -39,6 +41,13 @@ HEADERS = {
     "CD with PC": (SCALED | {"PC1_1": 1.0, "PC2_2": 1.0, "CD1_1": 1.0, "CD2_2": 1.0}, IMAGE),
     "mas": (TAN | {"CDELT1": -STEP * 3.6e6, "CDELT2": STEP * 3.6e6, "CUNIT1": "mas", "CUNIT2": "mas"}, IMAGE),
     "off the sky, in mas": ({"CDELT1": STEP * 3.6e6, "CUNIT1": "mas"}, IMAGE),
+    "one unit for both": (TAN | {"CDELT1": -60 * STEP, "CDELT2": 60 * STEP, "CUNIT1": "Arcmin"}, IMAGE),
+    "half a projection": ({"CTYPE1": "RA---TAN", "CDELT1": -STEP, "CDELT2": STEP}, IMAGE),
+    "LensTools, with a PC": ({"ANGLE": 6 * STEP, "PC1_1": 1.0, "PC2_2": 1.0, "CDELT3": 1.0}, IMAGE),
+    "SIP without CRPIX": (
+        {x: y for x, y in SCALED.items() if "CRPIX" not in x} | {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 0.0},
+        IMAGE,
+    ),
     "no projection": ({"CTYPE1": "RA", "CTYPE2": "DEC", "CDELT1": STEP, "CDELT2": STEP}, IMAGE[:, ::-1]),
 }
 
@@ -56,9 +65,17 @@ def test_an_image_is_turned_north_up_with_its_own_scale(tmp_path, kind):
     np.testing.assert_array_equal(found.values.reshape(found.grid.shape), IMAGE)
 
 
-def test_an_image_that_is_turned_by_another_angle_is_refused(tmp_path):
-    fits.writeto(tmp_path / "a.fits", IMAGE, fits.Header(SCALED | {"LONPOLE": 150.0}))
-    with pytest.raises(InputError, match="turned or not square"):
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        (SCALED | {"LONPOLE": 150.0}, "turned or not square"),
+        ({"CDELT1": STEP, "CDELT2": STEP, "CROTA2": 30.0}, "turned or not square"),
+        (SCALED | {"CTYPE2": "GLAT-TAN"}, "cannot be read: Inconsistent projection"),
+    ],
+)
+def test_an_image_that_cannot_be_put_north_up_is_refused(tmp_path, header, message):
+    fits.writeto(tmp_path / "a.fits", IMAGE, fits.Header(header))
+    with pytest.raises(InputError, match=message):
         read(tmp_path / "a.fits", Flat(1e-3, (4, 4), (30, 40), NONE, NONE))
 
 
@@ -71,6 +88,16 @@ def test_the_iau_convention_flips_the_second_component(tmp_path):
         np.testing.assert_array_equal(
             read(tmp_path / "a.fits", Healpix(4, NONE, NONE), **settings).values, shear
         )
+    overruled = read(tmp_path / "a.fits", Healpix(4, NONE, NONE), frame="north-west")
+    np.testing.assert_array_equal(overruled.values[1], -shear[1])
+    assert "fields.frame says north-west" in overruled.doubts[0]
+
+
+@pytest.mark.parametrize("stated", [{}, {"frame": "north-west"}])
+def test_stored_and_changed_settings_know_whether_the_frame_was_given(stated):
+    config = load_config("quickstart", {"fields": {"kind": "files", "shear": "a.fits"} | stated})
+    for again in (Config.model_validate(recorded(config)), with_overrides(config, {"seed": 5})):
+        assert again.fields.states_frame == bool(stated)
 
 
 def test_bins_of_convergence_in_one_file_are_refused(tmp_path):

@@ -120,6 +120,43 @@ def test_noisy_distortions_give_the_right_shear_once_their_noise_is_told(tmp_pat
     assert means(config)["standard"][0] == pytest.approx(0.03, rel=0.005)
 
 
+def test_noisy_distortions_that_are_listed_twice_are_kept_once(tmp_path):
+    place, e = mirrored(2000, 0.03)
+    chi = 2 * e / (1 + abs(e) ** 2) + np.random.default_rng(2).normal(0, 0.2, 4000).view(complex)
+    once = pd.DataFrame(place | {"e1": chi.real, "e2": chi.imag, "sigma": 0.2})
+    settings = {"shape_definition": "distortion", "duplicates": "keep_one", "duplicate_arcsec": 0.01}
+    for told in ({"galaxies.shape_error": 0.2}, {"catalogue.columns.shape_error": "sigma"}):
+        config = suite(tmp_path, pd.concat([once, once]), PLAIN, {"catalogue": settings}, told)
+        assert prepare(config).rows["used"] == 2000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("noise", "told"),
+    [(0.1, {"galaxies.shape_error": 0.1}), (0.2, {"catalogue.columns.shape_error": "sigma"})],
+)
+def test_noisy_distortions_are_converted_for_the_estimators_that_use_angles(tmp_path, noise, told):
+    (place, own), rng, names = (
+        mirrored(200_000, 0),
+        np.random.default_rng(3),
+        ["standard", "robust", "adaptive"],
+    )
+    place |= {"intrinsic_angle": np.degrees(np.angle(own)) / 2 + rng.normal(0, 5, len(own)), "sigma": noise}
+    error, found = rng.normal(0, noise, 2 * len(own)).view(complex), []
+    settings = {"catalogue.shape_definition": "distortion", "monte_carlo.estimators": names}
+    settings |= {"galaxies.angle_error_deg": 5, "galaxies.unresolved_shear": 0.02, "sky.cell_arcmin": 20}
+    for shear in (0.02, -0.02):
+        e = (own + shear) / (1 + shear * own)
+        chi = 2 * e / (1 + abs(e) ** 2) + error
+        config = suite(tmp_path, place | {"e1": chi.real, "e2": chi.imag}, PLAIN, settings, told)
+        found.append([x[0].real for x in means(config).values()])
+    standard, *others = np.subtract(*found) / 0.04
+    print(f"noise {noise}: responses of {standard:.3f} and {np.round(others, 3)}")
+    assert others == pytest.approx([1, 1], abs=0.01)
+    assert standard == pytest.approx(1 - 1.5 * noise**2, abs=0.01)
+    assert ("standard about 6% too low" in "".join(prepare(config).notes)) == (noise > 0.1)
+
+
 def fitted(config, notes=None):
     """The store's /templates, without the seconds that the checks of the angles take."""
     notes = Notes() if notes is None else notes
@@ -148,6 +185,16 @@ def test_uniform_leakage_is_noticed_and_its_cure_works(tmp_path):
     found = fitted(suite(tmp_path, table, SETTINGS, {"catalogue.leakage_templates": [[1, 0], [0, 1]]}), cured)
     assert np.all(abs(found["leakage_amplitude"] - [0, 0.05]) < 3 * found["leakage_error"])
     assert ["[1, 0] and [0, 1]" in "".join(notes) for notes in (clean, leaky, cured)] == [False, True, False]
+
+
+@pytest.mark.parametrize("column", ["psf_e1", "beam_u", "R11"])
+def test_one_rows_code_in_a_template_or_a_response_is_warned_of_and_cured(tmp_path, column):
+    table, notes, cured = raw_sources(1, *mock.square_degree(10_000)), Notes(), Notes()
+    table.loc[7, [column, "flags"]] = -999, 0
+    fitted(suite(tmp_path, table, SETTINGS, TEMPLATES), notes)
+    assert any(f"{column} reaches -999" in x and "missing = [-999]" in x for x in notes)
+    fitted(suite(tmp_path, table, SETTINGS, TEMPLATES, {"catalogue.missing": [-999]}), cured)
+    assert not cured
 
 
 def test_one_bright_polarised_source_does_not_set_the_fit():

@@ -1,6 +1,7 @@
 """What selection, calibration and templates add to a catalogue's read, on one core. It needs 8 GB of disk."""
 
 import time
+import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -46,16 +47,17 @@ def write(path, millions):
 
 def census_seconds(settings):
     config, start = load_config("catalogue", settings), time.process_time()
-    take_census(config, SourceFiles.open(config, Notes()), Notes(), Threads(1).compute)
+    with warnings.catch_warnings(action="ignore"):  # The plain read is told of its flags.
+        take_census(config, SourceFiles.open(config, Notes()), Notes(), Threads(1).compute)
     return time.process_time() - start
 
 
 def main(folder):
     reuse_freed_memory()
-    file, peaks = {"catalogue.path": str(folder / "raw.parquet")}, []
+    file = {"catalogue.path": str(folder / "raw.parquet")}
     write(folder / "raw.parquet", 1)
     census_seconds(CASES[-1] | file)
-    for millions, repeats in ((10, 3), (100, 1)):
+    for millions, repeats in ((10, 3), (30, 1), (100, 1)):
         write(folder / "raw.parquet", millions)
         plain, calibrated, whole = np.transpose(
             [[census_seconds(x | file) for x in CASES] for _ in range(repeats)]
@@ -64,5 +66,5 @@ def main(folder):
         show("  selected and calibrated", f"{spread(calibrated / plain)} of that")
         show("  with two templates too", f"{spread((whole - calibrated) / plain)} more reads")
         command = "run", "catalogue", "-o", folder / "out.zarr", "--overwrite", "--threads", 1
-        peaks.append(run_command(*command, settings=CASES[-1] | file).peak_bytes)
-        show("  peak memory of a run with all", f"{peaks[-1] / 1e6:.0f} MB")
+        peak = run_command(*command, settings=CASES[-1] | file).peak_bytes
+        show("  peak memory of a run with all", f"{peak / 1e6:.0f} MB")

@@ -189,7 +189,7 @@ def test_a_twinned_shift_settles_within_its_error(tmp_path, monkeypatch):
 def test_the_shifts_of_an_iterated_bb_scatter_as_their_errors_say(tmp_path):
     """Iterating takes out the cosmic variance that `bb` leaks. 24 seeds give a scatter to 15%."""
     settings = {"estimators": ["bb"], "iterate": ["bb"], "mocks": 8, "realisations": 24}
-    settings |= {"twins": True, "self_pairs": True, "max_iterations": 3, "tolerance": 1}
+    settings |= {"twins": True, "self_pairs": True}
     changes = FITTED | {"monte_carlo": settings, "galaxies.density_arcmin2": 0.01, "sky.nside": 32}
     changes |= {"theory.ia_amplitude": 10, "fit.parameters": ["S8"], "fit.ia_parameters": ["ia_amplitude"]}
     each = [fit(run_suite("quickstart", tmp_path / f"{k}.zarr", changes | {"seed": k})) for k in range(24)]

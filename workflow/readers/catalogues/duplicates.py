@@ -51,9 +51,16 @@ class Neighbours:
     def __add__(self, other: "Neighbours") -> "Neighbours":
         return replace(self, pieces=self.pieces + other.pieces)
 
+    def joined(self) -> "Neighbours":
+        """In one piece, if there is any."""
+        if not self.pieces:
+            return self
+        ra, dec, e = (np.concatenate(x) for x in zip(*self.pieces, strict=True))
+        return replace(self, pieces=[(ra, dec, e)])
+
     def repeats(self, used: int) -> int:
         """How many of the `used` sources repeat another, beyond chance. 0 unless that is significant."""
-        ra, dec, e = (np.concatenate(x) for x in zip(*self.pieces, strict=True))
+        ra, dec, e = self.joined().pieces[0]
         tree, radius = _tree(ra, dec), np.radians(self.radius_deg)
         pairs = tree.query_pairs(_CHANCE_RADII * radius, output_type="ndarray").T
         is_close = np.linalg.norm(tree.data[pairs[0]] - tree.data[pairs[1]], axis=1) <= radius

@@ -137,7 +137,10 @@ def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> _Counted:
     for batch in sources.read(parts, grid, rows):
         tally.add(batch)
         neighbours.add(batch)
-    return tally.finish(), rows, neighbours
+    census = tally.finish()
+    # Thousands of small pieces would pin down the heap, and memory would grow with the rows.
+    rows.sample = {role: [np.concatenate(pieces)] for role, pieces in rows.sample.items()}
+    return census, rows, neighbours.joined()
 
 
 def _add_up(first: _Counted, second: _Counted) -> _Counted:

@@ -52,6 +52,12 @@ def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
             notes.warn(
                 f"{path}: {name} never falls, and is taken for a bin's n(z). If it is not one, remove it."
             )
+    means = [z @ density / max(density.sum(), 1e-300) for density in bins.values()]
+    if np.any(np.diff(means) < 0) and not all(re.search(r"\d", name) for name in bins):
+        notes.warn(
+            f"{path}: its bins are taken in the order {', '.join(bins)}, in which their mean z does not "
+            "rise. To give the order, name them bin1, bin2 and so on."
+        )
     counted = any(re.fullmatch(r"(?i)counts?|n|n_?gal\w*|number", name) for name in bins)
     if counted and np.ptp(np.diff(z)) > 0.05 * np.diff(z).mean():
         notes.warn(

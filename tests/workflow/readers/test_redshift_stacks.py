@@ -118,6 +118,12 @@ def test_what_cannot_be_read_is_named(tmp_path, write, message):
         means(tmp_path / "nz")
 
 
+def test_bins_that_have_no_numbers_and_no_order_are_warned_of(tmp_path):
+    hdf5(tmp_path / "a.h5", {"z": Z} | dict(zip(("low", "mid", "high"), NZ, strict=True)))
+    with pytest.warns(RadiowlWarning, match="in the order high, low, mid"):
+        means(tmp_path / "a.h5")
+
+
 def test_a_histograms_first_row_keeps_all_its_galaxies(tmp_path):
     z = 0.05 * np.arange(60) + 0.025
     nz = 0.25 * np.exp(-z / 0.15) + np.exp(-((z - 0.4) ** 2) / 0.03) / 3

@@ -58,7 +58,7 @@ def _steps(path: str, header: "Header") -> Real:
     header = _completed(header)
     with warnings.catch_warnings(action="ignore"):
         try:
-            system = wcs.WCS(header)
+            system = wcs.WCS(header, naxis=2)
         except ValueError as error:  # Its first line names a file of wcslib, and its last the cause.
             cause = str(error).strip().splitlines()[-1].rstrip(".")
             raise InputError(

@@ -79,6 +79,13 @@ def test_an_image_that_cannot_be_put_north_up_is_refused(tmp_path, header, messa
         read(tmp_path / "a.fits", Flat(1e-3, (4, 4), (30, 40), NONE, NONE))
 
 
+def test_a_cube_may_have_a_distortion_in_its_header(tmp_path):
+    header = SCALED | {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 0.0}
+    fits.writeto(tmp_path / "a.fits", np.array([IMAGE, -IMAGE]), fits.Header(header))
+    found = read(tmp_path / "a.fits", Flat(1e-3, (4, 4), (30, 40), NONE, NONE))
+    np.testing.assert_array_equal(found.values, [IMAGE.ravel(), -IMAGE.ravel()])
+
+
 def test_the_iau_convention_flips_the_second_component(tmp_path):
     shear = np.random.default_rng(0).normal(0, 0.01, (2, 192)).astype("f4")
     hp.write_map(

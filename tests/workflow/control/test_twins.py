@@ -6,6 +6,7 @@ import xarray as xr
 
 from radiowl import InputError
 from radiowl.workflow import fit, load_config, open_suite
+from support.maps import files_suite, write_skies
 from support.suites import FITTED, digests, run_suite, write_suite
 
 TWINS = {"monte_carlo.twins": True}
@@ -107,6 +108,16 @@ def test_twins_work_for_every_kind_of_suite(tmp_path, kind):
     print(kind, "gains", gain.round(1).tolist(), "disagreement", disagreement(spectra).round(1).tolist())
     assert np.abs(disagreement(spectra)).max() < 4
     assert gain.min() > 1
+
+
+@pytest.mark.slow
+def test_twins_work_for_a_users_own_maps(tmp_path):
+    write_skies(tmp_path, 16)
+    settings = {"estimators": ["cbb_linear"], "mocks": 16, "realisations": 16, "twins": True}
+    suite = files_suite(tmp_path, "{realisation}_{bin}.npy", {"monte_carlo": settings})
+    spectra = run_suite(suite, tmp_path / "a.zarr")["spectra"].to_dataset().sel(pair="G1-G1")
+    assert np.abs(disagreement(spectra)).max() < 4
+    assert spectra["bias_error"] < spectra["plain_bias_error"] / 5
 
 
 @pytest.mark.slow

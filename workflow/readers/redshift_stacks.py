@@ -24,6 +24,8 @@ NOT_A_BIN = re.compile(
 )
 _BIN_NUMBER = re.compile(r"(?i)(z|tomo)?_?bin(_?(id|index|number))?|tomo")
 _Z = re.compile(r"(?i)z|z_?(mid|grid)|redshifts?")
+_CENTRES = re.compile(r"(?i)(z_?)?(bin_?)?(mid|cent)\w*")
+_EDGES = re.compile(r"(?i)(z_?)?(bin_?)?edges|z_?bins")
 _SOURCES = re.compile(r"(?i)(.*/)?(nz_)?(sources?|shear|wl)")
 
 
@@ -40,7 +42,8 @@ def stacked_columns(path: str, notes: Notes) -> dict[str, Real] | None:
         return _from_qp(path, arrays, notes)
     arrays = _datasets(file)
     ensembles = [posixpath.dirname(posixpath.dirname(x)) for x in arrays if x.endswith("meta/pdf_name")]
-    groups = ensembles or [posixpath.dirname(x) for x in arrays if _Z.fullmatch(posixpath.basename(x))]
+    is_z = _EDGES if _has_only_edges(arrays) else _Z
+    groups = ensembles or [posixpath.dirname(x) for x in arrays if is_z.fullmatch(posixpath.basename(x))]
     if not groups:
         return None
     group = _choose_group(file, label, list(dict.fromkeys(groups)))
@@ -51,7 +54,7 @@ def stacked_columns(path: str, notes: Notes) -> dict[str, Real] | None:
     }
     if ensembles:
         return _from_qp(path, own, notes)
-    columns = _beside_z(path, {name: values for name, values in own.items() if "/" not in name}, _Z, notes)
+    columns = _beside_z(path, {name: values for name, values in own.items() if "/" not in name}, is_z, notes)
     return columns if len(columns) > 1 else None  # The bins may be in a group below, as a table's are.
 
 
@@ -86,6 +89,14 @@ def _datasets(path: str) -> dict[str, Stored]:
         return {x: np.asarray(file[x][()]) for x in places if isinstance(file[x], h5py.Dataset)}
 
 
+def _has_only_edges(arrays: Mapping[str, Stored]) -> bool:
+    """Edges beside a z or a longer array are more likely those of the tomographic bins."""
+    lengths = [(posixpath.basename(name), max(x.shape, default=0)) for name, x in arrays.items()]
+    longest = max((length for _, length in lengths), default=0)
+    has_edges = any(_EDGES.fullmatch(name) and length == longest for name, length in lengths)
+    return has_edges and not any(_Z.fullmatch(name) for name, _ in lengths)
+
+
 def _choose_group(file: str, label: str | None, groups: list[str]) -> str:
     """The one that is named, or the only one, or that of the sources."""
     if label is not None:
@@ -103,28 +114,35 @@ def _choose_group(file: str, label: str | None, groups: list[str]) -> str:
 def _beside_z(
     path: str, arrays: Mapping[str, Stored], is_z: re.Pattern[str], notes: Notes
 ) -> dict[str, Real]:
-    """z, and each row or column of numbers that is as long."""
+    """z, and each row or column of numbers that is as long. If all are one shorter, z holds the edges."""
     name = next(filter(is_z.fullmatch, arrays), next(iter(arrays)))
     grids = np.atleast_2d(np.asarray(arrays[name], float))
     if np.any(grids != grids[0]):
         raise InputError(f"{path} has another {name} in each row. Give each bin a file of its own.")
-    stacks = {
-        key: np.atleast_2d(np.asarray(x if x.shape[-1] == len(grids[0]) else x.T, float))
-        for key, x in arrays.items()
-        if key != name and x.dtype.kind in "fiu" and x.ndim in (1, 2) and len(grids[0]) in x.shape
-    }
+    z, others = grids[0], {key: x for key, x in arrays.items() if key != name}
+    columns, stacks = {name: z}, _rows_of_length(len(z), others)
+    if not stacks and (stacks := _rows_of_length(len(z) - 1, others)):  # As np.histogram gives them.
+        columns = {"z_low": z[:-1], "z_high": z[1:]}
+        stacks = {key: rows for key, rows in stacks.items() if not _CENTRES.fullmatch(key)}
     rivals = [key for key in stacks if not NOT_A_BIN.fullmatch(key)]
     if len(rivals) > 1 and any(len(stacks[key]) > 1 for key in rivals):
         raise InputError(
             f"{path} has several arrays that could hold its bins: {', '.join(rivals)}. Save z with just "
             "those that do, as one array or as a column for each bin."
         )
-    columns = {name: grids[0]}
     for key, rows in stacks.items():
         is_stack = len(rows) > 1 and (key in rivals or not rivals)
         columns |= _numbered(path, key, rows, notes) if is_stack else {key: rows[0]}
     _check_finite(path, np.array(list(columns.values())))
     return columns
+
+
+def _rows_of_length(length: int, arrays: Mapping[str, Stored]) -> dict[str, Real]:
+    return {
+        key: np.atleast_2d(np.asarray(x if x.shape[-1] == length else x.T, float))
+        for key, x in arrays.items()
+        if x.dtype.kind in "fiu" and x.ndim in (1, 2) and length in x.shape
+    }
 
 
 def _check_finite(path: str, values: Real) -> None:

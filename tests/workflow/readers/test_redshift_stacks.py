@@ -62,6 +62,12 @@ WRITERS = {
     "qp as FITS": qp_as_fits,
     "TXPipe": txpipe,
     "one array": lambda path: hdf5(path, {"z": Z, "nz": NZ}),
+    "z as edges": lambda path: hdf5(path, BINS | {"z": EDGES}),
+    "edges by name": lambda path: hdf5(path, {"z_edges": EDGES, "nz": NZ}),
+    "edges and centres": lambda path: hdf5(path, {"edges": EDGES, "z_centres": Z, "nz": NZ}),
+    "z as edges, and centres": lambda path: hdf5(path, {"z": EDGES, "z_mid": Z, "nz": NZ}),
+    "the tomographic edges too": lambda path: hdf5(path, BINS | {"bin_edges": [0.3, 0.65, 0.95, 1.3]}),
+    "edges in each row": lambda path: Table({"z": [EDGES] * 3, "nz": NZ}).write(path, format="fits"),
     "a bin in each row": lambda path: Table({"bin": [1, 2, 3], "z": [Z] * 3, "nz": NZ}).write(
         path, format="fits"
     ),
@@ -79,6 +85,12 @@ WRITERS = {
 def test_it_gives_its_three_bins(tmp_path, kind):
     WRITERS[kind](tmp_path / "nz")
     assert means(tmp_path / "nz") == pytest.approx(MEANS, abs=1e-4)
+
+
+def test_tomographic_edges_are_never_taken_for_z(tmp_path):
+    hdf5(tmp_path / "a.h5", {"bin_edges": [0.3, 0.65, 0.95, 1.3], "n_eff": [2, 3, 1], "x": Z, "nz": NZ[0]})
+    with pytest.raises(InputError, match="differ in length"):
+        means(tmp_path / "a.h5")
 
 
 def test_a_group_or_a_tracer_can_be_named_as_the_message_says(tmp_path):

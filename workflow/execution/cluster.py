@@ -81,8 +81,9 @@ def connected(scheduler: str) -> Iterator[Client]:
 
 def connect(scheduler: str) -> Client:
     """Connect to an address, or to the one in a scheduler file. TLS comes from Dask's configuration."""
-    # RunError says it, without a traceback.
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+    # Each of these may log a dead link with a traceback. RunError says it without one.
+    for name in ("distributed.client", "distributed.batched", "tornado.application"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     is_file = os.path.isfile(scheduler)
     if not is_file and (scheduler.endswith(".json") or ":" not in scheduler):
         raise InputError(f"--scheduler {scheduler} is neither a file nor an address such as tcp://host:8786.")

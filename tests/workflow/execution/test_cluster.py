@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -108,6 +109,32 @@ def test_a_killed_worker_and_then_a_killed_scheduler_lose_nothing(suite, finishe
     assert "Lost contact with the scheduler" in errors
     run_suite(suite, store)
     assert digests(store) == digests(finished)
+
+
+#: A scheduler's death may catch a message in Dask's buffer, and another on its way there. This has both.
+_SENDS_ON_A_DEAD_LINK = """
+import sys, threading
+from radiowl.workflow.execution.cluster import connected
+with connected(sys.argv[1]) as client:
+    stream, sent = client.scheduler_comm, threading.Event()
+    async def cut():
+        client.loop.add_callback(client._send_to_scheduler_safe, {"op": "heartbeat-client"})
+        stream.send({"op": "heartbeat-client"})
+        stream.comm.abort()
+        await stream.stopped.wait()
+        sent.set()
+    client.loop.add_callback(cut)
+    assert sent.wait(30)
+"""
+
+
+@pytest.mark.slow
+def test_messages_that_a_dead_link_catches_print_no_traceback(tmp_path):
+    with scheduler(file := tmp_path / "scheduler.json"):
+        done = subprocess.run(
+            [sys.executable, "-c", _SENDS_ON_A_DEAD_LINK, file], capture_output=True, text=True, timeout=90
+        )
+    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ main()
 
 def time_left(folder, cache):
     """What a run says that it has left over what it had, from a tenth of its realisations on."""
-    command = [sys.executable, "-c", _EVERY_BATCH, "run", "quickstart", "-o", "timed.zarr"]
+    command = [sys.executable, "-c", _EVERY_BATCH, "run", "quickstart", "-o", f"{cache}.zarr"]
     env = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
     with subprocess.Popen(
         command, cwd=folder, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
@@ -65,4 +65,6 @@ def main(folder):
     compare("radiowl --help", 5, "--help")
     compare("quickstart of two mocks, with nothing compiled", 2, "run", "quickstart", *FEW)
     compare("report of quickstart", 3, "report", "old.zarr", cache="kept")
-    show("time left as said, over the truth, with nothing compiled", time_left(folder, folder / "empty"))
+    for number in range(3):
+        said = time_left(folder, folder / f"cold-{number}")
+        show("time left as said, over the truth, with nothing compiled", said)

@@ -1,6 +1,7 @@
 """Progress with time left: a bar in a terminal or a notebook, and plain lines in a log."""
 
 import html
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -18,17 +19,28 @@ _LOG_SECONDS = 15
 
 
 class Pace:
-    """How long this machine takes over what the plan counts as a core-second. Compiling is left out."""
+    """How long this machine takes over what the plan counts as a core-second.
+
+    Each thread's first batch can take several times as long as the rest, since it imports, and is held up
+    while others compile. So the fastest of those stands in until later ones have finished.
+    """
 
     def __init__(self) -> None:
-        self._planned = self._taken = 0.0
+        #: The planned and the taken seconds so far, at the start and after each batch.
+        self._totals = [(0.0, 0.0)]
+        self._fastest = math.inf
 
     def add(self, planned: float, taken: float) -> None:
-        self._planned, self._taken = self._planned + planned, self._taken + taken
+        self._totals.append((self._totals[-1][0] + planned, self._totals[-1][1] + taken))
+        self._fastest = min(self._fastest, taken / planned)
 
     def seconds_for(self, planned: float, at_once: int) -> float | None:
         """None until something has finished."""
-        return planned * self._taken / self._planned / at_once if self._planned else None
+        batches = len(self._totals) - 1
+        if batches <= at_once:
+            return planned * self._fastest / at_once if batches else None
+        (all_planned, all_taken), (first_planned, first_taken) = self._totals[-1], self._totals[at_once]
+        return planned * (all_taken - first_taken) / (all_planned - first_planned) / at_once
 
 
 class Progress:

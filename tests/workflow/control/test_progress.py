@@ -53,6 +53,14 @@ def test_the_time_left_follows_the_work_and_leaves_out_compiling(monkeypatch):
     assert pace.seconds_for(100, 2) == 100
 
 
+def test_a_first_batch_that_was_held_up_does_not_lengthen_the_time_left():
+    pace, said = Pace(), []
+    for taken in (8, 3, 2, 3):
+        pace.add(1, taken)
+        said.append(pace.seconds_for(10, at_once=2))
+    assert said == [40, 15, 10, 12.5]
+
+
 def test_compiling_is_told_once_and_only_when_it_happens():
     told, functions = [], [numba.njit(lambda: 1), numba.njit(lambda: 2)]
     for _ in range(2):

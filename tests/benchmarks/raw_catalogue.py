@@ -1,7 +1,10 @@
 """What selection, calibration and templates add to a catalogue's read, on one core. It needs 8 GB of disk."""
 
+import multiprocessing
+import os
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pyarrow as pa
@@ -52,19 +55,28 @@ def census_seconds(settings):
     return time.process_time() - start
 
 
-def main(folder):
+def share_one_core(settings):
+    """The cases run at the same time, so a host whose speed drifts slows them alike."""
     reuse_freed_memory()
-    file = {"catalogue.path": str(folder / "raw.parquet")}
-    write(folder / "raw.parquet", 1)
-    census_seconds(CASES[-1] | file)
-    for millions, repeats in ((10, 3), (30, 1), (100, 1)):
-        write(folder / "raw.parquet", millions)
-        plain, calibrated, whole = np.transpose(
-            [[census_seconds(x | file) for x in CASES] for _ in range(repeats)]
-        )
-        show(f"{millions} million rows, as they are", spread(plain, " s"))
-        show("  selected and calibrated", f"{spread(calibrated / plain)} of that")
-        show("  with two templates too", f"{spread((whole - calibrated) / plain)} more reads")
-        command = "run", "catalogue", "-o", folder / "out.zarr", "--overwrite", "--threads", 1
-        peak = run_command(*command, settings=CASES[-1] | file).peak_bytes
-        show("  peak memory of a run with all", f"{peak / 1e6:.0f} MB")
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    census_seconds(settings)
+
+
+def main(folder):
+    file, small = ({"catalogue.path": str(folder / name)} for name in ("raw.parquet", "small.parquet"))
+    write(folder / "small.parquet", 1)
+    census_seconds(CASES[-1] | small)  # compiles
+    context, cases = multiprocessing.get_context("spawn"), [x | file for x in CASES]
+    with ProcessPoolExecutor(len(cases), context, share_one_core, (CASES[-1] | small,)) as pool:
+        for millions, repeats in ((10, 3), (100, 1)):
+            write(folder / "raw.parquet", millions)
+            plain, calibrated, whole = np.transpose(
+                [list(pool.map(census_seconds, cases)) for _ in range(repeats)]
+            )
+            show(f"{millions} million rows, as they are", spread(plain, " s"))
+            show("  selected and calibrated", f"{spread(calibrated / plain)} of that")
+            show("  with two templates too", f"{spread((whole - calibrated) / plain)} more reads")
+            command = "run", "catalogue", "-o", folder / "out.zarr", "--overwrite", "--threads", 1
+            peak = run_command(*command, settings=cases[-1]).peak_bytes
+            show("  peak memory of a run with all", f"{peak / 1e6:.0f} MB")

@@ -2,6 +2,13 @@
 
 import ctypes
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+#: glibc's numbers for the options of `mallopt`.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8
+_NEVER, _USUAL_MMAP_MAX, _LARGE_BYTES = -1, 2**16, 2**23
+_is_reusing = False
 
 
 def reuse_freed_memory() -> None:
@@ -10,9 +17,25 @@ def reuse_freed_memory() -> None:
 
     This lasts for the life of the process, so the library never does it to a user's own.
     """
+    global _is_reusing
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max, arena_max, never = -1, -4, -8, -1
-        for option, value in ((trim_threshold, never), (mmap_max, 0), (arena_max, 1)):
+        _is_reusing = True
+        _set({_TRIM_THRESHOLD: _NEVER, _MMAP_THRESHOLD: _LARGE_BYTES, _MMAP_MAX: 0, _ARENA_MAX: 1})
+
+
+@contextmanager
+def returning_large_arrays() -> Iterator[None]:
+    """For a catalogue's read. Its large arrays differ in size, so kept ones would leave ever more holes."""
+    _set({_MMAP_MAX: _USUAL_MMAP_MAX})
+    try:
+        yield
+    finally:
+        _set({_MMAP_MAX: 0})
+
+
+def _set(options: dict[int, int]) -> None:
+    if _is_reusing:
+        for option, value in options.items():
             ctypes.CDLL(None).mallopt(option, value)
 
 

@@ -13,6 +13,7 @@ from radiowl.errors import InputError
 from ..storage.store import Store
 from ..surveys.survey import Survey
 from .batches import Job, Outcome, realise
+from .heap import returning_large_arrays
 from .planning import Plan, check_driver, gigabytes
 from .runners import Pending
 
@@ -49,7 +50,8 @@ class Threads:
         return int(spare // self.threads)
 
     def compute(self, graph: Delayed) -> Any:
-        return graph.compute(scheduler="threads", num_workers=self.threads)
+        with returning_large_arrays():
+            return graph.compute(scheduler="threads", num_workers=self.threads)
 
     def slots(self) -> int:
         return self.threads

@@ -216,17 +216,21 @@ def init(
 
 @app.command()
 def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = None) -> None:
-    """Estimate a suite's memory, disk and time."""
+    """Estimate a suite's memory, disk and time, and make the checks that `run` makes."""
+    from .control.readiness import check_resources, with_final_bands
     from .execution.planning import make_plan
     from .execution.threads import Threads
     from .outputs.tables.costs import plan_table
     from .settings.loading import load_config
-    from .surveys.preparation import prepare
+    from .storage.store import Store
+    from .surveys.preflight import check_survey
+    from .surveys.preparation import kind_of
 
-    observation = prepare(load_config(suite, overrides or []))
-    costs, runner = make_plan(observation), Threads(threads)
-    print(plan_table(observation.survey, costs, runner.threads))
-    runner.fit(costs)
+    config, runner = load_config(suite, overrides or []), Threads(threads)
+    observation = with_final_bands(kind_of(config).read(config, runner.compute), runner)
+    print(plan_table(observation.survey, make_plan(observation), runner.threads))
+    check_resources(observation, runner, Store(f"{config.name}.zarr"))
+    check_survey(observation.survey, observation.notes, runner.threads)
 
 
 @app.command()

@@ -1,7 +1,8 @@
 """Undo the mixing of multipoles, and of E with B, that a pair of weight maps causes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -22,6 +23,19 @@ class Coupling:
     #: The bands to report. The others only soak up power that would leak in from outside them.
     kept: slice
 
+    def unmeasured(self) -> Self:
+        """For maps that have no sky in common to speak of. Their band powers and windows are NaN."""
+        return replace(self, response=np.full_like(self.response, np.nan))
+
+    def merged(self, starts: Integer) -> Self:
+        """With wider bands, whose edges are those that have these indices."""
+        response = np.add.reduceat(self.response, starts[:-1], axis=1) / np.diff(starts)[:, None]
+        return replace(self, response=response, edges=self.edges[starts])
+
+    @property
+    def is_measured(self) -> bool:
+        return not np.isnan(self.response[0, 0, 0])
+
     @cached_property
     def _binned(self) -> Real:
         return np.asarray(np.add.reduceat(self.response, self.edges[:-1], axis=-1))
@@ -36,7 +50,7 @@ class Coupling:
 
     @cached_property
     def _inverse(self) -> Real:
-        return np.linalg.inv(self._binned)[:, self.kept]
+        return (np.linalg.inv(self._binned) if self.is_measured else self._binned)[:, self.kept]
 
     def decouple(self, pseudo: Real) -> Real:
         """Turn pseudo-powers of shape (mode, …, band) into band powers."""

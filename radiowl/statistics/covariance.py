@@ -12,7 +12,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Integer, Real
-from ..theory.matrices import positive_power, to_matrices, to_pairs
+from ..theory.matrices import positive_power, to_matrices
+from .gaussian_form import ONE_FOOTPRINT, GaussianForm, matrix_root
 from .iteration import PIVOT
 from .power import band_centres
 
@@ -57,6 +58,7 @@ class Calibration:
     """What a suite's realisations say of the scatter of band powers."""
 
     edges: Integer
+    form: GaussianForm
     mean: Real  # (mode, pair, band)
     #: The EE matrices (band, field, field) by which they were whitened, and the variance that was left.
     reference: Real
@@ -67,32 +69,33 @@ class Calibration:
 
     def gaussian_form(self, ee: Real) -> tuple[Real, Real]:
         """`Scatter.factor` and the variance of every mode, for fields with these EE matrices."""
-        factor = np.moveaxis(pair_transform(matrix_root(ee)), 0, 1) * np.sqrt(self.white_variance.T)
-        variance = _gaussian_variance(np.array([to_pairs(ee), *self.mean[1:]])) * band_variance(self.edges)
+        factor = np.moveaxis(self.form.root(ee), 0, 1) * np.sqrt(self.white_variance.T)
+        variance = self.form.variance(np.array([self.form.pairs(ee), *self.mean[1:]]))
+        variance *= band_variance(self.edges)
         variance[0] = np.sum(factor**2, axis=-1)
         return factor, variance
 
     def scatter(self, signal: Real | None = None) -> Scatter:
         """`signal` (pair, band) is EE power that the realisations lack, and that the errors allow for."""
-        ee = self.reference if signal is None else self.reference + positive_power(to_matrices(signal))
+        ee = self.reference + (0 if signal is None else positive_power(self.form.matrices(signal)))
         factor, variance = self.gaussian_form(ee)
         ee_level = self.excess[0, 0]
         return Scatter(np.sqrt(variance * self.excess), factor * np.sqrt(ee_level)[:, None], self.correlation)
 
 
-def reference_matrices(ee: Real) -> Real:
+def reference_matrices(ee: Real, form: GaussianForm) -> Real:
     """Decoupling can cancel much of a narrow first band's mean, and none of its scatter. So it is raised."""
-    reference = to_matrices(ee)
+    reference = form.matrices(ee)
     for band in reversed(range(len(reference) - 1)):
         reference[band] = _at_least(reference[band], reference[band + 1] / 2)
     return reference
 
 
-def calibrate(samples: Samples, edges: Integer) -> Calibration:
+def calibrate(samples: Samples, edges: Integer, form: GaussianForm = ONE_FOOTPRINT) -> Calibration:
     """Measure the scatter of two or more realisations."""
     mean, count = sample_mean(samples)
-    reference = reference_matrices(mean[0])
-    whiten = pair_transform(np.linalg.inv(matrix_root(reference)), inverse=True)
+    reference = reference_matrices(mean[0], form)
+    whiten = form.whitening(reference)
     squares, white_squares, products = np.zeros_like(mean), np.zeros_like(mean[0]), np.zeros(())
     for block in samples():
         squares += np.sum((block - mean) ** 2, axis=0)
@@ -108,7 +111,7 @@ def calibrate(samples: Samples, edges: Integer) -> Calibration:
     np.fill_diagonal(correlation, 1)
     white_variance = _pooled(white_squares / freedom / prior, freedom) * prior
 
-    plain = Calibration(edges, mean, reference, white_variance, correlation, np.ones_like(mean))
+    plain = Calibration(edges, form, mean, reference, white_variance, correlation, np.ones_like(mean))
     ratios = squares / freedom / np.maximum(plain.gaussian_form(reference)[1], 1e-300)
     # One factor for all EE pairs of a band: a factor for each would spoil the nearly degenerate combinations.
     level = _shrunk(ratios[0].mean(axis=0), freedom * len(ratios[0]))
@@ -125,14 +128,18 @@ def steadied(cl: Real, noise: Calibration) -> Real:
     ell = band_centres(noise.edges) + PIVOT
     basis = np.vander(np.log(ell), 2 if len(ell) > 3 else 1) / ell[:, None]
     null = np.maximum(noise.scatter().error[0], 1e-100)
-    signal = to_pairs(positive_power(to_matrices(cl)))
+
+    def positive(band_powers: Real) -> Real:
+        return noise.form.pairs(positive_power(noise.form.matrices(band_powers)))
+
+    signal = positive(cl)
     for _ in range(2):  # Errors from the raw signal favour its low bands, so fit again with smooth ones.
         error = np.maximum(noise.scatter(signal).error[0], null)
         for values, sigma, floor, out in zip(cl, error, null, signal, strict=True):
             curve = basis @ np.linalg.lstsq(basis / sigma[:, None], values / sigma)[0]
             out[:] = _significant(curve, floor, basis.shape[1] + 1)
             out += _significant(values - curve, sigma, len(ell) - basis.shape[1])
-        signal = to_pairs(positive_power(to_matrices(signal)))
+        signal = positive(signal)
     return signal
 
 
@@ -141,35 +148,12 @@ def _significant(values: Real, error: Real, freedom: int) -> Real:
     return np.asarray(values * (1 - freedom / chi2 if chi2 > freedom else 0))
 
 
-def matrix_root(matrices: Real) -> Real:
-    """S with S Sᵀ = each matrix, taken on correlations so that whitened fields stay near their own."""
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)), 1e-60))[..., None]
-    values, vectors = np.linalg.eigh(matrices / scale / scale.mT)
-    values = np.maximum(np.abs(values), 1e-8)
-    return np.asarray(scale * ((vectors * np.sqrt(values)[..., None, :]) @ vectors.mT))
-
-
 def _at_least(matrices: Real, floor: Real) -> Real:
     """Raise matrices in just those directions where they are below `floor`."""
     root = matrix_root(floor)
     inverse = np.linalg.inv(root)
     shortfall = positive_power(np.eye(floor.shape[-1]) - inverse @ matrices @ inverse.mT)
     return np.asarray(matrices + root @ shortfall @ root.mT)
-
-
-def pair_transform(s: Real, inverse: bool = False) -> Real:
-    """X → S X Sᵀ on pairs, for each band. Whitened auto-spectra are divided by √2, to match the rest."""
-    i, j = np.triu_indices(s.shape[-1])
-    both = s[:, i][:, :, i] * s[:, j][:, :, j] + s[:, i][:, :, j] * s[:, j][:, :, i] * (i != j)
-    auto = np.where(i == j, np.sqrt(2), 1)
-    return np.asarray(both / auto[:, None] if inverse else both * auto)
-
-
-def _gaussian_variance(total: Real) -> Real:
-    """C_aa C_bb + C_ab² for each mode, pair and band."""
-    i, j = np.triu_indices(to_matrices(total[0]).shape[-1])
-    e, b = np.abs(total[0, i == j]), np.abs(total[3, i == j])
-    return np.asarray(np.array([e[i] * e[j], e[i] * b[j], b[i] * e[j], b[i] * b[j]]) + total**2)
 
 
 def _pooled(ratio: Real, freedom: int) -> Real:

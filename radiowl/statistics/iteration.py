@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Integer, Real
-from ..theory.matrices import positive_power, to_matrices
+from ..theory.matrices import completed, positive_power, to_matrices, to_pairs
 from .power import band_centres
 
 Verdict: TypeAlias = Literal["converged", "diverging", "unfinished"]
@@ -27,7 +27,7 @@ def smooth_spectra(bandpowers: Real, edges: Integer, lmax: int) -> Real:
     )
     tents[:2] = 0
     means = np.add.reduceat(tents[: edges[-1]], edges[:-1]) / np.diff(edges)[:, None]
-    smooth = tents @ np.linalg.solve(means, np.nan_to_num(bandpowers).T)
+    smooth = tents @ np.linalg.solve(means, to_pairs(completed(to_matrices(bandpowers))).T)
     return positive_power(to_matrices(smooth.T))
 
 
@@ -57,8 +57,7 @@ def unmix(bandpowers: Real, ia_leak: Real) -> Real:
     """
     if not ia_leak.any():
         return bandpowers
-    direct, crossed = _on_pairs(np.linalg.inv(_mixing(ia_leak)))
-    return np.asarray(direct @ bandpowers + crossed @ bandpowers[..., [0, 2, 1, 3], :, :])
+    return _mixed(bandpowers, *_on_pairs(np.linalg.inv(_mixing(ia_leak))))
 
 
 def leaked(bandpowers: Real, ia_leak: Real) -> Real:
@@ -67,7 +66,13 @@ def leaked(bandpowers: Real, ia_leak: Real) -> Real:
         return np.zeros_like(bandpowers)
     direct, crossed = _on_pairs(_mixing(ia_leak))
     np.fill_diagonal(direct, 0)
-    return np.asarray(direct @ bandpowers + crossed @ bandpowers[..., [0, 2, 1, 3], :, :])
+    return _mixed(bandpowers, direct, crossed)
+
+
+def _mixed(bandpowers: Real, direct: Real, crossed: Real) -> Real:
+    """The pairs of two bins that do not overlap stay NaN, and touch no others."""
+    known = np.nan_to_num(bandpowers)
+    return np.where(np.isnan(bandpowers), np.nan, direct @ known + crossed @ known[..., [0, 2, 1, 3], :, :])
 
 
 def _mixing(ia_leak: Real) -> Real:

@@ -7,6 +7,7 @@ from ..arrays import Boolean, Real
 
 #: Where the integral for the unresolved shear stops: scales of about 6″.
 SMALLEST_SCALE_ELL = 1e5
+_COMPLETING_ROUNDS = 50
 
 
 def field_names(bins: list[int]) -> list[str]:
@@ -66,6 +67,19 @@ def nearest_positive(cl: Real) -> Real:
     """Drop negative eigenvalues. Those of the correlations are taken, so weak fields keep their precision."""
     scale = pair_scale(cl)
     return np.asarray(positive_power(cl / np.where(scale > 0, scale, 1)) * scale)
+
+
+def completed(matrices: Real) -> Real:
+    """Fill in what was not measured, which is NaN. A field that is missing gets no power.
+
+    A missing cross-spectrum of two fields is made such that the matrices are as nearly positive as may be.
+    """
+    missing, result = np.isnan(matrices), np.nan_to_num(matrices)
+    present = ~np.diagonal(missing, axis1=-2, axis2=-1)
+    free = missing & present[..., :, None] & present[..., None, :]
+    for _ in range(_COMPLETING_ROUNDS if free.any() else 0):
+        result = np.where(free, nearest_positive(result), result)
+    return result
 
 
 def pair_scale(cl: Real) -> Real:

@@ -18,9 +18,10 @@ def b_mode_test(
 ) -> xr.Dataset:
     """χ² of the G pairs' BB, against what the measured EE leaks into it. `error` is that of /spectra."""
     bins = len(survey.bins)
-    pairs = np.flatnonzero(np.triu_indices(2 * bins)[1] < bins)
-    chi2, freedom = [], len(pairs) * (len(survey.edges) - 1)
+    of_shear = np.triu_indices(2 * bins)[1] < bins
+    chi2, freedom = [], np.array([x.cl[-1, of_shear & x.measured].size for x in tracks])
     for track, own_error in zip(tracks, error, strict=True):
+        pairs = np.flatnonzero(of_shear & track.measured)
         ee = to_pairs(track.steady_spectra())
         leaked = np.array([windows[track.name][pair][1] @ ee[pair] for pair in pairs])
         chi2.append(float(np.sum(((track.cl[-1, pairs] - leaked) / own_error[-1, pairs]) ** 2)))
@@ -30,14 +31,14 @@ def b_mode_test(
     if chance.min() < FALSE_ALARM / len(tracks):
         worst = int(np.argmin(chance))
         notes.warn(
-            f"The shear has B modes: {tracks[worst].name} gives χ² = {chi2[worst]:.0f} for {freedom} band "
-            f"powers, p = {chance[worst]:.2g}. Lensing makes none, so do not trust the E modes either. Check "
-            "catalogue.frame, the units, the beam's calibration, and whether sources are listed twice."
+            f"The shear has B modes: {tracks[worst].name} gives χ² = {chi2[worst]:.0f} for {freedom[worst]} "
+            f"band powers, p = {chance[worst]:.2g}. Lensing makes none, so do not trust the E modes either. "
+            "Check catalogue.frame, the units, the beam's calibration, and whether sources are listed twice."
         )
     return xr.Dataset(
         {
             "b_mode_chi2": ("estimator", chi2),
             "b_mode_probability": ("estimator", chance),
-            "b_mode_freedom": ("estimator", [freedom] * len(tracks)),
+            "b_mode_freedom": ("estimator", freedom),
         }
     )

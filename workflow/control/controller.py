@@ -9,11 +9,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from radiowl.compiling import NOTICE, on_compiling
-from radiowl.errors import InputError
 from radiowl.sky.fields import GaussianFields, gaussian_fields
 
 from ..execution.cluster import Cluster, active_client
-from ..execution.planning import check_disk, make_plan
 from ..execution.runners import Runner
 from ..execution.suites import Suite, Suites
 from ..execution.threads import Threads
@@ -32,6 +30,7 @@ from .b_modes import b_mode_test
 from .biases import Measured
 from .filling import Filler
 from .progress import Progress
+from .readiness import check_resources, with_final_bands
 from .tracks import Track
 
 
@@ -83,7 +82,7 @@ def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, displa
             observation = kind.read(config, runner.compute)
             if not files:  # Bad input should not have to wait for a cluster's workers.
                 runner.check_access(store, lease.token, [])
-            _Run(observation, lease, runner, display, old).execute()
+            _Run(with_final_bands(observation, runner), lease, runner, display, old).execute()
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = "The disk is full. Free some space" if full else f"{error}. Mend that"
@@ -106,18 +105,13 @@ class _Run:
         self.survey, self.settings = observation.survey, observation.survey.config.monte_carlo
         # Realisations hold only for the counts that they were drawn with.
         self.fresh = old is None or old["counts_sha256"] is None
-        self.basis = resuming.basis(observation)
-        if not self.settings.realisations and not observation.kept_maps:
-            raise InputError(
-                "monte_carlo.realisations = 0 and keep_maps = 0 leave nothing to do. Raise one of them."
-            )
-        plan = make_plan(observation)
-        self.filler = Filler(self.store, self.survey, runner, display, runner.fit(plan))
-        check_disk(plan, self.store)
+        memory = check_resources(observation, runner, self.store)
+        self.filler = Filler(self.store, self.survey, runner, display, memory)
         self.root = resuming.provenance(observation)
         if old is not None:
             resuming.check_compatible(self.store, old, self.root, observation.notes)
         check_survey(self.survey, observation.notes, runner.threads)
+        self.basis, self.outgrown = resuming.basis(observation), resuming.outgrown(old, observation)
         if not self.fresh:
             self.observation = observation = resuming.as_begun(self.store, observation)
         self.suites = Suites(observation)
@@ -130,7 +124,7 @@ class _Run:
         if self.fresh:
             self._clear()
         self._mark(UNFINISHED)
-        resuming.discard_stale(store, self.basis)
+        resuming.discard_stale(store, self.basis, self.outgrown)
         store.write("survey", results.survey_group(survey).assign_attrs({COPY: json.dumps(self._identity)}))
         if observation.theory and self.theory is not None:
             store.write("theory", results.theory_group(survey, self.theory, observation.theory))

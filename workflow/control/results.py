@@ -128,6 +128,9 @@ def spectra_group(
         **_biases("bias", from_twins if twinned else plain),
         "unstable_cells": ("estimator", [track.observations.mean(track.name).unstable for track in tracks]),
     }
+    if any(track.form.sharing is not None for track in tracks):
+        sharing = [np.ones((pairs, pairs)) if x.form.sharing is None else x.form.sharing for x in tracks]
+        variables["shared_sky"] = ("estimator", "pair", "pair2"), np.array(sharing)
     if twinned:
         variables |= _biases("plain_bias", plain)
         variables["twinned_cl"] = _BANDS, np.array([x.cl for x in quiet])

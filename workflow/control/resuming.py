@@ -13,6 +13,7 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 
+from ..execution.suites import ENOUGH_MOCKS
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA
 from ..settings.config import Config, flattened, recorded
@@ -42,6 +43,7 @@ _FREE = (
     "monte_carlo.iterate",
     "monte_carlo.twins",
     "monte_carlo.self_pairs",
+    "catalogue.own_nz",
     "fit.",
     "assumed.theory.",
 )
@@ -64,6 +66,7 @@ def provenance(observation: Observation) -> Root:
         "inputs": survey.input_digests,
         "counts_sha256": counts_digest(population.count for population in survey.populations.values()),
         "versions": {name: version(name) for name in _LIBRARIES},
+        "written_by": version("radiowl"),
     }
 
 
@@ -185,19 +188,32 @@ def _finished_past(store: Store, suite: str, size: int) -> bool:
 def basis(observation: Observation) -> dict[str, int]:
     """Later suites simulate the averages of earlier ones, so they hold only while these are unchanged."""
     mocks = observation.size if observation.sampler.feels_signal else 0
-    settings = observation.survey.config.monte_carlo
+    survey, settings = observation.survey, observation.survey.config.monte_carlo
     sizes = {"mocks": mocks, "realisations": settings.realisations}
-    return (sizes | {"self_pairs": 1}) if settings.self_pairs else sizes
+    switches = {
+        "self_pairs": settings.self_pairs,
+        "footprints": any(survey.overlap(survey.sample_of(name)) for name in settings.estimators),
+    }
+    return sizes | {name: 1 for name, is_on in switches.items() if is_on}
 
 
-def discard_stale(store: Store, based_on: dict[str, int]) -> None:
+def outgrown(old: Root | None, observation: Observation) -> list[str]:
+    """With self pairs, a noise suite is made only to give the errors of a few mocks. More give their own."""
+    if old is None or observation.needs_scatter:
+        return []
+    before, now = Config.model_validate(old["config"]).monte_carlo, observation.survey.config.monte_carlo
+    is_outgrown = before.self_pairs and now.self_pairs and before.mocks < ENOUGH_MOCKS <= now.mocks
+    return ["realisations/noise"] if is_outgrown else []
+
+
+def discard_stale(store: Store, based_on: dict[str, int], outgrown: list[str]) -> None:
     """Remove half-written files, the summaries, and suites that rest on averages that will change."""
     for name in store.sizes():
         if name.endswith(PARTIAL):
             store.remove(name)
     later = suite_groups(store) - {f"realisations/{name}" for name in FIRST_SUITES}
     stale = [group for group in sorted(later) if store.attributes(group).get("based_on") != based_on]
-    for group in (*SUMMARIES, *stale):
+    for group in (*SUMMARIES, *stale, *outgrown):
         _remove_group(store, group)
 
 

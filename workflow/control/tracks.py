@@ -24,7 +24,8 @@ from .realisations import Records
 class Track:
     """One estimator's way from the observations, through its noise suites, to its spectra.
 
-    Band powers have shape (mode, pair, band), with NaN for the IA of an estimator that has none.
+    Band powers have shape (mode, pair, band), with NaN for the IA of an estimator that has none, and for
+    two bins that do not overlap.
     """
 
     name: str
@@ -38,7 +39,12 @@ class Track:
     verdict: Verdict = "unfinished"
 
     def __post_init__(self) -> None:
-        self.observed = self.observations.mean(self.name).cl
+        self.observed, self.form = self.observations.mean(self.name).cl, self.survey.gaussian_form(self.name)
+        first, second = np.triu_indices(2 * len(self.survey.bins))
+        has_field = ~np.isnan(self.observed[0, first == second, 0])
+        self._form = self.form.among(has_field[first] & has_field[second])
+        if self.form.sharing is not None:  # Version 0.1.0 stored numbers for bins that do not overlap.
+            self.observed = np.where(np.isnan(np.diagonal(self.form.sharing))[:, None], np.nan, self.observed)
         self.iterated = self.name in self.survey.iterated
         self.measured: Boolean = ~np.isnan(self.observed[0, :, 0])
         #: For each bin, the share of the IA that the estimator takes for shear.
@@ -110,7 +116,8 @@ class Track:
     def _calibration(self, suite: Records, undo_leak: bool) -> Calibration:
         key = suite, undo_leak and bool(self.leak.any())
         if key not in self._calibrations:
-            self._calibrations[key] = calibrate(partial(self._samples, suite, undo_leak), self.survey.edges)
+            samples = partial(self._samples, suite, undo_leak)
+            self._calibrations[key] = calibrate(samples, self.survey.edges, self._form)
         return self._calibrations[key]
 
     def _of_zero_signal(self, undo_leak: bool) -> Calibration:

@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.errors import InputError
+from radiowl.statistics.gaussian_form import ONE_FOOTPRINT, GaussianForm
 from radiowl.statistics.harshness import excess_from_signal, with_other_total
 from radiowl.theory.matrices import nearest_positive, to_matrices, to_pairs
 
@@ -39,6 +40,8 @@ class Measurement:
     is_cleaned: bool = False
     #: For a catalogue, the noise and the signal plus noise that its covariance holds: (2, pair, band).
     own_power: Real | None = None
+    #: How the bins' footprints shape that covariance.
+    form: GaussianForm = ONE_FOOTPRINT
 
     @property
     def bins(self) -> int:
@@ -73,6 +76,7 @@ class Selection:
     def __init__(self, measurement: Measurement, pairs: Boolean, settings: Fit) -> None:
         lowest, highest = np.broadcast_to(measurement.ell_range, (2, *measurement.cl.shape))
         used = pairs[:, None] & (lowest >= settings.lmin) & (highest <= (settings.lmax or np.inf))
+        used &= ~np.isnan(measurement.cl)
         if not used.any():
             spans = sorted({(a, b) for a, b in zip(lowest.flat, highest.flat, strict=True) if a <= b})
             listed = ", ".join(f"{a:.0f}" if a == b else f"{a:.0f} to {b:.0f}" for a, b in spans[:40])
@@ -115,9 +119,8 @@ class Analysis(Selection):
 
     def __init__(self, measurement: Measurement, name: AnalysisName, settings: Fit) -> None:
         shear = measurement.shear_pairs()
-        super().__init__(
-            measurement, np.ones_like(shear) if name == "joint" and measurement.has_ia else shear, settings
-        )
+        self._wanted = np.ones_like(shear) if name == "joint" and measurement.has_ia else shear
+        super().__init__(measurement, self._wanted, settings)
         self.measurement, self.name, self._settings = measurement, name, settings
         self.free = settings.joint_parameters if name == "joint" else settings.parameters
         #: By group, what one width of each nuisance's prior adds to `plain`'s data: (nuisance, datum).
@@ -156,12 +159,16 @@ class Analysis(Selection):
         """Whitened, from a model's spectra or their slopes."""
         return self.whiten(self._band_powers(spectra))
 
-    def _totals(self, spectra: Real) -> tuple[Real, Real]:
+    def _totals(self, spectra: Real) -> tuple[Real, Real, GaussianForm]:
         """The signal plus noise of its pairs: as a catalogue's covariance has it, and with these spectra."""
         assert self.measurement.own_power is not None
-        pairs = self._used.any(axis=1)
+        pairs, form = self._used.any(axis=1), self.measurement.form.among(self._wanted)
         noise, own = self.measurement.own_power[:, pairs]
-        return own, noise + to_pairs(nearest_positive(to_matrices(self._band_powers(spectra)[pairs])))
+        return (
+            own,
+            noise + form.pairs(nearest_positive(form.matrices(self._band_powers(spectra)[pairs]))),
+            form,
+        )
 
     def harshness(self, spectra: Real) -> float:
         """The χ² per degree of freedom that a catalogue's own signal gives, if these spectra are true."""

@@ -23,7 +23,7 @@ from ..notes import Notes
 from ..readers.maps.footprint import band_edges, make_grid, select_cells
 from ..settings.config import Config
 from ..surveys.galaxy_settings import BinGalaxies, galaxies_by_bin
-from ..surveys.preflight import check_decoupling
+from ..surveys.preflight import NarrowBandsError, check_decoupling
 from ..surveys.simulated.drawn_counts import ARCMIN2
 from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
 from .analyses import Measurement, range_of
@@ -47,7 +47,12 @@ class ExpectedFootprint:
         geometry, depth = grid.on(pixel, edges), np.ones(len(pixel), np.float32) if depth is None else depth
         transformed = geometry.correlate(depth / depth.mean())
         coupling = Coupling(geometry.coupling(transformed, transformed, 0), edges, slice(None))
-        check_decoupling(config, edges, coupling)
+        try:
+            check_decoupling(config, edges, [coupling])
+        except NarrowBandsError as error:
+            if error.width is None or not config.spectra.has_default_bands:
+                raise
+            return cls.of(config.with_band_width(error.width), notes)
         return cls(geometry, depth, coupling)
 
     @property

@@ -26,10 +26,13 @@ from .solving import (
     Solution,
     best_fit,
     fixed_names,
+    linear_fit,
     only_free,
     results_dataset,
     warn_of_degeneracies,
     warn_of_idle_beliefs,
+    warn_of_strained_ia_prior,
+    warn_of_troubles,
 )
 from .spectra_model import Model
 from .stored_suite import StoredSuite
@@ -80,7 +83,7 @@ def open_spectra(source: Source, overrides: Overrides) -> StoredSuite | ShearFil
 def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
     settings, notes, model, truth = suite.config.fit, suite.notes, suite.model, suite.truth
     check_nuisances(model, settings, suite.has_polarisation, notes)
-    warn_of_idle_beliefs(suite.config, notes)
+    warn_of_idle_beliefs(suite.config, notes, is_file=bool(suite.tracers))
     solutions, ratios, start = [], [], model.start_near(truth)
     with threadpool_limits(1):
         for estimator in suite.estimators:
@@ -88,13 +91,18 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
             solutions += [
                 best_fit(Analysis(measurement, x, settings), model, settings, start, notes) for x in ANALYSES
             ]
-            signal = truth.spectra({}) if truth else model.spectra(solutions[-1].values)
-            ratios.append(signal_to_noise(measurement, signal, settings))
+            joint = solutions[-1]
+            signal = truth.spectra({}) if truth else model.spectra(joint.values, joint.ia_factors)
+            ratios.append(signal_to_noise(joint.analysis.measurement, signal, settings))
         shifts = shift_errors = [x.value * np.nan for x in solutions]
         if truth and isinstance(suite, StoredSuite):
             shifts = [_shift(suite, x, truth, notes) for x in solutions]
             shift_errors = [_monte_carlo_error(suite, x) for x in solutions]
-    warn_of_degeneracies(solutions, notes)
+            solutions = [_with_steady_errors(suite, x, truth) for x in solutions]
+    good = solutions if truth else _without_bad_fits(suite, solutions)
+    warn_of_troubles(good, notes)
+    warn_of_degeneracies(good, notes)
+    warn_of_strained_ia_prior(solutions, model, settings, notes)
 
     shape, dims = (len(suite.estimators), len(ANALYSES)), ("estimator", "analysis")
     results = results_dataset(solutions, settings, truth, shift=shifts, shift_error=shift_errors).assign(
@@ -102,15 +110,30 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
         freedom=(dims, np.reshape([max(x.analysis.size - len(x.value), 0) for x in solutions], shape)),
         signal_to_noise=(("estimator", "field"), ratios),
     )
-    if not truth:
-        _warn_of_bad_fits(solutions, notes)
     return only_free(results.assign_coords(field=["shear", "ia"])).assign_attrs(
         name=suite.config.name,
         mocks=suite.config.monte_carlo.mocks if truth else 0,
         known=taken_as_known(settings, model.theory.bins, suite.has_polarisation),
         fixed=fixed_names(model, settings),
+        tracers=suite.tracers,
+        nz_files=list(model.theory.settings.nz_files or []) if suite.tracers else [],
         warnings=list(notes),
     )
+
+
+def _with_steady_errors(suite: StoredSuite, solution: Solution, truth: Model) -> Solution:
+    """Errors depend on where they are taken, and the best fit of a few mocks wanders along any degeneracy.
+
+    So they are taken at the truth, plus as much of the best fit's offset as luck cannot explain.
+    """
+    analysis, sizes, start = solution.analysis, suite.config.monte_carlo, suite.model.start_near(truth)
+    origin = np.array([start[name] for name in analysis.free])
+    offset, luck = solution.value - origin, 1 / sizes.mocks + 1 / sizes.realisations
+    chi2 = offset @ np.linalg.solve(solution.covariance, offset) / luck
+    kept = 1 - (len(offset) + 2 * np.sqrt(2 * len(offset))) / max(chi2, 1e-9)
+    about = dict(zip(analysis.free, map(float, origin + max(kept, 0) * offset), strict=True))
+    steady = linear_fit(analysis, suite.model, suite.config.fit, about)
+    return replace(solution, covariance=steady.covariance, budget=steady.budget)
 
 
 def _shift(suite: StoredSuite, solution: Solution, truth: Model, notes: Notes) -> Real:
@@ -122,7 +145,9 @@ def _shift(suite: StoredSuite, solution: Solution, truth: Model, notes: Notes) -
         quiet = Analysis(
             replace(measurement, cl=spectra["twinned_cl"].values - by_chance), analysis.name, settings
         )
-        value = best_fit(quiet, suite.model, settings, suite.model.start_near(truth), notes, _FOR_TWINS).value
+        of_twins = best_fit(quiet, suite.model, settings, suite.model.start_near(truth), notes, _FOR_TWINS)
+        warn_of_troubles([of_twins], notes)
+        value = of_twins.value
     else:
         value = solution.value - solution.gain @ analysis.whiten(by_chance)
     return np.asarray(value - truth.true_values(analysis.free))
@@ -137,7 +162,7 @@ def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:
         names.append(iteration_name(estimator, iterations, settings.twins))
     elif not settings.twins:
         names.append("self_pairs" if settings.self_pairs else "noise")
-    leak = suite.spectra["twinned_leak"].sel(estimator=estimator).values if settings.twins else np.zeros(1)
+    leak = suite.undone_leak(estimator)
     for name in names:
         group = stored_group(suite.tree, f"realisations/{name}")[["cl", "truth"]].sel(estimator=estimator)
         size, steps = group.sizes["realisation"], []
@@ -146,7 +171,7 @@ def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:
             cl, truth = block["cl"].values, block["truth"].values
             if not iterations:
                 cl = cl - leaked(truth, leak)
-            elif name == "twins":
+            elif name in ("mocks", "twins"):
                 cl = unmix(cl, leak)
             else:  # What the iteration takes off is itself iterated.
                 cl, truth = unmix(cl, leak), unmix(truth, leak)
@@ -156,11 +181,17 @@ def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:
     return np.asarray(np.sqrt(variance))
 
 
-def _warn_of_bad_fits(solutions: list[Solution], notes: Notes) -> None:
-    for solution in solutions:
-        chi2 = ChiSquare(solution.chi2, solution.analysis.size - len(solution.value))
-        if chi2.probability < FALSE_ALARM:
-            notes.warn(
-                f"The model does not fit {solution.analysis}: χ² = {chi2.value:.0f} for {chi2.freedom} "
-                "degrees of freedom. Check the n(z) and the B modes, or lower fit.lmax."
-            )
+def _without_bad_fits(suite: StoredSuite | ShearFile, solutions: list[Solution]) -> list[Solution]:
+    """Warn once of those that the model does not fit. Any other trouble that they have follows from that."""
+    if isinstance(suite, ShearFile) and suite.is_misscaled:  # That has had its warning.
+        return []
+    chi2 = {x: ChiSquare(x.chi2, x.analysis.size - len(x.value)) for x in solutions}
+    if bad := [x for x in solutions if chi2[x].probability < FALSE_ALARM]:
+        sizes = ", or ".join(
+            f"{x.analysis}: χ² = {x.chi2:.0f} for {chi2[x].freedom} degrees of freedom" for x in bad
+        )
+        cause = suite.noise_left_in(bad[0]) if isinstance(suite, ShearFile) else None
+        suite.notes.warn(
+            f"The model does not fit {sizes}. {cause or 'Check the n(z) and the B modes, or lower fit.lmax.'}"
+        )
+    return [x for x in solutions if x not in bad]

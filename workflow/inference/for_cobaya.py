@@ -4,9 +4,9 @@ A chain names its cosmology for CAMB or CLASS. Were such a name passed over, len
 assumed cosmology while the chain moved. So each is followed, or the chain is refused.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from radiowl.errors import InputError
 
@@ -17,34 +17,59 @@ from .parameters import PARAMETERS
 try:
     import cobaya.likelihood
     import cobaya.log
+    import cobaya.model
     import cobaya.theory
+    from cobaya.theories.camb import CAMB
+    from cobaya.theories.classy import classy
+    from cobaya.theories.cosmo import BoltzmannBase
 except ImportError:
     raise InputError("CobayaLikelihood needs the cobaya library. Install radiowl's cobaya extra.") from None
 
-#: CAMB's and CLASS's names for our parameters.
-_ALIASES = {
-    "omega_m": ("omegam", "Omega_m"),
-    "omega_b": ("omegab", "Omega_b"),
-    "sigma_8": ("sigma8",),
-    "S8": ("S_8",),
-    "h": ("H0",),
-    "n_s": ("ns",),
-    "w0": ("w", "w0_fld"),
-    "wa": ("wa_fld",),
+_RENAMES = [pair for theory in (CAMB, classy) for pair in theory.get_defaults()["renames"].items()]
+
+
+def _spellings(*names: str) -> set[str]:
+    """With every other name that Cobaya's tables for CAMB and CLASS give these parameters."""
+    others = {x for pair in _RENAMES if set(pair) & set(names) for x in pair} - set(names)
+    return _spellings(*names, *others) if others else set(names)
+
+
+#: CAMB's or CLASS's name for each of our parameters.
+_THEIRS = {
+    "omega_m": "omegam",
+    "omega_b": "omegab",
+    "sigma_8": "sigma8",
+    "S8": "S_8",
+    "h": "H0",
+    "n_s": "ns",
+    "w0": "w",
 }
-_OURS = {name: name for name in PARAMETERS} | {x: name for name, some in _ALIASES.items() for x in some}
-#: Their parameters that move ours without being one of them.
-_MOVED_BY = {
-    "omega_m": ("omch2", "ombh2", "omegamh2", "omegac", "omega_cdm", "Omega_cdm", "Omega_c", "Omega_Lambda"),
-    "omega_b": ("ombh2", "omegabh2"),
-    "sigma_8": ("As", "logA", "A_s", "ln10^{10}A_s", "ln_A_s_1e10"),
-    "h": ("cosmomc_theta", "theta_MC_100", "thetastar", "100*theta_s", "theta_s_100", "theta_s_1e2"),
+_OURS = {name: name for name in PARAMETERS} | {
+    x: name for name in PARAMETERS for x in sorted(_spellings(_THEIRS.get(name, name)))
 }
-#: And those that our theory does not vary, with its defaults.
-_BEYOND_US = dict.fromkeys(("mnu", "m_ncdm", "omk", "Omega_k", "nrun", "alpha_s"), 0.0) | {"nnu": 3.044}
-#: In a chain with any of these, omega_b is CLASS's Ω_b h², and omega_m its Ω_m h².
-_OF_CLASS = ("omega_cdm", "Omega_cdm", "Omega_m", "Omega_b", "A_s", "ln10^{10}A_s", "tau_reio", "100*theta_s")
-_CLASS_INPUTS = {"omega_b", "omega_m", "Omega_m", "Omega_b", "h", "H0", "n_s", "sigma8", "w0_fld", "wa_fld"}
+#: CLASS's omega_b and omega_m are densities times h². Ours are not.
+_AMBIGUOUS = {"omega_b", "omega_m"}
+_BARYON_DENSITY = _spellings("ombh2")
+_DARK_MATTER = _spellings("omch2", "omegac", "omegal") | {"Omega_c", "omegamh2", "omega_m"}
+#: Their parameters that set one of ours without being it.
+_SET_BY = {
+    "omega_m": _DARK_MATTER,
+    "omega_b": _BARYON_DENSITY,
+    "sigma_8": _spellings("As") | {"logA", "ln10^{10}A_s", "ln_A_s_1e10"},
+    "h": {"cosmomc_theta", "theta_MC_100", "thetastar", "100*theta_s", "theta_s_100", "theta_s_1e2"},
+}
+#: Those that lensing does not feel, and the values at which it does not feel some others.
+_UNFELT = _spellings(
+    "tau", "zrei", "deltazrei", "YHe", "nt", "ntrun", "helium_redshift", "helium_delta_redshift"
+)
+_UNFELT |= {"r", "Alens", "N_ncdm"}
+_USUAL = dict.fromkeys(_spellings("omk", "nrun", "nrunrun", "omegan") | {"omnuh2", "meffsterile"}, 0.0)
+_USUAL |= {"nnu": 3.044, "N_ur": 3.044, "TCMB": 2.7255, "T_cmb": 2.7255, "cs2": 1.0, "cs2_fld": 1.0}
+_NEUTRINO_MASS = ("mnu", "m_ncdm")
+#: A chain with any of these names is one for CLASS.
+_OF_CLASS = {"omega_cdm", "Omega_cdm", "Omega_m", "Omega_b", "A_s", "ln10^{10}A_s", "tau_reio", "100*theta_s"}
+#: CLASS takes our other names as they are, or as Cobaya renames them.
+_NOT_OF_CLASS = {"sigma_8", "S_8", "w0", "ombh2", "baryon_log_mass", "ia_amplitude", "ia_eta"}
 
 
 class _Refusal(cobaya.log.LoggedError, InputError):  # type: ignore[misc]
@@ -52,7 +77,9 @@ class _Refusal(cobaya.log.LoggedError, InputError):  # type: ignore[misc]
 
 
 def _quantity(name: str) -> str:
-    return "sigma_8" if _OURS[name] == "S8" else _OURS[name]
+    """Which of our parameters this name is or sets, with σ₈ for S8. The name itself if none."""
+    ours = _OURS.get(name) or next((x for x, setters in _SET_BY.items() if name in setters), name)
+    return "sigma_8" if ours == "S8" else ours
 
 
 def _one_name_for_each(offered: set[str]) -> list[str]:
@@ -62,6 +89,12 @@ def _one_name_for_each(offered: set[str]) -> list[str]:
         if alias in offered and _quantity(alias) not in map(_quantity, followed):
             followed.append(alias)
     return followed
+
+
+def _fixed_in(theory: "cobaya.theory.Theory") -> dict[str, Any]:
+    """Its extra_args. There, Omega_Lambda = 0 only asks CLASS for dark energy that is a fluid."""
+    given = getattr(theory, "extra_args", None) or {}
+    return {name: x for name, x in given.items() if (name, x) != ("Omega_Lambda", 0)}
 
 
 class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
@@ -90,74 +123,122 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
             if unknown := [name for name in self.get_requirements() if name not in _OURS]:
                 raise InputError(f"requires has {unknown[0]}. Choose from {', '.join(_OURS)}.")
             self._likelihood = Likelihood(self.store, self.estimator, self.analysis, self.overrides or {})
+        if self._likelihood.tracers:
+            self.log.info("The bins are the tracers %s.", ", ".join(self._likelihood.tracers))
 
     def get_requirements(self) -> list[str]:
-        return [self.requires] if isinstance(self.requires, str) else list(self.requires or [])
+        """CLASS cannot derive Ω_b, so H0 takes its place wherever the chain has Ω_b h²."""
+        names = [self.requires] if isinstance(self.requires, str) else list(self.requires or [])
+        derived = (
+            _spellings("omegab") - set(self.input_params) if _BARYON_DENSITY & set(self.input_params) else ()
+        )
+        return list(dict.fromkeys("H0" if name in derived else name for name in names))
 
     def get_can_support_params(self) -> list[str]:
-        return list(_OURS)
+        return [*_OURS, *sorted(_BARYON_DENSITY)]
 
     def initialize_with_provider(self, provider: "cobaya.theory.Provider") -> None:
         super().initialize_with_provider(provider)
-        parameters, theories = provider.model.parameterization, provider.model.theory
-        sampled, constant = set(parameters.sampled_params()), parameters.constant_params()
-        inputs = {*parameters.input_params(), *sampled}
-        is_class = bool(inputs & set(_OF_CLASS)) or any("class" in name.lower() for name in theories)
-        physical = inputs & {"omega_b", "omega_m"} if is_class else set()
-        offered = {*self.input_params, *self.get_requirements()} & (_OURS.keys() - physical)
-        self._followed = _one_name_for_each(offered)
+        model = provider.model
+        if any(self._give_back(theory, model) for theory in model.theory.values()):
+            model.add_requirements({})  # Cobaya works out again what depends on what, and calls this again.
+            return
+        with self._shown():
+            self._follow(model)
+
+    def _give_back(self, theory: "cobaya.theory.Theory", model: "cobaya.model.Model") -> bool:
+        """Cobaya gives CLASS only the parameters that no other component takes. So share ours with it.
+
+        One that the chain defines for radiowl alone, such as Ω_b beside CLASS's Ω_b h², is not shared.
+        """
+        if not theory.get_allow_agnostic():
+            return False
+        elsewhere = {name for x in model.components if x is not self for name in x.input_params}
+        formulas, before = model.parameterization.input_dependencies, len(theory.input_params)
+        for name in sorted(
+            set(self.input_params) - elsewhere - _NOT_OF_CLASS, key=lambda x: (x in formulas, x)
+        ):
+            if _quantity(name) not in map(_quantity, [*theory.input_params, *_fixed_in(theory)]):
+                theory.input_params = [*theory.input_params, name]
+        return len(theory.input_params) > before
+
+    def _follow(self, model: "cobaya.model.Model") -> None:
+        """Settle which of the chain's names give our parameters, and report every other that matters."""
+        parameters = model.parameterization
+        codes = [x for x in model.theory.values() if isinstance(x, BoltzmannBase)]
+        fixed = {name: x for code in codes for name, x in _fixed_in(code).items()}
+        sampled, constant = set(parameters.sampled_params()), fixed | parameters.constant_params()
+        inputs = {*parameters.input_params(), *sampled, *fixed}
+        has_class = any(isinstance(x, classy) for x in codes)
+        not_physical = set() if has_class or (inputs & _OF_CLASS and not codes) else _AMBIGUOUS
+        required = set(self.get_requirements()) - inputs
+        if has_class and (lacking := required & _spellings("omegab")):
+            raise InputError(
+                f"CLASS cannot derive {min(lacking)}. Take it out of requires, and give omega_b in params."
+            )
+        offered = {*self.input_params, *required, *fixed} & (_OURS.keys() - (_AMBIGUOUS - not_physical))
+        self._followed, self._constant = _one_name_for_each(offered), fixed
+        covered = {_quantity(name) for name in self._followed}
 
         # What sets each quantity in the rest of the chain. Even a fixed A_s moves σ₈ as Ω_m moves.
-        causes = {name: (inputs & set(movers)) | (physical & {name}) for name, movers in _MOVED_BY.items()}
-        covered = {_quantity(name) for name in self._followed}
-        lost = {name: found for name, found in causes.items() if found and name not in covered}
-        if lost:
-            self._report_lost(lost, physical, is_class)
-        for name, theory in theories.items():
-            self._check_shared(name, theory)
+        setters = {name: inputs & (x - not_physical) for name, x in _SET_BY.items()}
+        density = setters["omega_b"] & {*self.input_params, *fixed} if "omega_b" not in covered else set()
+        self._baryon_density = min(density, default=None)
+        if density:
+            covered.add("omega_b")
+        if lost := {name: found for name, found in setters.items() if found and name not in covered}:
+            self._report_lost(lost, bool(codes))
 
         # Two names for one quantity are free of each other, unless the chain defines one by a function.
         free = {_quantity(name) for name in self._followed if name in sampled or name in constant}
-        rivals = {name for name in offered - set(self._followed) if _quantity(name) in free}
-        rivals |= {name for quantity in free for name in causes.get(quantity, ())} - {"ombh2"}
+        rivals = {x for x in offered.union(*setters.values()) - {*self._followed} if _quantity(x) in free}
+        usual = _USUAL | dict.fromkeys(_NEUTRINO_MASS, self._likelihood.assumed["neutrino_mass"])
+        of_codes = {name for code in codes for name in code.get_attr_list_with_helpers("input_params")}
         beyond = {
-            name for name, usual in _BEYOND_US.items() if abs(constant.get(name, math.inf) - usual) > 0.003
+            name
+            for name in (of_codes | (inputs & usual.keys())) - _UNFELT
+            if _quantity(name) not in PARAMETERS and not _is_near(constant.get(name), usual.get(name))
         }
-        if ignored := sorted((rivals & sampled) | (beyond & inputs)):
-            followed = ", ".join(self._followed)
+        if fixed.get("dark_energy_model", "fluid") not in (
+            "fluid",
+            "ppf",
+            "DarkEnergyFluid",
+            "DarkEnergyPPF",
+        ):
+            beyond.add("dark_energy_model")
+        if ignored := sorted((rivals & sampled) | beyond):
+            followed = ", ".join([*self._followed, *density])
             self.log.warning("radiowl's spectra do not follow %s, but only %s.", ", ".join(ignored), followed)
 
-    def _report_lost(self, lost: dict[str, set[str]], physical: set[str], is_class: bool) -> None:
+    def _report_lost(self, lost: dict[str, set[str]], has_code: bool) -> None:
         """Lensing hardly feels Ω_b and h, so a chain may go on without them."""
-        names = ", ".join(_ALIASES[name][-1 if is_class else 0] for name in lost)
-        movers, misread = (
-            ", ".join(sorted({x for found in lost.values() for x in found})),
-            physical & set(lost),
+        names, setters = ", ".join(_THEIRS[name] for name in lost), set[str]().union(*lost.values())
+        aside = " With CLASS's names, omega_m is a density times h²." if "omega_m" in setters else ""
+        cure = (
+            f"Add requires: [{names}] to radiowl's options, so that CAMB or CLASS derives them."
+            if has_code
+            else f"In params, define {names}, each with value: 'lambda …'."
         )
-        aside = f" With CLASS's names, {min(misread)} is a density times h²." if misread else ""
-        message = (
-            f"radiowl cannot follow this chain's {movers}.{aside} If CAMB or CLASS is in the chain, add "
-            f"requires: [{names}] to radiowl's options. If not, define {names} in params, each with "
-            "value: 'lambda …'."
-        )
-        if misread or lost.keys() & {"omega_m", "sigma_8"}:
-            raise _Refusal(self.log, "%s", message)
+        message = f"radiowl cannot follow this chain's {', '.join(sorted(setters))}.{aside} {cure}"
+        if lost.keys() & {"omega_m", "sigma_8"}:
+            raise InputError(message)
         self.log.warning("%s", message)
 
-    def _check_shared(self, name: str, theory: "cobaya.theory.Theory") -> None:
-        """Cobaya gives CLASS only those parameters that no other component takes."""
-        taken = sorted((set(self.input_params) & _CLASS_INPUTS) - set(theory.input_params))
-        if taken and theory.get_allow_agnostic():
-            raise _Refusal(
-                self.log,
-                f"Cobaya gives {', '.join(taken)} to radiowl and not to {name}. Add input_params: "
-                f"[{', '.join([*theory.input_params, *taken])}] to {name}'s options.",
-            )
-
     def logp(self, _derived: object = None, **given: float) -> float:
-        values = {}
-        for name in self._followed:
-            value = given[name] if name in given else self.provider.get_param(name)
-            values[_OURS[name]] = value / 100 if name == "H0" else value
+        def value_of(name: str) -> float:
+            known = self._constant | given
+            return float(known[name] if name in known else self.provider.get_param(name))
+
+        values = {_OURS[name]: value_of(name) / (100 if name == "H0" else 1) for name in self._followed}
+        if self._baryon_density:
+            h = values.get("h", self._likelihood.assumed["h"])
+            values["omega_b"] = value_of(self._baryon_density) / h**2
         with self._shown():
             return self._likelihood(**values)
+
+
+def _is_near(value: object, usual: float | None) -> bool:
+    """To a thousandth. CLASS's N_ur is about 1 less for each massive neutrino."""
+    if usual is None or not isinstance(value, int | float):
+        return False
+    return abs(value - usual) <= 1e-3 * usual or (usual > 3 and abs(value - 2.032) < 0.003)

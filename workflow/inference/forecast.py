@@ -103,7 +103,20 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
         for key in ("known", "fixed")
     }
     results = only_free(_on_grid(points, axes))
+    for key in (key for key in axes if results.sizes[key] > 1 and _is_idle(results, key)):
+        forecaster.notes.warn(
+            f"{key} has no effect on this forecast: every one of its values gives the same result. If it "
+            "matters only to mocks, use radiowl run."
+        )
     return results.assign_attrs(said, name=config.name, warnings=list(forecaster.notes))
+
+
+def _is_idle(results: xr.Dataset, key: str) -> bool:
+    first = results.isel({key: 0}, drop=True)
+    return all(
+        np.allclose(*xr.broadcast(values, first[name]), rtol=1e-9, atol=0, equal_nan=True)
+        for name, values in results.data_vars.items()
+    )
 
 
 def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:

@@ -14,7 +14,7 @@ from .analyses import ANALYSES, Analysis, AnalysisName
 from .fit import Source, open_spectra
 from .nuisances import check_nuisances, prior_widths
 from .parameters import PARAMETERS, broken_limit
-from .solving import best_fit, warn_of_idle_choices
+from .solving import best_fit, warn_of_idle_choices, warn_of_troubles
 
 
 class Likelihood:
@@ -33,6 +33,10 @@ class Likelihood:
         estimator: Required if the store has more than one.
         analysis: "shear" for the G pairs with no IA in the model, or "joint" for every pair.
         overrides: Changes to the store's [fit], whose lmin and lmax apply, and to its [assumed.theory].
+
+    Attributes:
+        assumed: The value of each cosmological and IA parameter that a call leaves out.
+        tracers: For a SACC file, the name of each bin's tracer. Empty for a store.
     """
 
     def __init__(
@@ -48,9 +52,11 @@ class Likelihood:
         if estimator is None and len(spectra.estimators) > 1:
             raise InputError(f"Name one of this store's estimators: {', '.join(spectra.estimators)}.")
         self._model = model = spectra.model
+        self.assumed = model.values | {"neutrino_mass": model.theory.settings.neutrino_mass}
+        self.tracers = spectra.tracers
         measurement, settings = spectra.measurement(estimator or spectra.estimators[0]), spectra.config.fit
         self._analysis = Analysis(measurement, analysis, settings)
-        warn_of_idle_choices(spectra.config, spectra.notes)
+        warn_of_idle_choices(spectra.config, spectra.notes, is_file=bool(spectra.tracers))
         if (
             settings.ia_model == "free"
             or prior_widths(settings, measurement.bins)
@@ -59,7 +65,9 @@ class Likelihood:
             check_nuisances(model, settings, spectra.has_polarisation, spectra.notes)
             with threadpool_limits(1):
                 start = model.start_near(spectra.truth)
-                self._analysis = best_fit(self._analysis, model, settings, start, spectra.notes).analysis
+                solution = best_fit(self._analysis, model, settings, start, spectra.notes)
+            self._analysis = solution.analysis
+            warn_of_troubles([solution], spectra.notes)
         self._warned_of: set[str | None] = set()
 
     def __call__(self, **values: float) -> float:

@@ -1,9 +1,11 @@
 """A SACC file's shear spectra and n(z), as a fit needs them."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 
+from radiowl.arrays import Real
 from radiowl.errors import InputError
 
 from ..notes import Notes
@@ -12,8 +14,12 @@ from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import with_overrides
 from ..settings.sections import COSMOLOGY_KEYS, PHOTO_Z_KEYS
-from .analyses import Measurement
+from .analyses import Measurement, Selection
+from .solving import Solution
 from .spectra_model import Model, assumed_theory, check_bins, from_nodes
+
+#: No cosmology that a fit allows gives so many times the power of the default one.
+_FAR_OFF = 20
 
 
 class ShearFile:
@@ -32,14 +38,84 @@ class ShearFile:
                     f"{key} has no effect on the n(z) of {path}. Put the n(z) that is believed in "
                     "assumed.theory.nz_files."
                 )
-        spectra = read_shear_spectra(path, self.notes, with_redshifts=not has_other_nz)
+        spectra = read_shear_spectra(path, self.config.fit, self.notes, with_redshifts=not has_other_nz)
+        self.tracers = spectra.tracers.names
         own = TrueSpectra(self.config.theory, spectra.redshifts)
         assumed = assumed_theory(self.config, own, self.notes)
         check_bins(assumed, spectra.bins)
+        by_bin = [
+            f"fit.calibration.{key}"
+            for key, x in self.config.fit.calibration.model_dump().items()
+            if isinstance(x, list) and len(set(x)) > 1
+        ]
+        if (lists := ["assumed.theory.nz_files"] * has_other_nz + by_bin) and not spectra.tracers.is_certain:
+            raise InputError(
+                f"{lists[0]} is given bin by bin, and the names of the tracers in {path} do not say which "
+                f"bin each is. Give them in the same order: --set 'fit.tracers={json.dumps(self.tracers)}'."
+            )
+        if has_other_nz and not self.config.fit.tracers:
+            self._warn_of_other_order(path, spectra.tracers.mean_redshifts, assumed)
         lmax = int(np.ceil(max(x.window.ell.max() for x in spectra.band_powers)))
         self.model = Model(assumed, lmax)
         self._measurement = _as_measurement(spectra, lmax)
         self.has_polarisation = spectra.is_cleaned
+        self.is_misscaled = self._warn_of_scale(path)
+
+    def _warn_of_other_order(self, path: str, in_file: Real | None, assumed: TrueSpectra) -> None:
+        given = [np.trapezoid(x.z * x.density, x.z) / np.trapezoid(x.density, x.z) for x in assumed.redshifts]
+        if in_file is not None and np.any(np.argsort(given) != np.argsort(in_file)):
+            self.notes.warn(
+                f"assumed.theory.nz_files go to the tracers {', '.join(self.tracers)}, whose own n(z) in "
+                f"{path} have their mean redshifts in another order. Reorder the files, or set fit.tracers."
+            )
+
+    def _warn_of_scale(self, path: str) -> bool:
+        """Whether the band powers are many times what any cosmology gives, as ℓ(ℓ+1)C_ℓ/2π is."""
+        measurement = self._measurement
+        selection = Selection(measurement, measurement.shear_pairs(), self.config.fit)
+        data, model = selection.whiten(measurement.cl), measurement.band_powers(self.model.spectra({}))
+
+        def amplitude(factor: Real | float) -> tuple[float, float]:
+            """The best multiple of the model times this factor, and its significance."""
+            template = selection.whiten(model * factor)
+            size, along = float(np.linalg.norm(template)), float(data @ template)
+            return along / size**2, along / size
+
+        plain, significance = amplitude(1)
+        if plain < _FAR_OFF or significance < 5:
+            return False
+        ell = measurement.ell_range.mean(axis=0)
+        forms = {"ℓ(ℓ+1)C_ℓ/2π": ell * (ell + 1) / (2 * np.pi), "ℓC_ℓ": ell}
+        form = min(forms, key=lambda name: abs(np.log(max(amplitude(forms[name])[0], 1e-30))))
+        is_likely = 0.2 < amplitude(forms[form])[0] < 5
+        self.notes.warn(
+            f"The values in {path} are about {plain:,.0f} times the C_ℓ of its n(z), so the fit means "
+            "nothing. "
+            + (
+                f"They look like {form}. Save C_ℓ itself, and divide the covariance to match."
+                if is_likely
+                else "Check their units, and that the noise has been subtracted."
+            )
+        )
+        return True
+
+    def noise_left_in(self, solution: Solution) -> str | None:
+        """The cause and cure, if the same excess at every ℓ of each auto-spectrum would mend this fit."""
+        analysis, spectra = solution.analysis, self.model.spectra(solution.values)
+        flat = np.zeros((len(self.tracers), *spectra.shape))
+        for index, template in enumerate(flat):
+            template[:, index, index] = 1e-9
+        design = analysis.predict(np.concatenate([flat, self.model.slopes(solution.values)])).T
+        residual = analysis.data - analysis.predict(spectra)
+        amplitudes = np.linalg.lstsq(design, residual)[0]
+        left = float(np.sum((residual - design @ amplitudes) ** 2))
+        if left > 0.25 * solution.chi2 or amplitudes[: len(flat)].sum() <= 0:
+            return None
+        return (
+            "Its auto-spectra seem to hold shape noise: they are too high by the same amount at every ℓ. If "
+            "so, subtract the noise from them and save the file again. An n_ell tag may give the noise, but "
+            "radiowl does not use it, since most files that have one have had it subtracted."
+        )
 
     @property
     def settings(self) -> dict[str, object]:

@@ -25,6 +25,8 @@ _WIDEST = 1e3
 _LINEAR_ENOUGH = 0.01
 #: The covariance is taken afresh at each best fit, until that moves by less than this many σ.
 _SETTLED, _MOST_ROUNDS = 0.05, 5
+#: The χ² of the free functions' best fit against their prior, past which that prior biases the rest.
+_STRAINED = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ class Solution:
     budget: Real
     #: A warning, if the search ended badly.
     trouble: str | None = None
+    #: The best fit of any free functions of the IA.
+    ia_factors: Real | None = None
 
     @property
     def error(self) -> Real:
@@ -95,7 +99,7 @@ def best_fit(
     The fit stops within about `slack`/10 of its σ.
     """
     values, ia_factors = {name: start[name] for name in analysis.free}, None
-    takes_signal = settings.covariance == "model" and analysis.measurement.own_power is not None
+    takes_signal = settings.covariance != "stored" and analysis.measurement.own_power is not None
     for rounds in range(1, _MOST_ROUNDS + 1):
         plain = analysis.with_signal(model.spectra(values, ia_factors)) if takes_signal else analysis
         widened = marginalised(plain, templates_at(model, settings, values, ia_factors))
@@ -107,16 +111,21 @@ def best_fit(
             break
     if analysis.measurement.own_power is not None and not takes_signal:
         _warn_of_own_signal(analysis, model.spectra(values, ia_factors), notes)
-    if solution.trouble:
-        notes.warn(solution.trouble)
-    return solution
+    return replace(solution, ia_factors=ia_factors)
+
+
+def warn_of_troubles(solutions: Iterable[Solution], notes: Notes) -> None:
+    for solution in solutions:
+        if solution.trouble:
+            notes.warn(solution.trouble)
 
 
 def _warn_of_own_signal(analysis: Analysis, spectra: Real, notes: Notes) -> None:
     if abs((harshness := analysis.harshness(spectra)) - 1) > HARMLESS_EXCESS:
         notes.warn(
             f"The covariance of {analysis} holds the catalogue's own signal. If the best fit is true, that "
-            f'multiplies χ² by about {harshness:.2f}. Set fit.covariance = "model" to use the fit\'s signal.'
+            f'multiplies χ² by about {harshness:.2f}. Set fit.covariance = "model", the default, to use the '
+            "fit's signal."
         )
 
 
@@ -203,16 +212,35 @@ def warn_of_degeneracies(solutions: Iterable[Solution], notes: Notes) -> None:
         )
 
 
-def warn_of_idle_choices(config: Config, notes: Notes) -> None:
+def warn_of_strained_ia_prior(
+    solutions: Iterable[Solution], model: Model, settings: Fit, notes: Notes
+) -> None:
+    """The prior then keeps the free functions from following the IA, and the cosmology takes up the rest."""
+    strained = [
+        str(x.analysis)
+        for x in solutions
+        if x.ia_factors is not None and np.sum(((x.ia_factors - 1) / settings.ia_freedom) ** 2) > _STRAINED
+    ]
+    if strained:
+        notes.warn(
+            f"The IA of {', '.join(strained)} is far from ia_amplitude = {model.values['ia_amplitude']:g}, "
+            "about which the free functions have their prior. That prior biases the other parameters. Set "
+            'assumed.theory.ia_amplitude to what fit.ia_model = "nla" finds, or raise fit.ia_freedom.'
+        )
+
+
+def warn_of_idle_choices(config: Config, notes: Notes, is_file: bool = False) -> None:
     if config.fit.covariance == "model" and not config.catalogue:
         notes.warn('fit.covariance = "model" has no effect, since only a catalogue\'s store needs it.')
+    if config.fit.tracers and not is_file:
+        notes.warn("fit.tracers has no effect, since only a SACC file has tracers.")
     if config.fit.ia_model == "nla" and config.fit.ia_freedom != Fit().ia_freedom:
         notes.warn('fit.ia_freedom has no effect beside fit.ia_model = "nla". Set that to "free".')
 
 
-def warn_of_idle_beliefs(config: Config, notes: Notes) -> None:
+def warn_of_idle_beliefs(config: Config, notes: Notes, is_file: bool = False) -> None:
     settings, assumed = config.fit, config.assumed.theory.model_dump(exclude_none=True)
-    warn_of_idle_choices(config, notes)
+    warn_of_idle_choices(config, notes, is_file)
     for name in settings.joint_parameters:
         key = "sigma_8" if name == "S8" else name
         # An assumed mass also gives baryons to a theory that has none.

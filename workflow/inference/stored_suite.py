@@ -2,31 +2,41 @@
 
 import math
 
+import healpy as hp
 import numpy as np
 import xarray as xr
 
+from radiowl.arrays import Real
 from radiowl.errors import InputError, suggest
+from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.statistics.gaussian_form import GaussianForm
 from radiowl.statistics.harshness import HARMLESS_EXCESS, excess_from_realisations
+from radiowl.statistics.overlap import overlap_of
 from radiowl.theory.matrices import largest_difference, to_matrices
 from radiowl.theory.redshifts import Redshifts
 
+from ..execution.suites import ENOUGH_MOCKS
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA, TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import with_overrides
+from ..settings.sections import Theory
 from ..storage.identity import COMPLETE
 from ..storage.opening import stored_group
+from ..storage.stored_settings import has_filled_in_covariance, is_from_first_version, stored_config
 from ..surveys.simulated.heavy_tails import warn_of_few_mocks
+from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
 from .analyses import Measurement, range_of
 from .spectra_model import Model, assumed_theory, check_bins, from_nodes, multipole_nodes, on_nodes
 
-_BIN_KEYS = {"nz_files", "bin_edges"}
+#: An error is called rough if it is uncertain by more than this share.
+_ROUGH = 0.1
 
 
 class StoredSuite:
     def __init__(self, tree: xr.DataTree, changes: dict[str, object]) -> None:
-        self.tree, self.notes = tree, Notes()
-        self.config = with_overrides(Config.model_validate(tree.attrs["config"]), changes)
+        self.tree, self.notes, self.tracers = tree, Notes(), list[str]()
+        self.config = with_overrides(stored_config(tree.attrs), changes)
         if "spectra" not in tree or "windows" not in tree:
             raise InputError(
                 "This store has no spectra. Finish its run, with monte_carlo.realisations above 0."
@@ -39,7 +49,16 @@ class StoredSuite:
         self.spectra, self._windows = stored_group(tree, "spectra"), stored_group(tree, "windows")["window"]
         self.estimators: list[str] = self.spectra["estimator"].values.tolist()
         self.has_polarisation = self.estimators != ["standard"]
-        self.settings: dict[str, object] = tree.attrs["config"] | changes
+        self.settings: dict[str, object] = (
+            tree.attrs["config"] | {"fit": self.config.fit.model_dump()} | changes
+        )
+        if self.config.catalogue and has_filled_in_covariance(tree.attrs) and "fit.covariance" not in changes:
+            self.notes.warn(
+                'radiowl 0.1.0 wrote its default, fit.covariance = "stored", into this store. That biases S8 '
+                'low, so this fit uses "model". Set fit.covariance to either to choose for yourself.'
+            )
+        if not self.config.catalogue:
+            self._warn_of_rough_errors()
 
         truth, lmax = self._stored_theory(), self._windows.sizes["multipole"] - 1
         assumed = assumed_theory(self.config, truth, self.notes)
@@ -50,6 +69,21 @@ class StoredSuite:
         if truth and self.config.catalogue is None:
             self.truth = self.model if assumed is truth else Model(truth, lmax)
             self._check_mocks_theory(self.truth, lmax)
+
+    def _warn_of_rough_errors(self) -> None:
+        """Each pair of each realisation is one sample of a band's variance. One band may set an error."""
+        settings = self.config.monte_carlo
+        key = "mocks" if settings.mocks >= ENOUGH_MOCKS else "realisations"
+        pairs = int(self.spectra["cl"].sel(mode="EE").notnull().any("band").sum("pair").min())
+        count, bands = getattr(settings, key), self.spectra.sizes["band"]
+        too_small = excess_from_realisations(max(count, 2), pairs, bands) / 2
+        if (doubt := max((2 * max(count - 1, 1) * pairs) ** -0.5, too_small)) > _ROUGH:
+            enough = 1 + math.ceil(max(_ROUGH**-2, (bands + 2) / _ROUGH) / (2 * pairs) - 1e-9)
+            self.notes.warn(
+                f"The covariance is measured on only {count} {key}, so the parameters' errors are rough: "
+                f"they may be off by about {doubt:.0%}. Run it again with monte_carlo.{key} = {enough} or "
+                "more."
+            )
 
     def _check_mocks_theory(self, truth: Model, lmax: int) -> None:
         stored = to_matrices(stored_group(self.tree, "theory")["cl"].values)
@@ -69,9 +103,7 @@ class StoredSuite:
                 "This store's theory came from a table, theory.spectra_file, so it has no n(z) and no "
                 "parameters to fit. Make the store with theory.nz or theory.nz_files."
             )
-        believed = config.theory.model_copy(update={key: assumed[key] for key in assumed.keys() & _BIN_KEYS})
-        believed = believed.model_copy(update={"nz": believed.nz.model_copy(update=assumed["nz"])})
-        if not config.model_copy(update={"theory": believed}).has_own_redshifts:
+        if not _has_redshifts(config, assumed):
             raise InputError(
                 "This catalogue has no n(z) of its own, and a fit with the default one would be wrong. Give "
                 "one table for each bin: --set 'assumed.theory.nz_files=[bin1.txt, bin2.txt]'."
@@ -83,6 +115,17 @@ class StoredSuite:
         ia_table = (stored["ia_z"].values, stored["ia_factor"].values) if "ia_factor" in stored else None
         return TrueSpectra(config.theory, redshifts, ia_table=ia_table)
 
+    def undone_leak(self, estimator: str) -> Real:
+        """For each bin, the share of the IA in the shear that iterating, or the twins, have taken out."""
+        spectra = self.spectra.sel(estimator=estimator)
+        if "twinned_leak" in spectra:
+            return spectra["twinned_leak"].values
+        if not stored_group(self.tree, "iterations")["step"].sel(estimator=estimator).count():
+            return np.zeros(1)
+        assert self.truth is not None
+        galaxies = SimulatedGalaxies.of(self.config, self.truth.theory, self._windows.sizes["multipole"] - 1)
+        return np.array([ESTIMATORS[estimator].ia_leak(model) for model in galaxies.assumed])
+
     def measurement(self, estimator: str) -> Measurement:
         if estimator not in self.estimators:
             raise InputError(
@@ -90,21 +133,53 @@ class StoredSuite:
             )
         spectra = self.spectra.sel(estimator=estimator, mode="EE")
         edges = np.r_[spectra["ell_from"].values, spectra["ell_below"].values[-1]]
-        windows = on_nodes(self._windows.sel(estimator=estimator).values)
+        windows = on_nodes(np.nan_to_num(self._windows.sel(estimator=estimator).values))
         own_power = None
         if self.config.catalogue:
-            warn_of_few_rotations(self.tree, estimator, self.notes)
+            warn_of_catalogue_covariance(self.tree, estimator, self.notes)
             observed, first, scatter = (
                 stored_group(self.tree, path)["cl"].sel(estimator=estimator, mode="EE")
                 for path in ("realisations/observed", "iterations", "realisations/scatter")
             )
             own_power = np.array([observed[0] - first[0], scatter.mean("realisation")])
         cl, covariance = spectra["cl"].values, spectra["covariance"].values
-        return Measurement(estimator, range_of(edges), cl, windows, covariance, own_power=own_power)
+        form = GaussianForm(spectra["shared_sky"].values if "shared_sky" in spectra else None)
+        return Measurement(
+            estimator, range_of(edges), cl, windows, covariance, own_power=own_power, form=form
+        )
 
 
-def warn_of_few_rotations(tree: xr.DataTree, estimator: str, notes: Notes) -> None:
+def _has_redshifts(config: Config, assumed: dict[str, object]) -> bool:
+    """Whether [theory] and [assumed.theory] between them say what the n(z) and its bins are."""
+    if config.has_own_redshifts or "nz_files" in assumed:
+        return True
+    has_nz = bool(assumed["nz"]) or config.theory.nz != Theory().nz
+    return has_nz and ("bin_edges" in assumed or config.has_own_bins)
+
+
+def warn_of_bins_apart(tree: xr.DataTree, estimator: str, notes: Notes) -> None:
     """For a catalogue's store."""
+    spectra = stored_group(tree, "spectra").sel(estimator=estimator)
+    if "shared_sky" in spectra:
+        apart = spectra["pair"].values[np.isnan(np.diagonal(spectra["shared_sky"].values))]
+        if bins := [pair.replace("G", "").replace("-", " and ") for pair in apart if "I" not in pair]:
+            notes.warn(
+                f"The cross-spectra of bins {', '.join(bins)} are left out, since those bins have too little "
+                "sky in common."
+            )
+    elif is_from_first_version(tree.attrs):
+        cells = stored_group(tree, "survey")
+        keys = hp.ang2pix(2**14, cells["ra"].values, cells["dec"].values, nest=True, lonlat=True)
+        weight, count = cells["weight_all"].values, cells["count_all"].values
+        if overlap_of(keys, weight, weight**2 / np.maximum(count, 1)):
+            raise InputError(
+                "This catalogue's bins cover different sky, which radiowl 0.1.0 did not allow for, so this "
+                "store's covariance is wrong. Run its suite again: that keeps the store, and mends it."
+            )
+
+
+def warn_of_catalogue_covariance(tree: xr.DataTree, estimator: str, notes: Notes) -> None:
+    warn_of_bins_apart(tree, estimator, notes)
     cl = stored_group(tree, "spectra")["cl"].sel(estimator=estimator, mode="EE").dropna("pair", how="all")
     count = tree.attrs["config"]["monte_carlo"]["realisations"]
     if (excess := excess_from_realisations(count, *cl.shape)) > HARMLESS_EXCESS:

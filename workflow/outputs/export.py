@@ -3,15 +3,21 @@
 import io
 import os
 import tempfile
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
-from radiowl.errors import InputError
+from radiowl.arrays import Real
+from radiowl.errors import InputError, RadiowlWarning
 
-from ..inference.stored_suite import warn_of_few_rotations
+from ..inference.analyses import Analysis, AnalysisName
+from ..inference.nuisances import check_nuisances
+from ..inference.solving import best_fit
+from ..inference.stored_suite import StoredSuite, warn_of_bins_apart, warn_of_catalogue_covariance
 from ..notes import Notes
 from ..settings.config import Config
 from ..storage.opening import open_suite, stored_group
@@ -39,10 +45,16 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
     wanted = spectra["cl"].notnull().all(["mode", "band"]).values  # standard has no IA
     if shear_only:
         wanted &= ["I" not in pair for pair in spectra["pair"].values]
-    spectra = spectra.isel(pair=np.flatnonzero(wanted), pair2=np.flatnonzero(wanted))
-    notes = Notes()
+    notes, name = Notes(), spectra["estimator"].item()
     if tree.attrs["config"]["catalogue"] and path.suffix.lower() == ".sacc":
-        warn_of_few_rotations(tree, spectra["estimator"].item(), notes)
+        warn_of_catalogue_covariance(tree, name, notes)
+        analysis: AnalysisName = "shear" if shear_only and name != "standard" else "joint"
+        spectra["covariance"] = spectra["covariance"].copy(
+            data=_unbiased_covariance(tree, name, analysis, notes)
+        )
+    elif tree.attrs["config"]["catalogue"]:
+        warn_of_bins_apart(tree, name, notes)
+    spectra = spectra.isel(pair=np.flatnonzero(wanted), pair2=np.flatnonzero(wanted))
     if spectra["estimator"] == "standard":
         notes.warn(
             "The standard estimator's spectra hold IA as well as shear: GG + GI + IG + II. Model both."
@@ -52,6 +64,27 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
     write_output(
         path, _sacc(tree, spectra, shear_only, notes) if path.suffix.lower() == ".sacc" else _csv(spectra)
     )
+
+
+def _unbiased_covariance(tree: xr.DataTree, estimator: str, name: AnalysisName, notes: Notes) -> Real:
+    """A catalogue's, with the signal of the best fit of the store's [fit] in place of its own."""
+    bias = "This covariance holds the catalogue's own noisy signal, which biases a fit's amplitude low"
+    try:
+        with warnings.catch_warnings(action="ignore", category=RadiowlWarning), threadpool_limits(1):
+            suite = StoredSuite(tree, {})
+            settings, model = suite.config.fit, suite.model
+            check_nuisances(model, settings, suite.has_polarisation, suite.notes)
+            analysis = Analysis(suite.measurement(estimator), name, settings)
+            solution = best_fit(analysis, model, settings, model.start_near(None), suite.notes)
+    except InputError as error:
+        cause = str(error).partition(" Give one table")[0]
+        notes.warn(f"{bias}. An unbiased one needs a fit, and the suite's n(z) in theory.nz_files. {cause}")
+        return stored_group(tree, "spectra")["covariance"].sel(estimator=estimator).values
+    if settings.covariance == "stored":
+        notes.warn(f"{bias}. For an unbiased one, take fit.covariance out of the suite, and run it again.")
+    elif solution.trouble:
+        notes.warn(f"This covariance holds the best fit's signal. {solution.trouble}")
+    return solution.analysis.measurement.covariance
 
 
 def _csv(spectra: xr.Dataset) -> bytes:
@@ -73,7 +106,9 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes
     redshifts = _own_redshifts(tree, notes)
     data.metadata.update(radiowl=version("radiowl"), estimator=estimator, status=tree.attrs["status"])
     if notes:
-        data.metadata["note"] = " ".join(notes).replace("χ²", "chi2")  # FITS holds only ASCII.
+        data.metadata["note"] = (
+            " ".join(notes).replace("χ²", "chi2").encode("ascii", "replace").decode()
+        )  # For FITS.
 
     def tracer(field: str) -> str:
         """CosmoSIS reads a bin's number, from 0, after the last underscore."""

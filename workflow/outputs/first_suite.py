@@ -116,14 +116,14 @@ def first_suite(path: str) -> str:
         for name in [x for x in others if x.strip().lower() in spellings.split()][:1]:
             lines.append(f"# {role} = {_quoted(name)}")
             others.remove(name)
-    if calibration := calibration_columns(others):
-        role, names = calibration
+    for role, names in calibration_columns(others).items():
+        others = [name for name in others if name not in names]
         value = ", ".join(map(_quoted, names))
         lines.append(
             f"# {role} = {f'[{value}]' if len(names) > 1 else value}   # unless the shapes are calibrated"
         )
     flags = flag_columns(others)
-    others = [name for name in others if name not in flags and name not in (calibration or ("", []))[1]]
+    others = [name for name in others if name not in flags]
     if others:
         lines += ["# The other columns:", *(f"#   {_quoted(name)}" for name in others)]
 

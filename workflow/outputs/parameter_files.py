@@ -37,7 +37,12 @@ def assumptions(results: xr.Dataset) -> str:
         "baryons": "baryons (baryon_log_mass in fit.parameters)",
     }
     known, fixed = [meanings[name] for name in results.attrs["known"]], results.attrs["fixed"]
+    tracers, files = results.attrs.get("tracers", []), results.attrs.get("nz_files", [])
+    bins = [f"bin {k} is {name}" for k, name in enumerate(tracers, 1)]
+    if len(files) == len(bins):
+        bins = [f"{text} with the n(z) of {Path(file).name}" for text, file in zip(bins, files, strict=True)]
     sentences = [
+        f"Of the file's tracers, {', '.join(bins)}." if bins else "",
         "" if "chi2" in results else "This forecast is linear, and its fields are Gaussian.",
         "Errors are one survey's.",
         f"Taken as known, so that a real survey's errors are wider: {', '.join(known)}." if known else "",

@@ -1,5 +1,6 @@
 """n(z) as surveys publish it: tables of one bin or many, two-point FITS files, SACC, and stacks."""
 
+import json
 import re
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
 from .redshift_stacks import NOT_A_BIN, rows_as_columns, stacked_columns
-from .sacc_files import in_order, is_sacc, load_sacc
+from .sacc_files import is_sacc, load_sacc, tracer_order
 from .tables import open_tables, read_columns, reading, split_label
 from .tables.base import Table
 
@@ -210,4 +211,11 @@ def _from_sacc(path: str, notes: Notes) -> list[Redshifts]:
             f"{path} has no tracer of shear with an n(z), among: {', '.join(data.tracers)}. Save the "
             "sources' n(z) as a table."
         )
-    return [tracer_redshifts(f"{path}, {name}", tracers[name], notes) for name in in_order(names)]
+    order = tracer_order(data, names)
+    redshifts = [tracer_redshifts(f"{path}, {name}", tracers[name], notes) for name in order.names]
+    if not order.is_certain:
+        raise InputError(
+            f"The names of the tracers in {path} do not say which bin each is. Name them one by one, in the "
+            f"order of the bins, as in nz_files = {json.dumps([f'{path}[{x}]' for x in order.names])}."
+        )
+    return redshifts

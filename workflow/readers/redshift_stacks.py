@@ -53,7 +53,7 @@ def stacked_columns(path: str, notes: Notes) -> dict[str, Real] | None:
         if not group or x.startswith(f"{group}/")
     }
     if ensembles:
-        return _from_qp(path, own, notes)
+        return _from_qp(path, own, notes, is_txpipes=group == "qp")
     columns = _beside_z(path, {name: values for name, values in own.items() if "/" not in name}, is_z, notes)
     return columns if len(columns) > 1 else None  # The bins may be in a group below, as a table's are.
 
@@ -166,7 +166,23 @@ def _numbered(path: str, name: str, rows: Real, notes: Notes) -> dict[str, Real]
     return {f"{name} {number}": row for number, row in enumerate(rows, 1)}
 
 
-def _from_qp(path: str, arrays: Mapping[str, Stored], notes: Notes) -> dict[str, Real]:
+def _from_qp(
+    path: str, arrays: Mapping[str, Stored], notes: Notes, is_txpipes: bool = False
+) -> dict[str, Real]:
+    """TXPipe's last row is always the n(z) of all sources, which need not be a mix of the bins'."""
+    places, rows = qp_arrays(path, arrays)
+    if is_txpipes and 1 < len(rows) <= MAX_BINS + 1:
+        notes.warn(
+            f"{path} has TXPipe's layout, so its last n(z) is taken for that of all sources and not for a "
+            "bin. If it is a bin, save the n(z) as a table."
+        )
+        _check_finite(path, rows)
+        return places | {f"bin {number}": row for number, row in enumerate(rows[:-1], 1)}
+    return places | _numbered(path, "bin", rows, notes)
+
+
+def qp_arrays(path: str, arrays: Mapping[str, Stored]) -> tuple[dict[str, Real], Real]:
+    """An ensemble's redshifts, as centres or as both edges, and a row for each of its distributions."""
     kind = np.ravel(arrays["meta/pdf_name"]).astype(str)[0].strip()
     if kind == "hist":
         edges, rows = np.ravel(arrays["meta/bins"]).astype(float), arrays["data/pdfs"]
@@ -178,4 +194,4 @@ def _from_qp(path: str, arrays: Mapping[str, Stored], notes: Notes) -> dict[str,
             f'{path} is a qp ensemble of the kind "{kind}", and only "hist" and "interp" are read. '
             "Save it again after ensemble.convert_to(qp.interp_gen, xvals=z)."
         )
-    return places | _numbered(path, "bin", np.atleast_2d(np.asarray(rows, float)), notes)
+    return places, np.atleast_2d(np.asarray(rows, float))

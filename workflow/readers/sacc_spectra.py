@@ -1,7 +1,8 @@
 """The EE spectra of shear in anyone's SACC file, with their n(z), windows and covariance."""
 
+import math
 from collections import Counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from radiowl.errors import InputError
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
+from ..settings.beliefs import Fit
 from ..settings.sections import MAX_BINS
 from .redshift_files import tracer_redshifts
-from .sacc_files import in_order, is_sacc, load_sacc
+from .sacc_files import TracerOrder, is_sacc, load_sacc, tracer_order
 from .tables import reading
 
 if TYPE_CHECKING:
@@ -22,6 +24,10 @@ _SHEAR_EE = "galaxy_shear_cl_ee"
 #: NaMaster's pipelines call every spin-2 spectrum this, the CMB's too.
 _ANY_EE = "cl_ee"
 _HIGHEST_ELL = 1e6
+#: A wider top hat is sampled at so many multipoles.
+_MOST_SAMPLES = 200
+_CURE = "Mend it, remove it, or leave it out with fit.lmin or fit.lmax."
+_Span: TypeAlias = tuple[float, float]
 
 
 class Window(NamedTuple):
@@ -41,15 +47,20 @@ class BandPower(NamedTuple):
 
 
 class ShearSpectra(NamedTuple):
-    bins: int
+    tracers: TracerOrder
     redshifts: list[Redshifts]
     band_powers: list[BandPower]
     covariance: Real
     #: Whether radiowl wrote them, from an estimator that takes the IA out.
     is_cleaned: bool
 
+    @property
+    def bins(self) -> int:
+        return len(self.tracers.names)
 
-def read_shear_spectra(path: str, notes: Notes, with_redshifts: bool = True) -> ShearSpectra:
+
+def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: bool = True) -> ShearSpectra:
+    """Band powers outside fit.lmin and fit.lmax are left out unchecked, so they may hold anything."""
     with reading(path):
         if not is_sacc(path):
             raise InputError(
@@ -58,13 +69,20 @@ def read_shear_spectra(path: str, notes: Notes, with_redshifts: bool = True) -> 
             )
     data = load_sacc(path)
     rows = _rows_of_shear(path, data, notes)
-    points = [data.data[row] for row in rows]
-    names = in_order({name for point in points for name in point.tracers})
+    present = sorted({name for row in rows for name in data.data[row].tracers})
+    if settings.tracers and sorted(settings.tracers) != present:
+        raise InputError(f"fit.tracers must name each tracer of shear in {path} once: {', '.join(present)}.")
+    tracers = tracer_order(data, present, settings.tracers)
+    names = tracers.names
     if len(names) > MAX_BINS:
         raise InputError(
             f"{path} has {len(names)} tracers of shear, and the limit is {MAX_BINS}. Remove some."
         )
-    band_powers = [_band_power(path, point, names) for point in points]
+    top_hats = _top_hat_spans([data.data[row].tags.get("window") for row in rows])
+    spans = {row: _span(data.data[row], top_hats) for row in rows}
+    wanted = [x for x in rows if not (spans[x][0] < settings.lmin or spans[x][1] > (settings.lmax or np.inf))]
+    rows = wanted or rows  # The fit then lists the bands that there are.
+    band_powers = [_band_power(path, data.data[row], names, spans[row]) for row in rows]
     covariance = _covariance(path, data, rows)
     estimator = data.metadata.get("estimator", "standard") if "radiowl" in data.metadata else "standard"
     if estimator != "standard":
@@ -75,7 +93,7 @@ def read_shear_spectra(path: str, notes: Notes, with_redshifts: bool = True) -> 
     if "radiowl" not in data.metadata:
         _check_windows(path, band_powers, notes)
     redshifts = _redshifts(path, data, names, notes) if with_redshifts else []
-    return ShearSpectra(len(names), redshifts, band_powers, covariance, estimator != "standard")
+    return ShearSpectra(tracers, redshifts, band_powers, covariance, estimator != "standard")
 
 
 def _rows_of_shear(path: str, data: "sacc.Sacc", notes: Notes) -> list[int]:
@@ -97,26 +115,51 @@ def _rows_of_shear(path: str, data: "sacc.Sacc", notes: Notes) -> list[int]:
     return rows
 
 
-def _band_power(path: str, point: "sacc.DataPoint", names: list[str]) -> BandPower:
-    where, tags = f"{path}: a band power of {' and '.join(point.tracers)}", point.tags
-    if len(point.tracers) != 2 or not 2 <= (tags.get("ell") or 0) <= _HIGHEST_ELL:
-        raise InputError(f"{where} needs two tracers and an ell from 2 to 10⁶. Mend or remove it.")
-    ell = float(tags["ell"])
-    window, span = _window(where, tags.get("window"), tags.get("window_ind"), ell)
+def _top_hat_spans(windows: list[object]) -> dict[tuple[float, float], _Span]:
+    """The first and last multipole for each top hat's limits, which sacc defines as range(min, max).
+
+    Bands such as 10 to 19 and 20 to 29 would then skip a multipole each, so they hold both their limits.
+    """
+    import sacc
+
+    limits = {
+        (x.min, x.max)
+        for x in windows
+        if isinstance(x, sacc.TopHatWindow) and np.isfinite([x.min, x.max]).all()
+    }
+    starts = {low for low, _ in limits}
+    has_both = any(high + 1 in starts for _, high in limits) and not any(high in starts for _, high in limits)
+    spans = {(low, high): (math.ceil(low), math.ceil(high) - 1 + has_both) for low, high in limits}
+    return {key: x if x[0] <= x[1] else (sum(key) / 2,) * 2 for key, x in spans.items()}
+
+
+def _span(point: "sacc.DataPoint", top_hats: dict[tuple[float, float], _Span]) -> _Span:
+    tags, window = point.tags, point.tags.get("window")
     if tags.get("ell_below"):
-        span = tags["ell_from"], tags["ell_below"] - 1
+        return tags["ell_from"], tags["ell_below"] - 1
+    ell = math.nan if tags.get("ell") is None else float(tags["ell"])
+    return top_hats.get((getattr(window, "min", ell), getattr(window, "max", ell)), (ell, ell))
+
+
+def _where(path: str, point: "sacc.DataPoint") -> str:
+    ell = point.tags.get("ell")
+    return f"{path}: a band power of {' and '.join(point.tracers)}{'' if ell is None else f' at ℓ = {ell:g}'}"
+
+
+def _band_power(path: str, point: "sacc.DataPoint", names: list[str], span: _Span) -> BandPower:
+    where, tags = _where(path, point), point.tags
+    if len(point.tracers) != 2 or not 2 <= (tags.get("ell") or 0) <= _HIGHEST_ELL or span[1] > _HIGHEST_ELL:
+        raise InputError(f"{where} needs two tracers and an ell from 2 to 10⁶. {_CURE}")
+    window = _window(where, tags.get("window"), tags.get("window_ind"), float(tags["ell"]), span)
     if not (np.isfinite(point.value) and np.isfinite(window).all() and np.any(window.weight)):
-        raise InputError(
-            f"{where} at ℓ = {ell:g} has no finite value, or an empty window. Mend or remove it."
-        )
+        raise InputError(f"{where} has no finite value, or an empty window. {_CURE}")
     low, high = sorted(names.index(name) for name in point.tracers)
     return BandPower((low, high), float(point.value), span, window)
 
 
 def _window(
-    where: str, window: "sacc.windows.BaseWindow | None", column: int | None, ell: float
-) -> tuple[Window, tuple[float, float]]:
-    """And the band's span."""
+    where: str, window: "sacc.windows.BaseWindow | None", column: int | None, ell: float, span: _Span
+) -> Window:
     from sacc import windows
 
     if isinstance(window, windows.BandpowerWindow):
@@ -126,17 +169,18 @@ def _window(
                 f"{where} does not say which of its window's {bands} bands it is. Give each a window_ind "
                 "from 0, as sacc's add_ell_cl does."
             )
-        return Window(np.asarray(window.values, float), window.weight[:, column]), (ell, ell)
+        return Window(np.asarray(window.values, float), window.weight[:, column])
     if isinstance(window, windows.TopHatWindow):
-        step = (window.max - window.min) / 200
-        samples = window.min + step * (np.arange(200) + 0.5)
-        weight = 1 / samples if isinstance(window, windows.LogTopHatWindow) else np.ones(200)
-        return Window(samples, weight / weight.sum()), (window.min, window.max)
+        multipoles = round(span[1] - span[0]) + 1
+        count = min(multipoles, _MOST_SAMPLES)
+        samples = span[0] - 0.5 + multipoles * (np.arange(count) + 0.5) / count
+        weight = 1 / samples if isinstance(window, windows.LogTopHatWindow) else np.ones(count)
+        return Window(samples, weight / weight.sum() * np.isfinite([window.min, window.max]).all())
     if isinstance(window, windows.Window):  # A function of ℓ, in any normalisation.
         samples = np.asarray(window.values, float)
         weight = window.weight * (np.gradient(samples) if len(samples) > 1 else 1)
-        return Window(samples, weight / (weight.sum() or 1)), (ell, ell)
-    return Window(np.array([ell]), np.ones(1)), (ell, ell)
+        return Window(samples, weight / (weight.sum() or 1))
+    return Window(np.array([ell]), np.ones(1))
 
 
 def _check_windows(path: str, band_powers: list[BandPower], notes: Notes) -> None:
@@ -155,6 +199,12 @@ def _covariance(path: str, data: "sacc.Sacc", rows: list[int]) -> Real:
             "had one, it has been cut short: copy it again."
         )
     covariance = np.asarray(data.covariance.keeping_indices(np.array(rows)).dense, float)
+    for row, variance in zip(rows, np.diag(covariance), strict=True):
+        if not 0 < variance < np.inf:
+            raise InputError(
+                f"{_where(path, data.data[row])} has a variance of {variance:g}, so the covariance is not "
+                f"positive definite. {_CURE}"
+            )
     with np.errstate(all="ignore"):
         sigma = np.sqrt(np.diag(covariance))
         correlation = covariance / np.outer(sigma, sigma)
@@ -162,7 +212,7 @@ def _covariance(path: str, data: "sacc.Sacc", rows: list[int]) -> Real:
     if not (is_symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-12):
         raise InputError(
             f"{path}: the covariance of its EE spectra is not finite, symmetric and positive definite. Look "
-            "for band powers that have no variance or are there twice, and remove them."
+            "for band powers that are there twice, and remove them."
         )
     return covariance
 

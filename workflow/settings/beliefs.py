@@ -117,10 +117,16 @@ class Fit(Section):
     )
     lmin: int = setting(2, "Bands that start below this are left out.", ge=2)
     lmax: int | None = setting(None, "Bands that end above this are left out.", ge=2)
-    covariance: Literal["stored", "model"] = setting(
-        "stored",
-        'A catalogue\'s covariance holds its own signal. `"model"` puts [the best '
-        "fit's](parameters.md#a-catalogues-covariance) in its place.",
+    covariance: Literal["stored", "model"] | None = setting(
+        None,
+        'The signal in [a catalogue\'s covariance](parameters.md#a-catalogues-covariance): `"model"`, the '
+        "best "
+        "fit's, or `\"stored\"`, the catalogue's own, which biases S8 low. Unset: the first.",
+    )
+    tracers: list[str] | None = setting(
+        None,
+        "For a SACC file: its tracers of shear, as bins 1, 2, …. Unset: in the order of the numbers in their "
+        "names.",
     )
     priors: Priors = Priors()
     calibration: Calibration = Calibration()

@@ -10,7 +10,7 @@ from radiowl.catalogues.frames import Frame
 from .sections import Section, SkyFrame, setting
 
 #: What a rule of catalogue.select keeps: one value, any of a list, or a range with `min` or `max`.
-Wanted: TypeAlias = bool | int | float | str | list[Any] | dict[str, float]
+Wanted: TypeAlias = bool | int | float | str | list[Any] | dict[str, int | float]
 _Names: TypeAlias = Annotated[list[str], Field(min_length=2, max_length=2)]
 _MOST_TEMPLATES = 20
 
@@ -55,7 +55,10 @@ _Templates: TypeAlias = Annotated[list[list[str | float]], BeforeValidator(_temp
 
 
 class Columns(Section):
-    """Column names, in any letter case. Angles are degrees unless the file or [catalogue.units] differ."""
+    """Column names, in any letter case. `"g[0]"` is the first element of a column of arrays.
+
+    Angles are degrees unless the file or [catalogue.units] differ.
+    """
 
     ra: str | None = setting(None, "Right ascension.")
     dec: str | None = setting(None, "Declination.")
@@ -94,6 +97,10 @@ class Columns(Section):
         'The shapes\' [response to shear](calibration.md#response), or that of e1 and e2: `["R11", "R22"]`.',
     )
     shear_bias: str | None = setting(None, "In place of response: m, for a response of 1 + m.")
+    additive_bias: _Names | None = setting(
+        None,
+        'Each source\'s `["c1", "c2"]`, in `frame`. It is taken off e1 and e2 before any other correction.',
+    )
 
 
 class Units(Section):
@@ -148,6 +155,11 @@ class Catalogue(Section):
     frequency_hz: float | None = setting(None, "In place of a frequency column.", ge=1e6)
     compare_theory: bool = setting(
         False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."
+    )
+    own_nz: bool = setting(
+        False,
+        "Count `theory.nz` as these sources' even if it has the default values. Unset: true if the suite "
+        "writes it out, along with `theory.bin_edges` or `columns.z`.",
     )
     select: Annotated[dict[str, Wanted], BeforeValidator(_rules)] = setting(
         {}, "A section of its own: for each column, [what a row must hold](calibration.md#selecting-rows)."

@@ -48,10 +48,17 @@ class Config(Section):
     @property
     def has_own_redshifts(self) -> bool:
         """A simulation's n(z) is true by definition. A catalogue's is its own only if the suite gives it."""
-        if self.catalogue is None or self.theory.nz_files:
+        if self.catalogue is None or self.theory.nz_files or self.catalogue.own_nz:
             return True
-        has_own_bins = bool(self.catalogue.columns.z) or self.theory.bin_edges != Theory().bin_edges
-        return has_own_bins and self.theory.nz != Redshifts()
+        return self.has_own_bins and self.theory.nz != Redshifts()
+
+    @property
+    def has_own_bins(self) -> bool:
+        is_split = bool(self.catalogue and self.catalogue.columns.z)
+        return is_split or self.theory.bin_edges != Theory().bin_edges
+
+    def with_band_width(self, width: int) -> Self:
+        return self.model_copy(update={"spectra": self.spectra.model_copy(update={"band_width": width})})
 
     @property
     def assumed_galaxies(self) -> dict[str, object]:

@@ -50,14 +50,26 @@ _TOO_DEEP = "has hundreds of brackets or dots within each other, which no settin
 Overrides: TypeAlias = Mapping[str, object] | Iterable[str]
 
 
-def load_config(suite: str | os.PathLike[str], overrides: Overrides = ()) -> Config:
+def load_config(
+    suite: str | os.PathLike[str] | Mapping[str, object] | Config, overrides: Overrides = ()
+) -> Config:
     """Read a suite file, or a built-in suite by its name.
 
     Args:
-        suite: A path, or the name of a built-in suite, such as quickstart.
+        suite: A path, or the name of a built-in suite, such as quickstart. Or the settings themselves:
+            a `Config`, or a dict laid out as a suite file is, with paths relative to the working directory.
         overrides: `{"sky.nside": 256}`, or `["sky.nside=256"]` as on the command line. `None`, or
             `none`, returns a key to its default. Paths here are relative to the working directory.
     """
+    if isinstance(suite, Config):
+        return with_overrides(suite, overrides) if overrides else suite
+    if isinstance(suite, Mapping):
+        document = {str(key): dict(x) if isinstance(x, Mapping) else x for key, x in suite.items()}
+        return _from_document(document, checked_overrides(overrides), Path.cwd(), "The dict", "suite")
+    if not isinstance(suite, str | os.PathLike):
+        raise InputError(
+            f"Expected a suite's path or name, a dict of settings or a Config, not {type(suite).__name__}."
+        )
     path, source = Path(suite).expanduser(), os.fspath(suite)
     if path.is_file():
         text, folder = decode(_read(path)), path.absolute().parent
@@ -65,27 +77,36 @@ def load_config(suite: str | os.PathLike[str], overrides: Overrides = ()) -> Con
         text, folder = suite_text(source), Path.cwd()
     else:
         raise InputError(f"{source} is neither a file nor a built-in suite. {suggest(source, NAMES)}")
-    document = _parse(text, source)
-    changes = checked_overrides(overrides)
+    return _from_document(_parse(text, source), checked_overrides(overrides), folder, source, path.stem)
+
+
+def _from_document(
+    document: dict[str, object], changes: dict[str, object], folder: Path, source: str, name: str
+) -> Config:
     if not document and not changes:
         raise InputError(
             f"{source} is empty, and the defaults are a long full-sky run. Start from: radiowl init "
             "quickstart"
         )
-    values = {"name": path.stem} | _normalised(flattened(document), folder, source)
-    switched_on = set(_SWITCHES) & set(map(str.lower, document))
+    given = {key: x for key, x in document.items() if x is not None}
+    values = {"name": name} | _normalised(flattened(given), folder, source)
+    switched_on = set(_SWITCHES) & set(map(str.lower, given))
     if "catalogue" in switched_on and (beside := folder / str(Catalogue().path)).exists():
         values.setdefault("catalogue.path", str(beside))
-    for name, value in document.items():
-        if value == {} and name.lower() not in Config.model_fields:
-            raise InputError(f"{source}: {_nearest_section(name)}")
+    for section, value in document.items():
+        if value == {} and section.lower() not in Config.model_fields:
+            raise InputError(f"{source}: {_nearest_section(section)}")
     return _validated(values, changes, switched_on, source)
 
 
 def checked_overrides(overrides: Overrides) -> dict[str, object]:
     """By dotted key."""
     if not isinstance(overrides, Mapping):
-        overrides = dict(map(parse_override, [overrides] if isinstance(overrides, str) else overrides))
+        texts = list(overrides) if isinstance(overrides, Iterable) else [overrides]
+        texts = [overrides] if isinstance(overrides, str) else texts
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError('Give overrides as {"sky.nside": 256} or as ["sky.nside=256"].')
+        overrides = dict(map(parse_override, texts))
     changes = dict(overrides)
     whole = {"radio": changes.pop("radio")} if changes.get("radio", "") in (None, {}) else {}
     return whole | _normalised(flattened(changes), Path.cwd(), "--set")
@@ -122,6 +143,10 @@ def _validated(
         values = {key: x for key, x in values.items() if is_on or not key.startswith("radio.")}
     values = without_displaced(values, changes) | changes | _with_changed_rules(values, changes)
     values = {key: value for key, value in values.items() if value is not None}
+    has_bins = "theory.bin_edges" in values or "catalogue.columns.z" in values
+    is_catalogue = "catalogue" in switched_on or any(key.startswith("catalogue.") for key in values)
+    if is_catalogue and has_bins and any(key.startswith("theory.nz.") for key in values):
+        values.setdefault("catalogue.own_nz", True)
 
     nested = {name: {} for name in switched_on} | _nested(values)
     try:

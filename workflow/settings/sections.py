@@ -264,10 +264,14 @@ class Spectra(Section):
     lmax: int | None = setting(
         None, "The highest multipole. Unset: 2 nside, or 2.05 / cell in radians.", ge=3
     )
-    band_width: Count | None = setting(None, "Unset: 64, or what a small flat field needs.")
+    band_width: Count | None = setting(None, "Unset: 64, or more where the footprint is too small for that.")
     edges: Annotated[list[Annotated[int, Field(ge=2)]], AfterValidator(_increasing)] | None = setting(
         None, "In place of the three above: band b is edges[b] ≤ ℓ < edges[b+1]."
     )
+
+    @property
+    def has_default_bands(self) -> bool:
+        return self.band_width is None and self.edges is None
 
 
 class MonteCarlo(Section):

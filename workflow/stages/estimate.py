@@ -13,7 +13,8 @@ from radiowl.galaxies.sums import FIVE_SUMS, CellSums, split_complex
 
 from ..surveys.survey import Survey
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
-from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, bin_indices, survey_of
+from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, SuiteTag, bin_indices
+from .origins import survey_of
 from .simulate import simulate
 
 _CELLS = 2**13  # at a time, so that a formula's temporaries stay in the cache
@@ -50,7 +51,9 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     if isinstance(name, str):
         lost["estimator"] = 0
     *fields, unstable = (select(part, **lost) for part in parts(results, ["f4"] * len(FIELDS) + [bool]))
-    maps = xr.Dataset(dict(zip(FIELDS, fields, strict=True)), sky.coords, sky.attrs)
+    maps = xr.Dataset(
+        dict(zip(FIELDS, fields, strict=True)), sky.coords, sky.attrs | {"suite": SuiteTag.of(survey)}
+    )
     labels = name if isinstance(name, str) else np.array(names, object)
     return maps.assign_coords(estimator=labels, unstable=unstable)
 

@@ -22,6 +22,8 @@ from ..surveys.survey import Survey
 
 #: An `xarray.Variable` that holds a Dask array.
 Lazy: TypeAlias = xr.Variable
+#: How the name of a survey's node begins.
+SURVEY_NODE = "survey-"
 
 
 def node(value: object, name: str) -> Delayed:
@@ -31,7 +33,7 @@ def node(value: object, name: str) -> Delayed:
 
 
 def survey_node(survey: Survey) -> Delayed:
-    return node(survey, f"survey-{survey.token}")
+    return node(survey, SURVEY_NODE + survey.token)
 
 
 def chunked(dim: str, values: ArrayLike, size: int) -> Lazy:

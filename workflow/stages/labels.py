@@ -1,6 +1,5 @@
 """The names that the stages' Datasets share, and the attribute that links one to its survey."""
 
-import json
 from functools import lru_cache
 from typing import Self, SupportsIndex
 
@@ -12,8 +11,6 @@ from radiowl.statistics.coupling import MODES
 from radiowl.statistics.power import band_centres
 from radiowl.theory.matrices import pair_names
 
-from ..settings.config import Config
-from ..surveys.preparation import prepare
 from ..surveys.survey import Survey
 
 MAP_DIMS = ("realisation", "bin", "cell")
@@ -37,23 +34,6 @@ class SuiteTag(str):
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[type[str], tuple[str]]:
         return str, (str.__str__(self),)
-
-
-def survey_of(dataset: xr.Dataset) -> Survey:
-    tag = getattr(dataset, "attrs", {}).get("suite")
-    if not isinstance(dataset, xr.Dataset) or tag is None:
-        raise InputError(
-            "Expected a Dataset from simulate or estimate, with its `suite` attribute. "
-            "If arithmetic has dropped that, restore it with .assign_attrs(sky.attrs)."
-        )
-    if isinstance(tag, SuiteTag):
-        return tag.survey
-    described = json.loads(tag)
-    survey = prepare(Config.model_validate(described["config"])).survey
-    for key, digests in described["inputs"].items():
-        if survey.input_digests.get(key) != digests:
-            raise InputError(f"The file of {key} has changed since these maps were made. Restore it.")
-    return survey
 
 
 def bin_indices(dataset: xr.Dataset, survey: Survey) -> list[int]:

@@ -18,7 +18,8 @@ from radiowl.transforms.protocols import Map
 from ..surveys.preflight import check_decoupling
 from ..surveys.survey import Sample, Survey
 from .graphs import Lazy, chunked, each_block, lazy_variable, select, survey_node
-from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices, survey_of
+from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices
+from .origins import survey_of
 
 Couplings: TypeAlias = list[list[Coupling]]
 
@@ -116,8 +117,7 @@ def _couple(survey: Survey, samples: list[Sample], indices: list[int]) -> list[C
     for sample in set(samples):
         survey.couple(sample, sorted(set(indices)))
     couplings = [[[survey.coupling(x, i, j) for j in indices] for i in indices] for x in samples]
-    for coupling in {coupling for table in couplings for row in table for coupling in row}:
-        check_decoupling(survey.config, survey.edges, coupling)
+    check_decoupling(survey.config, survey.edges, {x for table in couplings for row in table for x in row})
     return couplings
 
 

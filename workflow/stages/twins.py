@@ -18,7 +18,8 @@ from radiowl.theory.matrices import pair_names
 
 from ..surveys.survey import Survey
 from .graphs import Lazy, chunked, each_block, lazy_variable, parts, renamed, survey_node
-from .labels import ESTIMATE_DIMS, FIELDS, survey_of
+from .labels import ESTIMATE_DIMS, FIELDS
+from .origins import survey_of
 
 #: The multiples of the signal for a mock and its turned twin, and for those and its empty twin.
 OPPOSITE_SKIES, TWIN_SKIES = (1, -1), (1, -1, 0)

@@ -12,14 +12,15 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 
 from .files import PARTIAL
-from .store import Store
+from .store import GROUPS, Store
 
 FORMAT_VERSION = 1
 COMPLETE, NOT_CONVERGED, UNFINISHED = "complete", "not converged", "unfinished"
 #: The attribute of /survey that repeats the root's, as JSON.
 COPY = "identity"
-_GROUPS = "survey|theory|proxy|robust|adaptive|leakage|maps|realisations|iterations|windows|spectra"
-_OWN_FILE = re.compile(rf"(({_GROUPS})(/\w+)*/)?(zarr\.json|c(\.\d+)*)((\.\w+)?{re.escape(PARTIAL)})?")
+_OWN_FILE = re.compile(
+    rf"(({'|'.join(GROUPS)})(/\w+)*/)?(zarr\.json|c(\.\d+)*)((\.\w+)?{re.escape(PARTIAL)})?"
+)
 
 
 class Root(TypedDict, total=False):
@@ -30,6 +31,7 @@ class Root(TypedDict, total=False):
     inputs: dict[str, list[str]]
     counts_sha256: str | None
     versions: dict[str, str]
+    written_by: str
     status: str
     warnings: list[str]
     arrays: list[str]

@@ -21,6 +21,11 @@ from .files import DiskFiles, Files, Guard, ObjectFiles, unguarded
 
 #: Small files are written together, since an object store takes them all at once.
 _HELD_BYTES = 2**24
+#: Every group that a store may have at its root. A damaged store is known for radiowl's by having no other.
+GROUPS = (
+    *("survey", "theory", "proxy", "robust", "adaptive", "leakage", "calibration", "templates"),
+    *("maps", "realisations", "iterations", "windows", "spectra"),
+)
 
 
 class Store:
@@ -106,6 +111,7 @@ class Store:
     @contextmanager
     def building(self, path: str, attributes: Mapping[Hashable, object]) -> Iterator[None]:
         """A group counts only once its `ready` attribute is set, after its arrays."""
+        assert path.partition("/")[0] in GROUPS, path
         parent = path.rpartition("/")[0]
         if parent and self.metadata(parent) is None:
             self.set_attributes(parent, {})

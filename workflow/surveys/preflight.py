@@ -1,6 +1,6 @@
 """The checks that need a survey's counts and couplings, and so come last before the work."""
 
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -41,28 +41,69 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
             "the bands, by up to a few percent of a shear spectrum. Use smaller cells, or leave those bands "
             "out."
         )
-    indices = list(range(len(survey.bins)))
+    check_bands(survey, threads)
     for sample in samples:
+        _warn_of_bins_apart(survey, sample, notes)
+
+
+class NarrowBandsError(InputError):
+    """`width` is that of bands that would do, if there is one."""
+
+    width: int | None = None
+
+
+def check_bands(survey: Survey, threads: int = 1) -> None:
+    indices, couplings = list(range(len(survey.bins))), set()
+    for sample in {survey.sample_of(name) for name in survey.config.monte_carlo.estimators}:
         survey.couple(sample, indices, threads)
-        for coupling in {survey.coupling(sample, i, j) for i in indices for j in indices}:
-            check_decoupling(survey.config, survey.edges, coupling)
+        couplings |= {survey.coupling(sample, i, j) for i in indices for j in indices}
+    try:
+        check_decoupling(survey.config, survey.edges, couplings)
+    except NarrowBandsError:
+        _refuse_heavy_rows(survey)
+        raise
 
 
-def check_decoupling(config: Config, reported_edges: Integer, coupling: Coupling) -> None:
-    if coupling.invertible:
+def _refuse_heavy_rows(survey: Survey) -> None:
+    """A few sources that hold nearly all the weight are the whole footprint, which no bands would suit."""
+    galaxies, catalogue = survey.populations["all"], survey.config.catalogue
+    if catalogue and galaxies.weight2 is not None:
+        effective = galaxies.weight.sum(axis=1) ** 2 / galaxies.weight2.sum(axis=1)
+        if np.any(effective < 0.01 * galaxies.count.sum(axis=1)):
+            raise InputError(
+                f"A few rows hold nearly all of {catalogue.columns.weight}, the weight, so no spectra can be "
+                "measured. Cut those rows with [catalogue.select], or cap the weights in the file."
+            )
+
+
+def check_decoupling(config: Config, reported_edges: Integer, couplings: Iterable[Coupling]) -> None:
+    failing = [x for x in couplings if x.is_measured and not x.invertible]
+    if not failing:
         return
     key = "spectra.edges" if config.spectra.edges else "spectra.band_width"
-    cure = "Use one band or a larger footprint, or make maps only with realisations = 0"
-    edges, width = coupling.edges, int(np.diff(reported_edges).min())
+    cure, wider = "Use one band or a larger footprint, or make maps only with realisations = 0", None
+    edges, width = failing[0].edges, int(np.diff(reported_edges).min())
     for merged in (2**k for k in range(1, int(np.log2(len(edges))) + 1)):
-        starts = regular_edges(0, len(edges) - 2, merged)
-        response = np.add.reduceat(coupling.response, starts[:-1], axis=1) / np.diff(starts)[:, None]
-        if replace(coupling, response=response, edges=edges[starts]).invertible:
-            cure = f"Make them {merged} times as wide: {merged * int(np.diff(reported_edges)[0])} or more"
+        if all(x.merged(regular_edges(0, len(edges) - 2, merged)).invertible for x in failing):
+            wider = merged * int(np.diff(reported_edges)[0])
+            cure = f"Make them {merged} times as wide: {wider} or more"
             break
-    raise InputError(
+    error = NarrowBandsError(
         f"{key}: bands of {width} multipoles are too narrow to decouple on this footprint. {cure}."
     )
+    error.width = wider
+    raise error
+
+
+def _warn_of_bins_apart(survey: Survey, sample: Sample, notes: Notes) -> None:
+    if overlap := survey.overlap(sample):
+        apart = np.transpose(np.nonzero(np.triu(~survey.crossed_bins(sample))))
+        if listed := ", ".join(f"{i + 1} and {j + 1} ({overlap.share[i, j]:.0%})" for i, j in apart):
+            galaxies = "" if sample == "all" or survey.counts.all_polarised else " for galaxies with an angle"
+            notes.warn(
+                f"Bins {listed} have too little sky in common{galaxies} to measure their cross-spectra in "
+                "these bands. Those spectra are NaN, and fits and exports leave them out."
+            )
 
 
 def _warn_of_inverting_noise(survey: Survey, notes: Notes) -> None:

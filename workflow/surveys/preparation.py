@@ -1,10 +1,14 @@
 """Read and check all of a suite's input, before any simulation."""
 
+import numpy as np
 from dask.delayed import Delayed
+
+from radiowl.sky.geometry import Geometry, nested_keys
 
 from ..settings.config import Config, require_config
 from .catalogue.real_catalogue import RealCatalogue
 from .observation import Compute, Observation
+from .preflight import NarrowBandsError, check_bands
 from .simulated.mocks import Simulation
 
 
@@ -16,4 +20,30 @@ def kind_of(config: Config) -> type[Observation]:
 
 def prepare(config: Config, compute: Compute = Delayed.compute) -> Observation:
     """`compute` runs any graphs that read the input."""
-    return kind_of(config).read(config, compute)
+    observation = kind_of(config).read(config, compute)
+    if config.spectra.has_default_bands and _is_patchy(observation.survey.geometry):
+        return with_bands_that_decouple(observation, compute)
+    return observation
+
+
+def with_bands_that_decouple(observation: Observation, compute: Compute, threads: int = 1) -> Observation:
+    """If the default bands are too narrow for its footprint, read the input again with wider ones."""
+    config = observation.survey.config
+    if not (config.spectra.has_default_bands and config.monte_carlo.realisations):
+        return observation
+    while all(x.count.any(axis=1).all() for x in observation.survey.populations.values()):
+        try:
+            check_bands(observation.survey, threads)
+            break
+        except NarrowBandsError as error:
+            if error.width is None:
+                break
+            observation = type(observation).read(config.with_band_width(error.width), compute)
+    return observation
+
+
+def _is_patchy(geometry: Geometry) -> bool:
+    """Whether it may be too small for its bands. This is quick, where the mode coupling is not."""
+    side = 2 * np.pi / np.diff(geometry.edges).min() / geometry.cell_area**0.5
+    level = max(int(np.ceil(np.log2(side))), 0)
+    return bool(len(geometry.pixel) < 0.5 * 4**level * len(np.unique(nested_keys(geometry) >> 2 * level)))

@@ -9,13 +9,15 @@ from typing import ClassVar, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from radiowl.arrays import Complex, Integer, Real
+from radiowl.arrays import Boolean, Complex, Integer, Real
 from radiowl.estimators.contributions import Weights
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.neighbourhoods import Neighbourhoods, response_neighbourhoods
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.sky.geometry import Geometry, TransformCost, nested_keys
 from radiowl.statistics.coupling import MODES, Coupling
+from radiowl.statistics.gaussian_form import GaussianForm
+from radiowl.statistics.overlap import LEAST_SHARE, Overlap, overlap_of
 from radiowl.statistics.self_pairs import white_modes
 from radiowl.theory.matrices import pair_names, to_pairs
 
@@ -122,6 +124,7 @@ class Survey:
     #: For each estimator, what each galaxy of the noise suite adds that is no noise: (bin, 2, 2).
     signal_in_noise: dict[str, Real] = field(default_factory=dict)
     _couplings: dict[tuple[Sample, int, int], Coupling] = field(default_factory=dict)
+    _overlaps: dict[Sample, Overlap | None] = field(default_factory=dict)
     _local_shares: dict[int, Neighbourhoods] = field(default_factory=dict)
 
     @cached_property
@@ -225,6 +228,25 @@ class Survey:
         power[:, :, unmeasured] = power[:, :, :, unmeasured] = np.nan
         return to_pairs(power)
 
+    def overlap(self, sample: Sample) -> Overlap | None:
+        """None if the bins have one footprint, as a simulation's always do."""
+        if sample not in self._overlaps:
+            weight, weight2 = self.populations[sample].weight, self.populations[sample].weight2
+            self._overlaps[sample] = (
+                None if weight2 is None else overlap_of(nested_keys(self.geometry), weight, weight2)
+            )
+        return self._overlaps[sample]
+
+    def crossed_bins(self, sample: Sample) -> Boolean:
+        """Which two bins overlap enough to have a cross-spectrum, after `couple`: (bin, bin)."""
+        indices = range(len(self.bins))
+        return np.array([[self.coupling(sample, i, j).is_measured for j in indices] for i in indices])
+
+    def gaussian_form(self, estimator: str) -> GaussianForm:
+        """For all pairs of G1…Gn, I1…In, after `couple`."""
+        overlap = self.overlap(sample := self.sample_of(estimator))
+        return GaussianForm(overlap.sharing(self.crossed_bins(sample)) if overlap else None)
+
     def coupling(self, sample: Sample, first: int, second: int) -> Coupling:
         """The coupling between two bins, by index, after `couple`."""
         return self._couplings[sample, first, second]
@@ -248,14 +270,17 @@ class Survey:
         like = {i: next(j for j in indices if interchangeable(i, j)) for i in indices}
         distinct = sorted(set(like.values()))
         pairs = [(i, j) for i in distinct for j in distinct if i <= j]
-        window = self.window**2
+        window, overlap = self.window**2, self.overlap(sample)
         self.geometry.modes  # noqa: B018  (built once, before the threads need it)
 
         def respond(pair: tuple[int, int]) -> Coupling:
             i, j = pair
             left_out = float(self_pairs[i]) if i == j else 0.0
             response = self.geometry.coupling(transformed[i], transformed[j], left_out)
-            return Coupling(response * window, self.geometry.edges, self.reported_bands)
+            coupling = Coupling(response * window, self.geometry.edges, self.reported_bands)
+            if overlap and i != j and (overlap.share[i, j] < LEAST_SHARE or not coupling.invertible):
+                return coupling.unmeasured()
+            return coupling
 
         with ThreadPoolExecutor(threads) as pool:
             maps = pool.map(lambda i: self.geometry.correlate(self.weight_map(sample, i)), distinct)

@@ -1,6 +1,7 @@
 """Plots of a forecast or a fit. `radiowl.workflow.plots` makes them public."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ def _line(estimator: str, place: int) -> dict[str, Any]:
     return style(estimator, linewidth=1.6, linestyle=_DASHES[place % len(_DASHES)])
 
 
+def _dashes(place: int) -> str | tuple[int, tuple[int, ...]]:
+    """After the usual four, a dash with more and more dots."""
+    return _DASHES[place] if place < len(_DASHES) else (0, (6, 1, *(1, 1) * (place - 2)))
+
+
 def _check_results(results: xr.Dataset, parameters: Sequence[str]) -> None:
     if not isinstance(results, xr.Dataset) or "shift" not in results:
         raise InputError("Expected the Dataset that forecast or fit returns.")
@@ -36,14 +42,19 @@ def _check_results(results: xr.Dataset, parameters: Sequence[str]) -> None:
             raise InputError(f"{name} was not free. {suggest(name, known)}")
 
 
-def _legend(figure: Figure, estimators: Sequence[str], extra: Sequence[Line2D] = ()) -> None:
-    handles = [Line2D([], [], **_line(name, k)) for k, name in enumerate(estimators)]
-    figure.legend(
+def _legend(
+    figure: Figure, estimators: Sequence[str], extra: Sequence[Line2D] = (), dashed: bool = True
+) -> None:
+    handles = [Line2D([], [], **_line(name, k * dashed)) for k, name in enumerate(estimators)]
+    legend = figure.legend(
         handles=[*handles, *extra],
         loc="outside lower center",
-        ncols=min(len(handles) + len(extra), 6),
+        ncols=min(len(handles) + len(extra), 6 if dashed else 3),
         frameon=False,
+        handlelength=2 if dashed else 4,
     )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def contours(results: xr.Dataset, *, parameters: Sequence[str] | None = None) -> Figure:
@@ -103,7 +114,10 @@ def _truth(results: xr.Dataset, names: list[str]) -> Real | None:
 
 
 def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None = None) -> Figure:
-    """A sweep's error and shift against one varied key, with any other at its middle value."""
+    """A sweep's error and shift against one varied key.
+
+    Each value of a second varied key has a line of its own. Any further key is held at its middle value.
+    """
     _check_results(results, [parameter] if parameter else [])
     keys = varied_keys(results)
     if not keys or key not in (None, *keys):
@@ -111,10 +125,20 @@ def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None
             f"These results vary {', '.join(keys) or 'nothing'}. Pass the key to forecast's vary."
         )
     key, parameter = key or keys[0], parameter or leading_parameter(results)
+    others = [x for x in keys if x != key]
     chosen = (
-        middle_of(results, [x for x in keys if x != key])
+        middle_of(results, others[1:])
         .sel(parameter=parameter)
-        .dropna("analysis", subset=["error"])
+        .dropna("analysis", subset=["error"], how="all")
+    )
+    # Colours tell the estimators apart, and dashes the values of the second key.
+    versions: list[tuple[dict[str, int], dict[str, Any]]] = (
+        [({}, {})]
+        if not others
+        else [
+            ({others[0]: k}, {"linestyle": _dashes(k), "label": f"{others[0]} = {str(value)[-24:]}"})
+            for k, value in enumerate(chosen[others[0]].values)
+        ]
     )
     is_number = chosen[key].dtype.kind in "iuf"
     chosen = chosen.sortby(key) if is_number else chosen
@@ -123,10 +147,10 @@ def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None
     figure = new_figure(9.4, 6.4)
     panels = figure.subplots(2, chosen.sizes["analysis"], sharex=True, sharey="row", squeeze=False)
     for (above, below), analysis in zip(panels.T, chosen["analysis"].values, strict=True):
-        for k, name in enumerate(estimators):
-            one = chosen.sel(analysis=analysis, estimator=name)
-            above.plot(places, one["error"], **_line(name, k))
-            below.plot(places, one["shift"] / one["error"], **_line(name, k))
+        for (k, name), (place, dashes) in product(enumerate(estimators), versions):
+            one = chosen.sel(analysis=analysis, estimator=name).isel(place)
+            above.plot(places, one["error"], **_line(name, k) | dashes)
+            below.plot(places, one["shift"] / one["error"], **_line(name, k) | dashes)
         above.set_title(_TITLES[analysis])
         below.axhspan(-1, 1, color="#eeeeee", zorder=0)
         below.set_xlabel(key)
@@ -136,7 +160,7 @@ def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None
             )
     panels[0, 0].set(ylabel=f"error of {label}", ylim=(0, None))
     panels[1, 0].set_ylabel(f"shift of {label} / its error")
-    _legend(figure, estimators)
+    _legend(figure, estimators, [Line2D([], [], color=BLACK, **x) for _, x in versions if x], not others)
     figure.suptitle(f"Against {key}{held_at(chosen, keys, ', with')}", parse_math=False, wrap=True)
     return figure
 

@@ -42,7 +42,7 @@ class Selection:
 
 
 def without_codes(rows: dict[str, Real], columns: dict[str, Column], settings: Catalogue) -> dict[str, Real]:
-    """Codes are compared with the file's own numbers, to float32's precision."""
+    """Codes are compared with the file's own numbers, to float32's precision. Infinity is always one."""
 
     def is_code(values: Real, codes: list[float]) -> Boolean:
         return np.asarray(np.any([np.abs(values - code) <= 1e-6 * abs(code) for code in codes], axis=0))
@@ -56,6 +56,8 @@ def without_codes(rows: dict[str, Real], columns: dict[str, Column], settings: C
             codes = settings.missing + settings.missing_angles + ([0] if is_pybdsf else [])
         if codes:
             result[role] = np.where(is_code(values, codes), np.nan, values)
+        if not role.startswith("select.") and (is_infinite := np.isinf(values)).any():
+            result[role] = np.where(is_infinite, np.nan, result[role])
     if "stokes_q" in rows and settings.missing_angles:
         both = is_code(rows["stokes_q"], settings.missing_angles) & is_code(
             rows["stokes_u"], settings.missing_angles
@@ -88,19 +90,19 @@ class Cleaner:
         """Return the numbers of the rows that are kept, and their galaxies. `repeats` are rows to drop."""
         self._keep = np.ones(len(rows["ra"]), bool)
         for rule in self._rules:  # First, since a flagged row may hold anything.
-            passes = rule.passes(rows[rule.role])
+            passes = rows[rule.role] == 1
             self._require(passes, f"not {rule}")
             if self._tally is not None:
                 self._tally.passed[str(rule)] += int(np.count_nonzero(passes))
         ra, dec = self._positions(rows)
         e, weight = self._shapes(rows), rows.get("weight", np.ones(len(ra)))
-        self._require((weight > 0) & (weight < np.inf), "no weight above zero")
+        self._require(weight > 0, "no weight above zero")
         bins, pixel, is_round = self._bins(rows), np.zeros(len(ra), np.int64), e == 0
         corrector = Corrector(rows, e, bins, self._settings, self._corrections)
         for condition, reason in corrector.requirements():
             self._require(condition, reason)
         if self._converts:
-            self._require(~(np.abs(corrector.e) >= 1), TOO_DISTORTED)
+            self._require(~(np.abs(corrector.distortions) >= 1), TOO_DISTORTED)
         e, as_read = corrector.shapes(self._converts), rows
         rows = rows | corrector.stokes
         if self._tally is not None and self._tally.stride is None:  # The fit of templates needs no angles.
@@ -156,8 +158,10 @@ class Cleaner:
             chosen = kept[tally.rows % tally.stride :: tally.stride]
             for role in (role for role in rows if not role.startswith("select.")):
                 tally.sample.setdefault(role, []).append(rows[role][chosen])
-                if is_correction(role) and len(kept):
+                if (is_correction(role) or role == "weight") and len(kept):
                     values = rows[role].take(kept, mode="clip")
+                    if role == "weight":
+                        tally.weight_sums = tally.weight_sums + np.array([values.sum(), values @ values])
                     tally.add_extreme(role, max(np.fmin.reduce(values), np.fmax.reduce(values), key=abs))
 
     def _require(self, condition: Boolean, reason: str) -> None:
@@ -185,7 +189,7 @@ class Cleaner:
         if "e1" in rows:
             assert self._settings.frame is not None
             e = frames.from_components(rows["e1"], rows["e2"], self._settings.frame)
-            if self._converts:
+            if self._converts and not {"shear_bias", "additive_bias"} & set(rows):
                 self._require(~(np.abs(e) >= 1), TOO_DISTORTED)
         else:
             self._require(~((rows["major"] <= 0) | (rows["minor"] <= 0)), "unresolved (an axis is zero)")
@@ -205,7 +209,7 @@ class Cleaner:
             for edge in edges[1:-1]:
                 bins += rows["z"] >= edge
         elif "bin" in rows:
-            self._require((rows["bin"] >= 0) & (rows["bin"] < np.inf), "no bin")
+            self._require(rows["bin"] >= 0, "no bin")
             bins = np.searchsorted(self._selection.labels, rows["bin"])
         return bins
 

@@ -61,7 +61,12 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
 
     def matches(wanted: str) -> list[str]:
         exact = [name for name in table.names if name == wanted]
-        alike = exact or [name for name in table.names if _plain(name) == _plain(wanted)]
+        alike = exact or [
+            name for name in (*table.names, *table.array_names) if _plain(name) == _plain(wanted)
+        ]
+        column, indices = table.element(wanted)
+        if indices and not alike:
+            return [f"{name}[{','.join(map(str, indices))}]" for name in matches(column)]
         place = re.fullmatch(r"column ([1-9]\d*)", wanted)  # That names it in a table with a header too.
         return alike or (table.names[int(place[1]) - 1 : int(place[1])] if place else [])
 
@@ -76,13 +81,13 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
             )
             raise MissingColumn(
                 f"{table.path} has {'more than one' if found else 'no'} column {wanted}. {cure} one of: "
-                f"{', '.join(filter(None, table.names))}.{hint}"
+                f"{', '.join(filter(None, (*table.names, *table.array_names)))}.{hint}"
             )
         return found[0]
 
     wanted = settings.columns.model_dump(exclude_none=True)
-    if isinstance(wanted.get("response"), list):
-        wanted["response"], wanted["response.2"] = wanted["response"]
+    for role in [role for role, names in wanted.items() if isinstance(names, list)]:
+        wanted[role], wanted[f"{role}.2"] = wanted[role]
     guesses = {
         "shape": [dict(zip(_SHAPES[1], names, strict=True)) for names in _PYBDSF_SHAPES],
         "angle": [{"pol_angle": PYBDSF_ANGLE}],
@@ -194,7 +199,8 @@ def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogu
     """Only the ratios of the two axes, and of the Stokes parameters and their noise, matter."""
 
     def unit_for(role: str) -> str:
-        unit = getattr(settings.units, role, None) or table.units.get(names[role], "").strip().strip('"')
+        in_file = table.units.get(table.element(names[role])[0], "")
+        unit = getattr(settings.units, role, None) or in_file.strip().strip('"')
         unit = "" if unit.strip("-") == "" else SPELLINGS.get(unit.lower(), unit)
         if role.startswith("stokes_"):  # A noise is often given per beam, beside a flux that is not.
             unit = re.sub(r"(?i)\s*(/\s*beam|[ .]beam(-1|\^-1|\*\*-1))$", "", unit)

@@ -1,6 +1,7 @@
 """Apply a catalogue's `Corrections` to one batch of its rows, and count what would improve them."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from .row_counts import RowCounts
 
 
 class Corrector:
-    """Patterns go first, since they are in the files' own units. The response is divided out last."""
+    """Additive biases and patterns are in the files' units, so they go first. The response goes last."""
 
     def __init__(
         self, rows: dict[str, Real], e: Complex, bins: Integer, settings: Catalogue, corrections: Corrections
@@ -24,6 +25,9 @@ class Corrector:
         self._rows, self._bins, self._corrections = rows, bins, corrections
         self._of_shapes = template_values(rows, settings, "shape")
         self._of_leakage = template_values(rows, settings, "leakage")
+        if "additive_bias" in rows:
+            frame = settings.frame or "north-east"
+            e = e - frames.from_components(rows["additive_bias"], rows["additive_bias.2"], frame)
         #: Without their patterns.
         self.e, self.stokes = e, dict[str, Real]()
         if settings.shape_templates and corrections.shape is not None:
@@ -46,14 +50,28 @@ class Corrector:
 
     def requirements(self) -> Iterator[tuple[Boolean, str]]:
         """What a row needs besides, and the reason for dropping one that lacks it."""
+        if "additive_bias" in self._rows:
+            yield ~np.isnan(self._rows["additive_bias"] + self._rows["additive_bias.2"]), "no additive bias"
         if len(self._of_shapes):
             yield np.isfinite(self._of_shapes.sum(axis=(0, 1))), "no value of a shape template"
         if self._responses:
             yield np.isfinite(self._responses[0] + self._responses[1]), "no response"
 
+    @cached_property
+    def _distortion_scale(self) -> Real | float:
+        scale = self._corrections.distortion_scale
+        return 1.0 if scale is None else scale.astype(np.float32).take(self._bins, mode="clip")
+
+    @property
+    def distortions(self) -> Complex:
+        """Without their 1 + m, since the conversion to an ellipticity is not linear."""
+        return np.asarray(self.e / self._distortion_scale)
+
     def shapes(self, converts_distortions: bool) -> Complex:
         """With the same response in both components, so that they can be turned."""
-        e = frames.from_distortion(self.e) if converts_distortions else self.e
+        e = self.e
+        if converts_distortions:  # 1 + m is put back, since it is divided out with the response.
+            e = frames.from_distortion(self.distortions) * self._distortion_scale
         if self._corrections.anisotropy is None:
             return e
         first, second = self._corrections.anisotropy.take(self._bins, axis=0, mode="clip").T

@@ -26,6 +26,8 @@ class Corrections:
     shape: Real | None = None
     #: For distortions that are too noisy to convert one by one: each bin's galaxies.shape_error.
     distortion_noise: Real | None = None
+    #: For distortions with a column of m: each bin's mean 1 + m, by which they are too large.
+    distortion_scale: Real | None = None
     #: Over (bin, component): R₁ and R₂ over their mean, where they differ.
     anisotropy: Real | None = None
     #: That mean, over (bin, without or with an angle).
@@ -36,8 +38,9 @@ class Corrections:
 
 
 def is_correction(role: str) -> bool:
-    """Whether its column is a response or a template, of which one wild value moves every source."""
-    return role.partition(".")[0] in ("response", "shear_bias", "leakage_templates", "shape_templates")
+    """Whether its column is a calibration or a template."""
+    kinds = "response", "shear_bias", "additive_bias", "leakage_templates", "shape_templates"
+    return role.partition(".")[0] in kinds
 
 
 def templates_of(settings: Catalogue, kind: Kind) -> list[list[str | float]]:
@@ -77,7 +80,7 @@ def responses(
 ) -> tuple[Real, Real] | None:
     """Each source's, in the two components. None if the shapes are taken as calibrated.
 
-    A distortion χ responds as 2 − |χ|², where χ is without its noise (Bernstein & Jarvis 2002).
+    A distortion χ responds as 2 − |χ|², where χ is without its noise and its m (Bernstein & Jarvis 2002).
     """
     if "response" in rows:
         return rows["response"], rows.get("response.2", rows["response"])
@@ -85,5 +88,7 @@ def responses(
     if corrections.distortion_noise is not None:
         noise = rows.get("shape_error", corrections.distortion_noise.take(bins, mode="clip"))
         responsivity = 2 - e.real**2 - e.imag**2 + 2 * np.nan_to_num(noise) ** 2
+        if corrections.distortion_scale is not None:
+            responsivity = 2 - (2 - responsivity) / corrections.distortion_scale.take(bins, mode="clip") ** 2
         response = responsivity if response is None else responsivity * response
     return None if response is None else (response, response)

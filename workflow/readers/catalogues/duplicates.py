@@ -44,8 +44,11 @@ class Neighbours:
     def of(cls, sources: SourceFiles) -> Self:
         return cls(sources.settings.duplicate_arcsec / 3600, math.ceil(max(sources.rows, 1) / _SEARCHED_ROWS))
 
+    def chosen(self, batch: Sources) -> Integer:
+        return _in_sample(batch.ra, batch.dec, 1 / (_SQUARE_RADII * self.radius_deg), 2**32 // self.one_in)
+
     def add(self, batch: Sources) -> None:
-        chosen = _in_sample(batch.ra, batch.dec, 1 / (_SQUARE_RADII * self.radius_deg), 2**32 // self.one_in)
+        chosen = self.chosen(batch)
         self.pieces.append((batch.ra[chosen], batch.dec[chosen], batch.e[chosen]))
 
     def __add__(self, other: "Neighbours") -> "Neighbours":
@@ -95,6 +98,11 @@ def _tree(ra: Real, dec: Real) -> KDTree:
     return KDTree(unit_vectors(ra, dec).reshape(-1, 3), balanced_tree=False, compact_nodes=False)
 
 
+def close_pairs(ra: Real, dec: Real, radius_deg: float) -> Integer:
+    """The indices of both sources of each: (pair, 2)."""
+    return np.asarray(_tree(ra, dec).query_pairs(np.radians(radius_deg), output_type="ndarray"))
+
+
 @contextmanager
 def _scratch_files(count: int) -> Iterator[list[BinaryIO]]:
     try:
@@ -142,9 +150,7 @@ def find_repeats(sources: SourceFiles) -> dict[Part, Integer]:
         for file in files:
             file.seek(0)
             records = np.frombuffer(file.read(), _RECORD)
-            pairs = _tree(records["ra"], records["dec"]).query_pairs(
-                np.radians(radius), output_type="ndarray"
-            )
+            pairs = close_pairs(records["ra"], records["dec"], radius)
             found.append(records["row"][pairs].max(axis=1))
     numbers, rows = np.divmod(np.concatenate(found), 1 << _ROW_BITS)
     repeats = {}

@@ -3,6 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from radiowl.arrays import Real
 from radiowl.catalogues.shear_response import ResponseSums
 from radiowl.catalogues.templates import Equations
@@ -24,8 +26,10 @@ class RowCounts:
     responses: ResponseSums | None = None
     #: By kind of template and bin, for what the corrections leave. Leakage has only bin 0, for all.
     equations: dict[tuple[Kind, int], Equations] = field(default_factory=dict)
-    #: For each role of a response or a template, the usable value that is furthest from zero.
+    #: For the weight, each calibration and each template, the usable value that is furthest from zero.
     extremes: dict[str, float] = field(default_factory=dict)
+    #: Σw and Σw² over the usable rows, if there is a column of weights.
+    weight_sums: Real = field(default_factory=lambda: np.zeros(2))
 
     @property
     def used(self) -> int:
@@ -53,6 +57,7 @@ class RowCounts:
             self.responses,
             dict(self.equations),
             dict(self.extremes),
+            self.weight_sums + other.weight_sums,
         )
         total.add_responses(other.responses)
         for key, equations in other.equations.items():

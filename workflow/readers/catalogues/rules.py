@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from radiowl.arrays import Boolean, Real
+from radiowl.arrays import Boolean
 
 from ...settings.catalogue_sections import Catalogue, Wanted
 from ..tables.base import Stored, as_text
@@ -28,42 +28,35 @@ class Rule:
 
     def __str__(self) -> str:
         if isinstance(self.wanted, dict):
-            limits = (f"{'≥' if key == 'min' else '≤'} {value:g}" for key, value in self.wanted.items())
+            limits = (f"{'≥' if key == 'min' else '≤'} {_shown(x)}" for key, x in self.wanted.items())
             return f"{self.column} {' and '.join(limits)}"
         shown = json.dumps(self.wanted, ensure_ascii=False)
         return f"{self.column} {'in' if isinstance(self.wanted, list) else '='} {shown}"
 
     @property
     def _values(self) -> list[bool | float | str]:
-        return (
-            []
-            if isinstance(self.wanted, dict)
-            else self.wanted
-            if isinstance(self.wanted, list)
-            else [self.wanted]
+        if isinstance(self.wanted, dict):
+            return list(self.wanted.values())
+        return self.wanted if isinstance(self.wanted, list) else [self.wanted]
+
+    def needs_stored_values(self, column_has_words: bool) -> bool:
+        """Whether float64 would lose what it compares: text, a logical value, or a long integer."""
+        if isinstance(self.wanted, dict):
+            return any(isinstance(x, int) and abs(x) >= _EXACT_INTEGERS for x in self._values)
+        return column_has_words or any(
+            isinstance(x, str | bool) or abs(x) >= _EXACT_INTEGERS for x in self._values
         )
 
-    @property
-    def needs_stored_values(self) -> bool:
-        """Whether float64 would lose what it compares: text, a logical value, or a long integer."""
-        return any(isinstance(x, str | bool) or abs(x) >= _EXACT_INTEGERS for x in self._values)
-
-    def passes(self, values: Real) -> Boolean:
-        """For its role's column, which is from `matches` if it `needs_stored_values`. NaN never passes."""
-        if self.needs_stored_values:
-            return np.asarray(values == 1)
-        if isinstance(self.wanted, dict):
-            low, high = self.wanted.get("min", -np.inf), self.wanted.get("max", np.inf)
-            return np.asarray((values >= min(_as_stored(low))) & (values <= max(_as_stored(high))))
-        return self.matches(values)
-
-    def matches(self, values: Stored) -> Boolean:
-        """Which values of a column, of any type, are among those that are wanted."""
+    def passes(self, values: Stored) -> Boolean:
+        """Which values of a column, of any type, are wanted. NaN never is."""
         if values.dtype.kind in "SUO":
             import pandas as pd
 
             places, distinct = pd.factorize(values.astype(object, copy=False))
-            return np.asarray(np.array([*(self._matches_text(as_text(x)) for x in distinct), False])[places])
+            return np.asarray(np.array([*(self._passes_text(as_text(x)) for x in distinct), False])[places])
+        if isinstance(self.wanted, dict):
+            low, high = self.wanted.get("min", -np.inf), self.wanted.get("max", np.inf)
+            return np.asarray((values >= min(_as_stored(low))) & (values <= max(_as_stored(high))))
         found = np.zeros(len(values), bool)
         for value in self._values:
             if (number := _number(value) if isinstance(value, str) else value) is not None:
@@ -71,14 +64,21 @@ class Rule:
                     found |= (values.view(np.uint8) if values.dtype.kind == "b" else values) == form
         return found
 
-    def _matches_text(self, text: str) -> bool:
+    def _passes_text(self, text: str) -> bool:
         """Text that is wanted must be spelt alike, so "012" is not "12". A number may be spelt either way."""
+        if isinstance(self.wanted, dict):
+            low, high = self.wanted.get("min", -np.inf), self.wanted.get("max", np.inf)
+            return (number := _number(text)) is not None and low <= number <= high
         return any(
             text == x.strip()
             if isinstance(x, str)
-            else _number(text) == x or (isinstance(x, bool) and text.lower() in _SPELLINGS[x])
+            else _number(text) == x or (x in (0, 1) and text.lower() in _SPELLINGS[bool(x)])
             for x in self._values
         )
+
+
+def _shown(number: float) -> str:
+    return str(number) if isinstance(number, int) and abs(number) >= _EXACT_INTEGERS else f"{number:g}"
 
 
 def _number(text: str) -> float | None:

@@ -182,17 +182,25 @@ class SourceFiles:
         )
 
     def batches(self, part: Part, roles: Iterable[str] = ()) -> Iterator[dict[str, Real]]:
-        """Yield columns by role, in radiowl's units, with NaN for every code of a missing value."""
+        """Yield columns by role, in radiowl's units, with NaN for every code of a missing value.
+
+        The column of a rule of catalogue.select is 1 for the rows that pass it, and else 0.
+        """
         table, columns = self.tables[part[0]], self.columns[part[0]]
         columns = {role: columns[role] for role in roles or columns}
         rules = [rule for rule in rules_of(self.settings) if rule.role in columns]
-        tests = {x.role: (columns[x.role].name, x.matches) for x in rules if x.needs_stored_values}
+        tests = {
+            rule.role: (name, rule.passes)
+            for rule in rules
+            if rule.needs_stored_values((name := columns[rule.role].name) in table.word_names)
+        }
         columns = {role: column for role, column in columns.items() if role not in tests}
         with reading(table.path):
             for batch in table.read(part[1], [column.name for column in columns.values()], tests):
                 rows = without_codes(
                     {role: batch[column.name] for role, column in columns.items()}, columns, self.settings
                 )
+                rows |= {x.role: 1.0 * x.passes(rows[x.role]) for x in rules if x.role not in tests}
                 yield {
                     role: x if columns[role].factor == 1 else x * columns[role].factor
                     for role, x in rows.items()

@@ -1,4 +1,4 @@
-"""Columns whose names say that a pipeline meant them to be used: flags, responses and rotation measures."""
+"""Columns whose names say that a pipeline meant them to be used: flags, calibrations and RMs."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,7 @@ _FIRST, _SECOND = (re.compile(rf"(?i)(.*[_/])?(r|response)_?(g|gamma)?_?{k}{k}")
 #: A small r is a magnitude.
 _RESPONSE = re.compile(r"R|(?i:(.*[_/])?(shear_?)?response|(mcal|metacal)_r)")
 _BIAS = re.compile(r"m|(?i:(.*[_/])?(shear_?(bias|m)|m_?(bias|corr?)|bias_m|mult\w*_bias))")
+_ADDITIVE = re.compile(r"(?i)(.*[_/])?(c|add\w*_bias)_?(e|g)?_?1(_best|_corr?)?")
 _ROTATION_MEASURE = re.compile(r"(?i)rm|rotation_?measure|rm_(peak|fit|synth)\w*")
 
 
@@ -21,15 +22,19 @@ def flag_columns(columns: Sequence[str]) -> list[str]:
     return _like(_FLAG, columns)
 
 
-def calibration_columns(columns: Sequence[str]) -> tuple[str, list[str]] | None:
-    """The role of the first that look like a calibration, and their one or two names."""
+def calibration_columns(columns: Sequence[str]) -> dict[str, list[str]]:
+    """By role, the one or two names of the first multiplicative and the first additive calibration."""
     first, second = _like(_FIRST, columns), _like(_SECOND, columns)
-    if first and second:
-        return "response", [first[0], second[0]]
-    for role, pattern in (("response", _RESPONSE), ("shear_bias", _BIAS)):
-        if found := _like(pattern, columns):
-            return role, found[:1]
-    return None
+    multiplicative = [
+        ("response", [first[0], second[0]] if first and second else _like(_RESPONSE, columns)[:1]),
+        ("shear_bias", _like(_BIAS, columns)[:1]),
+    ]
+    additive = [
+        ("additive_bias", [name, partner])
+        for name in _like(_ADDITIVE, columns)
+        if (partner := "2".join(name.rsplit("1", 1))) in columns
+    ]
+    return dict([x for x in multiplicative if x[1]][:1] + additive[:1])
 
 
 def warn_of_unused(columns: Sequence[str], roles: Mapping[str, str], notes: Notes) -> None:
@@ -43,8 +48,9 @@ def warn_of_unused(columns: Sequence[str], roles: Mapping[str, str], notes: Note
         )
     used = [name for role, name in roles.items() if not role.startswith("select.")]
     unused = [name for name in columns if name not in used]
-    if not {"response", "shear_bias"} & set(roles) and (found := calibration_columns(unused)):
-        role, names = found
+    for role, names in calibration_columns(unused).items():
+        if ({role} if role == "additive_bias" else {"response", "shear_bias"}) & set(roles):
+            continue
         value = ", ".join(f'"{name}"' for name in names)
         notes.warn(
             f"The shapes are taken as calibrated, though the catalogue has {' and '.join(names)}. If they "

@@ -17,26 +17,38 @@ _SCALE, _MATRIX = re.compile(r"CD0*[12]_?0*[12]|CDELT[12]"), re.compile(r"PC0*[1
 _LONGITUDE, _LATITUDE = re.compile("RA|.LON"), re.compile("DEC|.LAT")
 #: Rows that run north, and columns that run west.
 _AS_CELLS = np.eye(2)
+#: How far a pixel may be from an upright square, as a share of its side.
+_EXACTLY, _NEARLY = 1e-4, 0.02
 
 
 def upright(path: str, values: Real, header: "Header") -> tuple[Real, float | None]:
     """Turn (component, y, x) to rows that run north and columns west. Add a pixel's side in arcmin."""
     has_scale, has_matrix = (any(map(x.fullmatch, header)) for x in (_SCALE, _MATRIX))
-    steps = _steps(path, header) if has_scale or has_matrix else _AS_CELLS
-    side = np.abs(steps).max()
+    header = _completed(header, centre := (np.array(values.shape[:0:-1]) + 1) / 2)
+    reference = np.array([header["CRPIX1"], header["CRPIX2"]], float)
+    # North turns across any wide image, so the reference pixel is held to more than the centre is.
+    places = [(centre, _NEARLY)]
+    if np.all(np.abs(reference - centre) <= centre):
+        places.append((reference, _EXACTLY))
+    for pixel, tolerance in places:
+        steps = _steps(path, header, pixel) if has_scale or has_matrix else _AS_CELLS
+        side = np.abs(steps).max()
+        signs = np.round(steps / side)
+        if not np.allclose(steps, side * signs, 0, tolerance * side) or np.any(signs @ signs.T != _AS_CELLS):
+            raise InputError(
+                f"{path} has pixels that are turned or not square. Regrid it, with north up and the "
+                "reference pixel at its centre."
+            )
     if not has_scale and np.isclose(side, 1, 1e-4):  # LensTools gives the whole side, in degrees.
         arcmin = 60 * header["ANGLE"] / values.shape[2] if "ANGLE" in header else None
     else:
         arcmin = float(60 * side)
-    signs = np.round(steps / side)
-    if not np.allclose(steps, side * signs, 0, 1e-4 * side) or not np.array_equal(signs @ signs.T, _AS_CELLS):
-        raise InputError(f"{path} has pixels that are turned or not square. Regrid it, north up.")
     if not signs[0, 0]:
         values, signs = values.mT, signs[::-1]
     return values[:, :: int(signs[0, 0]), :: int(signs[1, 1])], arcmin
 
 
-def _completed(header: "Header") -> "Header":
+def _completed(header: "Header", centre: Real) -> "Header":
     """What people leave out of the second axis, or spell in their own way."""
     header = header.copy()
     if "CDELT1" in header:
@@ -46,16 +58,15 @@ def _completed(header: "Header") -> "Header":
         header[key] = re.sub(r"^(deg|rad|arcmin|arcsec)[a-z]*$", r"\1", unit)
     if "CTYPE1" in header and "CTYPE2" not in header:  # Half a projection is none.
         header["CTYPE1"] = str(header["CTYPE1"]).partition("-")[0]
-    for key in ("CRPIX1", "CRPIX2"):
-        header.setdefault(key, 0.0)
+    for key, middle in zip(("CRPIX1", "CRPIX2"), centre, strict=True):
+        header.setdefault(key, middle)
     return header
 
 
-def _steps(path: str, header: "Header") -> Real:
-    """In degrees, over (one pixel along y or x, towards the north or the west)."""
+def _steps(path: str, header: "Header", pixel: Real) -> Real:
+    """At a pixel (x, y), in degrees, over (one pixel along y or x, towards the north or the west)."""
     from astropy import units, wcs
 
-    header = _completed(header)
     with warnings.catch_warnings(action="ignore"):
         try:
             system = wcs.WCS(header, naxis=2)
@@ -66,8 +77,7 @@ def _steps(path: str, header: "Header") -> Real:
             ) from None
         if system.has_celestial:
             plane = system.celestial
-            # At the reference pixel, since north turns across any wide image.
-            places = plane.wcs_pix2world(plane.wcs.crpix + np.array([[0, 0], [0, 0.01], [0.01, 0]]), 1)
+            places = plane.wcs_pix2world(pixel + np.array([[0, 0], [0, 0.01], [0.01, 0]]), 1)
             lon, lat = places[:, plane.wcs.lng], places[:, plane.wcs.lat]
             north, west, _ = project(lon[1:], lat[1:], (lon[0], lat[0]))
             return np.asarray(100 * np.degrees(np.transpose([north, west])))

@@ -6,7 +6,7 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tokenize import TokenError
@@ -20,6 +20,7 @@ from radiowl.errors import InputError
 from radiowl.sky.pixels import can_be_nested
 
 from ..tables import is_hdf5
+from ..tables.base import as_text
 
 if TYPE_CHECKING:
     from astropy.io.fits import BinTableHDU, HDUList, Header
@@ -132,6 +133,18 @@ def open_fits(path: str) -> Iterator["HDUList"]:
 def keywords(header: "Header") -> dict[str, str]:
     """Those that have a value, in capitals."""
     return {key: str(value).strip().upper() for key, value in header.items() if str(value).strip()}
+
+
+def healpix_keywords(attributes: Mapping[str, object]) -> dict[str, str]:
+    """From those of a table in another format than FITS, as FITS would have them."""
+    given = {str(key).upper(): as_text(value).upper() for key, value in attributes.items()}
+    found: dict[str, str] = {key: given[key] for key in ("ORDERING", "COORDSYS") if key in given}
+    if re.fullmatch(r"[1-9]\d{0,8}(\.0*)?", given.get("NSIDE", "")):
+        found["NSIDE"] = given["NSIDE"].partition(".")[0]
+    orderings = {"TRUE": "NESTED", "1": "NESTED", "FALSE": "RING", "0": "RING"}
+    if ordering := orderings.get(given.get("NEST", given.get("NESTED", ""))):
+        found.setdefault("ORDERING", ordering)
+    return found
 
 
 def stated_ordering(header: dict[str, str]) -> str | None:

@@ -5,13 +5,14 @@ import json
 import math
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import ducc0
 import numpy as np
 
-from radiowl.arrays import Integer, Real
+from radiowl.arrays import Boolean, Integer, Real
 from radiowl.errors import InputError, suggest
 from radiowl.sky.healpix import Healpix
 from radiowl.sky.pixels import can_be_nested, in_ring_order
@@ -26,6 +27,7 @@ from .map_formats import (
     UNSEEN,
     binary_format,
     check_nested,
+    healpix_keywords,
     is_map_size,
     keywords,
     looks_nested,
@@ -171,6 +173,7 @@ class _MaskFile:
         if single := re.fullmatch(r"(?:([A-Za-z_]\w*)\s*\n)?((?:[ \t]*[-+.\deE]+[ \t]*(?:\n|$))+)", lines):
             return self._from_columns({single[1] or "values": np.array(single[2].split(), float)})
         table = open_table(self._path)
+        self._header = healpix_keywords(table.keywords)
         return self._from_columns(
             dict(zip(table.data_names, read_columns(table, table.data_names), strict=True))
         )
@@ -283,11 +286,13 @@ class _MaskFile:
     def _from_healsparse(self, offsets: Integer, hdu: "ImageHDU | BinTableHDU") -> Mask:
         """NESTED pixel p has its value at p + offsets[p // block]. The first block stands for absent ones."""
         nside, header = int(hdu.header["NSIDE"]), hdu.header
-        data = (
-            self._value_column({x: hdu.data[x] for x in hdu.data.dtype.names})
-            if hdu.data.dtype.names
-            else np.ravel(hdu.data)
-        )
+        if names := hdu.data.dtype.names:  # The primary column alone says which pixels are valid.
+            data, primary = self._value_column({x: hdu.data[x] for x in names}), header.get("PRIMARY")
+            data = np.where(
+                _is_valid(hdu.data[primary] if primary else data, header) & _is_valid(data, {}), data, 0
+            )
+        else:
+            data = np.ravel(hdu.data)
         if header.get("BITPACK"):
             data = np.unpackbits(data, bitorder="little")
         elif header.get("WIDEMASK"):
@@ -300,7 +305,7 @@ class _MaskFile:
         changes = np.r_[True, data[1:] != data[:-1]]
         changes[::block] = True
         starts = np.flatnonzero(changes[block:]) + block
-        values = np.where(data[starts] == np.array(header["SENTINEL"]).astype(data.dtype), 0, data[starts])
+        values = data[starts] if names else np.where(_is_valid(data[starts], header), data[starts], 0)
         first = coarse[starts // block] * block + starts % block
         return RunMask(
             nside, first, first + np.diff(starts, append=len(data)), self._checked(values), self._frame
@@ -314,6 +319,12 @@ class _MaskFile:
                 f"{self._path} does not give its frame, and is taken as equatorial. It leaves out its "
                 'equator, as a Galactic mask does. Set sky.mask_frame to "galactic" or "equatorial".'
             )
+
+
+def _is_valid(values: Real, header: Mapping[str, object]) -> Boolean:
+    """HealSparse marks other pixels with SENTINEL, or else with the lowest integer or HEALPix's UNSEEN."""
+    default = np.iinfo(values.dtype.name).min if values.dtype.kind in "iu" else 0
+    return np.asarray(values != np.array(header.get("SENTINEL", default)).astype(values.dtype))
 
 
 def _are_pixel_numbers(values: Real, could_be_map: bool) -> bool:

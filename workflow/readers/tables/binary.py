@@ -4,17 +4,18 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from radiowl.errors import InputError
 
-from .base import BATCH_ROWS, Piece, Stored, Table, batch_slices, row_pieces
+from .base import BATCH_ROWS, Piece, Stored, Table, as_text, batch_slices, row_pieces
 from .whole import WholeTable
 
 if TYPE_CHECKING:
+    import pyarrow
     from astropy.io.fits import BinTableHDU
 
 
@@ -53,6 +54,7 @@ class FitsTable(Table):
         self._scaling = {column.name: (column.null, column.bscale, column.bzero) for column in hdu.columns}
         self._logical = {column.name for column in hdu.columns if str(column.format).endswith("L")}
         self._dtype = hdu.columns.dtype.newbyteorder(">")
+        self.word_names = {name for name in self.names if self._dtype[name].kind in "SU"}
         self._offset, self._rows = hdu.fileinfo()["datLoc"], hdu.header["NAXIS2"]
         present = max(os.path.getsize(path) - self._offset, 0) // self._dtype.itemsize
         if present < self._rows:
@@ -81,10 +83,30 @@ class FitsTable(Table):
 
 
 def _unpacked(stored: Stored, nulls: list[float], scale: float | None, zero: float | None) -> Stored:
-    values = stored * np.float64(scale or 1) + np.float64(zero or 0) if scale or zero else stored
+    """Long integers stay integers, since a float would lose their last digits."""
+    values = stored
+    if stored.dtype.kind == "i" and zero == 2**63 and (scale or 1) == 1:  # How FITS holds unsigned ones.
+        values = stored.astype(np.uint64) + np.uint64(2**63)
+    elif (scale or 1) != 1 or zero:
+        values = stored * np.float64(scale or 1) + np.float64(zero or 0)
     return (
-        np.where(np.isin(stored, np.array(nulls).astype(stored.dtype)), np.nan, values) if nulls else values
+        np.ma.array(values, mask=np.isin(stored, np.array(nulls).astype(stored.dtype))) if nulls else values
     )
+
+
+def _from_arrow(column: "pyarrow.Array") -> Stored:
+    import pyarrow as pa
+    import pyarrow.compute
+
+    kind = column.type
+    if pa.types.is_integer(kind) and column.null_count:
+        return np.ma.array(column.fill_null(0).to_numpy(), mask=_from_arrow(column.is_null()))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        lengths = np.unique(_from_arrow(pa.compute.list_value_length(column)))
+        if len(lengths) == 1 and not column.null_count:
+            flat = _from_arrow(column.flatten())
+            return flat.reshape(len(column), lengths[0], *flat.shape[1:])
+    return np.asarray(column.to_numpy(zero_copy_only=False))
 
 
 def _astropy_units(lines: Iterable[str]) -> dict[str, str]:
@@ -108,6 +130,8 @@ class ParquetTable(Table):
             schema = file.schema_arrow
             self._rows = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
         self.path, self.names = path, schema.names
+        self.word_names = {field.name for field in schema if "string" in str(field.type)}
+        self.keywords = {as_text(key): value for key, value in (schema.metadata or {}).items()}
         header = (schema.metadata or {}).get(b"table_meta_yaml")
         self.units = _astropy_units(header.decode().splitlines()) if header else {}
         for field in schema:
@@ -122,11 +146,20 @@ class ParquetTable(Table):
 
         with pq.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False) as file:
             for batch in file.iter_batches(BATCH_ROWS, [piece.start], names, use_threads=False):
-                yield {name: batch[name].to_numpy(zero_copy_only=False) for name in names}
+                yield {name: _from_arrow(batch[name]) for name in names}
+
+
+class _Dataset(NamedTuple):
+    name: str
+    place: str
+    field: str | None
+    shape: tuple[int, ...]
+    kind: str
+    unit: object
 
 
 class Hdf5Table(Table):
-    """Columns are one-dimensional datasets or their fields. A name used twice is given with its path."""
+    """Columns are datasets or their fields. A name used twice is given with its path."""
 
     format_name = "HDF5"
 
@@ -134,18 +167,24 @@ class Hdf5Table(Table):
         import h5py
 
         self.path, self.units = path, {}
-        found: list[tuple[str, str, str | None, int, object]] = []
+        found: list[_Dataset] = []
         #: For each dataset, as the CF conventions have them: its marks for a missing value, scale and offset.
         self._packing: dict[str, tuple[list[float], float, float]] = {}
+        keywords: dict[str, object] = {}
         with h5py.File(path) as file:
             places: list[str] = []
             file.visit(places.append)
             for place in places:
                 data, header = file[place], file.get(f"{place}.__table_column_meta__")
-                if not isinstance(data, h5py.Dataset) or data.ndim != 1 or place.endswith("column_meta__"):
+                if not isinstance(data, h5py.Dataset) or not data.ndim or place.endswith("column_meta__"):
                     continue
+                for above in (*reversed(PurePosixPath(place).parents), place):  # The nearest one counts.
+                    keywords |= {x: y for x, y in file[str(above)].attrs.items() if np.isscalar(y)}
                 units = _astropy_units(line.decode() for line in header) if header else {}
-                found += [(name, place, name, len(data), units.get(name)) for name in data.dtype.names or ()]
+                found += [
+                    _Dataset(name, place, name, data.shape, data.dtype[name].kind, units.get(name))
+                    for name in data.dtype.names or ()
+                ]
                 if not data.dtype.names:
                     nulls = [
                         x
@@ -157,29 +196,39 @@ class Hdf5Table(Table):
                     )
                     self._packing[place] = nulls, scale, zero
                     unit = data.attrs.get("unit", data.attrs.get("units"))
-                    found.append((place.rpartition("/")[2], place, None, len(data), unit))
-        uses = Counter(name for name, *_ in found)
-        self._columns = {}
-        for short, place, field, rows, unit in found:
-            name = short if uses[short] == 1 else f"{place}/{field}" if field else place
-            self._columns[name] = place, field, rows
-            if unit:
-                self.units[name] = unit.decode() if isinstance(unit, bytes) else str(unit)
-        self.names = list(self._columns)
+                    short = place.rpartition("/")[2]
+                    found.append(_Dataset(short, place, None, data.shape, data.dtype.kind, unit))
+        plain_uses, uses = Counter(x.name for x in found if len(x.shape) == 1), Counter(x.name for x in found)
+        self._columns: dict[str, _Dataset] = {}
+        for x in found:
+            is_unique = (plain_uses if len(x.shape) == 1 else uses)[x.name] == 1
+            name = x.name if is_unique else f"{x.place}/{x.field}" if x.field else x.place
+            self._columns.setdefault(name, x)
+            if x.unit:
+                self.units[name] = as_text(x.unit)
+        self.names = [name for name, x in self._columns.items() if len(x.shape) == 1]
+        self.array_names = [name for name in self._columns if name not in self.names]
+        self.word_names = {name for name, x in self._columns.items() if x.kind in "SUO"}
+        self.keywords = keywords
+
+    def names_beside(self, name: str) -> list[str]:
+        return [x for x in self.names if self._columns[x].shape[0] == self._columns[name].shape[0]]
 
     def pieces(self) -> list[Piece]:
-        return row_pieces(max((rows for *_, rows in self._columns.values()), default=0))
+        return row_pieces(max((self._columns[name].shape[0] for name in self.names), default=0))
 
     def _batches(self, piece: Piece, names: list[str]) -> Iterator[dict[str, Stored]]:
         import h5py
 
         columns = {name: self._columns[name] for name in names}
-        if len({rows for *_, rows in columns.values()}) > 1:
+        if len({x.shape[0] for x in columns.values()}) > 1:
             raise InputError(f"{self.path}: {', '.join(names)} differ in length. Name columns of one table.")
         with h5py.File(self.path) as file:
             for rows in batch_slices(piece):
-                data = {place: file[place][rows] for place in {place for place, *_ in columns.values()}}
+                data = {place: file[place][rows] for place in {x.place for x in columns.values()}}
                 yield {
-                    name: data[place][field] if field else _unpacked(data[place], *self._packing[place])
-                    for name, (place, field, _) in columns.items()
+                    name: data[x.place][x.field]
+                    if x.field
+                    else _unpacked(data[x.place], *self._packing[x.place])
+                    for name, x in columns.items()
                 }

@@ -35,7 +35,7 @@ class TextTable(Table):
         lines = re.findall(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text)
         lines = lines[:-1] if len(head) == _HEAD_BYTES else lines
         self._dialect = detect([line.rstrip("\r\n") for line in lines], path)
-        self.names, self.units = self._dialect.names, self._dialect.units
+        self.names, self.units, self.word_names = self._dialect.names, self._dialect.units, self._dialect.text
         if self._dialect.separator == ",":
             self.column_hint = " Decimal commas need semicolons between the columns."
         self._start = skip + len("".join(lines[: self._dialect.first_line]).encode(self._encoding))
@@ -44,7 +44,7 @@ class TextTable(Table):
 
     @property
     def data_names(self) -> list[str]:
-        return [name for name in super().data_names if name not in self._dialect.text]
+        return [name for name in super().data_names if name not in self.word_names]
 
     def sexagesimal_unit(self, name: str) -> str | None:
         return self._dialect.sexagesimal.get(name)

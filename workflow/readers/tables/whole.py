@@ -80,14 +80,15 @@ class WholeTable(Table):
         self.units = {
             name: str(table[name].unit) for name in self.names if getattr(table[name], "unit", None)
         }
-        self._text = {name for name in self.names if table[name].dtype.kind in "SUO"}
+        self.keywords = dict(table.meta)
+        self.word_names = {name for name in self.names if table[name].dtype.kind in "SUO"}
 
     @property
     def data_names(self) -> list[str]:
-        return [name for name in self.names if name not in self._text]
+        return [name for name in self.names if name not in self.word_names]
 
     def sexagesimal_unit(self, name: str) -> str | None:
-        return super().sexagesimal_unit(name) if name in self._text else None
+        return super().sexagesimal_unit(name) if name in self.word_names else None
 
     def _load(self) -> "AstropyTable":
         from astropy.table import Table as AstropyTable

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
 from ...readers.catalogues.cleaning import ANGLE_ROLES
-from ...readers.catalogues.corrections import KINDS, Kind, templates_of
+from ...readers.catalogues.corrections import KINDS, Corrections, Kind, templates_of
 from ...readers.catalogues.row_counts import RowCounts
 from ...readers.catalogues.sources import Part, SourceFiles
 from ...settings.config import Config, by_bin
@@ -36,6 +37,19 @@ def with_told_noise(config: Config, sources: SourceFiles) -> SourceFiles:
     is_noisy = "shape_error" not in columns and told.max() > _HARMLESS_NOISE
     is_left = "response" in columns or (is_noisy and not _with_angles(config, sources))
     return sources.corrected(distortion_noise=told) if sources.converts_distortions and is_left else sources
+
+
+def with_distortion_scale(sources: SourceFiles, grid: Geometry, compute: Compute) -> SourceFiles:
+    """A distortion's m must go before anything that is not linear in it, so its mean takes a read."""
+    if sources.settings.shape_definition != "distortion" or "shear_bias" not in sources.columns[0]:
+        return sources
+    as_they_are = sources.settings.model_copy(update={"shape_definition": "ellipticity"})
+    tally = fold(
+        replace(sources, settings=as_they_are, corrections=Corrections()), compute, _tally, operator.add, grid
+    )
+    if tally.responses is None:
+        return sources
+    return sources.corrected(distortion_scale=_checked(sources, tally.responses.components)[:, 0])
 
 
 def _with_angles(config: Config, sources: SourceFiles) -> list[str]:

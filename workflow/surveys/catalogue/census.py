@@ -21,22 +21,31 @@ from radiowl.sky.flat import deproject, project
 from radiowl.sky.geometry import Geometry, nested_keys
 
 from ...notes import Notes
+from ...readers.catalogues.column_checks import SAMPLE_ROWS, check_columns, why_no_angles
+from ...readers.catalogues.copies import describe_copies, sampled_rows, telling_column
 from ...readers.catalogues.duplicates import Neighbours, find_repeats
 from ...readers.catalogues.row_counts import RowCounts
 from ...readers.catalogues.rules import rules_of
 from ...readers.catalogues.sources import Part, SourceFiles
-from ...readers.catalogues.telltales import SAMPLE_ROWS, warn_of_telltales
 from ...readers.maps.footprint import allowed_region, band_edges, make_grid
 from ...settings.config import Config
 from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from ..observation import Compute
 from ..survey import Population, Sample
-from .calibrating import better_corrections, with_first_amplitudes, with_response, with_told_noise
+from .calibrating import (
+    better_corrections,
+    with_distortion_scale,
+    with_first_amplitudes,
+    with_response,
+    with_told_noise,
+)
 from .folding import fold
 
 _Counted: TypeAlias = tuple[Census, RowCounts, Neighbours]
 #: A census is taken again only for rare catalogues: see `better_corrections`.
 _MOST_CENSUSES = 6
+#: Tiles that overlap repeat fewer rows than this for each source, and versions of every source more.
+_MANY_COPIES = 0.5
 
 
 class RowTally(TypedDict):
@@ -98,8 +107,7 @@ def _labels(sources: SourceFiles, parts: list[Part]) -> set[float]:
         for rows in sources.batches(part, ["bin", *(rule.role for rule in rules)]):
             wanted = [
                 rows["bin"] >= 0,
-                rows["bin"] < np.inf,
-                *(rule.passes(rows[rule.role]) for rule in rules),
+                *(rows[rule.role] == 1 for rule in rules),
             ]
             labels.update(np.unique(rows["bin"][np.all(wanted, axis=0)]).tolist())
             if len(labels) > MAX_BINS or any(label % 1 for label in labels):
@@ -181,7 +189,9 @@ def _corrected_census(
     config: Config, sources: SourceFiles, grid: Geometry, notes: Notes, compute: Compute
 ) -> tuple[SourceFiles, _Counted]:
     """Of the galaxies without their patterns and calibrated, and how later reads get the same galaxies."""
-    sources = _without_repeats(with_told_noise(config, sources), compute)
+    sources = _without_repeats(
+        with_distortion_scale(with_told_noise(config, sources), grid, compute), compute
+    )
     better: SourceFiles | None = with_first_amplitudes(sources, grid, compute)
     for _ in range(_MOST_CENSUSES):
         sources = better or sources
@@ -257,20 +267,16 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         "dropped": dropped,
         "bin_labels": [int(label) for label in sources.selection.labels],
     }
-    warn_of_telltales(sources, tally, float(np.max(config.galaxies.shape_error)), notes)
-    if repeats := neighbours.repeats(used):
+    check_columns(sources, tally, float(np.max(config.galaxies.shape_error)), notes)
+    repeats = neighbours.repeats(used)
+    _warn_of_copies(sources, tally, repeats, neighbours.one_in == 1, notes, compute)
+    if repeats:
         rows["listed_twice"] = repeats
-        notes.warn(
-            f"{'About ' if neighbours.one_in > 1 else ''}{repeats:,} sources lie within "
-            f"{sources.settings.duplicate_arcsec:g}″ of another, beyond chance, as in overlapping tiles. If "
-            "they are listed twice, their noise passes for signal in E and B. "
-            'Set catalogue.duplicates = "keep_one".'
-        )
         if sources.bins > 1:  # Self pairs would miss the noise that two bins share.
             monte_carlo = config.monte_carlo.model_copy(update={"self_pairs": False})
             config = config.model_copy(update={"monte_carlo": monte_carlo})
     if not with_angle:
-        config = _without_angles(config, notes)
+        config = _without_angles(config, why_no_angles(sources, tally), notes)
     populations: dict[Sample, Population] = {"angle": angle, "all": everything}
     turns = np.array([dense(totals[:, column]) for column in (binning.TURN, binning.TURN2)])
     scores = np.array([dense(column) for column in census.scores.T])
@@ -291,14 +297,40 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
     )
 
 
-def _without_angles(config: Config, notes: Notes) -> Config:
+def _warn_of_copies(
+    sources: SourceFiles, tally: RowCounts, repeats: int, is_exact: bool, notes: Notes, compute: Compute
+) -> None:
+    """`repeats` of the rows that are used lie on another."""
+    dropped = tally.dropped["listed twice"]
+    if not repeats and dropped < _MANY_COPIES * tally.used:
+        return
+    every_row = replace(sources, repeats={})
+    column = telling_column(every_row, fold(every_row, compute, sampled_rows, operator.add))
+    if repeats:
+        cure = 'catalogue.duplicates = "keep_one".'
+        notes.warn(
+            f"{'' if is_exact else 'About '}{repeats:,} sources lie within "
+            f"{sources.settings.duplicate_arcsec:g}″ of another, beyond chance. If they are listed twice, "
+            "their noise passes for signal in E and B. "
+            + (f"{describe_copies(*column)} If they" if column else "If they")
+            + f" come from overlapping tiles, set {cure}"
+        )
+    elif column:
+        notes.warn(
+            f'catalogue.duplicates = "keep_one" has dropped {dropped:,} rows, and kept whichever copy of '
+            f"each source comes first. {describe_copies(*column)}"
+        )
+
+
+def _without_angles(config: Config, cause: str, notes: Notes) -> Config:
     if config.monte_carlo.estimators == ["standard"]:
         return config
     if config.monte_carlo.estimators != DEFAULT_ESTIMATORS:
-        raise InputError(
-            "No source has an angle. Set catalogue.columns.pol_angle (or stokes_q and stokes_u, or "
-            'intrinsic_angle), or set monte_carlo.estimators = ["standard"].'
-        )
-    notes.warn("No source has an angle, so only the standard estimator runs, and it takes any IA for shear.")
+        cure = cause or "Set catalogue.columns.pol_angle (or stokes_q and stokes_u, or intrinsic_angle)"
+        raise InputError(f'No source has an angle. {cure}, or set monte_carlo.estimators = ["standard"].')
+    notes.warn(
+        "No source has an angle, so only the standard estimator runs, and it takes any IA for shear."
+        + (f" {cause}." if cause else "")
+    )
     monte_carlo = config.monte_carlo.model_copy(update={"estimators": ["standard"], "iterate": []})
     return config.model_copy(update={"monte_carlo": monte_carlo})

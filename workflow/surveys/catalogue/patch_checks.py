@@ -75,8 +75,11 @@ class PatchCheck:
         if rotation.chi2.probability < FALSE_ALARM:
             yield (
                 f"The turn of the proxy angles varies across the field: χ² = {rotation.chi2.value:.0f} for "
-                f"{rotation.chi2.freedom} degrees of freedom. Faraday rotation does that. Derotate with "
-                "catalogue.columns.rm, or cut the patches of the report's map with sky.mask."
+                f"{rotation.chi2.freedom} degrees of freedom. Two things do that. Faraday rotation turns the "
+                "proxy angles: derotate them with catalogue.columns.rm, or cut the patches of the report's "
+                "map with sky.mask. And shapes that are measured from an image's up, which is north only on "
+                "its central meridian, are turned more and more to the east and west: turn those to start "
+                "from north at each source."
             )
         has_own_errors = bool({"angle_error", "shape_error"} & set(sources.columns[0]))
         immune = ("standard", *MODEL_FREE, "optimal") if has_own_errors else ("standard", *MODEL_FREE)

@@ -16,7 +16,7 @@ from radiowl.workflow import estimate, load_config, simulate
 from radiowl.workflow.execution.threads import Threads
 from radiowl.workflow.notes import Notes
 from radiowl.workflow.readers.catalogues.sources import SourceFiles
-from radiowl.workflow.stages.labels import survey_of
+from radiowl.workflow.stages.origins import survey_of
 from radiowl.workflow.surveys.catalogue.census import take_census
 from radiowl.workflow.surveys.catalogue.pattern_report import correction_groups
 from radiowl.workflow.surveys.preparation import prepare

@@ -1,0 +1,31 @@
+"""What `plan` and `run` both settle and check before any work."""
+
+from distributed.system import MEMORY_LIMIT
+
+from radiowl.errors import InputError
+
+from ..execution.planning import check_disk, make_plan
+from ..execution.runners import Runner
+from ..storage.store import Store
+from ..surveys.observation import Observation
+from ..surveys.preparation import with_bands_that_decouple
+
+
+def with_final_bands(observation: Observation, runner: Runner) -> Observation:
+    """A suite that is too large for this machine stays as it is, so that it is refused without a wait."""
+    plan = make_plan(observation)
+    if max(plan.driver_bytes, plan.peak_bytes(1)) > MEMORY_LIMIT:
+        return observation
+    return with_bands_that_decouple(observation, runner.compute, runner.threads)
+
+
+def check_resources(observation: Observation, runner: Runner, store: Store) -> int:
+    """Return the memory that each batch may take."""
+    if not observation.survey.config.monte_carlo.realisations and not observation.kept_maps:
+        raise InputError(
+            "monte_carlo.realisations = 0 and keep_maps = 0 leave nothing to do. Raise one of them."
+        )
+    plan = make_plan(observation)
+    memory = runner.fit(plan)
+    check_disk(plan, store)
+    return memory

@@ -5,13 +5,17 @@ BIN = $(VENV)/bin
 SOURCE = radiowl workflow
 
 .SECONDARY:
-.PHONY: demo test test-real-size lint validate test-hosts test-slurm bench docs clean
+.PHONY: demo test test-extended test-real-size lint validate test-hosts test-slurm bench docs clean
 
 demo: $(VENV)/.core
 	$(BIN)/radiowl run quickstart
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+# Awkward inputs and real CAMB and CLASS, which do not fit in the five minutes of `make test`.
+test-extended: $(VENV)/.test
+	$(BIN)/pytest -m extended -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,10 @@ from support.suites import run_suite
 
 HERE = Path(__file__).parent
 #: Each release's commit, and how the digest of its list of functions, classes, flags and settings starts.
-DIGESTS = {"410ebc6": "2845461c7cc2b5ea", "01f752b": "8fe5d7060a2f8e8b"}
+DIGESTS = {"410ebc6": "2845461c7cc2b5ea", "01f752b": "8fe5d7060a2f8e8b", "e681f2e": "0ea452bb11c9997b"}
 LISTS = {commit: (HERE / f"released/{commit}.txt").read_text().splitlines() for commit in DIGESTS}
+#: Defaults that gave a wrong result, and what they are today.
+CORRECTED = {"fit.covariance": "None"}
 RELEASED = list(dict.fromkeys(line for lines in LISTS.values() for line in lines))
 
 
@@ -66,7 +69,8 @@ def test_a_released_name_is_still_accepted(line):
             assert " ".join(f".{member}" for member in today).startswith(members.strip())
     else:
         key, _, default = line.partition(" = ")
-        assert repr(dict(settings())[key].model_fields[key.rpartition(".")[2]].default) == default
+        today = dict(settings())[key].model_fields[key.rpartition(".")[2]].default
+        assert repr(today) == CORRECTED.get(key, default)
 
 
 @pytest.mark.parametrize("commit", DIGESTS)
@@ -166,6 +170,51 @@ def test_a_store_of_01f752b_opens_whole_resumes_and_extends(computed, name, vari
     for suite in extended["realisations"].children:
         assert_same_spectra(extended[f"realisations/{suite}/cl"], fresh[f"realisations/{suite}/cl"])
     assert_same_spectra(extended["spectra/cl"], fresh["spectra/cl"])
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+@pytest.mark.parametrize(
+    ("name", "variables", "cl", "last_suite"),
+    [
+        ("raw", 174, [1.6484132929346305e-09, -7.237743308891938e-09], "scatter"),
+        ("twins", 136, [-4.5098142859006066e-06, -1.6373020348029177e-06], "twins"),
+    ],
+)
+def test_a_store_of_e681f2e_opens_whole_resumes_and_extends(
+    command, computed, name, variables, cl, last_suite
+):
+    shutil.unpack_archive(HERE / "released/e681f2e.zip")
+    old = open_suite(f"{name}.zarr").load()
+    assert sum(len(node.variables) for node in old.subtree) == variables
+    assert old["spectra/cl"].isel(estimator=-1).sel(mode="EE", pair="G1-G1").values.tolist() == cl
+    assert command("fit", f"{name}.zarr", "--set", 'fit.parameters=["S8"]')[0] == 0
+
+    shutil.rmtree(f"{name}.zarr/realisations/{last_suite}")
+    resumed = run_suite(f"{name}.toml", f"{name}.zarr")
+    assert computed == {last_suite: [0, 1, 2]}
+    assert (resumed.attrs["versions"]["radiowl"], resumed.attrs["written_by"]) == (
+        "0.1.0",
+        version("radiowl"),
+    )
+    for path in (f"realisations/{last_suite}/cl", "spectra/cl", "spectra/error"):
+        assert_same_spectra(resumed[path], old[path])
+
+    more = {"monte_carlo.realisations": 4} | ({"monte_carlo.mocks": 4} if name == "twins" else {})
+    extended, fresh = (run_suite(f"{name}.toml", x, more) for x in (f"{name}.zarr", "fresh.zarr"))
+    for path in ("spectra/cl", "spectra/error"):
+        assert_same_spectra(extended[path], fresh[path])
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_a_damaged_store_of_a_calibrated_catalogue_can_be_overwritten(command):
+    shutil.unpack_archive(HERE / "released/e681f2e.zip")
+    assert {"calibration", "templates"} <= set(os.listdir("raw.zarr"))
+    for path in ("raw.zarr/zarr.json", "raw.zarr/survey/zarr.json"):
+        os.truncate(path, 0)
+    status, output = command("run", "raw.toml", "--overwrite", "--threads", 1)
+    assert status == 0, output
 
 
 def test_with_no_nuisances_a_forecast_has_the_errors_of_01f752b():

@@ -1,6 +1,7 @@
 """Parameters from the spectra, windows and covariance of a store or a SACC file."""
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -10,7 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
-from radiowl.errors import InputError
+from radiowl.errors import InputError, RadiowlWarning
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
 from radiowl.statistics.iteration import leaked, unmix
 
@@ -19,7 +20,7 @@ from ..settings.loading import Overrides, checked_overrides
 from ..storage.opening import open_tree, stored_group
 from ..storage.store import Store
 from ..storage.suite_names import iteration_name
-from .analyses import ANALYSES, Analysis, signal_to_noise
+from .analyses import ANALYSES, Analysis, Measurement, signal_to_noise
 from .nuisances import check_nuisances, taken_as_known
 from .shear_file import ShearFile
 from .solving import (
@@ -31,7 +32,6 @@ from .solving import (
     results_dataset,
     warn_of_degeneracies,
     warn_of_idle_beliefs,
-    warn_of_strained_ia_prior,
     warn_of_troubles,
 )
 from .spectra_model import Model
@@ -42,6 +42,8 @@ _FIT_KEYS = ("fit.", "assumed.theory.")
 _BLOCK = 256  # realisations that are read at a time
 #: Twins know a shift to a few thousandths of σ, so their fit must settle this much further than others.
 _FOR_TWINS = 0.02
+#: One more parameter lowers χ² by this much by chance three times in a thousand.
+_STRAINED = 9
 
 
 def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
@@ -57,7 +59,8 @@ def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
         `chi2` with its degrees of `freedom`. `budget` is the error with each `source` of it known. For mocks,
         `value` fits their mean. `shift` is the best fit minus the truth without the mocks' cosmic variance,
         and `shift_error` is its Monte-Carlo error. Both come from any twins. For real data they are NaN, and
-        `signal_to_noise` is that of the joint best fit.
+        `signal_to_noise` is that of the joint best fit, or of the NLA model's if that fits much better than a
+        free IA.
     """
     return fit_spectra(open_spectra(tree, overrides))
 
@@ -84,7 +87,7 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
     settings, notes, model, truth = suite.config.fit, suite.notes, suite.model, suite.truth
     check_nuisances(model, settings, suite.has_polarisation, notes)
     warn_of_idle_beliefs(suite.config, notes, is_file=bool(suite.tracers))
-    solutions, ratios, start = [], [], model.start_near(truth)
+    solutions, strained, ratios, start = [], [], [], model.start_near(truth)
     with threadpool_limits(1):
         for estimator in suite.estimators:
             measurement = suite.measurement(estimator)
@@ -92,6 +95,9 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
                 best_fit(Analysis(measurement, x, settings), model, settings, start, notes) for x in ANALYSES
             ]
             joint = solutions[-1]
+            if better := _better_without_ia_prior(suite, measurement, joint):
+                strained.append(joint)
+                joint = better
             signal = truth.spectra({}) if truth else model.spectra(joint.values, joint.ia_factors)
             ratios.append(signal_to_noise(joint.analysis.measurement, signal, settings))
         shifts = shift_errors = [x.value * np.nan for x in solutions]
@@ -99,10 +105,9 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
             shifts = [_shift(suite, x, truth, notes) for x in solutions]
             shift_errors = [_monte_carlo_error(suite, x) for x in solutions]
             solutions = [_with_steady_errors(suite, x, truth) for x in solutions]
-    good = solutions if truth else _without_bad_fits(suite, solutions)
+    good = solutions if truth else _without_bad_fits(suite, [x for x in solutions if x not in strained])
     warn_of_troubles(good, notes)
     warn_of_degeneracies(good, notes)
-    warn_of_strained_ia_prior(solutions, model, settings, notes)
 
     shape, dims = (len(suite.estimators), len(ANALYSES)), ("estimator", "analysis")
     results = results_dataset(solutions, settings, truth, shift=shifts, shift_error=shift_errors).assign(
@@ -119,6 +124,35 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
         nz_files=list(model.theory.settings.nz_files or []) if suite.tracers else [],
         warnings=list(notes),
     )
+
+
+def _better_without_ia_prior(
+    suite: StoredSuite | ShearFile, measurement: Measurement, free: Solution
+) -> Solution | None:
+    """The fit of the IA's amplitude alone, if that beats the free functions. Only their prior lets it."""
+    model, settings = suite.model, suite.config.fit
+    if settings.ia_model != "free":
+        return None
+    settings = settings.model_copy(
+        update={
+            "ia_model": "nla",
+            "ia_parameters": ["ia_amplitude"],
+            "priors": settings.priors.model_copy(update={"ia_amplitude": None}),
+        }
+    )
+    with warnings.catch_warnings(action="ignore", category=RadiowlWarning):
+        start = model.start_near(suite.truth) | free.values
+        fixed_form = best_fit(Analysis(measurement, "joint", settings), model, settings, start, Notes())
+    if free.chi2 - fixed_form.chi2 < _STRAINED:
+        return None
+    amplitude = fixed_form.values["ia_amplitude"]
+    suite.notes.warn(
+        f"The IA of {free.analysis} strains the prior of the free functions, which is about ia_amplitude = "
+        f"{model.values['ia_amplitude']:g}. That biases the other parameters: χ² is {free.chi2:.0f}, and the "
+        f"NLA model with ia_amplitude = {amplitude:.2g} gives {fixed_form.chi2:.0f}. Set "
+        f"assumed.theory.ia_amplitude = {amplitude:.2g}."
+    )
+    return fixed_form
 
 
 def _with_steady_errors(suite: StoredSuite, solution: Solution, truth: Model) -> Solution:

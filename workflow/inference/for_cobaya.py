@@ -217,7 +217,7 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
         cure = (
             f"Add requires: [{names}] to radiowl's options, so that CAMB or CLASS derives them."
             if has_code
-            else f"In params, define {names}, each with value: 'lambda …'."
+            else f"To follow them, define {names} in params, each with value: 'lambda …'."
         )
         message = f"radiowl cannot follow this chain's {', '.join(sorted(setters))}.{aside} {cure}"
         if lost.keys() & {"omega_m", "sigma_8"}:

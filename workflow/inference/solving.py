@@ -25,8 +25,6 @@ _WIDEST = 1e3
 _LINEAR_ENOUGH = 0.01
 #: The covariance is taken afresh at each best fit, until that moves by less than this many σ.
 _SETTLED, _MOST_ROUNDS = 0.05, 5
-#: The χ² of the free functions' best fit against their prior, past which that prior biases the rest.
-_STRAINED = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,23 +207,6 @@ def warn_of_degeneracies(solutions: Iterable[Solution], notes: Notes) -> None:
         notes.warn(
             f"The spectra of {', '.join(analyses)} {problem}. Add a prior, such as fit.priors.{name} = "
             f"{PARAMETERS[name].prior}, or fix it."
-        )
-
-
-def warn_of_strained_ia_prior(
-    solutions: Iterable[Solution], model: Model, settings: Fit, notes: Notes
-) -> None:
-    """The prior then keeps the free functions from following the IA, and the cosmology takes up the rest."""
-    strained = [
-        str(x.analysis)
-        for x in solutions
-        if x.ia_factors is not None and np.sum(((x.ia_factors - 1) / settings.ia_freedom) ** 2) > _STRAINED
-    ]
-    if strained:
-        notes.warn(
-            f"The IA of {', '.join(strained)} is far from ia_amplitude = {model.values['ia_amplitude']:g}, "
-            "about which the free functions have their prior. That prior biases the other parameters. Set "
-            'assumed.theory.ia_amplitude to what fit.ia_model = "nla" finds, or raise fit.ia_freedom.'
         )
 
 

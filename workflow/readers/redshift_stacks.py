@@ -169,14 +169,18 @@ def _numbered(path: str, name: str, rows: Real, notes: Notes) -> dict[str, Real]
 def _from_qp(
     path: str, arrays: Mapping[str, Stored], notes: Notes, is_txpipes: bool = False
 ) -> dict[str, Real]:
-    """TXPipe's last row is always the n(z) of all sources, which need not be a mix of the bins'."""
+    """TXPipe's last row is always the n(z) of all sources, which need not be a mix of the bins'.
+
+    So in a file of its layout, the last row is a bin only if it is deeper than all the others.
+    """
     places, rows = qp_arrays(path, arrays)
-    if is_txpipes and 1 < len(rows) <= MAX_BINS + 1:
+    _check_finite(path, rows)
+    means = rows @ np.mean(list(places.values()), axis=0) / np.maximum(rows.sum(axis=1), 1e-300)
+    if is_txpipes and 1 < len(rows) <= MAX_BINS + 1 and means[-1] < means[:-1].max() + 0.05:
         notes.warn(
             f"{path} has TXPipe's layout, so its last n(z) is taken for that of all sources and not for a "
             "bin. If it is a bin, save the n(z) as a table."
         )
-        _check_finite(path, rows)
         return places | {f"bin {number}": row for number, row in enumerate(rows[:-1], 1)}
     return places | _numbered(path, "bin", rows, notes)
 

@@ -148,10 +148,12 @@ def tracer_order(data: "sacc.Sacc", names: Sequence[str], given: Sequence[str] |
 
 
 def _are_numbered(pieces: list[list[str]]) -> bool:
-    """Whether split names are alike but for one whole number. z05 and z075 may be decimals, so are not."""
+    """Whether split names are alike but for one whole number. z05 and z0p75 may be decimals, so are not."""
     if len(set(map(len, pieces))) > 1:
         return False
     varying = [x for x in zip(*pieces, strict=True) if len(set(x)) > 1]
     if len(varying) != 1 or not all(x.isdigit() for x in varying[0]):
         return not varying
-    return len(set(map(len, varying[0]))) == 1 or max(map(int, varying[0])) <= len(pieces) + 1
+    may_be_decimals = len(pieces[0]) > 3 or any(x.startswith("0") and x != "0" for x in varying[0])
+    is_count = max(map(int, varying[0])) <= len(pieces)
+    return len(set(map(len, varying[0]))) == 1 or is_count or not may_be_decimals

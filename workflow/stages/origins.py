@@ -73,7 +73,7 @@ def _of_blocks(variable: xr.Variable, tagged: Survey) -> Survey:
         return reached & blocks
 
     foreign = blocks - made_from(own)
-    others: list[Survey] = [graph[name] for name in names if made_from(name) & foreign]
+    others: list[Survey] = [graph[name].value for name in names if made_from(name) & foreign]
     surveys = others if foreign == blocks and others else [tagged, *others]
     if not all(_measure_alike(surveys[0].config, x.config) for x in surveys):
         raise InputError(

@@ -9,7 +9,7 @@ from radiowl.workflow import estimate, load_config, open_suite, run, simulate, s
 from radiowl.workflow.stages.twins import self_pair_spectra
 from support import mock_catalogue as mock
 from support.catalogue_suites import OWN, PAPERS, TRUTH, save, suite_of
-from support.suites import run_suite, write_suite
+from support.suites import digests, run_suite, write_suite
 
 SELF_PAIRS = {"monte_carlo.self_pairs": True}
 pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
@@ -143,3 +143,15 @@ def test_a_source_that_is_listed_in_two_bins_gives_them_noise_in_common(tmp_path
     )
     assert np.all(asked.sel(mode="EE", pair="G1-G2") > asked.sel(mode="EE", pair="G1-G1") / 2)
     np.testing.assert_array_equal(asked, plain)
+
+
+@pytest.mark.extended
+def test_with_more_mocks_the_store_is_that_of_a_fresh_run(suite, tmp_path):
+    """Four mocks need a suite of noise for their errors, and nine do not."""
+    changes = SELF_PAIRS | {"monte_carlo.estimators": ["standard"], "monte_carlo.realisations": 4}
+    assert (
+        "noise" in run_suite(suite, tmp_path / "a.zarr", changes | {"monte_carlo.mocks": 4})["realisations"]
+    )
+    for name in ("a.zarr", "b.zarr"):
+        run_suite(suite, tmp_path / name, changes | {"monte_carlo.mocks": 9})
+    assert digests(tmp_path / "a.zarr") == digests(tmp_path / "b.zarr")

@@ -133,11 +133,11 @@ def test_a_catalogue_needs_its_own_redshifts_and_then_gives_its_amplitude(comman
         return " ".join(fit("s.zarr", ["assumed.theory.nz_files=[nz.txt]", *changes]).attrs["warnings"])
 
     # A prior holds the fit to twice the catalogue's own power.
-    held = ["assumed.theory.sigma_8=1.2", "fit.priors.sigma_8=0.0001"]
+    held = ["assumed.theory.sigma_8=1.2", "fit.priors.sigma_8=0.0001", "fit.covariance=stored"]
     assert 'Set fit.covariance = "model"' in warned(held)
     with pytest.warns(RadiowlWarning, match="own signal"):
         Likelihood("s.zarr", overrides=["assumed.theory.nz_files=[nz.txt]", *held])
-    assert "own signal" not in warned([*held, "fit.covariance=model"])
+    assert "own signal" not in warned(held[:2])
     assert "monte_carlo.realisations = 72 or more" in warned([])
     assert command("run", "s.toml", "--set", "monte_carlo.realisations=72")[0] == 0
     assert warned([]) == ""
@@ -192,3 +192,50 @@ def test_single_mocks_scatter_about_the_truth_by_their_errors(tmp_path):
         assert np.mean(sigmas) == pytest.approx(expected if estimator == "standard" else 0, abs=0.2)
         assert np.std(sigmas) == pytest.approx(1, abs=0.12)
     assert expected < -1
+
+
+def test_errors_from_a_few_mocks_are_called_rough(results):
+    assert "only 12 mocks" in " ".join(results.attrs["warnings"])
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_errors_do_not_depend_on_where_the_mocks_luck_puts_the_best_fit(tmp_path):
+    """Moving the mean of the mocks by its own error moves the best fit, and leaves the errors as they are."""
+    changes = FITTED | {
+        "galaxies.density_arcmin2": 0.02,
+        "galaxies.sigma_e": 0.2,
+        "monte_carlo.estimators": ["standard"],
+    }
+    tree = run_suite(
+        "quickstart", tmp_path / "a.zarr", changes | {"fit.ia_parameters": ["ia_amplitude"]}
+    ).load()
+    fits = []
+    for factor in (0.9, 1.1):
+        tree["spectra/cl"] = tree["spectra/theory"] * factor
+        fits.append(fit(tree).sel(analysis="joint", estimator="standard"))
+    assert abs(fits[0]["value"] - fits[1]["value"]).sel(parameter="S8") > 0.02
+    np.testing.assert_allclose(fits[0]["error"], fits[1]["error"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_the_shift_of_an_iterated_bb_scatters_by_its_own_error(tmp_path):
+    """Its leak is a third, and the IA is strong. Of 30 pulls, the width is known to 13%."""
+    changes = FITTED | {
+        "sky.nside": 32,
+        "galaxies": {"density_arcmin2": 0.1, "sigma_e": 0.03, "angle_error_deg": 15},
+        "theory.ia_amplitude": 10,
+        "monte_carlo": {"estimators": ["bb"], "iterate": ["bb"], "mocks": 12, "realisations": 12},
+        "fit": {"parameters": ["S8"], "ia_parameters": ["ia_amplitude"]},
+    }
+    fits = [
+        fit(run_suite("quickstart", tmp_path / f"{seed}.zarr", changes | {"seed": seed})).sel(
+            analysis="joint", estimator="bb"
+        )
+        for seed in range(30)
+    ]
+    shift, error = (np.array([x[name] for x in fits]) for name in ("shift", "shift_error"))
+    ratio = shift.std(axis=0, ddof=1) / np.sqrt(np.mean(error**2, axis=0))
+    print("The scatter of bb's shifts over their errors:", ratio.round(2))
+    assert ratio == pytest.approx(1, abs=0.39)

@@ -313,3 +313,23 @@ def test_a_belief_that_changes_nothing_warns():
     changes = SMALL | {"assumed.theory.ia_eta": 1, "monte_carlo.estimators": ["standard"]}
     with pytest.warns(RadiowlWarning, match="assumed.theory.ia_eta has no effect"):
         forecast(load_config("ska1", changes))
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("key", "values"), [("monte_carlo.twins", [False, True]), ("fit.lmin", [3, 4])])
+def test_a_varied_key_that_changes_nothing_gets_a_warning(key, values):
+    with pytest.warns(RadiowlWarning) as caught:
+        forecast(load_config("quickstart", SMALL), {key: values, "galaxies.sigma_e": [0.2, 0.3]})
+    assert [str(x.message).split()[0] for x in caught if "has no effect" in str(x.message)] == [key]
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_curves_draw_every_value_of_a_second_varied_key():
+    vary = {"galaxies.sigma_e": [0.1, 0.2, 0.3], "galaxies.shape_error": [0, 0.1]}
+    results = forecast(load_config("quickstart", SMALL | {"monte_carlo.estimators": ["standard"]}), vary)
+    figure = plots.curves(results)
+    expected = results["error"].sel(estimator="standard", analysis="shear", parameter="S8")
+    drawn = [line.get_ydata() for line in figure.axes[0].lines]
+    np.testing.assert_array_equal(drawn, expected.transpose(*reversed(vary)))
+    assert "galaxies.shape_error = 0.1" in [text.get_text() for text in figure.legends[0].get_texts()]

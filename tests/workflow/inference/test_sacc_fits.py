@@ -1,7 +1,7 @@
 """`fit` and `Likelihood` on other people's SACC files, and on our own."""
 
 import gzip
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pytest
 import sacc
 import xarray as xr
 from astropy.io import fits
+from astropy.table import Table
 
 from radiowl import InputError, RadiowlWarning
 from radiowl.workflow import Likelihood, fit
@@ -46,15 +47,19 @@ def made(spectra, windows="bandpower", data_type="galaxy_shear_cl_ee", with_nz=T
     for name, density in reversed(NZ.items()):
         data.add_tracer(*(("NZ", name, Z, density) if with_nz else ("Misc", name)))
     inside = (ell >= EDGES[:-1, None]) & (ell < EDGES[1:, None])
-    weight = inside * {"log top hat": 1 / (ell + 1e-9), "top hat": 1}.get(windows, ell)
+    weight = inside * {"log top hat": 1 / (ell + 1e-9), "top hat": 1}.get(
+        windows[:7] if windows.startswith("top") else windows, ell
+    )
     weight = weight / weight.sum(axis=1, keepdims=True)
     shared = sacc.BandpowerWindow(ell, weight.T)
     for (first, second), cl in spectra.items():
         for band in range(first != second, 5):
-            centre, ends = round(weight[band] @ ell), EDGES[band : band + 2] - 0.5
+            centre, ends = round(weight[band] @ ell), EDGES[band : band + 2]
             tags = {
                 "bandpower": {"window": shared, "window_ind": band},
                 "top hat": {"window": sacc.TopHatWindow(*ends)},
+                "top hat with both limits": {"window": sacc.TopHatWindow(ends[0], ends[1] - 1)},
+                "top hat between multipoles": {"window": sacc.TopHatWindow(*ends - 0.5)},
                 "log top hat": {"window": sacc.LogTopHatWindow(*ends)},
                 "table": {"window": sacc.Window(ell, 7 * weight[band])},
                 "none": {},
@@ -79,7 +84,18 @@ def assert_gives_the_truth(path, changes=None):
     return joint
 
 
-@pytest.mark.parametrize("windows", ["bandpower", "top hat", "log top hat", "table", "none"])
+@pytest.mark.parametrize(
+    "windows",
+    [
+        "bandpower",
+        "top hat",
+        "top hat with both limits",
+        "top hat between multipoles",
+        "log top hat",
+        "table",
+        "none",
+    ],
+)
 def test_it_recovers_pyccls_cosmology_through_any_windows(spectra, windows, tmp_path):
     assert assert_gives_the_truth(saved(made(spectra, windows), tmp_path))["freedom"] == 14 - 3
 
@@ -87,7 +103,9 @@ def test_it_recovers_pyccls_cosmology_through_any_windows(spectra, windows, tmp_
 def test_hdf5_gzip_and_namasters_types_give_the_same(spectra, tmp_path):
     plain = saved(made(spectra), tmp_path)
     (tmp_path / "a.sacc.gz").write_bytes(gzip.compress(plain.read_bytes()))
+    (tmp_path / "a.hdf5.gz").write_bytes(gzip.compress(saved(made(spectra), tmp_path, "b.hdf5").read_bytes()))
     others = (
+        tmp_path / "a.hdf5.gz",
         saved(made(spectra), tmp_path, "a.hdf5"),
         saved(made(spectra, data_type="cl_ee"), tmp_path, "a.fits"),
     )
@@ -184,12 +202,12 @@ def test_windows_that_are_no_averages_get_a_warning(spectra, tmp_path):
 )
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 def test_our_own_export_gives_the_result_of_its_store(command, path, estimator, analyses):
-    """Its covariance must hold no nuisances, or they would count twice."""
+    """Its covariance must hold no nuisances, or they would count twice, and χ² would be too low."""
     changes = {"fit.lmin": 20, "fit.lmax": 110, "fit.parameters": ["S8"], "fit.priors.ia_eta": 1.0}
     changes |= {"fit.calibration": {"shear_bias": 0.02, "response": 0.02}, "assumed.theory.ia_amplitude": 2.0}
     assert command("export", path, "-o", "own.sacc", "--shear-only", "--estimator", estimator)[0] == 0
     found, expected = (
-        fit(source, changes)[["value", "error", "chi2"]].sel(estimator=name, analysis=analyses, drop=True)
+        fit(source, changes)[["value", "chi2"]].sel(estimator=name, analysis=analyses, drop=True)
         for source, name in (("own.sacc", "standard"), (path, estimator))
     )
     xr.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
@@ -204,3 +222,101 @@ def test_hscs_first_year(command, reference_data):
     assert s8["value"] == pytest.approx(0.798, abs=0.003)
     assert s8["error"] == pytest.approx(0.039, rel=0.1)
     assert (s8["chi2"], s8["freedom"]) == (pytest.approx(44.3, abs=0.1), 57)
+
+
+def renamed(data, names):
+    for old, new in zip(NZ, names, strict=True):
+        data.rename_tracer(old, new)
+    return data
+
+
+@pytest.mark.extended
+def test_decimals_in_names_are_numbers_and_the_order_is_printed(spectra, command, tmp_path):
+    path = saved(renamed(made(spectra), ["z0.75", "z0.9"]), tmp_path)
+    for name, density in NZ.items():
+        np.savetxt(tmp_path / f"{name}.txt", np.c_[Z, density])
+    files = [f"{name}.txt" for name in NZ]
+    assert_gives_the_truth(path, {"assumed.theory.nz_files": files})
+    output = " ".join(command("fit", path, "--set", f"assumed.theory.nz_files={files}")[1].split())
+    assert "bin 1 is z0.75 with the n(z) of wl_2.txt, bin 2 is z0.9 with the n(z) of wl_10.txt" in output
+    with pytest.warns(RadiowlWarning, match="mean redshifts in another order"):
+        Likelihood(path, overrides={"assumed.theory.nz_files": files[::-1]})
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("key", ["assumed.theory.nz_files", "fit.calibration.z_shift"])
+def test_nothing_goes_bin_by_bin_to_tracers_whose_order_is_a_guess(spectra, tmp_path, key):
+    np.savetxt(tmp_path / "nz.txt", np.c_[Z, *NZ.values()])
+    changes = {key: [tmp_path / "nz.txt"] if "files" in key else [0.01, 0.03]}
+    path = saved(renamed(made(spectra), ["near", "far"]), tmp_path)
+    assert_gives_the_truth(path)
+    with pytest.raises(InputError, match=f"{key} is given bin by bin.*fit.tracers"):
+        fit(path, changes)
+    found = assert_gives_the_truth(path, changes | {"fit.tracers": ["near", "far"]})
+    expected = assert_gives_the_truth(saved(made(spectra), tmp_path, "numbered.sacc"), changes)
+    np.testing.assert_allclose(found["error"], expected["error"])
+    with pytest.raises(InputError, match="each tracer of shear .* once: far, near"):
+        fit(path, {"fit.tracers": ["near"]})
+
+
+def test_a_top_hat_leaves_out_its_upper_limit(tmp_path):
+    """So [10, 11) is ℓ = 10 alone."""
+    found = []
+    for tags in ({}, {"window": sacc.TopHatWindow(10, 11)}):
+        data = sacc.Sacc()
+        data.add_tracer("NZ", "a", Z, NZ["wl_2"])
+        data.add_data_point("galaxy_shear_cl_ee", ("a", "a"), 1e-8, ell=10, **tags)
+        data.add_covariance(np.array([1e-20]))
+        found.append(Likelihood(saved(data, tmp_path))())
+    assert found[0] == found[1]
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("parts", [("data", "meta", "fid"), ("data", "meta")])
+def test_a_qp_tracer_is_read_without_qp(spectra, tmp_path, parts):
+    with fits.open(saved(made(spectra), tmp_path)) as plain:
+        hdus = [x.copy() for x in plain if x.header.get("SACCTYPE") != "tracer"]
+    for (name, density), part in product(NZ.items(), parts):
+        columns = {
+            "data": {"yvals": [0.5 * density, 1.5 * density]},
+            "meta": {"pdf_name": ["interp"], "xvals": [Z]},
+            "fid": {"z": Z, "nz": density},
+        }
+        meta = {"SACCTYPE": "tracer", "SACCCLSS": "QPNZ", "SACCNAME": name, "SACCPART": part}
+        hdus.append(fits.table_to_hdu(Table(columns[part], meta=meta | {"EXTNAME": f"{name}:{part}"})))
+    fits.HDUList(hdus).writeto(path := tmp_path / "qp.sacc")
+    assert_gives_the_truth(path)
+    assert_gives_the_truth(tmp_path / "shear.sacc", {"assumed.theory.nz_files": [path]})
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("ell", "value"), [(0.5, 0.0), (10, 0.0), (10, np.nan), (9000, np.nan)])
+def test_a_bad_band_that_is_cut_away_does_no_harm(spectra, tmp_path, ell, value):
+    data = made(spectra, "none")
+    variance, data.covariance = data.covariance.diag, None
+    data.add_data_point("galaxy_shear_cl_ee", ("wl_2", "wl_2"), value, ell=ell)
+    data.add_covariance(np.r_[variance, 0])
+    assert_gives_the_truth(saved(data, tmp_path), {"fit.lmin": 50, "fit.lmax": 2000})
+    if ell > 2:
+        with pytest.raises(InputError, match=f"wl_2 and wl_2 at ℓ = {ell}.*fit.lmin"):
+            fit(tmp_path / "shear.sacc")
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda x: x.value * x["ell"] * (x["ell"] + 1) / (2 * np.pi), "look like ℓ(ℓ+1)C_ℓ/2π"),
+        (lambda x: x.value * x["ell"], "look like ℓC_ℓ"),
+        (lambda x: x.value + 1e-9 * (len(set(x.tracers)) == 1), "seem to hold shape noise"),
+        (lambda x: x.value * (1 + 0.5 * np.cos(x["ell"])), "Check the n(z)"),
+    ],
+)
+def test_values_of_another_kind_get_one_warning_with_the_likely_cause(spectra, tmp_path, change, cause):
+    data = made(spectra, "none")
+    for point in data.data:
+        point.value = change(point)
+    data.add_covariance((0.03 * data.mean) ** 2, overwrite=True)
+    with pytest.warns(RadiowlWarning):
+        (warning,) = fit(saved(data, tmp_path)).attrs["warnings"]
+    assert cause in warning

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 import yaml
 from cobaya.model import get_model
-from cobaya.theory import Theory
 
 from radiowl import InputError, RadiowlWarning
 from radiowl.workflow import Likelihood, fit, open_suite
@@ -161,7 +160,12 @@ def with_fixed(path, sampled, **fixed):
 
 
 @pytest.mark.parametrize(
-    ("sampled", "fixed", "needed"), [("omegam", {"As": 2e-9}, "sigma8"), ("H0", {"omch2": 0.12}, "omegam")]
+    ("sampled", "fixed", "needed"),
+    [
+        ("omegam", {"As": 2e-9}, "sigma8"),
+        ("H0", {"omch2": 0.12}, "omegam"),
+        ("H0", {"omegach2": 0.12}, "omegam"),
+    ],
 )
 def test_a_fixed_amplitude_or_density_is_refused_too(path, sampled, fixed, needed):
     with pytest.raises(InputError, match=f"define {needed} in params"):
@@ -171,7 +175,8 @@ def test_a_fixed_amplitude_or_density_is_refused_too(path, sampled, fixed, neede
 @pytest.mark.parametrize(
     ("sampled", "fixed", "message"),
     [
-        (["omegam", "H0"], {"ombh2": 0.022}, "define omegab in params"),
+        (["omegam"], {"cosmomc_theta": 0.0104}, "define H0 in params"),
+        (["omegam", "omegak"], {}, "do not follow omegak, but"),
         (["omch2"], {"omega_m": 0.3}, "do not follow omch2"),
         (["omegam"], {"omk": 0.1, "nrun": 0}, "do not follow omk, but"),
     ],
@@ -181,53 +186,13 @@ def test_what_else_is_not_followed_gets_a_warning(path, caplog, sampled, fixed, 
     assert message in caplog.text
 
 
-def test_classs_omega_b_is_refused_until_the_density_is_defined(path, like):
+def test_beside_classs_names_omega_b_is_a_density_times_h_squared(path, like):
     point = {"omega_b": 0.022, "omega_cdm": 0.12, "h": 0.7}
     info = chain(path, point)
-    with pytest.raises(InputError, match=r"omega_b is a density times h².*define Omega_m, Omega_b in params"):
+    with pytest.raises(InputError, match=r"follow this chain's omega_cdm.*define omegam in params"):
         get_model(info)
-    info["params"] |= {
-        "Omega_m": {"value": "lambda omega_b, omega_cdm, h: (omega_b + omega_cdm) / h**2"},
-        "Omega_b": {"value": "lambda omega_b, h: omega_b / h**2"},
-    }
+    info["params"]["omegam"] = {"value": "lambda omega_b, omega_cdm, h: (omega_b + omega_cdm) / h**2"}
     assert ours_at(info, point) == pytest.approx(like(omega_m=0.142 / 0.49, omega_b=0.022 / 0.49, h=0.7))
-
-
-@pytest.mark.slow
-def test_a_chain_on_cambs_amplitude_is_refused_until_it_requires_sigma8(path, like):
-    point = {"ombh2": 0.022, "omch2": 0.12, "H0": 70, "As": 2e-9, "ns": 0.96}
-    with pytest.raises(InputError, match=r"requires: \[omegam, omegab, sigma8\]"):
-        get_model(
-            chain(path, point, {"camb": None}) | {"params": chain(path, point)["params"] | {"sigma8": None}}
-        )
-    info = chain(path, point, {"camb": None}, requires=["omegam", "omegab", "sigma8"])
-    info["params"] |= {"sigma8": None, "omegam": None}
-    (ours,), (sigma_8, omega_m) = get_model(info).loglikes(point)
-    assert ours == pytest.approx(
-        like(omega_m=omega_m, sigma_8=sigma_8, omega_b=0.022 / 0.49, h=0.7, n_s=0.96)
-    )
-
-
-class TakesTheRest(Theory):
-    """As CLASS does in Cobaya."""
-
-    def get_allow_agnostic(self):
-        return True
-
-    def get_can_provide_params(self):
-        return ["sigma8"]
-
-    def calculate(self, state, want_derived=True, **values):
-        state["derived"] = {"sigma8": values["A_s"] * values["n_s"]}
-
-
-def test_it_does_not_keep_parameters_from_class_in_silence(path, like):
-    point = {"A_s": 0.8, "n_s": 0.9}
-    info = chain(path, point, {"classlike": {"external": TakesTheRest}}, requires=["sigma8"])
-    with pytest.raises(InputError, match=r"Add input_params: \[A_s, n_s\]"):
-        get_model(info)
-    info["theory"]["classlike"]["input_params"] = ["A_s", "n_s"]
-    assert ours_at(info, point) == pytest.approx(like(sigma_8=0.72, n_s=0.9))
 
 
 def test_cobaya_shows_our_errors_and_warnings(path, caplog):

@@ -149,3 +149,28 @@ def test_left_edges_that_start_a_hair_above_zero_are_warned_of(tmp_path):
     np.savetxt(tmp_path / "nz.txt", np.c_[EDGES[:-1] + 1e-4, np.exp(-Z)])
     with pytest.warns(RadiowlWarning, match='nz_at = "left"'):
         means(tmp_path / "nz.txt")
+
+
+@pytest.mark.parametrize("bins", [1, 3])
+def test_txpipes_last_row_is_all_sources_even_if_it_is_no_mix_of_the_bins(tmp_path, bins):
+    hdf5(
+        tmp_path / "a.hdf5",
+        HISTOGRAMS | {"data/pdfs": np.r_[NZ[:bins], [NZ[:bins].sum(axis=0) + 0.002]]},
+        "qp",
+    )
+    with pytest.warns(RadiowlWarning, match="all sources and not for a bin"):
+        assert means(tmp_path / "a.hdf5") == pytest.approx(MEANS[:bins], abs=1e-4)
+
+
+@pytest.mark.parametrize("names", [["z0.5", "z0.75", "z0.9"], ["low", "mid", "high"], ["z05", "z075", "z09"]])
+def test_tracers_are_bins_in_the_order_of_their_names_or_are_named_one_by_one(tmp_path, names):
+    data, path = sacc.Sacc(), tmp_path / "a.sacc"
+    for name, density in zip(names, NZ, strict=True):
+        data.add_tracer("NZ", name, Z, density, quantity="galaxy_shear")
+    data.save_fits(str(path))
+    if names[0] == "z0.5":
+        assert means(path) == pytest.approx(MEANS, abs=1e-4)
+    else:
+        with pytest.raises(InputError, match="Name them one by one"):
+            means(path)
+        assert [means(f"{path}[{name}]")[0] for name in names] == pytest.approx(MEANS, abs=1e-4)

@@ -138,3 +138,13 @@ def test_endless_nesting_is_refused(command, tmp_path, text):
     (tmp_path / "deep.toml").write_text(text)
     status, output = command("plan", "deep.toml")
     assert (status, "deep.toml has hundreds of brackets" in output) == (2, True)
+
+
+def test_settings_may_be_a_dict_or_a_config_and_nothing_else():
+    config = load_config({"sky": {"nside": 32}, "galaxies.sigma_e": 0.2})
+    assert (config.sky.nside, config.galaxies.sigma_e) == (32, 0.2)
+    assert load_config(config) == config == load_config(config.model_dump(exclude_unset=True))
+    assert load_config(config, {"sky.nside": 64}).sky.nside == 64
+    for arguments in ((5,), (None,), (["quickstart"],), ("quickstart", 5), ({"sky": {"nsid": 3}},)):
+        with pytest.raises(InputError):
+            load_config(*arguments)

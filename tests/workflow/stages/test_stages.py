@@ -151,3 +151,24 @@ def test_two_chunkings_of_one_catalogue_share_a_graph(tmp_path):
     whole, pieces = (simulate(load_config("catalogue", changes), chunks=x) for x in (None, {"cell": 50}))
     assert whole["e"].any()
     assert not (whole["e"] - pieces["e"]).compute().any()
+
+
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_a_part_of_concatenated_skies_is_estimated_with_its_own_model(suite):
+    first, second = (
+        simulate(load_config(suite, {"galaxies.angle_error_deg": x}), realisations=1) for x in (5, 20)
+    )
+    both = xr.concat([first, second], "angle")
+    with pytest.raises(radiowl.InputError, match="each needs its own settings"):
+        estimate(both, "cbb_linear")
+    found, expected = (estimate(x, "cbb_linear") for x in (both.isel(angle=1), second))
+    np.testing.assert_array_equal(found["ia1"], expected["ia1"])
+
+
+def test_computed_skies_that_were_concatenated_are_not_estimated_in_silence(suite):
+    skies = [
+        simulate(load_config(suite, {"galaxies.angle_error_deg": x}), realisations=1).compute()
+        for x in (5, 20)
+    ]
+    with pytest.warns(radiowl.RadiowlWarning, match="settings of the first Dataset"):
+        estimate(xr.concat(skies, "angle").isel(angle=1), "cbb_linear")

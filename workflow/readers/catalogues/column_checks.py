@@ -153,8 +153,9 @@ def _code_message(value: str, shares: dict[str, float], columns: dict[str, Colum
     is_safe = _CODE.fullmatch(value) or key != "missing"
     return (
         f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} exactly {value} for "
-        f"{max(shares.values()):.1%} of the sources, which biases the maps if that marks a missing value. If "
-        f"so, {f'set catalogue.{key} = [{value}]' if is_safe else 'make it NaN in the file'}."
+        f"{max(shares.values()):.{1 if max(shares.values()) > 0.001 else 3}%} of the sources, which biases "
+        "the maps if that marks a missing value. If so, "
+        f"{f'set catalogue.{key} = [{value}]' if is_safe else 'make it NaN in the file'}."
     )
 
 

@@ -4,12 +4,12 @@ import tomllib
 
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy.table import Table, vstack
 
-from radiowl import RadiowlWarning
+from radiowl import InputError, RadiowlWarning
 from support import mock_catalogue
 from support.readings import COLUMNS, SETTINGS, assert_same, reduce
-from support.suites import run_suite
+from support.suites import run_suite, write_toml
 
 E = COLUMNS["e1"] + 1j * COLUMNS["e2"]
 DISTORTION = 2 * E / (1 + np.abs(E) ** 2)
@@ -154,3 +154,127 @@ def test_a_first_suite_runs_once_the_frame_is_chosen_and_keeps_text_as_text(tmp_
     assert (status, "catalogue.frame is required" in output) == (2, True)
     (tmp_path / "suite.toml").write_text(text.replace("# frame", "frame"))
     assert command("run", tmp_path / "suite.toml", "--set", "monte_carlo.realisations=4")[0] == 0
+
+
+def fluxes(seed=0):
+    """I in Jy, with Q and U at 5% of it and a noise of 1 μJy."""
+    rng = np.random.default_rng(seed)
+    total = 1e-4 * (1 + rng.pareto(1.2, 400))
+    noisy = {x: 0.05 * total * STOKES[x] + rng.normal(0, 1e-6, 400) for x in ("stokes_q", "stokes_u")}
+    return STOKES | noisy | {"I": total, "rms": np.full(400, 1e-6)}
+
+
+FLUXES = {
+    "catalogue.columns": {"pol_angle": None, "stokes_i": "I", "stokes_error": "rms"}
+    | {x: x for x in ("stokes_q", "stokes_u")}
+}
+
+
+@pytest.mark.parametrize(
+    ("in_mjy", "warning"),
+    [
+        (["stokes_q", "stokes_u"], "cannot exceed Stokes I"),
+        (["I"], "far less than"),
+        (["rms"], "noise alone"),
+    ],
+)
+def test_fluxes_in_two_units_are_named_and_catalogue_units_mends_them(tmp_path, in_mjy, warning):
+    right = fluxes()
+    path = save(tmp_path, right | {name: 1000 * right[name] for name in in_mjy})
+    with pytest.warns(RadiowlWarning, match=f"{warning}.*catalogue.units"):
+        reduce(path, FLUXES)
+    names = {"stokes_q": "stokes_q", "stokes_u": "stokes_u", "stokes_i": "I", "stokes_error": "rms"}
+    units = {"catalogue.units": {role: "mJy" if name in in_mjy else "Jy" for role, name in names.items()}}
+    cured, clean = reduce(path, FLUXES | units), reduce(save(tmp_path, right, "b.fits"), FLUXES)
+    assert cured.notes == clean.notes
+    np.testing.assert_allclose(*(x.groups()["leakage"]["false_shear"] for x in (cured, clean)), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "cause"),
+    [
+        ({"I": np.log10(fluxes()["I"])}, "no source has a Stokes I above 0 in I"),
+        ({"I": np.zeros(400)}, "no source has a Stokes I above 0 in I"),
+        (dict.fromkeys(("stokes_q", "stokes_u"), np.zeros(400)), "stokes_q = stokes_u = 0 in all 400 rows"),
+        ({"stokes_u": np.full(400, np.nan)}, "stokes_u is missing in all 400 rows"),
+    ],
+)
+def test_fluxes_that_no_source_can_have_are_refused_with_their_cause(tmp_path, spoilt, cause):
+    with pytest.raises(InputError, match=cause):
+        reduce(save(tmp_path, fluxes() | spoilt), FLUXES | {"monte_carlo.estimators": ["standard", "robust"]})
+
+
+@pytest.mark.parametrize(("code", "scatter"), [(-9, 0.1), (-9, 0), (0, 0.1), (-1, 0), (-5.5, 1)])
+def test_a_code_in_both_responses_gets_one_warning(tmp_path, code, scatter):
+    response = np.where(np.arange(400) < 12, code, np.random.default_rng(0).normal(0.8, scatter, 400))
+    path = save(tmp_path, COLUMNS | {"R11": response, "R22": response})
+    with pytest.warns(RadiowlWarning):
+        notes = reduce(path, {"catalogue.columns.response": ["R11", "R22"]}).notes
+    assert [x[:40] for x in notes if "R11" in x] == [
+        f"R11 and R22 are exactly {code} for 3.0% of the so"[:40]
+    ]
+
+
+@pytest.mark.filterwarnings("error::radiowl.RadiowlWarning")
+@pytest.mark.parametrize(
+    "weight",
+    [
+        np.minimum(np.random.default_rng(0).lognormal(0, 1, 400), 2),  # capped, as lensfit's is
+        np.random.default_rng(0).lognormal(0, 1, 400),
+        np.where(np.arange(400) < 30, 9.0, 1.0),  # a deep field
+    ],
+)
+def test_ordinary_weights_get_no_warning(tmp_path, weight):
+    assert not reduce(save(tmp_path, COLUMNS | {"w": weight}), {"monte_carlo.estimators": ["standard"]}).notes
+
+
+def test_a_few_heavy_rows_are_named_and_the_cut_that_is_advised_removes_them(tmp_path):
+    path = save(tmp_path, COLUMNS | {"w": np.r_[1e6, 2e6, COLUMNS["w"][2:]]})
+    with pytest.warns(RadiowlWarning, match=r"w reaches 2e\+06.*400 sources count as 2.*w = { max = 4 }"):
+        reduce(path)
+    assert_same(
+        reduce(path, {"catalogue.select.w.max": 4}), reduce(save(tmp_path, Table(COLUMNS)[2:], "b.fits"))
+    )
+
+
+@pytest.mark.extended
+def test_heavy_rows_are_not_blamed_on_the_bands(tmp_path, command):
+    columns = mock_catalogue.small(60_000)
+    columns["w"][:3] = 1e9
+    changes = SETTINGS | {
+        "catalogue.path": save(tmp_path, columns),
+        "sky.geometry": "flat",
+        "sky.cell_arcmin": 2,
+    }
+    status, output = command("plan", write_toml(tmp_path / "a.toml", changes))
+    assert (status, "nearly all of w, the weight" in output, "too narrow" in output) == (2, True, False), (
+        output
+    )
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.csv", "a.hdf5"])
+def test_the_column_that_tells_sheared_copies_apart_is_named(tmp_path, name):
+    steps = {"1m": -0.01, "1p": 0.01, "ns": 0}
+    copies = [
+        Table(COLUMNS | {"e1": COLUMNS["e1"] + g, "step": [x] * 400, "id": np.arange(400) + 400 * k})
+        for k, (x, g) in enumerate(steps.items())
+    ]
+    vstack(copies).write(tmp_path / name, **({"path": "data"} if "hdf5" in name else {}))
+    for changes in ({}, {"catalogue.duplicates": "keep_one"}):
+        with pytest.warns(
+            RadiowlWarning, match='differ in step, which holds 1m, 1p, ns.*catalogue.select.*step = "ns"'
+        ):
+            reduce(tmp_path / name, changes)
+    assert_same(
+        reduce(tmp_path / name, {"catalogue.select.step": "ns"}), reduce(save(tmp_path, COLUMNS, "b.fits"))
+    )
+
+
+@pytest.mark.extended
+def test_shapes_that_start_from_an_images_up_are_named_as_a_cause(tmp_path):
+    """At Dec 65°, north turns by sin(Dec) for each degree of RA."""
+    rng = np.random.default_rng(0)
+    columns = mock_catalogue.galaxies(rng, rng.uniform(155, 165, 20_000), rng.uniform(63, 67, 20_000))
+    e = (columns["e1"] + 1j * columns["e2"]) * np.exp(2j * np.radians(0.9 * (columns["ra"] - 160)))
+    with pytest.warns(RadiowlWarning, match="Faraday rotation turns the proxy.*image's up"):
+        reduce(save(tmp_path, columns | {"e1": e.real, "e2": e.imag}), {"sky.cell_arcmin": 10})

@@ -1,11 +1,12 @@
 """[catalogue.select], and the warnings about columns that a pipeline meant to be used."""
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from astropy.table import Table
 
-from radiowl import InputError
+from radiowl import InputError, RadiowlWarning
 from radiowl.workflow import load_config
 from support.readings import COLUMNS, assert_same, reduce
 
@@ -160,3 +161,89 @@ def test_a_header_may_have_spaces_in_its_names(tmp_path, by_hand, preamble):
         assert_same(
             reduce(tmp_path / "a.txt", {"catalogue.columns": {"ra": ra, "dec": "DEC (core)"}}), by_hand
         )
+
+
+def written(table, path):
+    table.write(path, **({"path": "data"} if path.suffix == ".hdf5" else {}))
+    return path
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.fits"])
+@pytest.mark.parametrize("words", [(False, True), ("False", "True"), ("F", "T"), ("no", "yes")])
+def test_a_flag_of_zero_keeps_the_false_rows_however_they_are_written(tmp_path, name, words):
+    path = written(Table(COLUMNS | {"flags": np.take(words, ROW % 4 == 0)}), tmp_path / name)
+    assert reduce(path, {"catalogue.select.flags": 0}).rows["used"] == 300
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("a.fits", "i8"), ("a.fits", "u8"), ("a.csv", "i8"), ("a.parquet", "")]
+)
+def test_long_integers_keep_their_last_digit_beside_a_missing_one(tmp_path, name, kind):
+    tile = 2**60 + ROW
+    if kind:
+        written(
+            Table(COLUMNS | {"tile": np.ma.array(tile.astype(kind), mask=(ROW == 0) & (kind == "i8"))}),
+            tmp_path / name,
+        )
+    else:
+        pd.DataFrame(COLUMNS | {"tile": pd.array([None, *tile[1:]], "Int64")}).to_parquet(tmp_path / name)
+    for rule, kept in (([int(x) for x in tile[10:110]], 100), ({"min": 2**60 + 1, "max": 2**60 + 199}, 199)):
+        assert reduce(tmp_path / name, {"catalogue.select.tile": rule} | STANDARD).rows["used"] == kept
+
+
+@pytest.mark.parametrize(
+    "name", ["a.fits", "a.parquet", "a.ecsv", "a.hdf5", "datasets.hdf5", "lists.parquet"]
+)
+def test_elements_of_a_column_of_arrays_are_columns(tmp_path, name):
+    columns = {x: COLUMNS[x] for x in ("ra", "dec", "pol_angle", "w")}
+    columns |= {"g": np.c_[COLUMNS["e1"], COLUMNS["e2"]] / 2, "R": np.tile(np.eye(2) / 2, (400, 1, 1))}
+    if name == "datasets.hdf5":
+        with h5py.File(tmp_path / name, "w") as file:
+            file.update(columns)
+    elif name == "lists.parquet":
+        pd.DataFrame({key: x.tolist() for key, x in columns.items()}).to_parquet(tmp_path / name)
+    else:
+        written(Table(columns), tmp_path / name)
+    # astropy flattens each row's matrix in Parquet.
+    response = ["R[0]", "R[3]"] if name == "a.parquet" else ["R[0,0]", "r[1][1]"]
+    mapped = {"catalogue.columns": {"e1": "g[0]", "e2": "g[1]", "response": response}}
+    assert_same(reduce(tmp_path / name, mapped), reduce(written(Table(COLUMNS), tmp_path / "b.fits")))
+    for wrong in ("g", "g[2]"):
+        with pytest.raises(InputError, match=r'from "g\[0\]" to "g\[1\]"'):
+            reduce(tmp_path / name, mapped | {"catalogue.columns.e1": wrong})
+
+
+def test_an_additive_bias_is_named_and_then_taken_off_before_the_response(tmp_path, command):
+    c1, c2 = np.random.default_rng(0).normal([[0.01], [-0.02]], 0.003, (2, 400))
+    biased = {"e1": 0.8 * COLUMNS["e1"] + c1, "e2": 0.8 * COLUMNS["e2"] + c2, "c1": c1, "c2": c2}
+    path = written(Table(COLUMNS | biased | {"m": np.full(400, -0.2)}), tmp_path / "a.fits")
+    with pytest.warns(RadiowlWarning, match=r'additive_bias = \["c1", "c2"\]'):
+        reduce(path, {"catalogue.columns.shear_bias": "m"})
+    assert '# additive_bias = ["c1", "c2"]' in command("init", "catalogue", "--from", path)[1]
+    cured = reduce(path, {"catalogue.columns": {"shear_bias": "m", "additive_bias": ["c1", "c2"]}})
+    assert_same(cured, reduce(written(Table(COLUMNS), tmp_path / "b.fits")))
+
+
+@pytest.mark.parametrize("m", [-0.1, 0.1])
+@pytest.mark.parametrize("noise", [0, 0.11])
+def test_the_m_of_distortions_scales_the_files_own_values(tmp_path, m, noise):
+    """With a noise of 0.11 they are divided by their mean response, and else converted."""
+    e = COLUMNS["e1"] + 1j * COLUMNS["e2"]
+    found = []
+    for bias in (0.0, m):
+        chi = (1 + bias) * 2 * e / (1 + abs(e) ** 2)
+        table = Table(
+            COLUMNS
+            | {
+                "e1": chi.real,
+                "e2": chi.imag,
+                "m": np.full(400, bias),
+                "s": np.full(400, (1 + bias) * noise * 1.02),
+            }
+        )
+        changes = {
+            "catalogue.shape_definition": "distortion",
+            "catalogue.columns": {"shear_bias": "m", "shape_error": "s"},
+        }
+        found.append(reduce(written(table, tmp_path / f"{bias}.fits"), changes | STANDARD))
+    assert_same(*found)

@@ -1,5 +1,6 @@
 """What a map's header says of its axes, its missing values and its sign."""
 
+import h5py
 import healpy as hp
 import healsparse
 import numpy as np
@@ -12,6 +13,7 @@ from radiowl.sky.healpix import Healpix
 from radiowl.workflow import load_config
 from radiowl.workflow.notes import Notes
 from radiowl.workflow.readers.maps.field_files import read_field
+from radiowl.workflow.readers.maps.image_axes import upright
 from radiowl.workflow.readers.maps.mask_files import read_mask
 from radiowl.workflow.settings.config import Config, recorded
 from radiowl.workflow.settings.loading import with_overrides
@@ -164,3 +166,49 @@ def test_an_npy_file_that_claims_more_than_it_holds_is_cut_short(tmp_path):
         file.write(bytes(800))
     with pytest.raises(InputError, match=r"a\.npy is cut short"):
         covered(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize("column", ["visits", "share"])
+@pytest.mark.parametrize("has_sentinel", [True, False])
+def test_a_healsparse_records_primary_column_says_which_pixels_are_valid(tmp_path, column, has_sentinel):
+    pixels, kind = np.arange(100, 300), [("visits", "i2"), ("share", "f4")]
+    mask = healsparse.HealSparseMap.make_empty(2, 16, kind, primary="share")
+    mask[pixels] = np.ones(len(pixels), kind)
+    mask.write(path := str(tmp_path / "mask.hsp"))
+    if not has_sentinel:
+        fits.delval(path, "SENTINEL", ext=1)
+    everywhere = hp.pix2ang(16, np.arange(12 * 16**2), nest=True, lonlat=True)
+    found = read_mask(Sky(mask=path, mask_column=column), Notes()).at(*everywhere)
+    assert np.array_equal(np.flatnonzero(found), pixels)
+
+
+@pytest.mark.parametrize("ordering", [{"nest": False}, {"nest": True}, {"ORDERING": "NESTED"}])
+def test_a_list_of_pixels_in_hdf5_takes_its_nside_from_its_attributes(tmp_path, ordering):
+    with h5py.File(tmp_path / "mask.hdf5", "w") as file:
+        group = file.create_group("maps/mask")
+        group["pixel"], group["value"] = np.arange(100, 300), np.ones(200)
+        group.attrs.update(pixelization="healpix", nside=16, **ordering)
+    everywhere = hp.pix2ang(16, np.arange(12 * 16**2), nest=ordering != {"nest": False}, lonlat=True)
+    found = read_mask(Sky(mask=str(tmp_path / "mask.hdf5")), Notes()).at(*everywhere)
+    assert np.array_equal(np.flatnonzero(found), np.arange(100, 300))
+
+
+def far_from_its_reference(projection, **cards):
+    """A header for 200 × 200 pixels of 1′."""
+    axes = {
+        "CTYPE1": f"RA---{projection}",
+        "CTYPE2": f"DEC--{projection}",
+        "CDELT1": -1 / 60,
+        "CDELT2": 1 / 60,
+    }
+    return fits.Header(axes | {"CRPIX1": 100.5, "CRPIX2": 100.5, "CRVAL1": 30.0, "CRVAL2": 0.0} | cards)
+
+
+def test_pixels_are_judged_at_the_centre_of_an_image_that_is_far_from_its_reference():
+    image = np.zeros((1, 200, 200))
+    at_dec_50 = far_from_its_reference("CAR", CRPIX2=3100.5)
+    for header in (at_dec_50, far_from_its_reference("SIN", CRVAL2=65.0, CRPIX1=-70.0)):
+        with pytest.raises(InputError, match="turned or not square"):
+            upright("a.fits", image, header)
+    at_dec_50["CDELT1"] /= np.cos(np.radians(50))
+    assert upright("a.fits", image, at_dec_50)[1] == pytest.approx(1, rel=1e-3)

@@ -256,3 +256,20 @@ def test_real_shapes_bias_hybrid_unless_taken_from_the_catalogue(reference_data,
         print(shapes, means.round(5), f"± {error:.5f}")
     assert np.all(np.abs(sigmas["catalogue"]) < 3)
     assert np.abs(sigmas["rayleigh"]).max() > 5
+
+
+@pytest.mark.extended
+def test_default_bands_widen_for_two_small_fields_and_plan_refuses_what_run_does(tmp_path, command):
+    rng = np.random.default_rng(0)
+    ra, dec = rng.uniform(-1, 1, (2, 20_000)) + np.tile([[35, 150], [-5, 2]], 10_000)
+    pd.DataFrame(mock.galaxies(rng, ra, dec)).to_parquet(tmp_path / "a.parquet")
+    settings = {"catalogue": {"path": "a.parquet", "frame": "north-east"}, "sky.nside": 256}
+    suite = write_toml(
+        tmp_path / "a.toml", settings | {"monte_carlo": {"estimators": ["standard"], "realisations": 2}}
+    )
+    for verb in ("plan", "run"):
+        status, output = command(verb, suite, "--set", "spectra.band_width=64")
+        assert (status, "too narrow to decouple" in output) == (2, True), output
+    for verb in ("plan", "run", "run"):
+        assert command(verb, suite)[0] == 0
+    assert np.diff(open_suite(tmp_path / "a.zarr")["spectra/ell_from"]).min() >= 128

@@ -255,7 +255,7 @@ def test_nothing_goes_bin_by_bin_to_tracers_whose_order_is_a_guess(spectra, tmp_
     found = assert_gives_the_truth(path, changes | {"fit.tracers": ["near", "far"]})
     expected = assert_gives_the_truth(saved(made(spectra), tmp_path, "numbered.sacc"), changes)
     np.testing.assert_allclose(found["error"], expected["error"])
-    with pytest.raises(InputError, match="each tracer of shear .* once: far, near"):
+    with pytest.raises(InputError, match=r"each tracer of shear .* once: far, near"):
         fit(path, {"fit.tracers": ["near"]})
 
 

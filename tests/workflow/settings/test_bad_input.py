@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from radiowl import InputError
 from radiowl.workflow import load_config
 from radiowl.workflow.settings.builtin import NAMES
 from support.suites import digests, write_suite

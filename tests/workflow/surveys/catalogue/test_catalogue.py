@@ -9,7 +9,7 @@ from astropy.wcs import WCS
 
 import radiowl
 from radiowl import RadiowlWarning
-from radiowl.workflow import estimate, load_config, simulate
+from radiowl.workflow import estimate, load_config, open_suite, simulate
 from radiowl.workflow.surveys.preparation import prepare
 from support import mock_catalogue as mock
 from support.suites import run_suite, write_toml

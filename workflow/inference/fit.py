@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -22,6 +23,7 @@ from ..storage.store import Store
 from ..storage.suite_names import iteration_name
 from .analyses import ANALYSES, Analysis, Measurement, signal_to_noise
 from .nuisances import check_nuisances, taken_as_known
+from .parameters import Values
 from .shear_file import ShearFile
 from .solving import (
     Solution,
@@ -104,8 +106,12 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
         if truth and isinstance(suite, StoredSuite):
             shifts = [_shift(suite, x, truth, notes) for x in solutions]
             shift_errors = [_monte_carlo_error(suite, x) for x in solutions]
-            solutions = [_with_steady_errors(suite, x, truth) for x in solutions]
-    good = solutions if truth else _without_bad_fits(suite, [x for x in solutions if x not in strained])
+            solutions = [_with_errors_at(_steady_point(suite, x, truth), x, suite) for x in solutions]
+            good = solutions
+        else:  # A search that ends early has the errors of its starting point.
+            unstrained = [x not in strained for x in solutions]
+            solutions = [_with_errors_at(x.values, x, suite) for x in solutions]
+            good = _without_bad_fits(suite, list(compress(solutions, unstrained)))
     warn_of_troubles(good, notes)
     warn_of_degeneracies(good, notes)
 
@@ -155,7 +161,12 @@ def _better_without_ia_prior(
     return fixed_form
 
 
-def _with_steady_errors(suite: StoredSuite, solution: Solution, truth: Model) -> Solution:
+def _with_errors_at(point: Values, solution: Solution, suite: StoredSuite | ShearFile) -> Solution:
+    linear = linear_fit(solution.analysis, suite.model, suite.config.fit, point)
+    return replace(solution, covariance=linear.covariance, budget=linear.budget)
+
+
+def _steady_point(suite: StoredSuite, solution: Solution, truth: Model) -> Values:
     """Errors depend on where they are taken, and the best fit of a few mocks wanders along any degeneracy.
 
     So they are taken at the truth, plus as much of the best fit's offset as luck cannot explain.
@@ -165,9 +176,7 @@ def _with_steady_errors(suite: StoredSuite, solution: Solution, truth: Model) ->
     offset, luck = solution.value - origin, 1 / sizes.mocks + 1 / sizes.realisations
     chi2 = offset @ np.linalg.solve(solution.covariance, offset) / luck
     kept = 1 - (len(offset) + 2 * np.sqrt(2 * len(offset))) / max(chi2, 1e-9)
-    about = dict(zip(analysis.free, map(float, origin + max(kept, 0) * offset), strict=True))
-    steady = linear_fit(analysis, suite.model, suite.config.fit, about)
-    return replace(solution, covariance=steady.covariance, budget=steady.budget)
+    return dict(zip(analysis.free, map(float, origin + max(kept, 0) * offset), strict=True))
 
 
 def _shift(suite: StoredSuite, solution: Solution, truth: Model, notes: Notes) -> Real:

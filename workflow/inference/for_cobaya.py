@@ -4,6 +4,7 @@ A chain names its cosmology for CAMB or CLASS. Were such a name passed over, len
 assumed cosmology while the chain moved. So each is followed, or the chain is refused.
 """
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -136,6 +137,13 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
 
     def get_can_support_params(self) -> list[str]:
         return [*_OURS, *sorted(_BARYON_DENSITY)]
+
+    def initialize_with_params(self) -> None:
+        """Cobaya next refuses a CLASS that has no parameter left, before it has handed over its model."""
+        callers = (x.frame.f_locals.get("self") for x in inspect.stack(0))
+        if model := next((x for x in callers if isinstance(x, cobaya.model.Model)), None):
+            for theory in (x for x in model.theory.values() if not x.input_params):
+                self._give_back(theory, model)
 
     def initialize_with_provider(self, provider: "cobaya.theory.Provider") -> None:
         super().initialize_with_provider(provider)

@@ -1,13 +1,16 @@
 """Which suite a Dataset came from.
 
 Its `suite` attribute says so. But `xr.concat` keeps only the first Dataset's attributes, so a part of the
-result may carry the attribute of another suite. A lazy Dataset's graph still knows each block's own.
+result may carry the attribute of another suite. A lazy Dataset's graph still knows each block's own, and
+`simulate`'s has a variable that `xr.concat` keeps for each part.
 """
 
 import json
 import warnings
+import zlib
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from dask.core import flatten, get_deps
 
@@ -20,6 +23,13 @@ from .graphs import SURVEY_NODE
 from .labels import SuiteTag
 
 _OWN_COORDINATES = {"realisation", "bin", "cell", "pixel", "estimator", "unstable"}
+#: Every `suite_id` that this process has given out. Any other value comes from a user's arithmetic.
+_ISSUED: set[int] = set()
+
+
+def with_suite_id(sky: xr.Dataset, config: Config) -> xr.Dataset:
+    _ISSUED.add(number := _suite_id(config))
+    return sky.assign(suite_id=np.int64(number))
 
 
 def survey_of(dataset: xr.Dataset) -> Survey:
@@ -29,7 +39,14 @@ def survey_of(dataset: xr.Dataset) -> Survey:
         return tagged
     if variable.chunks:
         return _of_blocks(variable, tagged)
-    if labels := [str(x) for x in dataset.coords if x not in _OWN_COORDINATES and not dataset[x].dims]:
+    if "suite_id" in dataset:
+        if _ISSUED & set(np.unique(dataset["suite_id"]).tolist()) - {_suite_id(tagged.config)}:
+            raise InputError(
+                "This Dataset holds the galaxies of one suite and the settings of another, since xr.concat "
+                "keeps only the first Dataset's attributes. Select one suite's part, and give it its own "
+                "settings with .assign_attrs(own.attrs). Or concatenate the spectra instead."
+            )
+    elif labels := [str(x) for x in dataset.coords if x not in _OWN_COORDINATES and not dataset[x].dims]:
         warnings.warn(
             f"This Dataset was selected along {labels[0]}. If it came from xr.concat, it carries the "
             "settings of the first Dataset, which are wrong for any other. Give it its own with "
@@ -75,7 +92,7 @@ def _of_blocks(variable: xr.Variable, tagged: Survey) -> Survey:
     foreign = blocks - made_from(own)
     others: list[Survey] = [graph[name].value for name in names if made_from(name) & foreign]
     surveys = others if foreign == blocks and others else [tagged, *others]
-    if not all(_measure_alike(surveys[0].config, x.config) for x in surveys):
+    if not all(_suite_id(x.config) == _suite_id(surveys[0].config) for x in surveys):
         raise InputError(
             "This Dataset joins the maps of suites that differ in their galaxies, sky or bands, and each "
             "needs its own settings. Call estimate and spectra on each suite, and concatenate the results."
@@ -83,9 +100,9 @@ def _of_blocks(variable: xr.Variable, tagged: Survey) -> Survey:
     return surveys[0]
 
 
-def _measure_alike(first: Config, second: Config) -> bool:
-    """Whether estimators and spectra treat their maps in the same way. The seed draws any Poisson counts."""
+def _suite_id(config: Config) -> int:
+    """A checksum of the settings that `estimate` and `spectra` use. The seed draws any Poisson counts."""
     keys = {"sky", "galaxies", "radio", "assumed", "catalogue", "spectra"}
-    galaxies = first.galaxies.model_dump_json()
+    galaxies = config.galaxies.model_dump_json()
     keys |= {key for key, word in (("seed", "poisson"), ("theory", "theory")) if f'"{word}"' in galaxies}
-    return first.model_dump(include=keys) == second.model_dump(include=keys)
+    return zlib.crc32(config.model_dump_json(include=keys).encode())

@@ -20,6 +20,7 @@ from ..surveys.sampler import Begun, Block, Sampler, SomeSampler
 from ..surveys.survey import SUFFIXES, Sample, Survey
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
 from .labels import FIELDS, MAP_DIMS, SuiteTag
+from .origins import with_suite_id
 from .twins import under_each_sky
 
 
@@ -53,7 +54,7 @@ def simulate(
         theory = delayed(observation.theory.compute)(survey.lmax, dask_key_name=f"theory-{survey.token}")
         signal = delayed(gaussian_fields, pure=True)(theory)
     numbers = observation.realisations(realisations)
-    return lazy_sky(
+    sky = lazy_sky(
         survey,
         config.monte_carlo.estimators,
         observation.sampler,
@@ -63,6 +64,7 @@ def simulate(
         sizes["realisation"] or 1,
         sizes["cell"],
     )
+    return with_suite_id(sky, survey.config)
 
 
 def _chunk_sizes(config: Config, chunks: Mapping[str, int] | None) -> dict[str, int | None]:

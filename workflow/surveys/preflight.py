@@ -70,7 +70,7 @@ def _refuse_heavy_rows(survey: Survey) -> None:
     if catalogue and galaxies.weight2 is not None:
         effective = galaxies.weight.sum(axis=1) ** 2 / galaxies.weight2.sum(axis=1)
         if np.any(effective < 0.01 * galaxies.count.sum(axis=1)):
-            raise InputError(
+            raise NarrowBandsError(
                 f"A few rows hold nearly all of {catalogue.columns.weight}, the weight, so no spectra can be "
                 "measured. Cut those rows with [catalogue.select], or cap the weights in the file."
             )

@@ -9,6 +9,7 @@ import sacc
 
 from radiowl import InputError, RadiowlWarning
 from radiowl.workflow import Likelihood, fit, open_suite
+from radiowl.workflow.outputs.export import export_spectra
 from support import flat_shear
 from support.flat_shear import S8, analysed, in_two_bins, sources
 
@@ -37,16 +38,18 @@ def test_by_default_the_covariance_holds_the_best_fits_signal_everywhere(one_bin
     assert Likelihood(one_bin)(S8=0.7) == Likelihood(one_bin, overrides={"fit.covariance": "model"})(S8=0.7)
     assert command("export", one_bin, "-o", "out.sacc")[0] == 0
     exported = s8_of("out.sacc", {"fit": flat_shear.SETTINGS["fit"]})
-    assert exported["value"] == pytest.approx(default["value"], abs=0.05 * float(default["error"]))
-    assert exported["error"] == pytest.approx(default["error"], rel=0.01)
+    assert float(exported["value"]) == pytest.approx(
+        float(default["value"]), abs=0.05 * float(default["error"])
+    )
+    assert float(exported["error"]) == pytest.approx(float(default["error"]), rel=0.01)
 
 
 @pytest.mark.extended
-def test_an_export_with_no_redshifts_says_that_its_covariance_is_biased(tmp_path, command):
+def test_an_export_with_no_redshifts_says_that_its_covariance_is_biased(tmp_path):
     analysed(tmp_path, sources(0, 5000), {"theory.nz_files": None, "monte_carlo.realisations": 8})
-    status, output = command("export", tmp_path / "suite.zarr", "-o", "out.sacc")
-    assert (status, "biases a fit's amplitude low" in output) == (0, True), output
-    assert "amplitude low" in sacc.Sacc.load_fits("out.sacc").metadata["note"]
+    with pytest.warns(RadiowlWarning, match="biases a fit's amplitude low"):
+        export_spectra(tmp_path / "suite.zarr", tmp_path / "out.sacc", None, False)
+    assert "amplitude low" in sacc.Sacc.load_fits(str(tmp_path / "out.sacc")).metadata["note"]
 
 
 @pytest.mark.extended
@@ -84,8 +87,8 @@ def test_two_bins_on_different_sky_have_no_cross_spectra_in_any_output(tmp_path,
         assert abs(found["value"] - S8) < 3 * found["error"] < 0.3
         assert found["chi2"] < found["freedom"] + 4 * (2 * found["freedom"]) ** 0.5
     for output in ("out.sacc", "out.csv"):
-        status, text = command("export", tmp_path / "suite.zarr", "-o", output, "--estimator", "robust")
-        assert (status, "bins 1 and 2 are left out" in text) == (0, True), text
+        with pytest.warns(RadiowlWarning, match="bins 1 and 2 are left out"):
+            export_spectra(tmp_path / "suite.zarr", tmp_path / output, "robust", False)
     assert "G1-G2" not in set(pd.read_csv("out.csv")["pair"])
     assert np.isfinite(sacc.Sacc.load_fits("out.sacc").covariance.dense).all()
     assert command("report", tmp_path / "suite.zarr", "-o", "out.html")[0] == 0

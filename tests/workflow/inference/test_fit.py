@@ -201,7 +201,10 @@ def test_errors_from_a_few_mocks_are_called_rough(results):
 @pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 def test_errors_do_not_depend_on_where_the_mocks_luck_puts_the_best_fit(tmp_path):
-    """Moving the mean of the mocks by its own error moves the best fit, and leaves the errors as they are."""
+    """Moving the mean of the mocks by its own error moves the best fit, and leaves the errors as they are.
+
+    With a signal to noise of 7.3, 12 mocks and 12 realisations know the amplitude to 5.6%.
+    """
     changes = FITTED | {
         "galaxies.density_arcmin2": 0.02,
         "galaxies.sigma_e": 0.2,
@@ -211,7 +214,7 @@ def test_errors_do_not_depend_on_where_the_mocks_luck_puts_the_best_fit(tmp_path
         "quickstart", tmp_path / "a.zarr", changes | {"fit.ia_parameters": ["ia_amplitude"]}
     ).load()
     fits = []
-    for factor in (0.9, 1.1):
+    for factor in (0.945, 1.055):
         tree["spectra/cl"] = tree["spectra/theory"] * factor
         fits.append(fit(tree).sel(analysis="joint", estimator="standard"))
     assert abs(fits[0]["value"] - fits[1]["value"]).sel(parameter="S8") > 0.02

@@ -170,5 +170,11 @@ def test_computed_skies_that_were_concatenated_are_not_estimated_in_silence(suit
         simulate(load_config(suite, {"galaxies.angle_error_deg": x}), realisations=1).compute()
         for x in (5, 20)
     ]
+    second = xr.concat(skies, "angle").isel(angle=1)
+    with pytest.raises(radiowl.InputError, match="settings of another"):
+        estimate(second, "cbb_linear")
+    found, expected = (estimate(x, "cbb_linear") for x in (second.assign_attrs(skies[1].attrs), skies[1]))
+    np.testing.assert_array_equal(found["ia1"], expected["ia1"])
+    maps = xr.concat([estimate(x, "cbb_linear").compute() for x in skies], pd.Index([5, 20], name="angle"))
     with pytest.warns(radiowl.RadiowlWarning, match="settings of the first Dataset"):
-        estimate(xr.concat(skies, "angle").isel(angle=1), "cbb_linear")
+        spectra(maps.sel(angle=20))

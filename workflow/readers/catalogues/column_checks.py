@@ -169,17 +169,11 @@ def _wild_values(tally: RowCounts, sample: dict[str, Real], columns: dict[str, C
             continue
         sizes = np.abs(sample[role][np.abs(sample[role]) > 0])
         is_template = "templates" in role
-        usual = np.percentile(sizes, 90) if is_template and len(sizes) else 0.1 if "additive" in role else 1
+        usual = np.percentile(sizes, 90) if is_template and len(sizes) else 1
         value, times = f"{extreme:.7g}", abs(extreme) / usual
         matters = times > (_HARMLESS_SHARE * tally.used) ** (0.5 if is_template else 1)
-        if times > _WILD and (matters or _CODE.fullmatch(value) or "additive" in role):
-            spoilt = (
-                "its template's fit"
-                if is_template
-                else "a shape"
-                if "additive" in role
-                else "the mean response"
-            )
+        if times > _WILD and (matters or _CODE.fullmatch(value)):
+            spoilt = "its template's fit" if is_template else "the mean response"
             yield (
                 f"{columns[role].name} reaches {value}, which spoils {spoilt}. If that marks a missing "
                 f"value, set catalogue.missing = [{value}]. If not, cut it with [catalogue.select]."
@@ -272,6 +266,11 @@ def _wrong_units(sample: dict[str, Real], columns: dict[str, Column]) -> Iterato
         yield (
             f"Nearly every {columns['angle_error'].name} is below 1°, so they may be radians. Set "
             'catalogue.units.angle_error to "rad" or "deg".'
+        )
+    if "angle_error" in sample and np.mean(sample["angle_error"] > 180) > 0.5:
+        yield (
+            f"Most of {columns['angle_error'].name} is above 180°, which no angle's error can be. Give its "
+            'unit as catalogue.units.angle_error, such as "arcmin".'
         )
     if doubtful("ra"):
         ra, dec = sample["ra"], sample["dec"]

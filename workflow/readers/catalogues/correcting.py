@@ -52,6 +52,10 @@ class Corrector:
         """What a row needs besides, and the reason for dropping one that lacks it."""
         if "additive_bias" in self._rows:
             yield ~np.isnan(self._rows["additive_bias"] + self._rows["additive_bias.2"]), "no additive bias"
+            yield (
+                ~(np.hypot(self._rows["additive_bias"], self._rows["additive_bias.2"]) >= 1),
+                "additive bias of 1 or more",
+            )
         if len(self._of_shapes):
             yield np.isfinite(self._of_shapes.sum(axis=(0, 1))), "no value of a shape template"
         if self._responses:

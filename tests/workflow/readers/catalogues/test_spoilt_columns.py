@@ -13,7 +13,7 @@ from support import raw_catalogue
 
 pytestmark = pytest.mark.extended
 COUNT = 6000
-RNG = np.random.default_rng(0)
+RNG = np.random.default_rng([0, 2])  # Not the galaxies' own stream, or their positions would follow them.
 CLEAN = raw_catalogue.raw_sources(
     0, RNG.uniform(150, 152, COUNT), RNG.uniform(2, 4, COUNT), 0.02 + 0j, peak_fraction=0.2
 ).assign(
@@ -67,7 +67,8 @@ def clean(tmp_path_factory):
 
 
 def test_the_clean_catalogue_has_no_warning_about_a_column(clean):
-    assert [x for x in clean[1] if "response is known to only" not in x] == []
+    """Its sources are few, and they are real discs."""
+    assert [x for x in clean[1] if not re.search("response is known to only|Real round discs", x)] == []
 
 
 @pytest.mark.parametrize("spoil", SPOILS)

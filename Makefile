@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 SOURCE = radiowl workflow
 
 .SECONDARY:
-.PHONY: demo test test-extended test-real-size lint validate test-hosts test-slurm bench docs clean
+.PHONY: demo test test-extended test-real-size lint validate test-hosts test-slurm bench docs test-docs pictures reference clean
 
 demo: $(VENV)/.core
 	$(BIN)/radiowl run quickstart
@@ -46,8 +46,21 @@ test-slurm: $(VENV)/.test
 bench: $(VENV)/.bench
 	cd tests && $(abspath $(BIN))/python -m benchmarks $(BENCH)
 
-docs: $(VENV)/.core
-	$(BIN)/python tests/support/settings_page.py > docs/settings.md
+# The manual as a site, in build/docs. A warning or a broken link fails it.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky --doctree-dir build/doctrees docs build/docs
+
+# Every tutorial and example of the manual, and those of the docstrings.
+test-docs: $(VENV)/.test
+	$(BIN)/pytest -m docs -n auto --maxprocesses 4 --dist loadgroup
+
+# Runs the manual's code again, and writes its output and pictures into the pages.
+pictures: $(VENV)/.test
+	$(BIN)/python docs/tools/examples.py
+	$(BIN)/python docs/tools/figures.py docs/pictures
+
+reference: $(VENV)/.core
+	$(BIN)/python docs/tools/reference.py
 
 clean:
 	find radiowl workflow tests -name __pycache__ -prune -exec rm -r {} +

@@ -1,5 +1,5 @@
 # Dask's own configuration for a scheduler and workers started by hand. Save it in ~/.config/dask/,
-# with the paths filled in, on every machine. docs/clusters.md shows how to make the two files.
+# with the paths filled in, on every machine. docs/guides/clusters.md shows how to make the two files.
 distributed:
   comm:
     require-encryption: true

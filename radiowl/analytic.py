@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .errors import InputError
-from .estimators.formulas import WEIGHING, look_up
+from .estimators.formulas import WEIGHING, look_up, residual_ia_of_bb
 from .estimators.on_arrays import rayleigh_model
 from .estimators.predictions.linearised import linearised, model_weights
 from .galaxies.model import ROUND_SCALE, GalaxyModel, Lensing
@@ -23,7 +23,14 @@ _FIVE_SIGMA = 5.733e-7
 
 
 class Dispersion(NamedTuple):
-    """The standard deviation of each component of one cell's estimate."""
+    """The standard deviation of one cell's estimate.
+
+    Attributes:
+        gamma1: Of the first component of the shear.
+        gamma2: Of its second component.
+        ia1: Of the first component of the intrinsic alignment.
+        ia2: Of its second component.
+    """
 
     gamma1: float
     gamma2: float
@@ -49,14 +56,38 @@ def dispersion(
     unresolved_shear: float = 0.0,
     polarised_fraction: float = 1.0,
 ) -> Dispersion:
-    """The noise of an estimator in a cell of so many galaxies. A linear form shares its parent's formula.
+    """The noise of an estimator's shear and intrinsic alignment in one cell.
 
-    Only FAO depends on `shear` and `ia`, through correlations that are integrated numerically. The
-    paper's formula for it is a second moment. `corrected` subtracts γ²/N, which makes it a variance.
+    For the paper's estimators and galaxies this is a formula, which a linear form shares with its full form.
+    It is a numerical integral for `robust` and `optimal`, and for galaxies with a `round_angle_error` or an
+    `unresolved_shear`. There, only the modulus of `shear` counts, so both components have the same noise.
+    The noise of `adaptive` is measured on two million drawn galaxies, to about 0.2%.
 
-    `robust`, `optimal`, and galaxies with a `round_angle_error` or `unresolved_shear` are integrated
-    numerically. There `shear` counts only by its modulus, so both components have the same noise.
-    `adaptive` is measured on two million drawn galaxies, to about 0.2%.
+    Args:
+        name: The estimator, such as "cbb".
+        galaxies: The number of galaxies in the cell.
+        angle_error: The Gaussian error of the proxy angles, in radians.
+        sigma_e: The dispersion of one component of the random shapes.
+        shape_error: The Gaussian error on one component of the measured shapes.
+        observed_angle_error: A further error on the observed position angles, in radians, which FAO uses.
+        angle_outlier_fraction: The share of the proxy angles that is uniformly random.
+        shear: The true shear. Of the paper's estimators, only the noise of FAO depends on it.
+        ia: The true intrinsic alignment, on which the noise of FAO also depends.
+        lensing: "additive", as in the paper, or "exact".
+        corrected: The paper's formula for FAO is a second moment. True subtracts γ²/N, to give a variance.
+        round_angle_error: The angle error of a round galaxy, if that is worse, in radians.
+        round_scale: The ellipticity over which `round_angle_error` falls to `angle_error`, by a factor of e.
+        unresolved_shear: The rms of one component of any shear that differs from galaxy to galaxy.
+        polarised_fraction: The share of the galaxies that has a proxy angle.
+
+    Returns:
+        A `Dispersion`: the standard deviation of each component.
+
+    Example:
+        >>> import numpy as np
+        >>> from radiowl import analytic
+        >>> print(f"{analytic.dispersion('cbb', 100, angle_error=np.radians(10)).gamma1:.4f}")
+        0.0168
     """
     estimator = look_up(name)
     if not galaxies > 0:
@@ -84,7 +115,10 @@ def dispersion(
 
 
 def _integrated_variances(name: str, model: GalaxyModel, shear_rms: float, polarised: float) -> list[float]:
-    """Each galaxy gets a random shear of this rms. The signal that this gives is no noise."""
+    """The variances by numerical integration, with a random shear of this rms on each galaxy.
+
+    The signal that this shear gives is not counted as noise.
+    """
     lensed = model.with_more_lensing(shear_rms)
     response, covariance = linearised(
         name, model, model_weights(frozenset([name]), model, lensed, shear_rms), lensed, polarised
@@ -146,7 +180,27 @@ def bb_bias(
     round_angle_error: float | None = None,
     round_scale: float = ROUND_SCALE,
 ) -> complex:
-    """The bias of BB's shear, (1 − β₄) γ_IA. Its IA has the opposite bias. The paper prints β₂."""
+    """The bias of the `bb` estimator's shear, (1 − β₄) times the intrinsic alignment.
+
+    Its estimate of the alignment has the opposite bias. The paper misprints β₄ as β₂.
+
+    Args:
+        ia: The true intrinsic alignment, as a complex number.
+        angle_error: The Gaussian error of the proxy angles, in radians.
+        angle_outlier_fraction: The share of the proxy angles that is uniformly random.
+        lensing: "additive", as in the paper, or "exact".
+        round_angle_error: The angle error of a round galaxy, if that is worse, in radians.
+        round_scale: The ellipticity over which `round_angle_error` falls to `angle_error`, by a factor of e.
+
+    Returns:
+        The mean estimated shear minus the true shear.
+
+    Example:
+        >>> import numpy as np
+        >>> from radiowl import analytic
+        >>> print(f"{analytic.bb_bias(0.01, angle_error=np.radians(10)).real:.4f}")
+        0.0022
+    """
     model = rayleigh_model(
         angle_error,
         angle_outlier_fraction=angle_outlier_fraction,
@@ -154,7 +208,7 @@ def bb_bias(
         round_angle_error=round_angle_error,
         round_scale=round_scale,
     )
-    return look_up("bb").ia_leak(model) * ia
+    return residual_ia_of_bb(model) * ia
 
 
 def required_galaxies(
@@ -165,7 +219,24 @@ def required_galaxies(
     round_angle_error: float | None = None,
     round_scale: float = ROUND_SCALE,
 ) -> float:
-    """The galaxies per cell that leave CBB unstable with this probability: −2 ln(p)/β₄²."""
+    """How many galaxies a cell needs for the `cbb` estimator to be stable: −2 ln(probability)/β₄².
+
+    Args:
+        angle_error: The Gaussian error of the proxy angles, in radians.
+        angle_outlier_fraction: The share of the proxy angles that is uniformly random.
+        probability: The chance of an unstable cell that you accept. The default is that of a 5σ event.
+        round_angle_error: The angle error of a round galaxy, if that is worse, in radians.
+        round_scale: The ellipticity over which `round_angle_error` falls to `angle_error`, by a factor of e.
+
+    Returns:
+        The number of galaxies with a proxy angle.
+
+    Example:
+        >>> import numpy as np
+        >>> from radiowl import analytic
+        >>> round(analytic.required_galaxies(np.radians(10)))
+        47
+    """
     if not 0 < probability < 1:
         raise InputError(f"probability = {probability} must be between 0 and 1.")
     model = rayleigh_model(
@@ -198,9 +269,33 @@ def least_noisy(
     unresolved_shear: float = 0.0,
     polarised_fraction: float = 1.0,
 ) -> str:
-    """Name the estimator with the least noise in `field`. The default choice is the paper's unbiased ones.
+    """Find the estimator with the least noise in one cell.
 
-    `cbb` is ruled out where a cell has too few galaxies for it. A tie goes to the first of `among`.
+    Args:
+        galaxies: The number of galaxies in the cell.
+        angle_error: The Gaussian error of the proxy angles, in radians.
+        field: Whose noise counts: that of the "shear", or that of the intrinsic alignment, "ia".
+        among: The estimators to choose from. The default is the paper's unbiased ones.
+        sigma_e: The dispersion of one component of the random shapes.
+        shape_error: The Gaussian error on one component of the measured shapes.
+        observed_angle_error: A further error on the observed position angles, in radians, which FAO uses.
+        angle_outlier_fraction: The share of the proxy angles that is uniformly random.
+        shear: The true shear, on which the noise of FAO depends.
+        lensing: "additive", as in the paper, or "exact".
+        round_angle_error: The angle error of a round galaxy, if that is worse, in radians.
+        round_scale: The ellipticity over which `round_angle_error` falls to `angle_error`, by a factor of e.
+        unresolved_shear: The rms of one component of any shear that differs from galaxy to galaxy.
+        polarised_fraction: The share of the galaxies that has a proxy angle.
+
+    Returns:
+        The estimator's name. `cbb` is ruled out if the cell has too few galaxies for it. A tie goes to the
+        first of `among`.
+
+    Example:
+        >>> import numpy as np
+        >>> from radiowl import analytic
+        >>> analytic.least_noisy(100, angle_error=np.radians(10))
+        'fao_linear'
     """
     if field not in ("shear", "ia"):
         raise InputError(f"field = {field!r} must be 'shear' or 'ia'.")

@@ -28,13 +28,13 @@ _POWER_OF_TWO = tuple(
 
 
 class Stream(IntEnum):
-    """Suites that must not share random numbers."""
+    """The ensembles that must not share random numbers."""
 
     MOCKS = 0
     NOISE = 1
     COUNTS = 2
     SCATTER = 3
-    #: What is learned of a galaxy model, before any suite.
+    #: What is learned of a galaxy model, before any ensemble.
     MODEL = 4
 
 

@@ -5,7 +5,14 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """A setting, argument or file cannot be used. The message names the cause and the cure."""
+    """A setting, argument or file cannot be used. The message names the cause and the cure.
+
+    Example:
+        >>> import radiowl
+        >>> radiowl.estimate("cbbb", [0.1], [0.0])
+        Traceback (most recent call last):
+        radiowl.errors.InputError: 'cbbb' is not an estimator. Did you mean cbb?
+    """
 
 
 class RadiowlWarning(UserWarning):

@@ -5,7 +5,10 @@ from importlib import import_module
 
 
 def import_name(package: str, name: str, homes: Mapping[str, str]) -> object:
-    """`homes` gives each name's module, relative to the package. A module is its own home."""
+    """Import a public name when it is first used.
+
+    `homes` gives each name's module, relative to the package. A module is its own home.
+    """
     if name not in homes:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
     module = import_module(f".{homes[name]}", package)

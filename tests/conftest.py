@@ -11,7 +11,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Begun last, a long test would leave the other cores idle."""
+    """Started last, a long test would leave the other cores idle."""
     items.sort(key=lambda item: item.get_closest_marker("longest") is None)
 
 
@@ -28,7 +28,7 @@ def _one_blas_thread():
 def reference_data():
     folder = os.environ.get("RADIOWL_REFERENCE_DATA")
     if not folder:
-        pytest.skip("RADIOWL_REFERENCE_DATA is not set: see docs/validation.md")
+        pytest.skip("RADIOWL_REFERENCE_DATA is not set: see docs/reference/validation.md")
     return Path(folder)
 
 

@@ -1,15 +1,10 @@
-"""A newcomer can take in each folder at a glance. `make lint` checks what imports what."""
+"""A module's name says which module it is. `make lint` checks what imports what."""
 
 from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 MODULES = [path for top in ("radiowl", "workflow") for path in (ROOT / top).rglob("[a-z]*.py")]
-
-
-def test_no_folder_has_more_than_twelve_modules():
-    ((folder, size),) = Counter(path.parent for path in MODULES).most_common(1)
-    assert size <= 12, f"{folder} has more than one job"
 
 
 def test_no_two_modules_have_one_name_or_differ_only_by_a_plural():

@@ -29,15 +29,18 @@ app = typer.Typer(
 )
 
 SuiteName = Annotated[
-    str, typer.Argument(metavar="SUITE", help=f"A suite file, or one of: {', '.join(NAMES)}.")
+    str, typer.Argument(metavar="SUITE", help=f"A settings file, or a built-in one: {', '.join(NAMES)}.")
 ]
-StoreName = Annotated[str, typer.Argument(metavar="STORE", help="A store that `radiowl run` made.")]
+StoreName = Annotated[
+    str, typer.Argument(metavar="STORE", help="The folder of results that `radiowl run` made.")
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting. Repeat for more."),
 ]
 Output = Annotated[
-    str | None, typer.Option("--output", "-o", metavar="STORE", help="The default is NAME.zarr.")
+    str | None,
+    typer.Option("--output", "-o", metavar="STORE", help="Where the results go. The default is NAME.zarr."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Delete an existing store first.")]
 Results = Annotated[
@@ -77,7 +80,7 @@ def forecast(
     ] = None,
     output: Results = None,
 ) -> None:
-    """Give parameter errors and biases for each estimator, in seconds."""
+    """Predict the errors and biases of cosmological parameters, in seconds and with no simulation."""
     from .inference.forecast import forecast
     from .outputs.parameter_files import check_results_path, show_results
     from .settings.config import recorded
@@ -122,7 +125,7 @@ def run(
     ] = 30,
     overwrite: Overwrite = False,
 ) -> None:
-    """Run a suite, or resume or extend its store."""
+    """Simulate a survey or analyse a catalogue, and store the results. It resumes or extends a store."""
     from .control.progress import Progress
     from .execution.cluster import Cluster, connected, local_cluster
     from .execution.threads import Threads
@@ -162,22 +165,24 @@ def slurm(
     suite: SuiteName,
     output: Output = None,
     overrides: Overrides = None,
-    partition: Annotated[str | None, typer.Option(help="The default is SLURM's.")] = None,
-    account: Annotated[str | None, typer.Option(help="The default is SLURM's.")] = None,
-    cores: Annotated[int, typer.Option(min=1, help="Of each worker job, with one process on each.")] = 8,
-    memory: Annotated[str, typer.Option(help="Of each worker job.")] = "24GB",
+    partition: Annotated[str | None, typer.Option(help="The queue. The default is SLURM's.")] = None,
+    account: Annotated[
+        str | None, typer.Option(help="The account to charge. The default is SLURM's.")
+    ] = None,
+    cores: Annotated[int, typer.Option(min=1, help="The cores of each worker job.")] = 8,
+    memory: Annotated[str, typer.Option(help="The memory of each worker job.")] = "24GB",
     minutes: Annotated[int, typer.Option(min=1, help="The wall time of each worker job.")] = 60,
-    max_jobs: Annotated[int, typer.Option(min=1, help="Worker jobs at once.")] = 10,
+    max_jobs: Annotated[int, typer.Option(min=1, help="The most worker jobs to have at once.")] = 10,
     interface: Annotated[str | None, typer.Option(help="The network between nodes, such as ib0.")] = None,
     overwrite: Overwrite = False,
     logs: Annotated[str, typer.Option(help="A shared folder for workers' logs and keys.")] = "radiowl-logs",
     submit: Annotated[
-        bool, typer.Option("--submit", help="Run the driver as a job too, and return.")
+        bool, typer.Option("--submit", help="Submit this command itself as a job, and return.")
     ] = False,
-    driver_minutes: Annotated[int, typer.Option(min=1, help="With --submit: its wall time.")] = 720,
-    driver_memory: Annotated[str, typer.Option(help="With --submit: its memory.")] = "8G",
+    driver_minutes: Annotated[int, typer.Option(min=1, help="With --submit, that job's wall time.")] = 720,
+    driver_memory: Annotated[str, typer.Option(help="With --submit, that job's memory.")] = "8G",
 ) -> None:
-    """Run a suite on workers that are SLURM jobs."""
+    """Do what `run` does, on workers that are SLURM jobs."""
     from .control.progress import Progress
     from .execution.slurm import Slurm
     from .settings.loading import load_config
@@ -203,7 +208,7 @@ def init(
         typer.Option("--from", metavar="FILE", help="With catalogue: write the suite for this file."),
     ] = None,
 ) -> None:
-    """Print a built-in suite, to save and edit."""
+    """Print a built-in suite (a settings file), for you to save and edit."""
     if source is None:
         print(template(name), end="")
         return
@@ -246,7 +251,10 @@ def status(store: StoreName) -> None:
 def report(
     store: StoreName,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE.html", help="The default is NAME.html.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE.html", help="The page to write. The default is NAME.html."
+        ),
     ] = None,
 ) -> None:
     """Write a store's plots and tables as one HTML file."""
@@ -260,13 +268,13 @@ def report(
 @app.command()
 def export(
     store: StoreName,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Ends in .sacc or .csv.")],
-    estimator: Annotated[str | None, typer.Option(help="Required if the store has more than one.")] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write: .sacc or .csv.")
+    ],
+    estimator: Annotated[str | None, typer.Option(help="Whose spectra, if the store has several.")] = None,
     shear_only: Annotated[
         bool,
-        typer.Option(
-            "--shear-only", help="Leave out the IA, and name tracers as CosmoSIS and firecrown expect."
-        ),
+        typer.Option("--shear-only", help="Write the shear alone, as CosmoSIS and firecrown expect it."),
     ] = False,
 ) -> None:
     """Write one estimator's spectra as SACC or CSV."""
@@ -282,12 +290,12 @@ def paper(
         Path, typer.Option("--output", "-o", metavar="DIR", help="Where the tables and figures go.")
     ],
     store: Annotated[
-        str | None, typer.Option("--store", metavar="STORE", help="A finished `paper` suite to reuse.")
+        str | None, typer.Option("--store", metavar="STORE", help="A finished run of `paper` to reuse.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Use a smaller sky and fewer realisations.")] = False,
     threads: ThreadCount = None,
 ) -> None:
-    """Reproduce the tables and figures of the method's paper."""
+    """Reproduce the tables and figures of Whittaker, Brown & Battye 2015."""
     from .execution.heap import reuse_freed_memory
     from .paper import reproduce
 

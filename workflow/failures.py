@@ -2,4 +2,4 @@
 
 
 class RunError(RuntimeError):
-    """The cluster or the disk failed. Finished work is stored, and the same command resumes it."""
+    """The cluster or the disk failed. Finished work is stored, and the same command resumes the run."""

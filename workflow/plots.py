@@ -1,11 +1,11 @@
-"""Plots of a store. Each takes the tree from `open_suite` or `run`, and returns a matplotlib figure.
-`contours`, `curves` and `budget` take the results of `forecast` or `fit` instead.
+"""Figures of a store, or of the results of `forecast` or `fit`. Each function returns a matplotlib figure.
 
-`estimators` and `pairs` choose what to show. Figures grow with the number of panels.
+Each one can draw into your own `figure`, or make one of the `size` that you give. By default, a figure grows
+with its number of panels.
 """
 
 from .outputs.plots.angles import alignment, rotation
-from .outputs.plots.band_powers import b_modes, convergence, noise_levels, residuals, triangle
+from .outputs.plots.band_powers import b_modes, convergence, noise_levels, overview, residuals, triangle
 from .outputs.plots.constraints import budget, contours, curves
 from .outputs.plots.one_point import one_point
 from .outputs.plots.sky_maps import maps
@@ -20,6 +20,7 @@ __all__ = [
     "maps",
     "noise_levels",
     "one_point",
+    "overview",
     "residuals",
     "rotation",
     "triangle",

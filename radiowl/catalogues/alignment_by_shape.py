@@ -61,7 +61,7 @@ class Alignment:
 
     @classmethod
     def of(cls, histogram: Real, sums: Real) -> Self:
-        """From one bin's `Census.histogram` and `Census.alignment`."""
+        """Build the curve from one bin's `Census.histogram` and `Census.alignment`."""
         shapes = histogram_shapes(MODULUS_EDGES[::4], histogram.reshape(-1, 4).sum(axis=1))
         filled = histogram > 0
         weight, centres = histogram[filled], MODULUS_CENTRES[filled]
@@ -99,7 +99,7 @@ class Alignment:
         return 2 * int(self._used.sum())
 
     def overall(self, fit: CurveFit) -> Real:
-        """The prediction for the whole sample."""
+        """The predicted <cos nΔα> of the whole sample, over all groups of |e|."""
         return np.asarray(self.share @ np.nan_to_num(fit.predicted))
 
     def fit(self, model: GalaxyModel, free: Sequence[AngleParameter], extra_blur: float) -> CurveFit:

@@ -23,7 +23,7 @@ MAX_LENSING = 0.04
 
 @dataclass(frozen=True)
 class ProxyCheck:
-    """One bin's statistics, each for n = 2 and 4."""
+    """One bin's measured <cos nΔα> and what predicts it, each for n = 2 and 4."""
 
     measured: Real
     error: Real
@@ -51,7 +51,7 @@ class ProxyCheck:
 
 
 def check_proxy(moments: Real, shapes: Shapes, shape_error: float, observed_angle_error: float) -> ProxyCheck:
-    """Take one bin's `Census.moments` and the distribution of its measured |e|."""
+    """Measure <cos nΔα> from one bin's `Census.moments` and the distribution of its measured |e|."""
     weight, weight2 = moments[:2]
     first, crossed, second = moments[2:8].reshape(2, 3).T
     measured = first / weight

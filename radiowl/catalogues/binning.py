@@ -50,7 +50,11 @@ class Sources(NamedTuple):
         return self if keep.all() else Sources._make(None if x is None else x[keep] for x in self)
 
     def sample(self, with_lots: bool) -> GalaxySample:
-        """A lot is keyed by the position to 5″, so the files' order and rounding hardly matter."""
+        """These galaxies as a `GalaxySample`.
+
+        Each one's random number is keyed by its position to 5″, so the files' order and rounding hardly
+        matter.
+        """
         known = self.angle_error, self.shape_error, self.polarised_snr, self.total_snr
         sample = GalaxySample(self.e, self.p, self.weight, *known, response=self.response)
         if not with_lots:

@@ -14,17 +14,17 @@ _LIGHT_SPEED = 299_792_458.0
 
 
 def signs_to_north_west(frame: Frame) -> Real:
-    """For the two components."""
+    """The factors that take e1 and e2 from this frame to that of the maps."""
     return np.array(_SIGNS[frame], np.float32)
 
 
 def mirror_frames(frame: Frame) -> list[str]:
-    """The two whose angles run the other way round."""
+    """The two frames whose angles run the other way round from this frame's."""
     return [name for name, signs in _SIGNS.items() if np.prod(signs) != np.prod(_SIGNS[frame])]
 
 
 def opposite_frame(frame: Frame) -> str:
-    """The one that gives both components the other sign."""
+    """The frame that gives both components the other sign."""
     return next(name for name, signs in _SIGNS.items() if not np.any(np.add(signs, _SIGNS[frame])))
 
 
@@ -41,7 +41,7 @@ def direction(position_angle: Real, frame: Frame = "north-east") -> Complex:
 
 
 def from_axes(major: Real, minor: Real, position_angle: Real, frame: Frame) -> Complex:
-    """|e| = (a − b)/(a + b)."""
+    """The ellipticity from its axes and angle, with |e| = (a − b)/(a + b)."""
     return np.asarray(
         ((major - minor) / (major + minor)).astype(np.float32) * direction(position_angle, frame)
     )
@@ -56,5 +56,5 @@ def polarisation_angle(q: Real, u: Real, rm: Real | None = None, frequency: Real
 
 
 def from_distortion(chi: Complex) -> Complex:
-    """From a modulus of (a² − b²)/(a² + b²), which must be below 1, to one of (a − b)/(a + b)."""
+    """Convert a distortion, whose modulus (a² − b²)/(a² + b²) must be below 1, to an ellipticity."""
     return np.asarray(chi / (1 + np.sqrt(1 - (chi.real**2 + chi.imag**2))))

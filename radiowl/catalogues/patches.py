@@ -63,7 +63,9 @@ def _by_patch(patch: Integer, values: Real) -> Real:
 def measure_rotation(
     patch: Integer, cells: Cells, p: Complex, turn: Real, turn2: Real, along: float, model: GalaxyModel
 ) -> Rotation:
-    """From each cell's Σ w p, Σ w Im(p e*) and the sum of its squares, and the bin's Σ w Re(p e*).
+    """The turn of the proxy angles from the shapes.
+
+    It needs each cell's Σ w p, Σ w Im(p e*) and the sum of its squares, and the bin's Σ w Re(p e*).
 
     Im(p e*) has no response to shear or to IA. It does to their product, through the patch's mean p and
     mean e, and that is taken out.
@@ -112,7 +114,10 @@ def misalignment_spread(patch: Integer, cells: Cells, count: Real, turn2: Real) 
 
 
 def compare_samples(patch: Integer, samples: tuple[Cells, Cells], powers: tuple[float, float]) -> Agreement:
-    """`powers` are each sample's Σ w² |e|². The first sample is the galaxies with an angle."""
+    """Test whether the galaxies with an angle, which come first, see the same field as the others.
+
+    `powers` are each sample's Σ w² |e|².
+    """
     means, variances, usable = [], [], np.ones(patch.max() + 1, bool)
     with np.errstate(invalid="ignore", divide="ignore"):
         for cells, power in zip(samples, powers, strict=True):

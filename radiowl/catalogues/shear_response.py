@@ -43,7 +43,7 @@ class ResponseSums:
 
     @property
     def error(self) -> Real:
-        """Of each bin's mean, from the scatter of its sources."""
+        """The error of each bin's mean response, from the scatter of its sources."""
         whole = self.sums.sum(axis=1)
         return np.asarray(np.sqrt(self._variance * _ratio(whole[:, _WEIGHT2], whole[:, _WEIGHT] ** 2)))
 
@@ -79,7 +79,10 @@ def _add_responses(index: Integer, p: Complex, weight: Real, first: Real, second
 
 
 def calibrated(census: Census, response: Real, grid_size: int) -> Census:
-    """As if each shape and its error had been divided by `response` (bin, without or with an angle)."""
+    """The census as it would be if each shape and its error had been divided by `response`.
+
+    That has the shape (bin, without or with an angle).
+    """
     without, with_angle = 1 / response.T
     totals, of_slot = census.totals.copy(), with_angle[census.slot // grid_size]
     e, _, _, conj_e_p2, _, e_all = totals[:, binning.SUMS :].view(complex).T
@@ -115,6 +118,6 @@ def _moved_sizes(factor: float) -> Real:
 
 
 def _moved_errors(factor: float) -> Real:
-    """The same for the nodes of shape errors, as (old, new)."""
+    """The share of each old node of the shape errors that lands in each new one: (old, new)."""
     place = grid_places(SHAPE_ERRORS, factor * SHAPE_ERRORS)[1]
     return np.asarray(np.maximum(1 - np.abs(place[:, None] - np.arange(SHAPE_NODES)), 0))

@@ -22,12 +22,17 @@ _LEAST_DIFFERENCE = 1e-4
 
 
 def shape_terms(e: Real, templates: Real, weight: Real) -> Real:
-    """From e (2, source) and the templates (template, 2, source) to the input of `Equations.of`."""
+    """The input of `Equations.of` for the shapes, from e (2, source) and the templates (template, 2,
+    source).
+    """
     return _terms(e, templates, np.sqrt(weight))
 
 
 def leakage_terms(stokes: Real, total: Real, noise: Real | float, templates: Real) -> Real:
-    """The same for Q and U (2, source), whose values are Q/I and U/I."""
+    """The input of `Equations.of` for Stokes I leakage, from Q and U (2, source).
+
+    Its values are Q/I and U/I.
+    """
     sigma = np.maximum(np.hypot(noise, _OWN_FRACTION * total), 1e-300)
     pulls = stokes / sigma
     share = np.minimum(_CLIP / np.maximum(np.hypot(*pulls), 1e-30), 1)
@@ -51,13 +56,19 @@ def _terms(values: Real, templates: Real, root_weight: Real) -> Real:
 
 
 def scores(terms: Real) -> Real:
-    """Over (template, source), with the `UNIFORM` ones first."""
+    """Each source's term in each template's normal equation: (template, source).
+
+    The `UNIFORM` templates come first.
+    """
     return np.asarray(terms[1:, 0] * terms[0, 0] + terms[1:, 1] * terms[0, 1])
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Sums over sources, for the `UNIFORM` templates and then the `GIVEN` ones."""
+    """The normal equations of a fit of templates, as sums over sources.
+
+    The `UNIFORM` templates come first, and then the `GIVEN` ones.
+    """
 
     #: Σ w T·T', and the sums of the scores and of their products.
     normal: Real
@@ -73,7 +84,7 @@ class Equations:
         return Equations(self.normal + other.normal, self.score + other.score, self.squares + other.squares)
 
     def confused(self) -> list[int]:
-        """Those of the given templates that are zero, or else that cannot be told apart."""
+        """The user's templates that are zero or, if none is, those that cannot be told apart."""
         normal = self.normal[GIVEN, GIVEN]
         if not np.all((size := np.sqrt(np.diag(normal))) > 0):
             return [int(np.argmin(size))]
@@ -84,7 +95,9 @@ class Equations:
         return np.linalg.solve(self.normal[which, which], self.score[which])
 
     def covariance(self, which: slice = GIVEN, by_patch: Real | None = None) -> Real:
-        """Of the amplitudes. `by_patch` (patch, template) are their scores, once the patterns are removed.
+        """The covariance of the amplitudes.
+
+        `by_patch` (patch, template) are their scores, once the patterns are removed.
 
         Shear and IA are shared by neighbours, so the scatter between patches of sky is the larger where they
         happen to resemble a template. It is never taken as less than that between sources.
@@ -97,5 +110,5 @@ class Equations:
         return np.asarray(shared + np.diag(np.maximum(np.diag(independent - shared), 0)))
 
     def rms(self, products: Real) -> float:
-        """Of one component of a pattern, from the mean products of its amplitudes."""
+        """The rms of one component of a pattern, from the mean products of its amplitudes."""
         return float(np.sqrt(np.sum(products * self.normal[GIVEN, GIVEN]) / (2 * self.normal[0, 0])))

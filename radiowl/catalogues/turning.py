@@ -27,7 +27,7 @@ def add_turned(sources: Sources, row: Integer, keys: list[Key], further: Complex
 
 
 def galaxy_terms(sources: Sources, further: Complex) -> Complex:
-    """What each galaxy adds to those sums, before it is turned: (galaxy, sum)."""
+    """What each galaxy adds to the sums of `add_turned`, before it is turned: (galaxy, sum)."""
     return _all_terms(sources.e, sources.p, sources.weight, further)
 
 
@@ -60,7 +60,10 @@ def _draw_turns(
 
 @compiled
 def _add_turned(row: Integer, terms: Complex, turns: Real, totals: Complex) -> None:
-    """Galaxies come in no order, so each fetch of a row of totals serves all realisations."""
+    """The loop of `add_turned`.
+
+    Galaxies come in no order, so each fetch of a row of totals serves all realisations.
+    """
     for i in range(len(row)):
         ahead = np.int64(totals.ctypes.data) + row[min(i + AHEAD // 2, len(row) - 1)] * totals.strides[0]
         for address in range(ahead, ahead + totals.strides[0] + 63, 64):

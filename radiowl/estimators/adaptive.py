@@ -14,7 +14,7 @@ a factor of 1 + 4nσ² on uⁿ⁺¹ makes up for.
 
 A kernel's weight is a smooth function of the source's S/N and errors. Those do not change when the source is
 turned, so any weights are unbiased, and `learning` finds the best. But weights that had seen a galaxy would
-follow its noise. So galaxies are dealt into folds, and each fold is weighed by what the others teach.
+follow its noise. So galaxies are dealt into folds, and each fold gets weights that were fitted on the others.
 """
 
 from dataclasses import dataclass
@@ -46,13 +46,13 @@ _NOISE_PEAK, _USUAL_FRACTION = 1.25, 0.03
 @dataclass(frozen=True, eq=False)
 class AdaptiveWeights:
     blurs: Blurs
-    #: (fold, coefficient), for φ of unit variance. Galaxies that had no part in teaching need only one fold.
+    #: (fold, coefficient), for φ of unit variance. Galaxies outside the training set need only one fold.
     coefficients: Real
     #: How many were learned: the most of any fold.
     size: int
 
     def contributions(self, galaxies: GalaxySample) -> tuple[Complex, Real]:
-        """Each one's φ and its part in the response, before its weight."""
+        """Each galaxy's φ and its part in the response, before the galaxy's own weight is applied."""
         folds = fold_of(galaxies, len(self.coefficients))
         phi, response = np.zeros(len(galaxies.e), complex), np.zeros(len(galaxies.e))
         _weigh(*_inputs(galaxies), self.blurs, self.coefficients, folds, phi, response)
@@ -71,7 +71,7 @@ def fold_of(galaxies: GalaxySample, folds: int) -> Integer:
 
 
 def _inputs(galaxies: GalaxySample) -> tuple[Complex, Real]:
-    """u, and the arguments of `traits` as (galaxy, 4)."""
+    """Each galaxy's u = e p*, and the arguments of `traits` as (galaxy, 4)."""
 
     def column(values: Real | None, unknown: float) -> Real:
         return np.full(len(galaxies.e), unknown) if values is None else np.asarray(values, float)

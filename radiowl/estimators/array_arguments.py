@@ -31,12 +31,12 @@ class GalaxyArrays(NamedTuple):
 
     @property
     def sample(self) -> GalaxySample:
-        """Flat, and with no lots."""
+        """The galaxies as flat arrays, with no random numbers for cross-validation."""
         known = self.angle_error, self.shape_error, self.polarised_snr, self.total_snr
         return GalaxySample(*map(np.ravel, (self.e, self.p, self.weight, *known)))
 
     def contributions(self, weights: Weights, sample: GalaxySample | None = None) -> Contributions:
-        """Weighted, and on a new last axis."""
+        """Each galaxy's `Contributions` times its weight, on a new last axis."""
         flat = weights.contributions(self.sample if sample is None else sample)
         return Contributions(*(x.reshape(*self.e.shape, -1) * self.weight[..., None] for x in flat))
 

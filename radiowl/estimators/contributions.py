@@ -34,7 +34,10 @@ class Contributions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """One bin's, for those of the three estimators that are in use."""
+    """One bin's weights for `robust`, `optimal` and `adaptive`.
+
+    Each is None if that estimator is not in use.
+    """
 
     robust: RobustWeights | None = None
     optimal: OptimalWeights | None = None
@@ -74,7 +77,7 @@ class Weights:
         return ADAPTIVE + bool(self.adaptive) if self else 0
 
     def blank(self, e: Complex) -> Contributions:
-        """Zeros for these galaxies, in their precision."""
+        """`Contributions` of zero for these galaxies, in the precision of their ellipticities."""
         turning = np.zeros((len(e), ADAPTIVE + bool(self.adaptive)), e.dtype)
         return Contributions(
             turning, np.zeros((len(e), ADAPTIVE_RESPONSE + bool(self.adaptive)), e.real.dtype)
@@ -107,7 +110,7 @@ class Weights:
 
 @inlined
 def _interpolate(table: Real, row: float, column: float, out: Real) -> None:
-    """Between the four nearest nodes."""
+    """Interpolate a table over the galaxies' own errors, between the four nearest nodes."""
     i, j = int(row), int(column)
     out[:] = 0
     for down in range(2):

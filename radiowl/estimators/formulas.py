@@ -20,7 +20,13 @@ CLIP = 0.3
 
 @dataclass(frozen=True)
 class Estimate:
-    """Complex shear and intrinsic alignment, and the cells where a map's guard stepped in."""
+    """What an estimator finds in each cell.
+
+    Attributes:
+        shear: The complex shear, γ₁ + iγ₂.
+        ia: The complex intrinsic alignment. It is NaN for the `standard` estimator.
+        unstable: Whether a cell of a map took a safer formula. `radiowl.estimate` never does.
+    """
 
     shear: Complex
     ia: Complex
@@ -35,7 +41,7 @@ def standard(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
 def _with_ia(
     sums: CellSums, model: GalaxyModel, shear: Complex, unstable: Boolean | bool = False
 ) -> Estimate:
-    """IA = m − γ."""
+    """Complete a shear with its IA, which is the mean ellipticity minus that shear."""
     return Estimate(shear, (sums.e - shear) * (1 / model.ia_in_mean), unstable)
 
 
@@ -53,6 +59,10 @@ def _solve(sums: CellSums, model: GalaxyModel, beta: float, response: float, gua
 def bb(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """Brown & Battye (2011), which takes the proxy angles as exact."""
     return _solve(sums, model, 1.0, 1 + model.beta(4) * model.shape_excess, guard)
+
+
+def residual_ia_of_bb(model: GalaxyModel) -> float:
+    return (1 - model.beta(4)) / (1 + model.beta(4) * model.shape_excess)
 
 
 def cbb(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
@@ -121,15 +131,15 @@ class Estimator(NamedTuple):
     needs: tuple[str, ...] = ()
     #: Whether galaxies without an angle count, and so weigh in its spectra.
     uses_all_galaxies: bool = False
-    #: The share of the IA that lands in the shear, and so is missing from the IA.
-    ia_leak: Callable[[GalaxyModel], float] = lambda model: 0.0
+    #: The share of the IA that lands in the shear, and so is missing from the IA, if there is any.
+    residual_ia: Callable[[GalaxyModel], float] | None = None
     #: Whether a cell's estimate is a sum over its galaxies, of terms that turn with each as e does.
     is_linear: bool = False
 
 
 ESTIMATORS = {
     "standard": Estimator(standard, ("e_all",), uses_all_galaxies=True, is_linear=True),
-    "bb": Estimator(bb, ia_leak=lambda model: (1 - model.beta(4)) / (1 + model.beta(4) * model.shape_excess)),
+    "bb": Estimator(bb, residual_ia=residual_ia_of_bb),
     "cbb": Estimator(cbb),
     "cbb_linear": Estimator(cbb_linear, is_linear=True),
     "fao": Estimator(fao),

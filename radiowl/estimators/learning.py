@@ -1,9 +1,9 @@
-"""How `adaptive` learns its weights: as C⁻¹R, with no more freedom than the galaxies can teach.
+"""How `adaptive` learns its weights: as C⁻¹R, with no more freedom than the training set can support.
 
 Each kernel times each smooth function is one *feature*. The least noisy mix of them is C⁻¹R, for their
 covariance C and their response R. From few galaxies that mix is mostly noise, and it can be wild on a galaxy
 that it has not seen. So there is a ladder of ever freer mixes, and each fold takes the step that does best
-when the other folds teach and test each other.
+when the other folds are trained and tested on each other.
 """
 
 import math
@@ -18,7 +18,7 @@ from ..galaxies.sample import GalaxySample
 from .adaptive import FOLDS, AdaptiveWeights, fold_of, separate_kernels, sureness_of
 
 #: More galaxies than this would lower the noise by under 0.2%.
-MOST_TEACHERS = 500_000
+LARGEST_TRAINING_SET = 500_000
 #: With fewer, in effect, one rare source can spoil even a mix that has done well on the other folds.
 _GALAXIES_FOR_EACH_WEIGHT = 5
 _AT_ONCE = 2048
@@ -46,17 +46,17 @@ _LADDER = [
 ]
 
 
-class _Lesson(NamedTuple):
+class _TrainingSums(NamedTuple):
     """Σ w² Re(φ φ*)/2 and Σ w R of the features, in each fold."""
 
     covariance: Real
     response: Real
 
 
-def _study(galaxies: GalaxySample, blurs: Blurs) -> _Lesson:
+def _training_sums(galaxies: GalaxySample, blurs: Blurs) -> _TrainingSums:
     folds = fold_of(galaxies, FOLDS)
-    lesson = _Lesson(np.zeros((FOLDS, COEFFICIENTS, COEFFICIENTS)), np.zeros((FOLDS, COEFFICIENTS)))
-    for fold, (covariance, response) in enumerate(zip(*lesson, strict=True)):
+    sums = _TrainingSums(np.zeros((FOLDS, COEFFICIENTS, COEFFICIENTS)), np.zeros((FOLDS, COEFFICIENTS)))
+    for fold, (covariance, response) in enumerate(zip(*sums, strict=True)):
         members = np.flatnonzero((folds == fold) & (galaxies.p != 0))
         for start in range(0, len(members), _AT_ONCE):
             some = galaxies.where(members[start : start + _AT_ONCE])
@@ -65,56 +65,62 @@ def _study(galaxies: GalaxySample, blurs: Blurs) -> _Lesson:
             features = (phi[..., None] * functions[:, None, None]).reshape(-1, COEFFICIENTS)
             covariance += features.T @ features / 2
             response += (slopes.T @ functions).ravel()
-    return lesson
+    return sums
 
 
-def is_teacher(lot: Integer, galaxies: float | Real) -> Boolean:
-    """About `MOST_TEACHERS` of so many galaxies with an angle, or all of them."""
-    return np.asarray(lot * (galaxies / 2**32) < MOST_TEACHERS)
+def is_in_training_set(lot: Integer, galaxies: float | Real) -> Boolean:
+    """Choose about `LARGEST_TRAINING_SET` of so many galaxies with an angle, or all of them."""
+    return np.asarray(lot * (galaxies / 2**32) < LARGEST_TRAINING_SET)
 
 
 def learn(galaxies: GalaxySample, blurs: Blurs) -> AdaptiveWeights:
-    """The galaxies need their lots. Any others of the same bin may be weighed by the result too."""
+    """Fit `adaptive`'s weights to a training set, whose galaxies need their random numbers, `lot`.
+
+    The weights also serve any other galaxies of the same bin.
+    """
     galaxies = galaxies._replace(weight=galaxies.weight / galaxies.weight.mean())
-    lesson = _study(galaxies, blurs)
-    whole = _Lesson(lesson.covariance.sum(axis=0), lesson.response.sum(axis=0))
+    sums = _training_sums(galaxies, blurs)
+    whole = _TrainingSums(sums.covariance.sum(axis=0), sums.response.sum(axis=0))
     share = max(int(np.count_nonzero(galaxies.p)), 1) / FOLDS
 
     @cache
-    def taught(step: _Step, absent: frozenset[int]) -> Real:
+    def fitted(step: _Step, absent: frozenset[int]) -> Real:
         left_out = list(absent)
-        rest = (total - each[left_out].sum(axis=0) for total, each in zip(whole, lesson, strict=True))
-        return _best_mix(_Lesson(*rest), step) * math.sqrt(share * (FOLDS - len(absent)))
+        rest = (total - each[left_out].sum(axis=0) for total, each in zip(whole, sums, strict=True))
+        return _best_mix(_TrainingSums(*rest), step) * math.sqrt(share * (FOLDS - len(absent)))
 
     def merit(step: _Step, fold: int) -> float:
-        """The signal to noise of the other folds, each weighed by what neither it nor this fold taught."""
+        """The signal to noise of the other folds, each with weights from neither itself nor this fold."""
         response = variance = 0.0
         for other in (other for other in range(FOLDS) if other != fold):
-            mix = taught(step, frozenset((fold, other)))
-            response += mix @ lesson.response[other]
-            variance += mix @ lesson.covariance[other] @ mix
+            mix = fitted(step, frozenset((fold, other)))
+            response += mix @ sums.response[other]
+            variance += mix @ sums.covariance[other] @ mix
         return float(response / np.sqrt(variance)) if variance > 0 else 0.0
 
     most = _effective_count(galaxies) / _GALAXIES_FOR_EACH_WEIGHT
     ladder = [_LADDER[0], *(step for step in _LADDER[1:] if len(step.features) <= most)]
     steps = [max(ladder, key=lambda step: merit(step, fold)) for fold in range(FOLDS)]
-    coefficients = np.array([taught(step, frozenset([fold])) for fold, step in enumerate(steps)])
+    coefficients = np.array([fitted(step, frozenset([fold])) for fold, step in enumerate(steps)])
     return AdaptiveWeights(blurs, coefficients, max(len(step.features) for step in steps))
 
 
 def _effective_count(galaxies: GalaxySample) -> float:
-    """A few bright sources hold most of the information, and each one's goes as its weight squared."""
+    """The number of equally good galaxies that these are worth.
+
+    A few bright sources hold most of the information, and each one's goes as its weight squared.
+    """
     information = (galaxies.weight * sureness_of(galaxies) * (galaxies.p != 0)) ** 2
     return float(information.sum() ** 2 / max(information @ information, 1e-300))
 
 
-def _best_mix(lesson: _Lesson, step: _Step) -> Real:
-    """C⁻¹R, scaled so that the galaxies of the lesson have a total variance of 1."""
-    mix, variances = np.zeros(COEFFICIENTS), np.diag(lesson.covariance)
+def _best_mix(sums: _TrainingSums, step: _Step) -> Real:
+    """C⁻¹R, scaled so that the training galaxies have a total variance of 1."""
+    mix, variances = np.zeros(COEFFICIENTS), np.diag(sums.covariance)
     used = step.features[variances[step.features] > 0]
     scale = variances[used] ** -0.5
-    correlation = scale[:, None] * lesson.covariance[np.ix_(used, used)] * scale
-    solved = np.linalg.solve(correlation + step.ridge * np.eye(len(used)), scale * lesson.response[used])
+    correlation = scale[:, None] * sums.covariance[np.ix_(used, used)] * scale
+    solved = np.linalg.solve(correlation + step.ridge * np.eye(len(used)), scale * sums.response[used])
     if (variance := solved @ correlation @ solved) > 0:
         mix[used] = scale * solved / np.sqrt(variance)
     return mix

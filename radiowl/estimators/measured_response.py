@@ -19,7 +19,10 @@ class Response(NamedTuple):
 
 
 def measured_response(weight: float, weight2: float, total: float, crossed: float, square: float) -> Response:
-    """From the sums of w and w², and for each galaxy's part R, of wR, w²R and w²R²."""
+    """The response and its error.
+
+    It needs the sums of w and w², and for each galaxy's part R, those of wR, w²R and w²R².
+    """
     mean = total / weight
     return Response(mean, math.sqrt(max(square - 2 * mean * crossed + mean**2 * weight2, 0)) / weight)
 

@@ -58,7 +58,7 @@ class Neighbourhoods:
 
     @property
     def inverse_response(self) -> Real:
-        """Each cell's 1/R, for those of `response_neighbourhoods`."""
+        """Each cell's 1/R, if these neighbourhoods come from `response_neighbourhoods`."""
         return self.inverse_at(slice(None))
 
     def inverse_at(self, cells: slice | Integer) -> Real:
@@ -66,14 +66,20 @@ class Neighbourhoods:
 
 
 def response_probe(mean_information: Real) -> Real:
-    """f = probe · F, with F flattened. It needs only a rough mean F."""
+    """The vector that reduces an information matrix F to one number: f = probe · F, with F flattened.
+
+    It needs only a rough mean F.
+    """
     return np.outer(np.linalg.inv(mean_information)[0], [1, 0]).ravel()
 
 
 def response_neighbourhoods(
     name: str, keys: Integer, angles: Real, weight: Real, weight2: Real, parts: Real
 ) -> Neighbourhoods:
-    """That estimator's. `parts` are each cell's Σ w R, Σ w² R and Σ w² R², whose mean must not be 0."""
+    """The neighbourhoods over which `robust` or `adaptive` averages its response.
+
+    `parts` are each cell's Σ w R, Σ w² R and Σ w² R². The mean response must not be 0.
+    """
     cells = CellInformation(angles, weight, weight2, parts[0][:, None, None] * np.eye(2), *parts)
     fewest = _FEWEST_FOR_RESPONSE
     if name == "adaptive":
@@ -86,7 +92,10 @@ def response_neighbourhoods(
 def find_neighbourhoods(
     keys: Integer, cells: CellInformation, fewest: int = _FEWEST_ANGLES
 ) -> Neighbourhoods:
-    """`keys` are `nested_keys`."""
+    """Split the footprint into squares within which the information is even.
+
+    `keys` are the cells' `nested_keys`.
+    """
     order = np.argsort(keys)
     levels = _pyramid(keys[order], np.array([getattr(cells, name)[order] for name in _Level.SUMS], float))
     # From the top down. A square that splits passes its own number to children that cannot have one.
@@ -123,7 +132,7 @@ class _Level:
 
 
 def _pyramid(keys: Integer, sums: Real) -> list[_Level]:
-    """From the cells, in the order of their keys, up to one square that holds them all."""
+    """The sums in ever larger squares, from the cells in the order of their keys up to one square for all."""
     levels = [_Level(sums, np.zeros(len(keys), bool))]
     products = np.zeros((0, 4, len(keys)))  # for each smaller size of square, summed within these
     while len(keys) > 1:

@@ -29,7 +29,7 @@ from .contributions import (
     Weights,
 )
 from .formulas import MODEL_FREE, Estimate, look_up
-from .learning import is_teacher, learn
+from .learning import is_in_training_set, learn
 from .measured_response import measured_response, response_warning
 from .neighbourhoods import UNEVEN, response_neighbourhoods
 from .optimal import OptimalWeights
@@ -100,35 +100,49 @@ def estimate(
     polarised_snr: ArrayLike | None = None,
     total_snr: ArrayLike | None = None,
 ) -> Estimate:
-    """Estimate shear and intrinsic alignment from galaxies on the last axis, by the plain formula.
+    """Estimate the shear and the intrinsic alignment (IA) from arrays of galaxies.
 
-    `adaptive` and `robust` take their weights and their response from all the galaxies that are passed, so
-    pass all of a bin's at once. Where errors vary, the response is that of neighbouring cells on the other
-    axes.
+    The last axis runs over the galaxies of one cell, and any other axes run over cells. This applies the
+    plain formula in float64, with no rule for unstable cells.
+
+    `adaptive` and `robust` take their weights and their response from all the galaxies that you pass, so pass
+    a whole bin at once. Where the errors vary, the response is that of neighbouring cells.
 
     Args:
-        name: adaptive, robust, optimal, standard, bb, or cbb, fao or hybrid with or without _linear.
-        e_obs: Complex observed ellipticities. NaN or masked galaxies are left out.
-        alpha_int: Proxies for the intrinsic position angles, in radians, in the frame of `e_obs`.
-            A galaxy whose angle is NaN or masked serves only `standard`, `optimal` and `adaptive`'s IA.
+        name: The estimator: "adaptive", "robust", "optimal", "standard", "bb", "cbb", "fao" or "hybrid". The
+            last three also have forms such as "cbb_linear".
+        e_obs: The complex observed ellipticities. Galaxies that are NaN or masked are left out.
+        alpha_int: The proxy angles: each galaxy's position angle before lensing, as its polarisation gives
+            it. They are in radians, and in the frame of `e_obs`. A galaxy whose angle is NaN or masked is
+            used only by `standard`, by `optimal`, and for the IA of `adaptive`.
         angle_error: The Gaussian error on `alpha_int`, in radians: one value, or one for each galaxy.
             `adaptive`, `robust` and `standard` need none.
         sigma_e: The dispersion of one component of the random shapes.
-        weights: One for each galaxy. They need no normalisation.
-        lensing: "exact" divides by the response to real lensing. "additive" is the paper's model.
-        e_max: Where the Rayleigh distribution of random shapes is cut.
+        weights: One weight for each galaxy, in any normalisation.
+        lensing: "exact" allows for the second-order terms of real lensing. "additive" is the paper's model.
+        e_max: The ellipticity at which the Rayleigh distribution of the random shapes is cut.
         shape_error: The Gaussian error on one component of `e_obs`: one value, or one for each galaxy.
         angle_outlier_fraction: The share of the angles that is uniformly random.
-        round_angle_error: The angle error of a round galaxy. It falls to a single `angle_error`, or else
-            to 0, and each galaxy's own is then added in quadrature.
-        round_scale: The intrinsic |e| over which it falls by a factor of e.
+        round_angle_error: The angle error of a round galaxy, in radians. For elongated galaxies it falls to
+            `angle_error`. If each galaxy has its own `angle_error`, it falls to 0 and is added in quadrature.
+        round_scale: The intrinsic ellipticity over which `round_angle_error` falls by a factor of e.
         unresolved_shear: The rms of one component of any shear that differs from galaxy to galaxy.
-        polarised_snr: Each source's measured |Q + iU| over the noise of Q, however small.
-        total_snr: The same for its Stokes I, which may be negative. `adaptive` weighs by both. Either is NaN
-            where it is not known.
+        polarised_snr: Each source's measured polarised intensity over the noise of Stokes Q, however small.
+            `adaptive` weighs by it. It is NaN where it is not known.
+        total_snr: The same ratio for each source's Stokes I. It may be negative.
 
     Returns:
-        `.shear` and `.ia`. They are NaN for an empty sample, and where F₁ has no inverse.
+        An `Estimate`, whose complex `shear` and `ia` have one value for each cell. They are NaN for an empty
+        cell, and for a cell of `fao` or `hybrid` whose mean direction is too strong to invert.
+
+    Example:
+        >>> import numpy as np
+        >>> import radiowl
+        >>> intrinsic = np.array([0.3, 0.2j, -0.1 + 0.1j])  # They do not average to zero.
+        >>> e_obs, alpha_int = intrinsic + 0.05, np.angle(intrinsic) / 2
+        >>> result = radiowl.estimate("bb", e_obs, alpha_int, angle_error=0, lensing="additive")
+        >>> print(f"{result.shear.real:.3f}")
+        0.050
     """
     estimator = look_up(name)
     if angle_error is None:
@@ -185,8 +199,8 @@ def _adaptive_shear(galaxies: GalaxyArrays, model: GalaxyModel) -> Complex:
     if not has_angle.any():
         return np.full(has_angle.shape[:-1], complex(np.nan, np.nan))
     lot = draw_lots(np.cumsum(has_angle))
-    sample, teaches = galaxies.sample._replace(lot=lot), is_teacher(lot, int(has_angle.sum()))
-    learned = learn(sample.where(has_angle.ravel() & teaches), Blurs.of(model))
+    sample, is_training = galaxies.sample._replace(lot=lot), is_in_training_set(lot, int(has_angle.sum()))
+    learned = learn(sample.where(has_angle.ravel() & is_training), Blurs.of(model))
     turning, steady = galaxies.contributions(Weights(adaptive=learned), sample)
     return _over_response(
         "adaptive", turning[..., ADAPTIVE], steady[..., ADAPTIVE_RESPONSE], galaxies.weight, has_angle
@@ -216,7 +230,10 @@ def _over_response(name: str, phi: Complex, parts: Real, weight: Real, has_angle
 
 
 def _optimal_fields(galaxies: GalaxyArrays, model: GalaxyModel) -> tuple[Complex, Complex]:
-    """NaN for a sample with no angle, which cannot tell shear from IA."""
+    """The shear and IA of `optimal`.
+
+    They are NaN for a sample with no angle, which cannot tell the two apart.
+    """
     turning, steady = (
         x.sum(axis=-2) for x in galaxies.contributions(Weights(optimal=_optimal_weights(model)))
     )

@@ -26,7 +26,7 @@ _RIDGE = 1e-3
 
 
 def _scores(moments: Moments) -> Real:
-    """Rᵀ C⁻¹: (γ or IA, term)."""
+    """The coefficients Rᵀ C⁻¹ of the two scores: (γ or IA, term)."""
     covariance = moments.covariance[np.ix_(_USED, _USED)]
     scores = np.zeros((2, len(TERMS)))
     scores[:, _USED] = np.linalg.solve(
@@ -37,7 +37,7 @@ def _scores(moments: Moments) -> Real:
 
 @dataclass(frozen=True, eq=False)
 class OptimalWeights:
-    """Tables over the nodes (angle, shape) of the galaxies' own errors."""
+    """The scores and information of `optimal`, as tables over the nodes (angle, shape) of the own errors."""
 
     model: GalaxyModel
     #: (angle, shape, γ or IA, term)
@@ -70,7 +70,7 @@ class OptimalWeights:
         return np.array([[1, self.model.ia_in_mean]] * 2)
 
     def mean_information(self, polarised_share: float) -> Real:
-        """Of the model's galaxies, if this share of them has an angle."""
+        """The mean information matrix of the model's galaxies, if this share of them has an angle."""
         with_angle = np.tensordot(self.model.own_errors.share, self.information, 2)
         without = self.information_without_angle / self.variance
         return np.asarray(polarised_share * with_angle + (1 - polarised_share) * without)

@@ -36,11 +36,11 @@ _SCALES = np.array(ROBUST_SCALES)
 def coefficients(
     s: Scalar, shape_variance: Scalar, shear_variance: Scalar, exact: bool
 ) -> tuple[Scalar, ...]:
-    """One scale's `_Coefficients`.
+    """The `_Coefficients` of one of `robust`'s windows.
 
     Under real lensing, unresolved shear of variance σ² blurs x by only σ²(1 − r²)², and also turns it,
     which lowers <e²> by 8σ². The terms in `shear_variance` alone allow for both, to first order. Without
-    them, an rms of 0.04 would leak 0.6% of the IA.
+    them, an rms of 0.04 would leave a residual IA of 0.6%.
     """
     v = shape_variance + shear_variance
     t = v / (v + s * s)
@@ -75,7 +75,11 @@ class _Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RobustWeights:
-    """Of its model, only the shape errors and the lensing can bias the shear. The rest sets weights."""
+    """How `robust` mixes its windows.
+
+    Only the shape errors and the lensing of its model can bias the shear. The rest of the model only sets
+    weights.
+    """
 
     model: GalaxyModel
     #: a_s
@@ -107,7 +111,7 @@ class RobustWeights:
         return np.transpose(self._weighted()).ravel()
 
     def terms(self, own_shape_error: float = 0.0) -> Real:
-        """φ, over `TERMS`."""
+        """The coefficients of φ over `TERMS`."""
         c = self._weighted(own_shape_error)
         scales = [
             c.of_u2[k] * term("e²p*", s) + c.of_r2[k] * term("r²p", s) + c.of_one[k] * term("p", s)
@@ -130,7 +134,7 @@ class RobustWeights:
         return np.asarray(weights / np.sum(weights * errors.share))
 
     def expected_response(self, profile: Profile, galaxies: float) -> Response:
-        """What this many galaxies of that profile would measure."""
+        """The response and error that so many galaxies with this profile would measure."""
         part = np.sum(self._weighted().response(profile.modulus[:, None]), axis=1)
         mean = float(profile.cos2 @ part / profile.weight.sum())
         square = float((profile.weight + profile.cos4) @ part**2 / (2 * profile.weight.sum()))

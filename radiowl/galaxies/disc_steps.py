@@ -76,7 +76,10 @@ _NEXT_TRY = u64(0x9E3779B97F4A7C15)
 
 
 class Extension(NamedTuple):
-    """What these steps need, in float32. A kernel that is given none is compiled without them."""
+    """The parameters of real discs and of `adaptive`, in float32.
+
+    A kernel that is given none is compiled without these steps.
+    """
 
     #: 1/<|x|²> if IA turns galaxies, and 0 if it shifts them.
     turning: Scalar
@@ -101,7 +104,10 @@ class Extension(NamedTuple):
 def draw_sources(
     s: Real, w: Integer, x: Extension, which: int, pair: int, realisation: Scalar, label: Scalar, seed: Scalar
 ) -> None:
-    """Each lane tries again until it has a source on the wanted side of the cut."""
+    """Draw a flux and a noisy Q and U in each vector lane.
+
+    Each lane tries again until it has a source on the wanted side of the cut.
+    """
     s[WAITING] = 1
     while True:
         fill_words(w, pair, realisation, label + u64((8 + which) << 16), seed)
@@ -127,7 +133,7 @@ def _try_shapes(s: Real, w: Integer, fractions: Real) -> None:
 
 @inlined
 def _try_fluxes(s: Real, w: Integer, x: Extension) -> None:
-    """Q + iU is taken about the source's true angle."""
+    """Draw one trial source in each lane, with Q + iU measured from the source's true angle."""
     cut, with_stokes = x.cut, x.share_with_stokes * f32(2**16)
     for i in range(LANES):
         deviate = rayleigh(uniform(w[1, i]))
@@ -147,7 +153,10 @@ def _try_fluxes(s: Real, w: Integer, x: Extension) -> None:
 
 @inlined
 def _keep(s: Real, tried: int, kept: int) -> None:
-    """In the lanes that wait. A loop over more rows than this does not vectorise."""
+    """Copy the trial sources into the lanes that still need one.
+
+    A loop over more rows than this does not vectorise.
+    """
     for i in range(LANES):
         new, old = s[tried, i], s[kept, i]
         s[kept, i] = new if s[WAITING, i] > 0 else old
@@ -155,7 +164,7 @@ def _keep(s: Real, tried: int, kept: int) -> None:
 
 @inlined
 def _count_waiting(s: Real, number: Scalar) -> Scalar:
-    """A lane stops waiting once its source suits, or if its cell is full."""
+    """How many lanes still need a source. A lane is done once its source suits, or if its cell is full."""
     waiting = f32(0)
     for i in range(LANES):
         s[WAITING, i] *= (f32(1) - s[TRIED_SUITS, i]) * (f32(1) if s[COUNT, i] > number else f32(0))
@@ -165,7 +174,7 @@ def _count_waiting(s: Real, number: Scalar) -> Scalar:
 
 @inlined
 def scale_shape_errors(s: Real, x: Extension, which: int, common: Scalar) -> None:
-    """From unit errors to those of each source's S/N."""
+    """Scale unit shape errors to those of each source's signal to noise."""
     for i in range(LANES):
         own = x.faint_shape_error * x.least_snr / s[TOTAL_SNR + which, i]
         sigma = np.sqrt(own * own + common * common)
@@ -198,7 +207,7 @@ def _turn_proxy_by_noise(s: Real, which: int) -> None:
 
 @inlined
 def draw_lumps(s: Real, w: Integer) -> None:
-    """In units of their σ."""
+    """Draw the lumpy part of each shape, in units of its σ."""
     for i in range(LANES):
         s[LUMP1, i], s[LUMP2, i] = normal_pair(w[0, i], w[1, i])
         s[LUMP1 + 1, i], s[LUMP2 + 1, i] = normal_pair(w[2, i], w[3, i])
@@ -213,7 +222,10 @@ def _add_lumps(s: Real, which: int, sigma: Scalar) -> None:
 
 @inlined
 def _add_robust_with_own_errors(s: Real, sky: Real, x: Extension, which: int, number: Scalar) -> None:
-    """`robust`'s kernels are `adaptive`'s of the first order, over their κ."""
+    """Add `robust`'s sums for sources with their own shape errors.
+
+    `robust`'s kernels are `adaptive`'s of the first order, over their κ.
+    """
     for scale in range(len(WINDOW_VARIANCES)):
         window_variance, of_scale = WINDOW_VARIANCES[scale], x.robust_scales[scale]
         for i in range(LANES):
@@ -230,7 +242,10 @@ def _add_robust_with_own_errors(s: Real, sky: Real, x: Extension, which: int, nu
 
 @inlined
 def _add_adaptive(s: Real, sky: Real, x: Extension, which: int, number: Scalar) -> None:
-    """LOWER holds a galaxy's weight times sureness^n uⁿ⁻¹, since each kernel is linear in uⁿ⁻¹."""
+    """Add `adaptive`'s sums.
+
+    LOWER holds a galaxy's weight times sureness^n uⁿ⁻¹, since each kernel is linear in uⁿ⁻¹.
+    """
     for i in range(LANES):
         known = s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i], f32(0), s[OWN_ERROR + which, i]
         s[SURENESS, i], s[BLUR, i], s[BRIGHTNESS, i] = traits(*known)
@@ -257,7 +272,10 @@ def _add_snrs(s: Real, sky: Real, which: int, number: Scalar) -> None:
 
 @inlined
 def finish_source(s: Real, x: Extension, which: int) -> None:
-    """Once its proxy has the direction of its smooth shape, and before it is lensed."""
+    """Turn the proxy by the noise of Q and U, and add any lumps to the shape.
+
+    This comes once the proxy has the direction of the smooth shape, and before lensing.
+    """
     if len(x.fractions):
         _turn_proxy_by_noise(s, which)
     if x.lumpiness > 0:
@@ -266,7 +284,7 @@ def finish_source(s: Real, x: Extension, which: int) -> None:
 
 @inlined
 def accumulate(s: Real, sky: Real, x: Extension, number: Scalar, with_snrs: bool) -> None:
-    """After `accumulate_extras`."""
+    """Add the sums that need a source's own errors. Call it after `accumulate_extras`."""
     for which in (0, 1):
         if len(x.robust_scales):
             _add_robust_with_own_errors(s, sky, x, which, number + f32(which))

@@ -25,7 +25,7 @@ def cos_inclination(modulus: Real, thickness: float) -> Real:
 
 @lru_cache(maxsize=16)
 def disc_shapes(thickness: float = THICKNESS) -> Shapes:
-    """With cos i uniform. `thickness` is the axis ratio edge on."""
+    """The distribution of |e| for discs with a uniform cos i. `thickness` is the axis ratio edge on."""
     edge_on = (1 - thickness) / (1 + thickness)
     shapes = cumulative_shapes(edge_on, lambda modulus: 1 - cos_inclination(modulus, thickness))
     return replace(shapes, are_discs=True)
@@ -50,17 +50,20 @@ class RadioSources:
     share_with_stokes: float = 1.0
 
     def polarised_fraction(self, modulus: Real) -> Real:
-        """Of a galaxy whose random shape has this modulus."""
+        """The polarised fraction of a galaxy whose random shape has this modulus."""
         inclination = np.degrees(np.arccos(np.minimum(cos_inclination(modulus, self.thickness), 1)))
         percent = np.polynomial.polynomial.polyval(inclination, _PERCENT_POLARISED)
         return np.asarray(percent * (self.peak_fraction / _PEAK_PERCENT))
 
     def shape_error(self, snr: Real) -> Real:
-        """A source's own, at this S/N in Stokes I."""
+        """A source's own shape error, at this signal to noise in Stokes I."""
         return np.asarray(self.faint_shape_error * self.least_snr / snr)
 
     def share_above_cut(self, shapes: Shapes) -> float:
-        """Of the sources with Q and U. (|P|/σ)² is a non-central χ² of two degrees of freedom."""
+        """The share of the sources with Q and U that pass the cut.
+
+        (|P|/σ)² is a non-central χ² of two degrees of freedom.
+        """
         return _share_above_cut(self, shapes) if self.cut else 1.0
 
 

@@ -28,7 +28,10 @@ _MIDDLE_SHAPE_ERROR, _MIDDLE_SNR = f32(0.06), f32(50)
 
 
 class Blurs(NamedTuple):
-    """All that the kernels are told, beside each source's own shape error: `kernel`'s last arguments."""
+    """The errors that `adaptive` is told of, beside each source's own shape error.
+
+    They are the last arguments of `kernel`.
+    """
 
     shape_variance: float
     shear_variance: float
@@ -57,7 +60,10 @@ def traits(
 
 @inlined
 def smooth_functions(sureness: Scalar, blur: Scalar, brightness: Scalar) -> tuple[Scalar, ...]:
-    """The most useful come first. A weight of order n is sureness^n times a sum of these."""
+    """The functions of a source's traits from which its weights are built, with the most useful first.
+
+    A weight of order n is sureness^n times a sum of these.
+    """
     one, square = sureness * f32(0) + f32(1), sureness * sureness  # of the same precision as the rest
     return one, sureness, blur, square, blur * sureness, brightness, brightness * sureness, square * sureness
 

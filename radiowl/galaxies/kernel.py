@@ -58,7 +58,7 @@ class KernelWeights(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """How many `simulate_sums` returns."""
+        """How many sums `simulate_sums` returns."""
         return ADAPTIVE_RESPONSE + 1 if len(self.adaptive) else IA_SCORE + 1
 
 
@@ -73,7 +73,7 @@ class Draws(NamedTuple):
 
 
 class _Basics(NamedTuple):
-    """All that the paper's galaxies need, in float32. Angles are in turns of 2α."""
+    """The parameters of the paper's galaxies, in float32. Angles are in turns of 2α."""
 
     #: A shape's modulus is `scale` √(−2 ln u), for a uniform u above `floor`.
     floor: Scalar
@@ -224,7 +224,10 @@ def _draw_cells(
     totals: Real,
     out: Complex,
 ) -> None:
-    """numba drops the branches on an argument that is None before it compiles, so nobody waits for those."""
+    """Draw and sum the galaxies of each cell.
+
+    numba drops the branches on an argument that is None before it compiles, so nobody waits for those.
+    """
     s = carray(stack_memory(_SCRATCH_BYTES), (ALL_ROWS, LANES), f32)
     skies = carray(stack_memory(_SKY_BYTES), (_MOST_SKIES, SKY_ROWS, LANES), f32)
     w = carray(stack_memory(_WORD_BYTES), (5, LANES), u32)  # four random words and the pixel
@@ -272,7 +275,7 @@ def _draw_pair(
     pair: int,
     words: tuple[Scalar, Scalar, Scalar],
 ) -> None:
-    """All that is the same under every sky."""
+    """Draw all of two galaxies' random numbers that are the same under every twin's sky."""
     seed, realisation, label = words
     angle_error, is_radio = basics.angle_error, False
     if realism is not None and realism.round_error >= 0:

@@ -50,7 +50,7 @@ def draw_intrinsic(s: Real, w: Integer, floor: Scalar, scale: Scalar, angle_erro
 
 @inlined
 def interpolated(table: Real, deviate: Scalar) -> Scalar:
-    """A table that has the steps of `Shapes.quantiles`, at a unit Rayleigh deviate."""
+    """Look up a unit Rayleigh deviate in a table that has the steps of `Shapes.quantiles`."""
     position = deviate * f32(QUANTILES / DEVIATE_MAX)
     below = u32(position)
     return table[below] + (position - f32(below)) * (table[below + u32(1)] - table[below])
@@ -74,7 +74,10 @@ def draw_shape_errors(s: Real, w: Integer, sigma: Scalar) -> None:
 
 @inlined
 def _coarse_normal_pair(radius_word: Scalar, angle_word: Scalar) -> tuple[Scalar, Scalar]:
-    """From the high 16 bits of one word and the low 9 of another. Its variance is right to 1e-5."""
+    """Two normal deviates from the high 16 bits of one word and the low 9 of another.
+
+    Their variance is right to 1e-5.
+    """
     radius = rayleigh((f32(np.int32(radius_word >> u32(16))) + f32(0.5)) * f32(2.0**-16))
     c, t = phasor((f32(np.int32(angle_word & u32(511))) - f32(255.5)) * f32(2.0**-9))
     return radius * c, radius * t
@@ -82,7 +85,7 @@ def _coarse_normal_pair(radius_word: Scalar, angle_word: Scalar) -> tuple[Scalar
 
 @inlined
 def draw_unresolved_shear(s: Real, w: Integer) -> None:
-    """In units of its rms."""
+    """Draw each galaxy's unresolved shear, in units of its rms."""
     for i in range(LANES):
         s[BLUR1, i], s[BLUR2, i] = _coarse_normal_pair(w[1, i], w[0, i])
         s[BLUR1 + 1, i], s[BLUR2 + 1, i] = _coarse_normal_pair(w[3, i], w[2, i])
@@ -98,7 +101,10 @@ def draw_observed_errors(s: Real, w: Integer, sigma: Scalar) -> None:
 
 @inlined
 def draw_outliers(s: Real, w: Integer, outliers: Scalar) -> None:
-    """Given that a uniform deviate is below f, it is uniform below f: one word picks and turns."""
+    """Give a share f of the proxies a random angle.
+
+    Given that a uniform deviate is below f, it is uniform below f: one word picks and turns.
+    """
     stretch = f32(1) / max(outliers, f32(1e-30))
     for i in range(LANES):
         s[OUTLIER, i], s[OUTLIER + 1, i] = uniform(w[2, i]) * stretch, uniform(w[3, i]) * stretch
@@ -127,7 +133,7 @@ def twists(s: Real) -> None:
 
 @inlined
 def twist_by_shape(s: Real, which: int, elongated: Scalar, circular: Scalar, scale: Scalar) -> None:
-    """The same, for σ = elongated + (circular − elongated) exp(−|x|/scale)."""
+    """exp(2iδα) of the proxies' errors, for σ = elongated + (circular − elongated) exp(−|x|/scale)."""
     for i in range(LANES):
         modulus = np.sqrt(s[E1 + which, i] * s[E1 + which, i] + s[E2 + which, i] * s[E2 + which, i])
         sigma = elongated + (circular - elongated) * decay(modulus / scale)
@@ -208,7 +214,7 @@ def turn_observed(s: Real, which: int) -> None:
 
 @inlined
 def lane_weight(s: Real, i: int, number: Scalar) -> Scalar:
-    """1, a fraction for a cell's last galaxy, and 0 once the cell has run out."""
+    """A lane's weight: 1, a fraction for a cell's last galaxy, and 0 once the cell has run out."""
     weight = s[COUNT, i] - number
     weight = weight if weight < f32(1) else f32(1)
     return weight if weight > f32(0) else f32(0)

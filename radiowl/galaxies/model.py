@@ -68,7 +68,10 @@ class GalaxyModel:
 
     @property
     def blur(self) -> Blur:
-        """For deconvolution, for which a few sizes of error stand in for the sample's many."""
+        """The shape errors and lensing, for deconvolution.
+
+        A few sizes of error stand in for the sample's many.
+        """
         shares, errors = self.own_errors.share.sum(axis=0), self.own_errors.shape_errors
         group = np.arange(len(shares)) // NODES_PER_BLUR
         total, squares = (np.bincount(group, weights) for weights in (shares, shares * errors**2))
@@ -94,7 +97,7 @@ class GalaxyModel:
 
     @cached_property
     def profile(self) -> Profile:
-        """Of galaxies with no errors of their own."""
+        """The `Profile` of galaxies that have no errors of their own."""
         return self.quadrature(0.0).profile()
 
     def quadrature(self, own_shape_error: float) -> Quadrature:
@@ -104,7 +107,7 @@ class GalaxyModel:
 
     @cached_property
     def moments_by_shape_node(self) -> dict[int, Moments]:
-        """Of galaxies with each own shape error that the sample has, and no own angle error."""
+        """The moments of galaxies with each own shape error that the sample has, and no own angle error."""
         errors = self.own_errors
         return {
             node: self.quadrature(errors.shape_errors[node]).moments() for node in errors.used_shape_nodes
@@ -112,7 +115,7 @@ class GalaxyModel:
 
     @cached_property
     def moments(self) -> Moments:
-        """Averaged over the sample's own errors."""
+        """One galaxy's moments, averaged over the sample's own errors."""
         weighted_betas = self.own_errors.share.T @ self.own_errors.betas(HARMONICS)
         parts = [x.scattered(weighted_betas[node]) for node, x in self.moments_by_shape_node.items()]
         return Moments(
@@ -126,7 +129,7 @@ class GalaxyModel:
         return self.round_angle_error is None and not self.unresolved_shear and self.own_errors.are_zero
 
     def _slopes(self, kind: str) -> Real:
-        """With the shear and with the IA."""
+        """The slopes of the terms' means with the shear and with the IA."""
         return np.asarray(term(kind) @ self.moments.response)
 
     @property
@@ -135,7 +138,7 @@ class GalaxyModel:
         return math.exp(-2 * self.unresolved_shear**2) if self.lensing == "exact" else 1.0
 
     def beta(self, n: int) -> float:
-        """β₂ as P's response to IA has it, or β₄ as T's has it."""
+        """The effective β₂, from the response of P to IA, or the effective β₄, from that of T."""
         if self.is_the_papers:
             return beta(n, self.angle_error, self.outlier_fraction)
         if n == 2:

@@ -63,7 +63,7 @@ class Profile(NamedTuple):
 
 
 def profile_of(u: Complex, weight: Real) -> Profile:
-    """Of galaxies with these e p*, in narrow bins of |e|."""
+    """The `Profile` of galaxies with these values of e p*, in narrow bins of |e|."""
     modulus = np.abs(u)
     cos2 = u.real / np.where(modulus > 0, modulus, 1)
     bins = np.minimum(modulus * 500, 2500).astype(np.intp)
@@ -73,7 +73,7 @@ def profile_of(u: Complex, weight: Real) -> Profile:
 
 @dataclass(frozen=True)
 class Moments:
-    """For one galaxy with an angle, and no signal."""
+    """The responses and the covariance of the terms, for one galaxy with an angle and no signal."""
 
     #: The slopes of each term's mean with the shear and with the IA: (term, 2).
     response: Real
@@ -81,7 +81,7 @@ class Moments:
     covariance: Real
 
     def scattered(self, betas: Real) -> "Moments":
-        """With a further error on the proxy angle, which has these β_2m for m = 0, 1, …"""
+        """The moments with a further error on the proxy angle, which has these β_2m for m = 0, 1, …"""
         return Moments(
             self.response * betas[np.abs(SPINS), None],
             self.covariance * betas[np.abs(SPINS[:, None] - SPINS)],
@@ -113,7 +113,7 @@ class Blurring:
 
     @property
     def turn_variance(self) -> float:
-        """Of the position angle, from real lensing."""
+        """The variance that real lensing adds to the position angle."""
         return self.lensing_rms**2 if self.exact_lensing else 0.0
 
     @cached_property

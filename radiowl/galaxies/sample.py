@@ -11,7 +11,7 @@ from ..jit import compiled
 
 
 class GalaxySample(NamedTuple):
-    """Flat arrays. What is not known of any galaxy is None."""
+    """Some galaxies, as flat arrays. A property that is not known of any galaxy is None."""
 
     e: Complex
     #: exp(2iα̂_int), or 0 for a galaxy without an angle.
@@ -33,7 +33,7 @@ class GalaxySample(NamedTuple):
 
 
 def joined(samples: Sequence[GalaxySample]) -> GalaxySample:
-    """All must know the same of their galaxies."""
+    """Concatenate samples. They must all have the same properties."""
     columns = zip(*samples, strict=True)
     return GalaxySample._make(None if parts[0] is None else np.concatenate(parts) for parts in columns)
 

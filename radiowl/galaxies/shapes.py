@@ -35,7 +35,10 @@ class Blur(NamedTuple):
 
 
 def blur_of(modulus: Real, shape_error: float, lensing_rms: float, exact_lensing: bool) -> Real:
-    """σ of one component. Real lensing stretches an elongated galaxy less."""
+    """The σ of one component, for a galaxy of this modulus.
+
+    Real lensing stretches an elongated galaxy less.
+    """
     stretch = 1 - np.minimum(modulus, 1) ** 2 if exact_lensing else np.ones_like(modulus)
     return np.asarray(np.hypot(shape_error, lensing_rms * stretch))
 
@@ -150,7 +153,7 @@ class Shapes:
 
     @property
     def _resolution(self) -> float:
-        """A blur narrower than the nodes' spacing cannot be integrated, and changes u by under 1e-4."""
+        """The narrowest blur that can be integrated. One below the nodes' spacing changes u by under 1e-4."""
         return float(np.median(np.diff(self.edges)))
 
     def direction_response(self, sigma: float) -> float:
@@ -225,7 +228,10 @@ def tabulated_shapes(modulus: Real, density: Real) -> Shapes:
 
 
 def cumulative_shapes(largest: float, below: Callable[[Real], Real]) -> Shapes:
-    """From the share of the shapes that is below each |e|. Its density may be infinite at the largest."""
+    """A distribution from the share of the shapes that is below each |e|.
+
+    Its density may be infinite at the largest |e|.
+    """
     edges = largest * np.sin(np.pi / 2 * _graded(1))  # They close up at both ends.
     return Shapes(edges, np.outer(np.diff(below(edges)), _NODE_WEIGHTS / 2).ravel())
 

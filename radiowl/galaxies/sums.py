@@ -51,6 +51,6 @@ def sum_galaxies(e_obs: Complex, alpha_int: Real, weights: Real) -> CellSums:
 
 @compiled
 def split_complex(values: Complex, real: Real, imaginary: Real) -> None:
-    """NumPy copies the two parts in two passes, and vectorises neither."""
+    """Write the real and imaginary parts in one pass. NumPy takes two passes, and vectorises neither."""
     for i in range(len(values)):
         real[i], imaginary[i] = values[i].real, values[i].imag

@@ -9,7 +9,7 @@ from ..arrays import Complex, Real
 
 
 def unit_vectors(longitude: Real, latitude: Real) -> Real:
-    """From degrees to (…, 3)."""
+    """Convert positions in degrees to unit vectors of shape (…, 3)."""
     return np.asarray(ducc0.healpix.ang2vec(np.radians(np.stack([90 - latitude, longitude], axis=-1))))
 
 
@@ -39,7 +39,7 @@ def north_turn(ra: Real, dec: Real, frame: str) -> Complex:
 
 
 def colatitudes_and_longitudes(ra: Real, dec: Real) -> Real:
-    """From degrees to radians, as ducc0 takes them: (place, 2)."""
+    """Convert positions in degrees to radians, as ducc0 takes them: (place, 2)."""
     angles = np.empty((len(ra), 2))
     np.multiply(90 - dec, np.pi / 180, out=angles[:, 0])
     np.multiply(ra, np.pi / 180, out=angles[:, 1])

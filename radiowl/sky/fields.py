@@ -16,15 +16,18 @@ _BLOCK = 256
 
 
 class TrueFields(Protocol):
-    """Where realisations' shear and IA come from. One is begun as a whole, and finished bin by bin."""
+    """The source of each realisation's true shear and IA.
+
+    A realisation is started for all bins at once, and finished bin by bin.
+    """
 
     def begin(self, geometry: Geometry, key: Key) -> Any: ...
 
-    def finish(self, geometry: Geometry, begun: Any, bin_index: int, out: Real) -> None:
+    def finish(self, geometry: Geometry, half_done: Any, bin_index: int, out: Real) -> None:
         """Write one bin's maps, over (shear or IA, component, cell)."""
 
     def cost(self, geometry: Geometry) -> FieldCost:
-        """Of one realisation."""
+        """The time and memory that one realisation's fields take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +43,15 @@ class GaussianFields:
         draw_coefficients(geometry.modes, self.roots, key, coefficients)
         return geometry.transforms.begin_synthesis(coefficients, synthesis_order(fields // 2))
 
-    def finish(self, geometry: Geometry, begun: Any, bin_index: int, out: Real) -> None:
-        geometry.transforms.finish_synthesis(begun, 2 * bin_index, out)
+    def finish(self, geometry: Geometry, half_done: Any, bin_index: int, out: Real) -> None:
+        geometry.transforms.finish_synthesis(half_done, 2 * bin_index, out)
 
     def cost(self, geometry: Geometry) -> FieldCost:
         return FieldCost()
 
 
 def gaussian_fields(cl: Real) -> GaussianFields:
-    """With these spectra, over (ℓ, field, field)."""
+    """Gaussian fields with these spectra, which are over (ℓ, field, field)."""
     return GaussianFields(positive_power(cl, 0.5))
 
 
@@ -68,7 +71,10 @@ def draw_coefficients(modes: Modes, roots: Real, key: Key, out: Complex) -> None
 def _draw(
     ell: Integer, label: Integer, roots: Real, words: tuple[Scalar, ...], unit: Real, total: Real, out: Real
 ) -> None:
-    """`unit` and `total` have room for a block of modes: each field's deviates, and one field's mix."""
+    """The loop of `draw_coefficients`.
+
+    `unit` and `total` have room for a block of modes: each field's deviates, and one field's mix.
+    """
     fields, (seed, realisation, purpose) = len(roots), words
     for start in range(0, len(ell), _BLOCK):
         ells, labels = ell[start : start + _BLOCK], label[start : start + _BLOCK]

@@ -10,7 +10,7 @@ from ..transforms.protocols import Modes, SingleTransforms, Transforms
 
 
 class TransformCost(NamedTuple):
-    """Rough figures for one map among many."""
+    """Rough figures for the cost of transforming one map among many."""
 
     seconds: float
     modes: float
@@ -30,11 +30,11 @@ class Surroundings(Protocol):
 
     @property
     def modes(self) -> Modes:
-        """Those that reach the grid, in no order of bands. Their labels are the footprint's."""
+        """The modes that reach the grid, in no order of bands. Their labels are the footprint's."""
 
     @property
     def seen(self) -> Integer:
-        """The places among those of the footprint's modes."""
+        """Where the footprint's own modes are among `modes`."""
 
     @property
     def shear_factor(self) -> Real:
@@ -42,13 +42,13 @@ class Surroundings(Protocol):
 
     @property
     def mode_counts(self) -> Real:
-        """At each ℓ, on the whole sphere or box."""
+        """The number of modes at each ℓ, on the whole sphere or box."""
 
     def synthesise(self, coefficients: Complex) -> Real:
-        """From its own modes, whose mean square modulus is C_ℓ, to the grid."""
+        """Transform its own modes, whose mean square modulus is C_ℓ, to the grid."""
 
     def analyse(self, field: Real) -> Complex:
-        """From the grid to the footprint's modes."""
+        """Transform a field on the grid to the footprint's modes."""
 
     def correlation(self, cl: Real) -> Real:
         """The correlation function, at separations of its own choice."""
@@ -59,7 +59,7 @@ class Surroundings(Protocol):
     def variance(self, cl: Real) -> float: ...
 
     def cost(self) -> FieldCost:
-        """Of one synthesis and one analysis."""
+        """The cost of one synthesis and one analysis."""
 
 
 class Geometry(SingleTransforms, Protocol):
@@ -81,11 +81,11 @@ class Geometry(SingleTransforms, Protocol):
 
     @property
     def cell_area(self) -> float:
-        """In steradians."""
+        """The area of one cell, in steradians."""
 
     @property
     def whole_area(self) -> float:
-        """Of the sphere or the box on which the modes are defined, in steradians."""
+        """The area of the sphere or the box on which the modes are defined, in steradians."""
 
     @property
     def max_ell(self) -> int:
@@ -112,7 +112,7 @@ class Geometry(SingleTransforms, Protocol):
         """The fastest way to synthesise and analyse many maps in float32."""
 
     def surroundings(self, fineness: float) -> Surroundings:
-        """On a grid that is this many times as fine as the modes need."""
+        """The `Surroundings` on a grid that is this many times as fine as the modes need."""
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         """Write the map of any E and B on the sphere, stored by m and then ℓ, up to the last band's end."""
@@ -130,7 +130,7 @@ class Geometry(SingleTransforms, Protocol):
         """The factor by which averaging over a cell lowers each multipole's amplitude."""
 
     def transform_cost(self) -> TransformCost:
-        """Found without building the modes or the transforms."""
+        """The cost of a transform, found without building the modes or the transforms."""
 
 
 def window_from_pairs(separation: Real, weight: Real, lmax: int) -> Real:

@@ -77,7 +77,7 @@ class Healpix:
         return scale * (vectors @ east), scale * (vectors @ np.cross(centre, east))
 
     def lattice(self) -> tuple[Integer, Integer]:
-        """The twelve base pixels, side by side."""
+        """Each cell's place on a lattice that has the twelve base pixels side by side."""
         x, y, face = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2xyf(self.pixel).T
         side = 1 << (self.nside - 1).bit_length()
         return x + side * (face % 4), y + side * (face // 4)
@@ -152,7 +152,7 @@ class Healpix:
         return band_coupling(spectrum / (2 * np.arange(size) + 1) - white, self.edges)
 
     def pixel_window(self) -> Real:
-        """Pixels' shapes change with latitude, so this averages over those that the footprint has."""
+        """The mean pixel window of the footprint's own pixels, whose shapes change with latitude."""
         side, grid = 6, ducc0.healpix.Healpix_Base(self.nside, "RING")
         spread = self.pixel[((np.arange(3001) + 0.5) / 3001 * len(self.pixel)).astype(int)]
         x, y, face = grid.pix2xyf(spread).T[:, :, None]

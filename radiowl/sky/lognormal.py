@@ -114,7 +114,10 @@ class LognormalFields(GaussianFields):
 
 
 def _fine_enough(cl: Real, shifts: Real, geometry: Geometry) -> Surroundings:
-    """The larger σ² is, the higher the powers of g that count. This keeps their aliasing under 0.1%."""
+    """A grid that is fine enough to keep aliasing under 0.1%.
+
+    The larger σ² is, the higher the powers of g that count.
+    """
     coarse = geometry.surroundings(1)
     variance = max(np.log1p(coarse.variance(cl[:, i, i]) / shift**2) for i, shift in enumerate(shifts))
     return geometry.surroundings(float(np.clip(1 + 1.5 * variance, 1.5, 4)))
@@ -171,7 +174,7 @@ def _gaussian_spectrum(around: Surroundings, wanted: Real, scale: Real) -> Real:
 
 
 def _misses(achieved: Real, wanted: Real, edges: Integer) -> Real:
-    """Over (band, field, field), as shares of √(C_aa C_bb)."""
+    """How far the spectra miss their target in each (band, field, field), as shares of √(C_aa C_bb)."""
     excess, whole = (np.add.reduceat(x, edges[:-1]) for x in (achieved - wanted, wanted))
     scale = pair_scale(whole)
     return np.asarray(np.abs(excess) / np.where(scale > 0, scale, 1e-9 * scale.max() or 1))

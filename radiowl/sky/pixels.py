@@ -18,7 +18,7 @@ _EDGE = 1e-6
 
 
 def ring_pixels(nside: int, ra: Real, dec: Real) -> Integer:
-    """In RING order, from degrees. The result is ducc0's for every position."""
+    """The RING pixel of each position in degrees. The result is ducc0's for every position."""
     flat = [np.ascontiguousarray(x, float).ravel() for x in (ra, dec)]
     pixel, doubtful = np.empty(len(flat[0]), np.int64), np.empty(len(flat[0]), bool)
     _find_pixels(float(nside), flat[0], flat[1], pixel, doubtful)
@@ -29,20 +29,20 @@ def ring_pixels(nside: int, ra: Real, dec: Real) -> Integer:
 
 
 def in_ring_order(nested: Real) -> Real:
-    """Whole NESTED maps, on the last axis."""
+    """Reorder whole NESTED maps, which are on the last axis."""
     grid = ducc0.healpix.Healpix_Base(round(math.sqrt(nested.shape[-1] / 12)), "NEST")
     order: Integer = grid.ring2nest(np.arange(nested.shape[-1]))
     return np.take(nested, order, axis=-1)
 
 
 def can_be_nested(nside: int) -> bool:
-    """Only a power of two has a NESTED order."""
+    """Whether this nside has a NESTED order, as only a power of two does."""
     return nside & (nside - 1) == 0
 
 
 @inlined
 def _is_clear(x: float) -> bool:
-    """Of every whole number. NaN is not."""
+    """Whether a value is safely far from every whole number. NaN is not."""
     return bool(abs(x - np.floor(x) - 0.5) < 0.5 - _EDGE)
 
 

@@ -18,7 +18,7 @@ from .surroundings import multipoles_and_orders, shear_over_convergence
 
 
 def _filled(values: Real) -> Real:
-    """A uniform sheet shears nothing, so a convergence is taken to have its mean wherever it has no data."""
+    """Fill the gaps of a convergence map with its mean, since a uniform sheet shears nothing."""
     known = np.isfinite(values)
     mean = float(values.mean(where=known, dtype=float)) if len(values) == 1 else 0.0
     return np.asarray(np.where(known, values - mean, 0), np.float32)
@@ -36,7 +36,10 @@ def _harmonics(values: Real, lmax: int) -> Complex:
 
 
 def shear_from_sphere(values: Real, geometry: Geometry, out: Real) -> None:
-    """`values` is (component, RING pixel), and `out` (component, cell)."""
+    """Write the shear of a HEALPix map at the cells.
+
+    `values` is (component, RING pixel), and `out` (component, cell).
+    """
     lmax = int(geometry.edges[-1]) - 1
     alm = _harmonics(_filled(values), lmax)
     if len(values) == 1:
@@ -48,7 +51,10 @@ def shear_from_sphere(values: Real, geometry: Geometry, out: Real) -> None:
 
 
 def shear_from_image(values: Real, pixel: float, field: Flat, out: Real) -> None:
-    """`values` is (component, north, west), centred on the field. `pixel` is a side, in radians."""
+    """Write the shear of an image at the cells.
+
+    `values` is (component, north, west), centred on the field. `pixel` is a side, in radians.
+    """
     around = field.surroundings(1)
     box = np.array(around.box) * field.cell
     spare = np.floor((box / pixel - values.shape[1:]) / 2 + 1e-3).astype(int)  # pixels on each side

@@ -34,7 +34,7 @@ class _Layout(TypedDict):
 
 
 def _from_zero(values: Real) -> Real:
-    """Shear starts at ℓ = 2, and so does every field here."""
+    """Pad values from ℓ = 2 on with zeros below. Shear starts at ℓ = 2, and so does every field here."""
     return np.pad(values, (2, 0))
 
 
@@ -45,7 +45,7 @@ def shear_over_convergence(lmax: int) -> Real:
 
 
 def multipoles_and_orders(lmax: int, mmax: int) -> tuple[Integer, Integer]:
-    """Of ducc0's a_lm, which are stored by m, then ℓ."""
+    """The ℓ and m of each of ducc0's a_lm, which are stored by m, then ℓ."""
     m, ell = np.triu_indices(mmax + 1, m=lmax + 1)
     return ell, m
 
@@ -71,7 +71,7 @@ class GaussRings:
 
     @cached_property
     def _all_rings(self) -> tuple[Real, Real]:
-        """Their colatitudes, and the area that each stands for."""
+        """The colatitudes of all the rings, and the area that each stands for."""
         count = int(self.fineness * (self.lmax + 1)) + 1
         return ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1)
 
@@ -89,7 +89,7 @@ class GaussRings:
 
     @cached_property
     def _near_rings(self) -> tuple[_Layout, Real]:
-        """Their layout, and the area of one point of each."""
+        """The layout of the rings near the footprint, and the area of one point of each."""
         theta, area = self._all_rings
         margin = max(_MARGIN, _MARGIN_TIMES_LMAX / self.lmax)
         first, last = (np.searchsorted(self.footprint, theta + step) for step in (-margin, margin))
@@ -173,7 +173,7 @@ class BoxGrid:
 
     @cached_property
     def _shape(self) -> tuple[int, ...]:
-        """Even, for the cosine transforms."""
+        """The grid's shape, which is even for the cosine transforms."""
         most = (int(np.abs(waves).max(initial=0)) for waves in self.waves)
         return tuple(2 * scipy.fft.next_fast_len(int(self.fineness * n) + 1, real=True) for n in most)
 

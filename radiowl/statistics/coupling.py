@@ -24,11 +24,11 @@ class Coupling:
     kept: slice
 
     def unmeasured(self) -> Self:
-        """For maps that have no sky in common to speak of. Their band powers and windows are NaN."""
+        """The coupling of maps that have next to no sky in common. Their band powers and windows are NaN."""
         return replace(self, response=np.full_like(self.response, np.nan))
 
     def merged(self, starts: Integer) -> Self:
-        """With wider bands, whose edges are those that have these indices."""
+        """The coupling of wider bands, whose edges are those that have these indices."""
         response = np.add.reduceat(self.response, starts[:-1], axis=1) / np.diff(starts)[:, None]
         return replace(self, response=response, edges=self.edges[starts])
 

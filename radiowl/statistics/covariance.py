@@ -17,7 +17,7 @@ from .gaussian_form import ONE_FOOTPRINT, GaussianForm, matrix_root
 from .iteration import PIVOT
 from .power import band_centres
 
-#: Yields a suite's band powers in blocks of shape (realisation, mode, pair, band), each time it is called.
+#: Yields an ensemble's band powers in blocks of shape (realisation, mode, pair, band), at each call.
 Samples: TypeAlias = Callable[[], Iterator[Real]]
 
 
@@ -32,7 +32,7 @@ class Scatter:
     patterns: Real | None = None
 
     def covariance(self) -> Real:
-        """Shape (pair, band, pair, band)."""
+        """The EE covariance, of shape (pair, band, pair, band)."""
         rows = self.factor.reshape(-1, self.factor.shape[-1])
         products = (rows @ rows.T).reshape(self.factor.shape[:2] * 2)
         products *= self.correlation[:, None, :]
@@ -55,7 +55,7 @@ def band_variance(edges: Integer) -> Real:
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a suite's realisations say of the scatter of band powers."""
+    """What an ensemble's realisations say of the scatter of band powers."""
 
     edges: Integer
     form: GaussianForm
@@ -76,7 +76,10 @@ class Calibration:
         return factor, variance
 
     def scatter(self, signal: Real | None = None) -> Scatter:
-        """`signal` (pair, band) is EE power that the realisations lack, and that the errors allow for."""
+        """One survey's errors.
+
+        `signal` (pair, band) is EE power that the realisations lack, and that the errors allow for.
+        """
         ee = self.reference + (0 if signal is None else positive_power(self.form.matrices(signal)))
         factor, variance = self.gaussian_form(ee)
         ee_level = self.excess[0, 0]
@@ -84,7 +87,10 @@ class Calibration:
 
 
 def reference_matrices(ee: Real, form: GaussianForm) -> Real:
-    """Decoupling can cancel much of a narrow first band's mean, and none of its scatter. So it is raised."""
+    """The EE matrices by which band powers are whitened.
+
+    Decoupling can cancel much of a narrow first band's mean, and none of its scatter, so that band is raised.
+    """
     reference = form.matrices(ee)
     for band in reversed(range(len(reference) - 1)):
         reference[band] = _at_least(reference[band], reference[band + 1] / 2)
@@ -120,7 +126,7 @@ def calibrate(samples: Samples, edges: Integer, form: GaussianForm = ONE_FOOTPRI
 
 
 def steadied(cl: Real, noise: Calibration) -> Real:
-    """The signal to put in a covariance, from measured EE (pair, band) and the zero-signal suite.
+    """The signal to put in a covariance, from measured EE (pair, band) and the zero-signal ensemble.
 
     It must be positive, and the positive part of raw band powers is mostly noise when the signal is weak.
     So each is pulled towards a smooth curve, and that towards 0, as far as the errors allow.

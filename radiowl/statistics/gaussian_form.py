@@ -15,7 +15,10 @@ from ..theory.matrices import completed, to_matrices, to_pairs
 
 @dataclass(frozen=True, eq=False)
 class GaussianForm:
-    """Band powers (…, pair, band) hold only the pairs that are measured."""
+    """The Gaussian covariance of band powers.
+
+    The band powers (…, pair, band) hold only the pairs that are measured.
+    """
 
     #: `Overlap.sharing` for every pair of the fields: (pair, pair). It is NaN for a pair that is not
     #: measured. None if the fields have one footprint.
@@ -26,11 +29,11 @@ class GaussianForm:
         return slice(None) if self.sharing is None else ~np.isnan(np.diagonal(self.sharing))
 
     def among(self, pairs: Boolean) -> Self:
-        """For some of the fields, given as all the pairs that they make."""
+        """The form for some of the fields, which are given as all the pairs that they make."""
         return self if self.sharing is None else type(self)(self.sharing[np.ix_(pairs, pairs)])
 
     def matrices(self, band_powers: Real) -> Real:
-        """From (pair, band) to (band, field, field)."""
+        """Rearrange band powers from (pair, band) to (band, field, field)."""
         if self.sharing is None:
             return to_matrices(band_powers)
         every_pair = np.full((len(self.sharing), band_powers.shape[-1]), np.nan)

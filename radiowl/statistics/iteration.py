@@ -1,4 +1,4 @@
-"""The steps between noise suites: spectra to simulate from measured band powers, and when to stop."""
+"""The steps between noise ensembles: spectra to simulate from measured band powers, and when to stop."""
 
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
@@ -50,34 +50,37 @@ def judge(steps: Sequence[float], tolerance: float, response: float) -> Verdict:
     return "diverging" if ratio > 1 else "unfinished"
 
 
-def unmix(bandpowers: Real, ia_leak: Real) -> Real:
+def unmix(bandpowers: Real, residual_ia: Real) -> Real:
     """Undo G → G + k I and I → (1 − k) I on band powers of shape (…, mode, pair, band).
 
-    That is what iterating does to an estimator with a leak, so its errors grow in the same way.
+    That is what iterating does to an estimator with a residual IA, so its errors grow in the same way.
     """
-    if not ia_leak.any():
+    if not residual_ia.any():
         return bandpowers
-    return _mixed(bandpowers, *_on_pairs(np.linalg.inv(_mixing(ia_leak))))
+    return _mixed(bandpowers, *_on_pairs(np.linalg.inv(_mixing(residual_ia))))
 
 
-def leaked(bandpowers: Real, ia_leak: Real) -> Real:
-    """What that leak adds to each pair's band powers from those of the other pairs."""
-    if not ia_leak.any():
+def from_residual_ia(bandpowers: Real, residual_ia: Real) -> Real:
+    """What a residual IA adds to each pair's band powers from those of the other pairs."""
+    if not residual_ia.any():
         return np.zeros_like(bandpowers)
-    direct, crossed = _on_pairs(_mixing(ia_leak))
+    direct, crossed = _on_pairs(_mixing(residual_ia))
     np.fill_diagonal(direct, 0)
     return _mixed(bandpowers, direct, crossed)
 
 
 def _mixed(bandpowers: Real, direct: Real, crossed: Real) -> Real:
-    """The pairs of two bins that do not overlap stay NaN, and touch no others."""
+    """Apply a mixing of pairs.
+
+    The pairs of two bins that do not overlap stay NaN, and touch no others.
+    """
     known = np.nan_to_num(bandpowers)
     return np.where(np.isnan(bandpowers), np.nan, direct @ known + crossed @ known[..., [0, 2, 1, 3], :, :])
 
 
-def _mixing(ia_leak: Real) -> Real:
-    n = len(ia_leak)
-    return np.block([[np.eye(n), np.diag(ia_leak)], [np.zeros((n, n)), np.diag(1 - ia_leak)]])
+def _mixing(residual_ia: Real) -> Real:
+    n = len(residual_ia)
+    return np.block([[np.eye(n), np.diag(residual_ia)], [np.zeros((n, n)), np.diag(1 - residual_ia)]])
 
 
 def _on_pairs(of_fields: Real) -> tuple[Real, Real]:

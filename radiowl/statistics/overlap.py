@@ -44,7 +44,7 @@ class Overlap:
 
 
 def overlap_of(keys: Integer, weight: Real, squared_weight: Real) -> Overlap | None:
-    """None if the bins have one footprint.
+    """How the bins' footprints overlap, or None if they all have the same footprint.
 
     Args:
         keys: For each cell, a number such that cells with the same `key >> 2 n` make a compact patch.

@@ -20,7 +20,13 @@ _UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no data
 
 @dataclass(frozen=True)
 class BandPowers:
-    """`cl[mode, i, j, band]`, for modes EE, EB, BE and BB. Band b is edges[b] ≤ ℓ < edges[b + 1]."""
+    """Power spectra, averaged over bands of multipoles.
+
+    Attributes:
+        ell: The centre of each band.
+        cl: `cl[mode, i, j, band]` is the band power of maps i and j. The modes are EE, EB, BE and BB.
+        edges: Band b is `edges[b] ≤ ℓ < edges[b + 1]`.
+    """
 
     ell: Real
     cl: Real
@@ -33,7 +39,7 @@ def band_centres(edges: Integer) -> Real:
 
 @dataclass(frozen=True)
 class Harmonics:
-    """Maps as combinations, `mixing` (map, basis), of those whose transform has been begun."""
+    """Maps as combinations, `mixing` (map, basis), of those whose transform has been started."""
 
     basis: Real
     mixing: Real
@@ -126,15 +132,30 @@ def _mixed(gram: Real, groups: Sequence[Harmonics]) -> Real:
 
 
 def bandpowers(maps: ArrayLike, weight: ArrayLike, edges: ArrayLike) -> BandPowers:
-    """Pseudo-C_ℓ band powers with the mode coupling undone (MASTER). Each ℓ of a band counts equally.
+    """Measure the power spectrum of every pair of shear maps, in bands of multipoles.
+
+    The mode coupling of the weights is undone by the MASTER method, and each multipole of a band counts
+    equally. No noise is removed, and no pixel window is divided out.
 
     Args:
-        maps: Complex HEALPix maps γ₁ + iγ₂ of shape (n, npix), in RING order. Pixels of zero weight
-            may hold anything.
-        weight: Shape (npix,) or (n, npix).
-        edges: Band b is edges[b] ≤ ℓ < edges[b + 1].
+        maps: Complex HEALPix maps γ₁ + iγ₂, of shape (n, npix), in RING order. Pixels of zero weight may
+            hold anything.
+        weight: The weight of each pixel, of shape (npix,) or (n, npix).
+        edges: Band b is `edges[b] ≤ ℓ < edges[b + 1]`.
 
-    No noise is removed and no pixel window is divided out.
+    Returns:
+        `BandPowers`, whose `cl` has the shape (mode, map, map, band).
+
+    Example:
+        White noise has a power of its variance times the area of a pixel.
+
+        >>> import numpy as np
+        >>> import radiowl
+        >>> rng, npix = np.random.default_rng(1), 12 * 64**2
+        >>> noise = rng.normal(size=npix) + 1j * rng.normal(size=npix)
+        >>> power = radiowl.bandpowers([noise], np.ones(npix), edges=[2, 60, 120])
+        >>> print(f"{power.cl[0, 0, 0, 1] / (4 * np.pi / npix):.1f}")
+        1.0
     """
     fields, weights, bounds, nside = _checked(maps, weight, edges)
     pixel = np.flatnonzero(weights.any(axis=0))

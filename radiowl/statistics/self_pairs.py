@@ -18,7 +18,7 @@ def self_pairs(shear: Map, ia: Map, weight: Real) -> Complex:
 
 
 def white_modes(sums: Complex, cell_area: float, whole_area: float) -> Real:
-    """From `self_pairs` to pseudo-powers in EE, EB, BE and BB, along a new first axis."""
+    """Convert `self_pairs` to pseudo-powers in EE, EB, BE and BB, along a new first axis."""
     level = sums * (cell_area**2 / (2 * whole_area))
     return np.array([level.real, -level.imag, level.imag, level.real])
 

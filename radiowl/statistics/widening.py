@@ -28,7 +28,10 @@ _SEARCH_BYTES, _LEAST_SEARCHED = 2**27, 1000
 
 
 def widened(samples: Samples, signal: Real, bins: int, edges: Integer) -> Scatter:
-    """`signal` is the mocks' mean EE without noise: (pair, band)."""
+    """The Gaussian covariance, widened where the mocks scatter more.
+
+    `signal` is the mocks' mean EE without noise: (pair, band).
+    """
     mean, each = sample_mean(samples)[0][0], (mock[0] for block in samples() for mock in block)
     deviations = np.array(
         [ee - mean for ee in islice(each, max(_SEARCH_BYTES // mean.nbytes, _LEAST_SEARCHED))]
@@ -102,7 +105,7 @@ class _Search:
         self._white = _stretched(self._white, self._found[-1][0], 1 / widths)
 
     def narrowed(self, deviations: Real) -> Real:
-        """In each pattern that was found, to the Gaussian form's width."""
+        """Scale each pattern that was found down to the width of the Gaussian form."""
         return self._coloured(self._whitened(deviations))
 
     def result(self) -> Scatter:

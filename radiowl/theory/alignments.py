@@ -34,7 +34,7 @@ class Alignments:
         return np.asarray(((1 + z) / PIVOT_SCALE) ** self.eta * factor)
 
     def scaled(self, cl: Real) -> Real:
-        """From spectra of unit amplitude, in place."""
+        """Apply the IA's amplitude and correlation to spectra of unit amplitude, in place."""
         n = cl.shape[-1] // 2
         cl[:, n:, n:] *= self.amplitude**2
         cl[:, :n, n:] *= -self.correlation * self.amplitude

@@ -18,7 +18,7 @@ from ..arrays import Real
 
 
 class CalibrationErrors(NamedTuple):
-    """Each has one value for each bin."""
+    """The errors of calibration in the module's formulas. Each has one value for each bin."""
 
     shear_bias: Real
     z_shift: Real

@@ -49,7 +49,7 @@ class Cosmology:
         return self.neutrino_mass / NEUTRINO_EV / self.h**2
 
     def in_pyccl(self) -> "pyccl.Cosmology":
-        """Without baryonic feedback. Use it within `computing`."""
+        """This cosmology as pyccl's object, without baryonic feedback. Use it within `computing`."""
         import pyccl
 
         options: dict[str, object] = {"transfer_function": "eisenstein_hu"}
@@ -74,7 +74,9 @@ class Cosmology:
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        """Around any work of pyccl's or CAMB's, so that it cannot hang and its failures are explained."""
+        """A context for any work of pyccl's or CAMB's, so that it cannot hang and its failures are
+        explained.
+        """
         import pyccl
 
         failures: tuple[type[Exception], ...] = (pyccl.CCLError, ValueError)

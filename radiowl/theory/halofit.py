@@ -28,7 +28,9 @@ class Scales(NamedTuple):
 
 
 def nonlinear_scales(linear: Real) -> Scales:
-    """From Δ² (z, `LOG_K`), by Newton's method on ln σ²(ln R), which is concave (A4, A5)."""
+    """The `Scales` of a linear Δ² (z, `LOG_K`), by Newton's method on ln σ²(ln R), which is concave (A4,
+    A5).
+    """
     k_squared, log_radius = np.exp(2 * LOG_K), np.full(len(linear), np.log(_FIRST_RADIUS))
     powers = k_squared[:, None] ** np.arange(3) * (LOG_K[1] - LOG_K[0])
     for _ in range(_NEWTON_STEPS):
@@ -46,7 +48,7 @@ def nonlinear_scales(linear: Real) -> Scales:
 
 
 def halofit(k: Real, linear: Real, scales: Scales, matter_share: Real, cosmology: Cosmology) -> Real:
-    """Δ² from the linear one, both (z, ℓ). `matter_share` is Ω_m(z)."""
+    """The non-linear Δ² from the linear one, both over (z, ℓ). `matter_share` is Ω_m(z)."""
     log_radius, n, curvature, omega_m = (x[:, None] for x in (*scales, matter_share))
     dark_energy, neutrinos = (1 - omega_m) * (1 + cosmology.w0), cosmology.omega_nu / cosmology.omega_m
     y = k * np.exp(log_radius)

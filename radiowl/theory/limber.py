@@ -66,7 +66,10 @@ class Limber:
         )
 
     def spectra(self, alignments: Alignments, shifts: Real | None = None) -> Real:
-        """(ℓ, field, field). Any `shifts` move each bin's n(z). With twice as many, each bin comes twice."""
+        """The spectra, over (ℓ, field, field).
+
+        Any `shifts` move each bin's n(z). With twice as many shifts as bins, each bin comes twice.
+        """
         lensing, unit = self._own_kernels if shifts is None else self._kernels(self._shifted(shifts))
         aligned = unit * alignments.evolution(self._z)
         if alignments.factors is None:

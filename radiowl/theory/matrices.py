@@ -21,13 +21,13 @@ def pair_names(bins: list[int]) -> list[str]:
 
 
 def to_pairs(matrices: Real) -> Real:
-    """(…, band, field, field) to (…, pair, band)."""
+    """Rearrange (…, band, field, field) to (…, pair, band)."""
     i, j = np.triu_indices(matrices.shape[-1])
     return np.swapaxes(matrices[..., i, j], -1, -2)
 
 
 def to_matrices(pairs: Real) -> Real:
-    """(…, pair, band) to symmetric (…, band, field, field)."""
+    """Rearrange (…, pair, band) to symmetric matrices (…, band, field, field)."""
     n = int(np.sqrt(2 * pairs.shape[-2]))
     index = np.zeros((n, n), int)
     index[np.triu_indices(n)] = np.arange(pairs.shape[-2])
@@ -45,7 +45,7 @@ def positive_power(matrices: Real, power: float = 1.0) -> Real:
 
 
 def shear_rms(ell: Real, cl: Real, start: float, stop: float) -> Real:
-    """Each bin's, for one component, from the multipoles between these: σ² = ∫ (2ℓ + 1) C_ℓ dℓ/8π."""
+    """Each bin's rms of one component of the shear, between these multipoles: σ² = ∫ (2ℓ + 1) C_ℓ dℓ/8π."""
     used, bins = ell >= 2, cl.shape[-1] // 2
     autos = np.diagonal(cl, axis1=1, axis2=2)[used, :bins]
     per_log = CubicSpline(np.log(ell[used]), autos * (ell * (2 * ell + 1) / (8 * np.pi))[used, None])
@@ -89,7 +89,7 @@ def pair_scale(cl: Real) -> Real:
 
 
 def largest_difference(cl: Real, reference: Real) -> float:
-    """As a share of each pair's √(C_aa C_bb)."""
+    """The largest difference between two sets of spectra, as a share of each pair's √(C_aa C_bb)."""
     scale = pair_scale(reference)
     return float(np.max(np.abs(cl - reference) / np.where(scale > 0, scale, np.inf)))
 

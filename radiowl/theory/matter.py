@@ -62,7 +62,10 @@ class _FromFormulas:
 
 @lru_cache(maxsize=64)
 def shared_universe(cosmology: Cosmology) -> "pyccl.Cosmology":
-    """pyccl keeps what it has computed, so no cosmology's P(k, z) is computed twice."""
+    """One pyccl object for each cosmology.
+
+    pyccl keeps what it has computed, so no P(k, z) is computed twice.
+    """
     return cosmology.in_pyccl()
 
 
@@ -70,7 +73,10 @@ atexit.register(shared_universe.cache_clear)  # pyccl cannot free them once Pyth
 
 
 class FromPyccl:
-    """All as pyccl has it. Its halofit fails where even z = 99 has no non-linear scale, as for n_s < 0.81."""
+    """The matter just as pyccl has it.
+
+    Its halofit fails where even z = 99 has no non-linear scale, as for n_s < 0.81.
+    """
 
     def __init__(self, cosmology: Cosmology) -> None:
         self.cosmology = cosmology
@@ -124,7 +130,10 @@ class _FromCamb(FromPyccl):
 
 
 def _halofit_power(matter: Matter, linear: Callable[[Real, Real], Real], k: Real, z: Real) -> Real:
-    """`linear` gives Δ² (z, k), from k with one row or with one for each z."""
+    """The non-linear power from halofit.
+
+    `linear` gives Δ² (z, k), from k with one row or with one for each z.
+    """
     cosmology, nodes = matter.cosmology, np.linspace(0, np.log1p(z[-1]), _SCALE_NODES)
     at_nodes = nonlinear_scales(linear(np.exp(LOG_K), np.expm1(nodes)))
     scales = Scales(*CubicSpline(nodes, np.array(at_nodes), axis=1)(np.log1p(z)))

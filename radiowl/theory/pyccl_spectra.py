@@ -12,7 +12,10 @@ from .redshifts import Redshifts
 
 
 def pyccl_spectra(bins: Sequence[Redshifts], ell: Real, cosmology: Cosmology, alignments: Alignments) -> Real:
-    """(ℓ, field, field), with no baryonic feedback. Its kernels are too coarse for a bin at very low z."""
+    """pyccl's spectra over (ℓ, field, field), with no baryonic feedback.
+
+    Its kernels are too coarse for a bin at very low z.
+    """
     import pyccl
 
     cl = np.zeros((len(ell), 2 * len(bins), 2 * len(bins)))

@@ -66,7 +66,7 @@ class RingGroup:
         _to_orders(self.rings, pixels.view(np.float32), rows, *self._scratch(len(maps)), on_latitudes, orders)
 
     def write_maps(self, orders: Real, first_map: int, rows: Rows, out: Real) -> None:
-        """`out` is (map, component, cell)."""
+        """Finish the synthesis on these rings, into `out` (map, component, cell)."""
         pixels = np.zeros((self.rings.bounds[-1], len(out)), np.complex64)
         own = orders[2 * first_map : 2 * (first_map + len(out))]
         _from_orders(
@@ -128,7 +128,7 @@ def _rows_of(rings: _Rings, rows: Rows, m: int, south: int) -> tuple[int, int]:
 
 @inlined
 def _ask_for_next(rings: _Rings, rows: Rows, orders: Real, m: int, south: int) -> None:
-    """The pieces of `orders` are too short for the processor to foresee."""
+    """Prefetch the next piece of `orders`. The pieces are too short for the processor to foresee."""
     first, used = _rows_of(rings, rows, min(m + 2, rings.orders - 1), south)
     for column in range(len(orders)):
         start = np.int64(orders.ctypes.data) + column * orders.strides[0] + 4 * first
@@ -140,7 +140,9 @@ def _ask_for_next(rings: _Rings, rows: Rows, orders: Real, m: int, south: int) -
 def _to_orders(
     rings: _Rings, spectra: Real, rows: Rows, phase: Complex, waves: Real, on_latitudes: Real, orders: Real
 ) -> None:
-    """`spectra` is (wave, map's real or imaginary part), and `orders` is (column and spin, row).
+    """Gather the rings' Fourier coefficients into orders m.
+
+    `spectra` is (wave, map's real or imaginary part), and `orders` is (column and spin, row).
 
     A ring of n pixels has the same coefficient for m and m + n. Spin 0 takes the conjugate of that of −m.
     """
@@ -174,7 +176,7 @@ def _to_orders(
 
 @compiled
 def _from_orders(rings: _Rings, orders: Real, rows: Rows, phase: Complex, waves: Real, spectra: Real) -> None:
-    """The adjoint."""
+    """The adjoint of `_to_orders`."""
     for low in range(0, rings.orders, _ORDERS_AT_ONCE):
         count = min(_ORDERS_AT_ONCE, rings.orders - low)
         for k in range(count):

@@ -19,7 +19,10 @@ _OVERSAMPLING, _TAPS, _KAISER_BETA = 1.2, 44, 11.5
 
 @dataclass(frozen=True, eq=False)
 class Latitudes:
-    """A southern latitude shares the harmonics of its mirror image, so only northern ones are listed."""
+    """The latitudes on which the Legendre sums are taken.
+
+    A southern latitude shares the harmonics of its mirror image, so only northern ones are listed.
+    """
 
     #: From the equator towards the pole.
     theta: Real
@@ -30,7 +33,7 @@ class Latitudes:
 
     @classmethod
     def of(cls, rings: Real, lmax: int) -> Self:
-        """`rings` are colatitudes."""
+        """The latitudes that serve rings at these colatitudes."""
         count = max(2 * int(np.ceil(_OVERSAMPLING * (lmax + 1) / 2)), _TAPS)  # No tap reaches the far pole.
         position = rings[:, None] * count / np.pi - 0.5
         place = np.floor(position) + np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)

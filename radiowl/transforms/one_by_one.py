@@ -14,15 +14,18 @@ _MODES_AT_ONCE = 4096
 
 @dataclass(frozen=True)
 class OneByOne:
-    """Implements `Transforms`. What is half done is the modes themselves."""
+    """Implements `Transforms`, one map at a time.
+
+    Between its two halves, a transform is held as the modes themselves.
+    """
 
     geometry: SingleTransforms
 
     def begin_synthesis(self, coefficients: Complex, fields: Integer) -> list[Complex]:
         return [coefficients[field] for field in fields]
 
-    def finish_synthesis(self, begun: list[Complex], first: int, out: Real) -> None:
-        for modes, field in zip(begun[first:], out, strict=False):
+    def finish_synthesis(self, half_done: list[Complex], first: int, out: Real) -> None:
+        for modes, field in zip(half_done[first:], out, strict=False):
             self.geometry.synthesise(modes, field)
 
     def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
@@ -36,14 +39,14 @@ class OneByOne:
         return modes.reshape(2 * len(maps), -1).view(dtype)
 
     def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
-        return [self._products(begun) for begun in sets]
+        return [self._products(half_done) for half_done in sets]
 
-    def _products(self, begun: Sequence[Real]) -> Real:
-        starts, size = 2 * self.geometry.modes.starts, sum(map(len, begun))
+    def _products(self, half_done: Sequence[Real]) -> Real:
+        starts, size = 2 * self.geometry.modes.starts, sum(map(len, half_done))
         products = np.zeros((len(starts) - 1, size, size))
         for band, total in enumerate(products):
             for start in range(starts[band], starts[band + 1], _MODES_AT_ONCE):
                 part = slice(start, min(start + _MODES_AT_ONCE, starts[band + 1]))
-                block = np.concatenate([rows[:, part] for rows in begun])
+                block = np.concatenate([rows[:, part] for rows in half_done])
                 total += block @ block.T
         return products

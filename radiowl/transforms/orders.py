@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
 @inlined
 def rows_between(rows: Rows, m: int, south: int, start: int, stop: int) -> tuple[int, int, int]:
-    """Of these latitudes, those that have a row: the first's row, the first itself, and how many."""
+    """Which of these latitudes have a row: the row of the first, the first itself, and how many there are."""
     latitude = max(start, rows.start[south])
     row = rows.first[2 * m + south] + latitude - rows.start[south]
     return row, latitude, max(min(stop - latitude, rows.first[2 * m + south + 1] - row), 0)

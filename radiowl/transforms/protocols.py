@@ -40,13 +40,13 @@ class Transforms(Protocol):
     def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Any:
         """Start on `coefficients[fields]`, each as `SingleTransforms.synthesise` takes it."""
 
-    def finish_synthesis(self, begun: Any, first: int, out: Real) -> None:
+    def finish_synthesis(self, half_done: Any, first: int, out: Real) -> None:
         """Write those fields from `first` on, over (field, component, cell)."""
 
     def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real: ...
 
     def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
-        """For each set of begun maps, the pseudo-power of its pairs: (band, 2 × map + E or B, the same).
+        """The pseudo-power of each set's pairs of half-done maps: (band, 2 × map + E or B, the same).
 
         No bit of one set's depends on which others come with it.
         """

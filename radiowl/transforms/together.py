@@ -20,7 +20,9 @@ _ORDERS_AT_ONCE = 4
 
 
 class Together:
-    """Implements `Transforms` in float32, with one Legendre recurrence. What is half done is the orders.
+    """Implements `Transforms` in float32, with one Legendre recurrence for all maps.
+
+    Between its two halves, a transform is held as each ring's orders m.
 
     `counts` is the number of modes in each band and order, with a first band below `edges`.
     """
@@ -52,7 +54,7 @@ class Together:
         )
 
     def _lowest(self, m: int) -> int:
-        """No zone has anything below this ℓ, at this order or a higher one."""
+        """The ℓ below which no zone has anything, at this order or a higher one."""
         return max(min(lowest_multipole(zone.recurrence, m) for zone in self._zones) - 2, 0)
 
     def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Real:
@@ -66,9 +68,9 @@ class Together:
                 step(values[: len(ms)], ms.start, orders)
         return orders
 
-    def finish_synthesis(self, begun: Real, first: int, out: Real) -> None:
+    def finish_synthesis(self, half_done: Real, first: int, out: Real) -> None:
         for group in self._groups:
-            group.write_maps(begun, first, self._rows, out)
+            group.write_maps(half_done, first, self._rows, out)
 
     def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
         orders, weight = self._empty(len(maps)), np.asarray(weight, np.float32)
@@ -77,23 +79,23 @@ class Together:
         return orders
 
     def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
-        bounds = accumulate((sum(map(len, begun)) for begun in sets), initial=0)
+        bounds = accumulate((sum(map(len, half_done)) for half_done in sets), initial=0)
         products = [
             BandProducts(self._strips, range(*columns), _ORDERS_AT_ONCE) for columns in pairwise(bounds)
         ]
-        for first_m, sums in self.spin_sums([orders for begun in sets for orders in begun]):
+        for first_m, sums in self.spin_sums([orders for half_done in sets for orders in half_done]):
             for of_set in products:
                 of_set.add(sums, first_m, self._lowest(first_m))
         return [of_set.total for of_set in products]
 
-    def spin_sums(self, begun: Sequence[Real]) -> Iterator[tuple[int, Real]]:
+    def spin_sums(self, half_done: Sequence[Real]) -> Iterator[tuple[int, Real]]:
         """Yield a first m, and the spin sums of a few orders from there on. Each overwrites the last."""
-        columns, cleared_from = sum(map(len, begun)), 0
+        columns, cleared_from = sum(map(len, half_done)), 0
         steps = [zone.analysis(columns) for zone in self._zones]
         sums = padded((_ORDERS_AT_ONCE, 2, columns, self._lmax + BLOCK), "f4")
         for ms in self._some_orders():
             rows = slice(self._rows.first[2 * ms.start], self._rows.first[2 * ms.stop] + WIDTH)
-            orders = np.concatenate([x[:, :, rows] for x in begun])
+            orders = np.concatenate([x[:, :, rows] for x in half_done])
             sums[..., cleared_from:], cleared_from = 0, self._lowest(ms.start)
             for step in steps:
                 step(orders, ms.start, sums[: len(ms)])

@@ -1,1 +1,1 @@
-"""Speed and memory. `make bench` runs them all, and docs/performance.md holds the results."""
+"""Speed and memory. `make bench` runs them all, and docs/reference/performance.md holds the results."""

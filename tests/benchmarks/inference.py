@@ -1,4 +1,4 @@
-"""The likelihood at a new cosmology, and a forecast, beside those of release 01f752b."""
+"""The likelihood at a new cosmology, and a forecast, beside those of the last release."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ import numpy as np
 
 from support.suites import COMMAND
 
-from .release import unpack
+from .release import RELEASE, unpack
 from .timing import seconds, show, spread
 
 _CALLS = """
@@ -27,7 +27,7 @@ _FEW = ("sky.area_deg2=300", "monte_carlo.mocks=8", "monte_carlo.realisations=8"
 
 def main(folder):
     (release := folder / "release").mkdir()
-    unpack("01f752b", release)
+    unpack(RELEASE, release)
     sides = {"now": os.environ, "before": os.environ | {"PYTHONPATH": str(release)}}
 
     def call(side, *command):

@@ -11,7 +11,7 @@ import numpy as np
 
 from .timing import show, spread
 
-RELEASE, ROOT = "01f752b", Path(__file__).parents[2]
+RELEASE, ROOT = "e681f2e", Path(__file__).parents[2]
 ONE_BIN = {"theory.bin_edges": [0, 8], "monte_carlo.iterate": []}
 CASES = {
     "paper": {},

@@ -16,8 +16,8 @@ from radiowl.draws import Stream
 from radiowl.sky.fields import gaussian_fields
 from radiowl.workflow import load_config
 from radiowl.workflow.execution.batches import realise
+from radiowl.workflow.execution.ensembles import Ensemble
 from radiowl.workflow.execution.heap import reuse_freed_memory
-from radiowl.workflow.execution.suites import Suite
 from radiowl.workflow.surveys.preflight import check_survey
 from radiowl.workflow.surveys.preparation import prepare
 from support.suites import COMMAND
@@ -73,7 +73,7 @@ def mock_maker(changes=()):
     prepared = prepare(load_config("paper", changes))
     check_survey(prepared.survey, prepared.notes)
     survey, theory = prepared.survey, prepared.theory.compute(prepared.survey.lmax)
-    suite = Suite(
+    ensemble = Ensemble(
         "mocks",
         survey.config.monte_carlo.estimators,
         1,
@@ -81,7 +81,7 @@ def mock_maker(changes=()):
         Stream.MOCKS,
         prepared.fields or gaussian_fields(theory),
     )
-    return survey, theory, lambda: realise(survey, suite, np.arange(1)).batches["mocks"]
+    return survey, theory, lambda: realise(survey, ensemble, np.arange(1)).batches["mocks"]
 
 
 @contextmanager

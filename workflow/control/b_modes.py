@@ -16,7 +16,10 @@ from .tracks import Track
 def b_mode_test(
     survey: Survey, tracks: list[Track], windows: dict[str, list[Real]], error: Real, notes: Notes
 ) -> xr.Dataset:
-    """χ² of the G pairs' BB, against what the measured EE leaks into it. `error` is that of /spectra."""
+    """The χ² of the G pairs' BB, against the E-to-B leakage of the measured EE.
+
+    `error` is that of /spectra.
+    """
     bins = len(survey.bins)
     of_shear = np.triu_indices(2 * bins)[1] < bins
     chi2, freedom = [], np.array([x.cl[-1, of_shear & x.measured].size for x in tracks])
@@ -25,7 +28,7 @@ def b_mode_test(
         ee = to_pairs(track.steady_spectra())
         leaked = np.array([windows[track.name][pair][1] @ ee[pair] for pair in pairs])
         chi2.append(float(np.sum(((track.cl[-1, pairs] - leaked) / own_error[-1, pairs]) ** 2)))
-    # The errors come from a finite suite, which widens the distribution.
+    # The errors come from a finite ensemble, which widens the distribution.
     of_errors = (survey.config.monte_carlo.realisations - 1) * freedom
     chance = special.fdtrc(freedom, of_errors, np.array(chi2) / freedom)
     if chance.min() < FALSE_ALARM / len(tracks):

@@ -6,42 +6,49 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.statistics.covariance import bias_weights
-from radiowl.statistics.iteration import leaked
+from radiowl.statistics.iteration import from_residual_ia
 
 from .realisations import Records
 from .tracks import Track
 
 
 class Measured(NamedTuple):
-    """Band powers with their noise removed, and the suites whose means they are the difference of."""
+    """Band powers with their noise removed, and the ensembles whose means they are the difference of."""
 
     cl: Real
     mocks: Records
     noise: Records | None
-    #: For each bin, the leak of IA whose cosmic variance has been taken out.
-    leak: Real = np.zeros(1)
+    #: For each bin, the residual IA whose cosmic variance has been taken out.
+    residual_ia: Real = np.zeros(1)
 
     @classmethod
     def plainly(cls, track: Track) -> "Measured":
-        return cls(track.cl, track.observations, track.suites[-1])
+        return cls(track.cl, track.observations, track.ensembles[-1])
 
     @classmethod
     def from_twins(cls, track: Track, twins: Records) -> "Measured":
-        """Twins take off their own zero-signal noise, and do not say what of it is signal."""
+        """The band powers from twins.
+
+        They take off their own zero-signal noise, so the signal in that noise is put back.
+        """
         return cls(twins.mean(track.name).cl + track.signal_in_noise, twins, None)
 
-    def iterated(self, name: str, suite: Records) -> "Measured":
-        """Those of twins, less what the signal adds to the noise in this suite of twins."""
-        return Measured(self.mocks.mean(name).cl - suite.mean(name).noise, self.mocks, suite)
+    def iterated(self, name: str, ensemble: Records) -> "Measured":
+        """The band powers from twins, less what the signal adds to the noise in this ensemble of twins."""
+        return Measured(self.mocks.mean(name).cl - ensemble.mean(name).noise, self.mocks, ensemble)
 
-    def with_mean_leak(self, track: Track, by_chance: Real) -> "Measured":
-        """`by_chance` is the mocks' truth less the theory. A leak carries it from one pair into another.
+    def with_mean_residual_ia(self, track: Track, by_chance: Real) -> "Measured":
+        """Take out the cosmic variance that a residual IA carries from one pair into another.
+
+        `by_chance` is the mocks' truth less the theory.
 
         That would be most of the error of `bb`'s GG. Only Gaussian fields have exactly the theory's mean.
         """
         if self.noise or track.survey.config.fields.kind != "gaussian":
-            return self._replace(leak=np.zeros_like(track.leak))
-        return self._replace(cl=self.cl - leaked(by_chance, track.leak), leak=track.leak)
+            return self._replace(residual_ia=np.zeros_like(track.residual_ia))
+        return self._replace(
+            cl=self.cl - from_residual_ia(by_chance, track.residual_ia), residual_ia=track.residual_ia
+        )
 
 
 def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[Real, Real]:
@@ -49,11 +56,17 @@ def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[R
     weights = bias_weights(truth, theory, (track.observed - track.history[0])[0], track.survey.edges)
     value = np.sum(weights * (measured.cl[0] - truth), axis=-1)
 
-    def variance_of_mean(suite: Records) -> Real:
+    def variance_of_mean(ensemble: Records) -> Real:
         each: list[Real] = []
-        for cl, own in zip(suite.blocks("cl", track.name), suite.blocks("truth", track.name), strict=True):
-            if suite is measured.mocks:  # Their cosmic variance is in `truth` too.
-                residual = track.as_iterated(cl) - leaked(own, measured.leak) - (1 + value)[:, None] * own
+        for cl, own in zip(
+            ensemble.blocks("cl", track.name), ensemble.blocks("truth", track.name), strict=True
+        ):
+            if ensemble is measured.mocks:  # Their cosmic variance is in `truth` too.
+                residual = (
+                    track.as_iterated(cl)
+                    - from_residual_ia(own, measured.residual_ia)
+                    - (1 + value)[:, None] * own
+                )
             else:
                 residual = track.as_iterated(cl - own)
             each.extend(np.sum(weights * residual[:, 0], axis=-1))

@@ -1,4 +1,4 @@
-"""The whole job: observations, the zero-signal suite, then new suites until the spectra converge."""
+"""The whole job: observations, the zero-signal ensemble, then new ensembles until the spectra converge."""
 
 import errno
 import json
@@ -12,16 +12,16 @@ from radiowl.compiling import NOTICE, on_compiling
 from radiowl.sky.fields import GaussianFields, gaussian_fields
 
 from ..execution.cluster import Cluster, active_client
+from ..execution.ensembles import Ensemble, Ensembles
 from ..execution.runners import Runner
-from ..execution.suites import Suite, Suites
 from ..execution.threads import Threads
 from ..failures import RunError
 from ..settings.config import Config, require_config
+from ..storage.ensemble_names import iteration_name
 from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED, Root
 from ..storage.lease import Lease
 from ..storage.opening import array_paths, open_tree, ready_groups
 from ..storage.store import Store
-from ..storage.suite_names import iteration_name
 from ..surveys.observation import Observation
 from ..surveys.preflight import check_survey
 from ..surveys.preparation import kind_of
@@ -43,22 +43,32 @@ def run(
     wait: float = 60,
     progress: bool = True,
 ) -> xr.DataTree:
-    """Run a suite into a store, or resume or extend the one that is there, and return it opened.
+    """Run a suite: make its maps and spectra, remove their noise, find their errors, and store it all.
 
-    It runs on the active `distributed.Client` if there is one, and else on threads. A suite that does
-    not converge is stored all the same, with a warning and `status = "not converged"`.
+    If the store already exists, the run resumes or extends it. The work goes to the active
+    `distributed.Client` if there is one, and else to threads.
 
     Args:
-        config: From `load_config`.
+        config: The suite, from `load_config`.
         store: A path, or an address such as s3://bucket/name.zarr. The default is `<name>.zarr`.
         overwrite: Delete an existing radiowl store first.
-        threads: Use this many threads, even if there is a Client. The default is as many as fit.
+        threads: Use this many threads, even if there is a Client. The default is as many as fit in memory.
         wait: How many seconds a cluster may be without workers.
-        progress: Show progress, on standard error or in the notebook.
+        progress: Show the progress, on standard error or in the notebook.
+
+    Returns:
+        The store, as `open_suite` gives it. A run that does not converge is stored all the same, with a
+        warning and with the attribute `status = "not converged"`.
 
     Raises:
-        InputError: Before any simulation, and with the store untouched.
-        RunError: The cluster or the disk failed. Calling again resumes.
+        InputError: The suite or an input file cannot be used. Nothing has been simulated or written.
+        RunError: The cluster or the disk failed. The same call resumes the run.
+
+    Example:
+        >>> from radiowl.workflow import load_config, run
+        >>> tree = run(load_config("quickstart"), "quickstart.zarr", progress=False)
+        >>> tree.attrs["status"]
+        'complete'
     """
     require_config(config)
     display = Progress(progress)
@@ -69,7 +79,7 @@ def run(
 
 
 def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, display: Progress) -> xr.DataTree:
-    """`run`, once it is settled where the batches go."""
+    """Do what `run` does, with a runner that is already chosen."""
     kind = kind_of(config)
     files = kind.files_for_workers(config)
     try:
@@ -113,8 +123,8 @@ class _Run:
         check_survey(self.survey, observation.notes, runner.threads)
         self.basis, self.outgrown = resuming.basis(observation), resuming.outgrown(old, observation)
         if not self.fresh:
-            self.observation = observation = resuming.as_begun(self.store, observation)
-        self.suites = Suites(observation)
+            self.observation = observation = resuming.with_stored_theory(self.store, observation)
+        self.ensembles = Ensembles(observation)
         self.theory = observation.theory.compute(self.survey.lmax) if observation.theory else None
         if not self.fresh:
             resuming.check_same_reading(self.store, observation, self.theory)
@@ -132,11 +142,11 @@ class _Run:
             store.write(path, group)
         status = COMPLETE
         if not self.settings.realisations:
-            self.filler.make_maps(self._observed_suite())
+            self.filler.make_maps(self._observed_ensemble())
         elif not self._measure_spectra():
             status = NOT_CONVERGED
-        # A suite that an earlier run made and this one did not need is kept, and may be incomplete.
-        unused = resuming.suite_groups(store) - self.filler.used
+        # An ensemble that an earlier run made and this one did not need is kept, and may be incomplete.
+        unused = resuming.ensemble_groups(store) - self.filler.used
         resuming.discard_damaged(store, unused)
         sizes = store.sizes()
         used = [group for group in ready_groups(store, sizes) if group not in unused]
@@ -159,21 +169,23 @@ class _Run:
         warnings = list(self.observation.notes)
         self.store.set_attributes("", self._identity | {"status": status, "warnings": warnings} | extra)
 
-    def _observed_suite(self) -> Suite:
+    def _observed_ensemble(self) -> Ensemble:
         signal = None
         if self.observation.sampler.feels_signal:
             assert self.theory is not None
             signal = self.observation.fields or gaussian_fields(self.theory)
-        return self.suites.observed(signal, self.lease.store_for_workers)
+        return self.ensembles.observed(signal, self.lease.store_for_workers)
 
     def _measure_spectra(self) -> bool:
         """Return whether every estimator converged."""
         store, survey, observation = self.store, self.survey, self.observation
-        zero_signal = self.suites.zero_signal()
+        zero_signal = self.ensembles.zero_signal()
         title = "mocks, twins and noise" if self.settings.twins else f"{observation.name} and noise"
-        records = self.filler.fill(title, [self._observed_suite(), *zero_signal], {}, self.suites.expected())
+        records = self.filler.fill(
+            title, [self._observed_ensemble(), *zero_signal], {}, self.ensembles.expected()
+        )
         # Where there are several, the last is the quietest.
-        noise = {name: x.name for suite in zero_signal for x in suite.members for name in x.estimators}
+        noise = {name: x.name for ensemble in zero_signal for x in ensemble.members for name in x.estimators}
         tracks, twinned, calibrating = [], {}, records.get("noise") or records.get("smoothing")
         for name in self.settings.estimators:
             tracks.append(Track(name, survey, records[observation.name], calibrating))
@@ -184,8 +196,10 @@ class _Run:
 
         scatter = None
         if observation.needs_scatter:
-            suite = self.suites.scatter([GaussianFields(track.steady_signal()) for track in tracks])
-            scatter = self.filler.fill("signal and noise", [suite], {"based_on": self.basis}, [])[suite.name]
+            ensemble = self.ensembles.scatter([GaussianFields(track.steady_signal()) for track in tracks])
+            scatter = self.filler.fill("signal and noise", [ensemble], {"based_on": self.basis}, [])[
+                ensemble.name
+            ]
         windows = results.band_windows(survey)
         store.write("windows", results.windows_group(survey, windows))
         spectra = results.spectra_group(survey, tracks, twinned, windows, self.theory, scatter)
@@ -206,14 +220,14 @@ class _Run:
             unfinished = [track for track in tracks if track.verdict == "unfinished"]
             if not unfinished:
                 return
-            suites = [self.suites.iteration(x.name, number, x.simulating(x.cl)) for x in unfinished]
+            ensembles = [self.ensembles.iteration(x.name, number, x.simulating(x.cl)) for x in unfinished]
             if twinned:
-                suites += [
-                    self.suites.iteration(x.name, number, x.simulating(twinned[x.name].cl), of_twins=True)
+                ensembles += [
+                    self.ensembles.iteration(x.name, number, x.simulating(twinned[x.name].cl), of_twins=True)
                     for x in unfinished
                 ]
-            later = self.suites.expected([track.name for track in unfinished], after=number)
-            records = self.filler.fill(f"iteration {number}", suites, {"based_on": self.basis}, later)
+            later = self.ensembles.expected([track.name for track in unfinished], after=number)
+            records = self.filler.fill(f"iteration {number}", ensembles, {"based_on": self.basis}, later)
             for track in unfinished:
                 name = track.name
                 track.add_noise(records[iteration_name(name, number)])

@@ -1,4 +1,4 @@
-"""Compute and store the realisations that suites lack, and say how long the run has to go."""
+"""Compute and store the realisations that ensembles lack, and say how long the run has to go."""
 
 import time
 from collections.abc import Generator, Hashable, Iterator
@@ -10,9 +10,9 @@ import numpy as np
 from radiowl.arrays import Integer
 
 from ..execution.batches import Job
+from ..execution.ensembles import Ensemble
 from ..execution.planning import estimate_stage
 from ..execution.runners import Finished, Runner, stream
-from ..execution.suites import Suite
 from ..failures import RunError
 from ..storage.store import Store
 from ..surveys.survey import Survey
@@ -32,28 +32,28 @@ class Filler:
         #: The groups under /realisations that this run needs.
         self.used: set[str] = set()
 
-    def make_maps(self, suite: Suite) -> None:
-        missing = np.flatnonzero(~prepare_maps(self._store, self._survey, suite))
-        for _ in self._computed("maps", suite.keep_maps, {suite: missing}, 0):
+    def make_maps(self, ensemble: Ensemble) -> None:
+        missing = np.flatnonzero(~prepare_maps(self._store, self._survey, ensemble))
+        for _ in self._computed("maps", ensemble.keep_maps, {ensemble: missing}, 0):
             pass  # Each task has stored its own maps.
 
     def fill(
-        self, title: str, suites: list[Suite], attributes: dict[Hashable, object], later: list[Suite]
+        self, title: str, ensembles: list[Ensemble], attributes: dict[Hashable, object], later: list[Ensemble]
     ) -> dict[str, Records]:
-        """Return the records of each suite and companion, by name. The run expects to need `later` too."""
-        members = [replace(x, companion=None) for suite in suites for x in suite.members]
+        """Return the records of each ensemble and companion, by name. The run expects to need `later` too."""
+        members = [replace(x, companion=None) for ensemble in ensembles for x in ensemble.members]
         records = {x.name: Records(self._store, self._survey, x, attributes) for x in members}
         self.used.update(f"realisations/{name}" for name in records)
-        missing: dict[Suite, Integer] = {}
-        for suite in suites:
-            own = [records[x.name] for x in suite.members]
+        missing: dict[Ensemble, Integer] = {}
+        for ensemble in ensembles:
+            own = [records[x.name] for x in ensemble.members]
             lacked_by_all = ~np.any([x.done for x in own], axis=0)
-            missing[suite] = np.flatnonzero(lacked_by_all)
-            missing |= {x.suite: np.flatnonzero(~x.done & ~lacked_by_all) for x in own}
+            missing[ensemble] = np.flatnonzero(lacked_by_all)
+            missing |= {x.ensemble: np.flatnonzero(~x.done & ~lacked_by_all) for x in own}
         if any(map(len, missing.values())):
             self._store.consolidate()
-        unbegun = [x for x in later if self._store.metadata(f"realisations/{x.name}") is None]
-        planned_later = sum(x.size * estimate_stage(self._survey, x).seconds for x in unbegun)
+        unstarted = [x for x in later if self._store.metadata(f"realisations/{x.name}") is None]
+        planned_later = sum(x.size * estimate_stage(self._survey, x).seconds for x in unstarted)
 
         next_flush = 0.0
 
@@ -80,14 +80,16 @@ class Filler:
         return records
 
     def _computed(
-        self, title: str, total: int, missing: dict[Suite, Integer], planned_later: float
+        self, title: str, total: int, missing: dict[Ensemble, Integer], planned_later: float
     ) -> Generator[Finished, None, None]:
         """Yield the jobs as `stream` does, and show their progress."""
-        missing = {suite: numbers for suite, numbers in missing.items() if len(numbers)}
-        seconds = {suite: estimate_stage(self._survey, suite).seconds for suite in missing}
-        planned = planned_later + sum(len(numbers) * seconds[suite] for suite, numbers in missing.items())
-        done = total - sum(len(numbers) * len(suite.members) for suite, numbers in missing.items())
-        jobs = (job for suite, numbers in missing.items() for job in self._jobs(suite, numbers))
+        missing = {ensemble: numbers for ensemble, numbers in missing.items() if len(numbers)}
+        seconds = {ensemble: estimate_stage(self._survey, ensemble).seconds for ensemble in missing}
+        planned = planned_later + sum(
+            len(numbers) * seconds[ensemble] for ensemble, numbers in missing.items()
+        )
+        done = total - sum(len(numbers) * len(ensemble.members) for ensemble, numbers in missing.items())
+        jobs = (job for ensemble, numbers in missing.items() for job in self._jobs(ensemble, numbers))
         with (
             self._display.stage(title, total, done) as advance,
             closing(stream(self._runner, self._survey, jobs)) as batches,
@@ -95,17 +97,17 @@ class Filler:
             for finished in batches:
                 yield finished
                 for job, outcome in finished:
-                    planned -= len(job.numbers) * seconds[job.suite]
-                    if not job.suite.sampler.stays_in_driver:  # That one also sets the transforms up.
-                        self._pace.add(len(job.numbers) * seconds[job.suite], outcome.seconds)
-                count = sum(len(job.numbers) * len(job.suite.members) for job, _ in finished)
+                    planned -= len(job.numbers) * seconds[job.ensemble]
+                    if not job.ensemble.sampler.stays_in_driver:  # That one also sets the transforms up.
+                        self._pace.add(len(job.numbers) * seconds[job.ensemble], outcome.seconds)
+                count = sum(len(job.numbers) * len(job.ensemble.members) for job, _ in finished)
                 advance(count, self._pace.seconds_for(max(planned, 0), min(self._runner.slots(), total)))
 
-    def _jobs(self, suite: Suite, missing: Integer) -> Iterator[Job]:
-        cost = estimate_stage(self._survey, suite)
+    def _jobs(self, ensemble: Ensemble, missing: Integer) -> Iterator[Job]:
+        cost = estimate_stage(self._survey, ensemble)
         size = self._survey.config.chunks.realisation or cost.batch_size(self._task_memory)
         start = 0
         while start < len(missing):  # A cluster may grow as it goes.
             turns = cost.turns(size, len(missing) // size, self._runner.window())
-            yield Job(suite, missing[start : start + size * turns], turns)
+            yield Job(ensemble, missing[start : start + size * turns], turns)
             start += size * turns

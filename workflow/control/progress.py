@@ -35,7 +35,7 @@ class Pace:
         self._fastest = min(self._fastest, taken / planned)
 
     def seconds_for(self, planned: float, at_once: int) -> float | None:
-        """None until something has finished."""
+        """The seconds that this planned work will take, or None until a batch has finished."""
         batches = len(self._totals) - 1
         if batches <= at_once:
             return planned * self._fastest / at_once if batches else None

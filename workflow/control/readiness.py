@@ -12,7 +12,10 @@ from ..surveys.preparation import with_bands_that_decouple
 
 
 def with_final_bands(observation: Observation, runner: Runner) -> Observation:
-    """A suite that is too large for this machine stays as it is, so that it is refused without a wait."""
+    """Widen the default bands if the footprint needs it.
+
+    A suite that is too large for this machine stays as it is, so that it is refused without a wait.
+    """
     plan = make_plan(observation)
     if max(plan.driver_bytes, plan.peak_bytes(1)) > MEMORY_LIMIT:
         return observation

@@ -12,7 +12,7 @@ import xarray as xr
 from radiowl.arrays import Boolean, Integer, Real
 
 from ..execution.batches import Batch
-from ..execution.suites import Suite
+from ..execution.ensembles import Ensemble
 from ..failures import RunError
 from ..stages.labels import FIELDS, MAP_DIMS, band_coordinates
 from ..storage.chunk_layout import Index, Layout, block_size
@@ -21,7 +21,7 @@ from ..surveys.survey import Survey
 
 
 class Means(NamedTuple):
-    """Averages over a suite's realisations, with the estimator on the first axis."""
+    """Averages over an ensemble's realisations, with the estimator on the first axis."""
 
     cl: Real
     truth: Real
@@ -36,18 +36,18 @@ def _checksums(batch: Batch) -> Integer:
 
 
 class Records:
-    """One suite's group under /realisations. Only the driver writes it.
+    """One ensemble's group under /realisations. Only the driver writes it.
 
     A realisation is done if its `checksum` matches its numbers.
     """
 
     def __init__(
-        self, store: Store, survey: Survey, suite: Suite, attributes: Mapping[Hashable, object]
+        self, store: Store, survey: Survey, ensemble: Ensemble, attributes: Mapping[Hashable, object]
     ) -> None:
-        self.suite, self._store, self._path = suite, store, f"realisations/{suite.name}"
-        self._block = block_size(len(suite.estimators) * survey.spectra_bytes)
+        self.ensemble, self._store, self._path = ensemble, store, f"realisations/{ensemble.name}"
+        self._block = block_size(len(ensemble.estimators) * survey.spectra_bytes)
         labels = xr.Dataset(coords=band_coordinates(survey)).assign_coords(
-            realisation=np.arange(suite.size), estimator=np.array(suite.estimators, object)
+            realisation=np.arange(ensemble.size), estimator=np.array(ensemble.estimators, object)
         )
         full = ("realisation", "estimator", "mode", "pair", "band")
         variables = {
@@ -68,15 +68,15 @@ class Records:
         self._open: dict[int, tuple[Batch, Integer]] = {}
         self._unsaved: set[int] = set()
         self.done: Boolean = np.concatenate([self._load(index)[1] >= 0 for index in range(self._blocks)])
-        if suite.keep_maps:
-            self.done[: suite.keep_maps] &= prepare_maps(store, survey, suite)
+        if ensemble.keep_maps:
+            self.done[: ensemble.keep_maps] &= prepare_maps(store, survey, ensemble)
 
     @property
     def _blocks(self) -> int:
-        return -(-self.suite.size // self._block)
+        return -(-self.ensemble.size // self._block)
 
     def _rows(self, index: int) -> slice:
-        return slice(index * self._block, min((index + 1) * self._block, self.suite.size))
+        return slice(index * self._block, min((index + 1) * self._block, self.ensemble.size))
 
     def _chunk(self, variable: str, index: int) -> Index:
         return (index,) + (0,) * (len(self._layouts[variable].shape) - 1)
@@ -97,7 +97,7 @@ class Records:
         return Batch(**block), checksums
 
     def add(self, numbers: Integer, batch: Batch) -> None:
-        """Hold these until the next `flush`."""
+        """Hold these realisations in memory until the next `flush`."""
         for k, (number, checksum) in enumerate(zip(numbers, _checksums(batch), strict=True)):
             index, row = divmod(int(number), self._block)
             if index not in self._open:
@@ -123,7 +123,7 @@ class Records:
 
     @cached_property
     def means(self) -> Means:
-        """Every estimator's, from one pass that checks each realisation of the finished suite."""
+        """Every estimator's means, from one pass that checks each realisation of the finished ensemble."""
         totals: list[Real] = [np.zeros(())] * len(Means._fields)
         for index in range(self._blocks):
             batch, checksums = self._load(index)
@@ -131,34 +131,34 @@ class Records:
                 raise self._damage()
             terms = batch.cl, batch.truth, batch.cl - batch.truth, batch.unstable
             totals = [total + term.sum(axis=0) for total, term in zip(totals, terms, strict=True)]
-        return Means(*(total / self.suite.size for total in totals))
+        return Means(*(total / self.ensemble.size for total in totals))
 
     def mean(self, estimator: str) -> Means:
-        return Means(*(values[self.suite.estimators.index(estimator)] for values in self.means))
+        return Means(*(values[self.ensemble.estimators.index(estimator)] for values in self.means))
 
     def blocks(self, variable: Literal["cl", "truth"], estimator: str) -> Iterator[Real]:
-        """Yield one estimator's band powers in blocks, so that memory does not grow with the suite."""
+        """Yield one estimator's band powers in blocks, so that memory does not grow with the ensemble."""
         for index in range(self._blocks):
             values = self._read(variable, index)
             if values is None:
                 raise self._damage()
-            yield values[:, self.suite.estimators.index(estimator)]
+            yield values[:, self.ensemble.estimators.index(estimator)]
 
     def _damage(self) -> RunError:
         return RunError(f"{self._store}: {self._path} was damaged during the run. Run again to mend it.")
 
 
-def prepare_maps(store: Store, survey: Survey, suite: Suite) -> Boolean:
+def prepare_maps(store: Store, survey: Survey, ensemble: Ensemble) -> Boolean:
     """Lay out /maps, and return which of the kept realisations have all their maps."""
     labels = xr.Dataset(
         coords={
-            "realisation": np.arange(suite.keep_maps),
+            "realisation": np.arange(ensemble.keep_maps),
             "bin": survey.bins,
             "pixel": ("cell", survey.geometry.pixel),
         }
     )
-    whole = np.ones(suite.keep_maps, bool)
-    for group in suite.estimators if suite.signal is None else [*suite.estimators, "truth"]:
+    whole = np.ones(ensemble.keep_maps, bool)
+    for group in ensemble.estimators if ensemble.signal is None else [*ensemble.estimators, "truth"]:
         path = f"maps/{group}"
         sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in MAP_DIMS}
         with store.building(path, {"suite": survey.description, "estimator": group}):

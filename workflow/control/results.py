@@ -1,4 +1,4 @@
-"""The store's summary groups, as Datasets. docs/store.md describes them."""
+"""The store's summary groups, as Datasets. `workflow.variables` says what each variable is."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -24,8 +24,8 @@ def survey_group(survey: Survey) -> xr.Dataset:
     ra, dec = survey.geometry.positions()
     variables: dict[str, object] = {
         "pixel": ("cell", survey.geometry.pixel),
-        "ra": ("cell", ra, {"units": "deg"}),
-        "dec": ("cell", dec, {"units": "deg"}),
+        "ra": ("cell", ra),
+        "dec": ("cell", dec),
     }
     for sample, population in survey.populations.items():
         suffix = SUFFIXES[sample]
@@ -110,11 +110,11 @@ def spectra_group(
         for pair, (window, cl) in enumerate(zip(windows[track.name], to_pairs(theory), strict=True)):
             ee, bb = window @ cl
             expected[k, :, pair] = ee, np.zeros(bands), np.zeros(bands), bb
-        if track.observations.suite.signal is not None:
+        if track.observations.ensemble.signal is not None:
             truth[k] = track.observations.mean(track.name).truth
             plain[:, k] = bias(track, Measured.plainly(track), truth[k, 0], expected[k, 0])
         if twinned:
-            quiet.append(twinned[track.name].with_mean_leak(track, truth[k] - expected[k]))
+            quiet.append(twinned[track.name].with_mean_residual_ia(track, truth[k] - expected[k]))
             from_twins[:, k] = bias(track, quiet[k], truth[k, 0], expected[k, 0])
     if theory is not None:
         plain[..., ~has_signal(theory)] = from_twins[..., ~has_signal(theory)] = np.nan
@@ -134,7 +134,9 @@ def spectra_group(
     if twinned:
         variables |= _biases("plain_bias", plain)
         variables["twinned_cl"] = _BANDS, np.array([x.cl for x in quiet])
-        undone = [track.leak if x.noise else x.leak for track, x in zip(tracks, quiet, strict=True)]
+        undone = [
+            track.residual_ia if x.noise else x.residual_ia for track, x in zip(tracks, quiet, strict=True)
+        ]
         variables["twinned_leak"] = ("estimator", "bin"), np.array(undone)
         variables["bin"] = survey.bins
     group = _labelled(survey, variables)

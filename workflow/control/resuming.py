@@ -13,12 +13,13 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 
-from ..execution.suites import ENOUGH_MOCKS
+from ..execution.ensembles import ENOUGH_MOCKS
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA
 from ..settings.config import Config, flattened, recorded
 from ..stages.estimate import estimate
 from ..stages.simulate import lazy_sky
+from ..storage.ensemble_names import FIRST_ENSEMBLES
 from ..storage.files import PARTIAL
 from ..storage.identity import (
     FORMAT_VERSION,
@@ -30,7 +31,6 @@ from ..storage.identity import (
     read_root,
 )
 from ..storage.store import Store
-from ..storage.suite_names import FIRST_SUITES
 from ..surveys.observation import Observation
 
 _LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")
@@ -101,7 +101,7 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
         elif key in _SIZED_BY:
             assert isinstance(now, int)
             assert isinstance(was, int)
-            if now < was and any(_finished_past(store, suite, now) for suite in _SIZED_BY[key]):
+            if now < was and any(_finished_past(store, ensemble, now) for ensemble in _SIZED_BY[key]):
                 problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
         elif key == "monte_carlo.keep_maps" and _maps_kept(now) >= _maps_kept(was):
             continue
@@ -119,7 +119,7 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
         f"{name} {was}" for name, was in old["versions"].items() if new["versions"].get(name) != was
     ]:
         notes.warn(
-            f"This store was begun with {', '.join(changed)}. Results may differ in their last digits."
+            f"This store was started with {', '.join(changed)}. Results may differ in their last digits."
         )
         new["versions"] = old["versions"]
 
@@ -135,17 +135,17 @@ def _misread(store: Store, what: str) -> InputError:
     )
 
 
-def as_begun(store: Store, observation: Observation) -> Observation:
-    """All of a store's mocks must be drawn from one theory, even if it is pyccl's and wrong."""
+def with_stored_theory(store: Store, observation: Observation) -> Observation:
+    """Go on with the theory that the store's mocks were drawn from, even if it is pyccl's and wrong."""
     theory, stored = observation.theory, store.read("theory/cl")
     if theory is None or stored is None or not observation.sampler.feels_signal:
         return observation
     today = theory.compute(observation.survey.lmax)
     if stored.shape != to_pairs(today).shape:
         return observation
-    begun, legacy = to_matrices(stored), replace(theory, trusts_pyccl=True)
-    error = largest_difference(begun, today)
-    if error > SAME_SPECTRA and largest_difference(begun, legacy.compute(len(today) - 1)) < SAME_SPECTRA:
+    as_stored, legacy = to_matrices(stored), replace(theory, trusts_pyccl=True)
+    error = largest_difference(as_stored, today)
+    if error > SAME_SPECTRA and largest_difference(as_stored, legacy.compute(len(today) - 1)) < SAME_SPECTRA:
         observation.notes.warn(
             f"This store's mocks are drawn from spectra that are up to {error:.1%} off the theory, as "
             "pyccl's are for a bin at low z. Its estimators' biases hold, but a fit is shifted. Pass "
@@ -156,7 +156,10 @@ def as_begun(store: Store, observation: Observation) -> Observation:
 
 
 def check_same_reading(store: Store, observation: Observation, theory: Real | None) -> None:
-    """Equal files must have been read alike, or new realisations would be mixed with those of other input."""
+    """Refuse a store whose files an older radiowl read otherwise.
+
+    New realisations would be mixed with those of other input.
+    """
     survey = observation.survey
     today = {"survey/weight_all": survey.populations["all"].weight}
     if theory is not None and observation.sampler.feels_signal:
@@ -178,15 +181,15 @@ def _shown(value: object) -> str:
     return "none" if value is None else json.dumps(value)
 
 
-def _finished_past(store: Store, suite: str, size: int) -> bool:
-    if suite == "mocks" and (store.metadata("maps/truth/gamma1") or {"shape": [0]})["shape"][0] > size:
+def _finished_past(store: Store, ensemble: str, size: int) -> bool:
+    if ensemble == "mocks" and (store.metadata("maps/truth/gamma1") or {"shape": [0]})["shape"][0] > size:
         return True
-    checksums = store.read(f"realisations/{suite}/checksum")
+    checksums = store.read(f"realisations/{ensemble}/checksum")
     return checksums is not None and bool(np.any(checksums[size:] >= 0))
 
 
 def basis(observation: Observation) -> dict[str, int]:
-    """Later suites simulate the averages of earlier ones, so they hold only while these are unchanged."""
+    """The settings on which later ensembles rest, since they simulate the averages of earlier ones."""
     mocks = observation.size if observation.sampler.feels_signal else 0
     survey, settings = observation.survey, observation.survey.config.monte_carlo
     sizes = {"mocks": mocks, "realisations": settings.realisations}
@@ -198,7 +201,10 @@ def basis(observation: Observation) -> dict[str, int]:
 
 
 def outgrown(old: Root | None, observation: Observation) -> list[str]:
-    """With self pairs, a noise suite is made only to give the errors of a few mocks. More give their own."""
+    """The groups that more mocks have made needless.
+
+    With self pairs, a noise ensemble is made only to give the errors of a few mocks.
+    """
     if old is None or observation.needs_scatter:
         return []
     before, now = Config.model_validate(old["config"]).monte_carlo, observation.survey.config.monte_carlo
@@ -207,19 +213,19 @@ def outgrown(old: Root | None, observation: Observation) -> list[str]:
 
 
 def discard_stale(store: Store, based_on: dict[str, int], outgrown: list[str]) -> None:
-    """Remove half-written files, the summaries, and suites that rest on averages that will change."""
+    """Remove half-written files, the summaries, and ensembles that rest on averages that will change."""
     for name in store.sizes():
         if name.endswith(PARTIAL):
             store.remove(name)
-    later = suite_groups(store) - {f"realisations/{name}" for name in FIRST_SUITES}
+    later = ensemble_groups(store) - {f"realisations/{name}" for name in FIRST_ENSEMBLES}
     stale = [group for group in sorted(later) if store.attributes(group).get("based_on") != based_on]
     for group in (*SUMMARIES, *stale, *outgrown):
         _remove_group(store, group)
 
 
-def discard_damaged(store: Store, suites: Iterable[str]) -> None:
-    """Remove any of these unused suites that has a damaged file, since nothing else would mend it."""
-    for group in suites:
+def discard_damaged(store: Store, ensembles: Iterable[str]) -> None:
+    """Remove any of these unused ensembles that has a damaged file, since nothing else would mend it."""
+    for group in ensembles:
         sizes = store.sizes(group)
         arrays = {name.rpartition("/")[0] for name in sizes} - {group}
         damaged = [name for path in arrays for name in store.damaged_files(path, sizes)]
@@ -227,7 +233,7 @@ def discard_damaged(store: Store, suites: Iterable[str]) -> None:
             _remove_group(store, group)
 
 
-def suite_groups(store: Store) -> set[str]:
+def ensemble_groups(store: Store) -> set[str]:
     return {f"realisations/{name}" for name in store.subgroups("realisations")}
 
 

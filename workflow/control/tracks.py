@@ -1,4 +1,4 @@
-"""From the suites' realisations to each estimator's spectra and errors."""
+"""From the ensembles' realisations to each estimator's spectra and errors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,14 +15,14 @@ from radiowl.statistics.iteration import Verdict, judge, smooth_spectra, step_si
 from radiowl.statistics.widening import widened
 from radiowl.theory.matrices import positive_power
 
-from ..execution.suites import ENOUGH_MOCKS, Measure
+from ..execution.ensembles import ENOUGH_MOCKS, Measure
 from ..surveys.survey import Survey
 from .realisations import Records
 
 
 @dataclass(eq=False)
 class Track:
-    """One estimator's way from the observations, through its noise suites, to its spectra.
+    """One estimator's way from the observations, through its noise ensembles, to its spectra.
 
     Band powers have shape (mode, pair, band), with NaN for the IA of an estimator that has none, and for
     two bins that do not overlap.
@@ -31,9 +31,9 @@ class Track:
     name: str
     survey: Survey
     observations: Records
-    #: The zero-signal suite's own band powers, unless self pairs have left no need for them.
+    #: The zero-signal ensemble's own band powers, unless self pairs have left no need for them.
     zero_signal: Records | None
-    suites: list[Records] = field(default_factory=list)
+    ensembles: list[Records] = field(default_factory=list)
     history: list[Real] = field(default_factory=list)
     steps: list[float] = field(default_factory=list)
     verdict: Verdict = "unfinished"
@@ -48,7 +48,8 @@ class Track:
         self.iterated = self.name in self.survey.iterated
         self.measured: Boolean = ~np.isnan(self.observed[0, :, 0])
         #: For each bin, the share of the IA that the estimator takes for shear.
-        self.leak = np.array([ESTIMATORS[self.name].ia_leak(model) for model in self.survey.models])
+        of_model = ESTIMATORS[self.name].residual_ia
+        self.residual_ia = np.array([of_model(model) if of_model else 0.0 for model in self.survey.models])
         self._calibrations: dict[tuple[Records, bool], Calibration] = {}
 
     @property
@@ -57,25 +58,25 @@ class Track:
 
     @property
     def signal_in_noise(self) -> Real:
-        """The band powers that the zero-signal suite's galaxies bring, and that are no noise."""
+        """The band powers that the zero-signal ensemble's galaxies bring, and that are no noise."""
         own = self.survey.signal_in_noise.get(self.name)
         return np.zeros_like(self.observed) if own is None else self.survey.white_power(self.name, own)
 
-    def add_noise(self, suite: Records) -> None:
-        """Subtract the next noise suite: the mean of bandpowers(estimate) − bandpowers(truth)."""
-        self.suites.append(suite)
-        noise = suite.mean(self.name).noise
+    def add_noise(self, ensemble: Records) -> None:
+        """Subtract the next noise ensemble: the mean of bandpowers(estimate) − bandpowers(truth)."""
+        self.ensembles.append(ensemble)
+        noise = ensemble.mean(self.name).noise
         if not self._has_iterated:
             noise = noise - self.signal_in_noise
         self.history.append(self.observed - noise)
         if not self.iterated:
             self.verdict = "converged"
         elif len(self.history) == 1:
-            self._unit = self._scatter(undo_leak=True).error[0]
+            self._unit = self._scatter(undo_residual_ia=True).error[0]
         else:
             old, new = (cl[0, self.measured] for cl in self.history[-2:])
             self.steps.append(step_size(new, old, self._unit))
-            response = float(np.min(1 - self.leak) ** 2)
+            response = float(np.min(1 - self.residual_ia) ** 2)
             self.verdict = judge(self.steps, self.survey.config.monte_carlo.tolerance, response)
 
     def simulating(self, cl: Real) -> GaussianFields:
@@ -87,7 +88,7 @@ class Track:
         return self._roots(self._steady)
 
     def steady_spectra(self) -> Real:
-        """The same, as matrices of C_ℓ without the pixel window."""
+        """What the maps hold beside noise, as matrices of C_ℓ without the pixel window."""
         return smooth_spectra(self._steady, self.survey.edges, self.survey.lmax)
 
     def _roots(self, bandpowers: Real) -> Real:
@@ -98,59 +99,59 @@ class Track:
     def _steady(self) -> Real:
         """The first EE spectra, with as much of their noise smoothed away as may be."""
         cl: Real = self.history[0][0].copy()
-        cl[self.measured] = steadied(cl[self.measured], self._of_zero_signal(undo_leak=False))
+        cl[self.measured] = steadied(cl[self.measured], self._of_zero_signal(undo_residual_ia=False))
         return cl
 
-    def _unmixed(self, bandpowers: Real, undo_leak: bool) -> Real:
-        """Iterating undoes an estimator's leak, and widens its scatter as it does so."""
-        return unmix(bandpowers, self.leak) if undo_leak else bandpowers
+    def _unmixed(self, bandpowers: Real, undo_residual_ia: bool) -> Real:
+        """Undo the estimator's residual IA, as iterating does. That widens the scatter too."""
+        return unmix(bandpowers, self.residual_ia) if undo_residual_ia else bandpowers
 
     def as_iterated(self, bandpowers: Real) -> Real:
         """What a change in the observed band powers, or in the noise, does to the final ones."""
         return self._unmixed(bandpowers, self._has_iterated)
 
-    def _samples(self, suite: Records, undo_leak: bool) -> Iterator[Real]:
-        for cl in suite.blocks("cl", self.name):
-            yield self._unmixed(cl, undo_leak)[:, :, self.measured]
+    def _samples(self, ensemble: Records, undo_residual_ia: bool) -> Iterator[Real]:
+        for cl in ensemble.blocks("cl", self.name):
+            yield self._unmixed(cl, undo_residual_ia)[:, :, self.measured]
 
-    def _calibration(self, suite: Records, undo_leak: bool) -> Calibration:
-        key = suite, undo_leak and bool(self.leak.any())
+    def _calibration(self, ensemble: Records, undo_residual_ia: bool) -> Calibration:
+        key = ensemble, undo_residual_ia and bool(self.residual_ia.any())
         if key not in self._calibrations:
-            samples = partial(self._samples, suite, undo_leak)
+            samples = partial(self._samples, ensemble, undo_residual_ia)
             self._calibrations[key] = calibrate(samples, self.survey.edges, self._form)
         return self._calibrations[key]
 
-    def _of_zero_signal(self, undo_leak: bool) -> Calibration:
+    def _of_zero_signal(self, undo_residual_ia: bool) -> Calibration:
         assert self.zero_signal is not None
-        return self._calibration(self.zero_signal, undo_leak)
+        return self._calibration(self.zero_signal, undo_residual_ia)
 
-    def _scatter(self, undo_leak: bool) -> Scatter:
-        """Calibrate on the mocks if there are enough, and else on the zero-signal suite."""
-        if self.observations.suite.size >= ENOUGH_MOCKS:
-            return self._calibration(self.observations, undo_leak).scatter()
-        signal = self._unmixed(np.array([self._steady] * len(MODES)), undo_leak)[0, self.measured]
-        return self._of_zero_signal(undo_leak).scatter(signal)
+    def _scatter(self, undo_residual_ia: bool) -> Scatter:
+        """Calibrate on the mocks if there are enough, and else on the zero-signal ensemble."""
+        if self.observations.ensemble.size >= ENOUGH_MOCKS:
+            return self._calibration(self.observations, undo_residual_ia).scatter()
+        signal = self._unmixed(np.array([self._steady] * len(MODES)), undo_residual_ia)[0, self.measured]
+        return self._of_zero_signal(undo_residual_ia).scatter(signal)
 
     def _scatter_of_mocks(self) -> Scatter:
         survey = self.survey
-        if survey.config.fields.kind == "gaussian" or self.observations.suite.size < ENOUGH_MOCKS:
+        if survey.config.fields.kind == "gaussian" or self.observations.ensemble.size < ENOUGH_MOCKS:
             return self._scatter(self._has_iterated)
         samples = partial(self._samples, self.observations, self._has_iterated)
         return widened(samples, self.cl[0, self.measured], len(survey.bins), survey.edges)
 
     @property
     def _has_iterated(self) -> bool:
-        return len(self.suites) > 1
+        return len(self.ensembles) > 1
 
-    def errors(self, scatter_suite: Records | None) -> tuple[Real, Real]:
+    def errors(self, scatter_ensemble: Records | None) -> tuple[Real, Real]:
         """One survey's `error` and EE `covariance`.
 
-        With a `scatter_suite` they come from that, and include the noise suite's own error.
+        With a `scatter_ensemble` they come from that, and include the noise ensemble's own error.
         """
-        if scatter_suite is None:
+        if scatter_ensemble is None:
             scatter, of_noise = self._scatter_of_mocks(), (np.zeros(()), np.zeros(()))
         else:
-            scatter = self._calibration(scatter_suite, self._has_iterated).scatter()
+            scatter = self._calibration(scatter_ensemble, self._has_iterated).scatter()
             of_noise = self._uncertainty_of_noise()
         error = np.full_like(self.cl, np.nan)
         error[:, self.measured] = np.sqrt(scatter.error**2 + of_noise[0])
@@ -165,8 +166,8 @@ class Track:
 
     def _uncertainty_of_noise(self) -> tuple[Real, Real]:
         """The variance and the EE covariance of the mean noise."""
-        last, size = self.suites[-1], self.suites[-1].suite.size
-        if last.suite.measure is Measure.SPECTRA:
+        last, size = self.ensembles[-1], self.ensembles[-1].ensemble.size
+        if last.ensemble.measure is Measure.SPECTRA:
             scatter = self._of_zero_signal(self._has_iterated).scatter()
             return scatter.error**2 / size, scatter.covariance() / size
         # Self pairs move all bands together, which the Gaussian form does not describe.

@@ -24,13 +24,13 @@ from ..storage.chunk_layout import Layout
 from ..storage.store import Store
 from ..surveys.catalogue.source_samplers import RotatedGalaxies
 from ..surveys.survey import Survey
-from .suites import Measure, Suite
+from .ensembles import Ensemble, Measure
 
 
 class Job(NamedTuple):
-    """Some of a suite's realisations. They are computed in this many turns, to bound the memory."""
+    """Some of an ensemble's realisations. They are computed in this many turns, to bound the memory."""
 
-    suite: Suite
+    ensemble: Ensemble
     numbers: Integer
     turns: int = 1
 
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    #: For each of a suite's members, by name.
+    #: For each of an ensemble's members, by name.
     batches: dict[str, Batch]
     #: How long they took, apart from any compiling.
     seconds: float
@@ -57,68 +57,84 @@ def joined(outcomes: list[Outcome]) -> Outcome:
 
 
 def realise(
-    survey: Survey, suite: Suite, numbers: Integer, checkpoint: Callable[[], None] = lambda: None
+    survey: Survey, ensemble: Ensemble, numbers: Integer, checkpoint: Callable[[], None] = lambda: None
 ) -> Outcome:
-    """`checkpoint` is called between steps, and may raise to stop the work."""
+    """Compute some realisations of an ensemble.
+
+    `checkpoint` is called between steps, and may raise to stop the work.
+    """
     started = working_time()
-    if suite.measure is Measure.EXACT:
-        results = _exact_mean(survey, suite)
+    if ensemble.measure is Measure.EXACT:
+        results = _exact_mean(survey, ensemble)
     else:
         before_each_task = (None, None, lambda *_: checkpoint(), None, None)
         (results,) = dask.base.compute(
-            _graph(survey, suite, numbers),
+            _graph(survey, ensemble, numbers),
             scheduler="synchronous",
             optimize_graph=False,
             callbacks=[before_each_task],
         )
     batches = {}
-    for member in suite.members:
-        cl = results.get(member.name, np.zeros((len(numbers), len(suite.estimators), 0, 0, 0)))
+    for member in ensemble.members:
+        cl = results.get(member.name, np.zeros((len(numbers), len(ensemble.estimators), 0, 0, 0)))
         truths = [
-            results.get(f"truth of {survey.sample_of(x)}", np.zeros_like(cl[:, :1])) for x in suite.estimators
+            results.get(f"truth of {survey.sample_of(x)}", np.zeros_like(cl[:, :1]))
+            for x in ensemble.estimators
         ]
         batches[member.name] = Batch(cl, np.concatenate(truths, axis=1), results["unstable"])
     return Outcome(batches, working_time() - started)
 
 
-def _exact_mean(survey: Survey, suite: Suite) -> dict[str, Real]:
-    assert isinstance(suite.sampler, RotatedGalaxies)
-    sums = suite.sampler.mean_self_pairs(survey, suite.estimators)
-    cl = [survey.self_pair_power(name, own) for name, own in zip(suite.estimators, sums, strict=True)]
-    return {suite.name: np.array([cl]), "unstable": np.zeros((1, len(cl)), np.int64)}
+def _exact_mean(survey: Survey, ensemble: Ensemble) -> dict[str, Real]:
+    assert isinstance(ensemble.sampler, RotatedGalaxies)
+    sums = ensemble.sampler.mean_self_pairs(survey, ensemble.estimators)
+    cl = [survey.self_pair_power(name, own) for name, own in zip(ensemble.estimators, sums, strict=True)]
+    return {ensemble.name: np.array([cl]), "unstable": np.zeros((1, len(cl)), np.int64)}
 
 
-def _graph(survey: Survey, suite: Suite, numbers: Integer) -> dict[str, Array]:
+def _graph(survey: Survey, ensemble: Ensemble, numbers: Integer) -> dict[str, Array]:
     """Each member's band powers under its name, each sample's "truth of …", and "unstable"."""
-    signal = None if suite.signal is None else node(suite.signal, "signal")  # The graph stays in this call.
-    sampler, skies = suite.members[-1].sampler, suite.members[-1].measure.skies
+    signal = (
+        None if ensemble.signal is None else node(ensemble.signal, "signal")
+    )  # The graph stays in this call.
+    sampler, skies = ensemble.members[-1].sampler, ensemble.members[-1].measure.skies
     cell_chunk = survey.config.chunks.cell
     sky = lazy_sky(
-        survey, suite.estimators, sampler, signal, suite.stream, numbers, len(numbers), cell_chunk, skies
+        survey,
+        ensemble.estimators,
+        sampler,
+        signal,
+        ensemble.stream,
+        numbers,
+        len(numbers),
+        cell_chunk,
+        skies,
     )
-    maps = estimate(sky, suite.estimators)
-    if suite.added:
-        maps = _with_added_fields(survey, suite, maps)
+    maps = estimate(sky, ensemble.estimators)
+    if ensemble.added:
+        maps = _with_added_fields(survey, ensemble, maps)
     truth = None if signal is None else first_sky(sky, len(skies))
 
     flags = {"flags": rechunked(maps["unstable"].variable, cell=-1)}
     unstable = each_block(_count_flags, flags, ("realisation", "estimator", "bin"), np.int64)
     wanted = {"unstable": unstable.data.sum(axis=2)[:: len(skies)]}
     if survey.config.monte_carlo.realisations:
-        wanted |= _spectra(survey, suite, maps, truth)
-    if suite.store and numbers.min() < suite.keep_maps:
+        wanted |= _spectra(survey, ensemble, maps, truth)
+    if ensemble.store and numbers.min() < ensemble.keep_maps:
         observed = first_sky(maps, len(skies))
-        groups = {name: observed.sel(estimator=name) for name in suite.estimators}
+        groups = {name: observed.sel(estimator=name) for name in ensemble.estimators}
         if truth is not None:
             groups["truth"] = truth
-        wanted |= {f"maps of {name}": _saving(suite, name, x).data for name, x in groups.items()}
+        wanted |= {f"maps of {name}": _saving(ensemble, name, x).data for name, x in groups.items()}
     return wanted
 
 
-def _spectra(survey: Survey, suite: Suite, maps: xr.Dataset, truth: xr.Dataset | None) -> dict[str, Array]:
-    """Each is the band powers of some maps, or self pairs, or the sum of both."""
-    skies, sets, wanted = len(suite.members[-1].measure.skies), {}, {}
-    for member in suite.members:
+def _spectra(
+    survey: Survey, ensemble: Ensemble, maps: xr.Dataset, truth: xr.Dataset | None
+) -> dict[str, Array]:
+    """The `cl` of each member of the ensemble: the band powers of some maps, or self pairs, or their sum."""
+    skies, sets, wanted = len(ensemble.members[-1].measure.skies), {}, {}
+    for member in ensemble.members:
         if member.measure is Measure.SPECTRA:
             sets[member.name] = MapSet(first_sky(maps, skies))
         elif member.measure is Measure.SELF_PAIRS:
@@ -127,7 +143,7 @@ def _spectra(survey: Survey, suite: Suite, maps: xr.Dataset, truth: xr.Dataset |
             signal, rest = split_twins(maps, skies)
             sets[member.name], wanted[member.name] = MapSet(signal, rounding=ROUNDING), rest.data
     if truth is not None:
-        sets |= {f"truth of {survey.sample_of(name)}": MapSet(truth, name) for name in suite.estimators}
+        sets |= {f"truth of {survey.sample_of(name)}": MapSet(truth, name) for name in ensemble.estimators}
     if sets:
         found = band_powers(survey, list(range(len(survey.bins))), list(sets.values()))
         for name, cl in zip(sets, found, strict=True):
@@ -136,26 +152,30 @@ def _spectra(survey: Survey, suite: Suite, maps: xr.Dataset, truth: xr.Dataset |
 
 
 def _count_flags(flags: Boolean) -> Integer:
-    """Along the cells. NumPy counts a whole row many times faster than it sums along an axis."""
+    """Count true values along the cells.
+
+    NumPy counts a whole row many times faster than it sums along an axis.
+    """
     return np.reshape(
         [np.count_nonzero(flags[row]) for row in np.ndindex(flags.shape[:-1])], flags.shape[:-1]
     )
 
 
-def _with_added_fields(survey: Survey, suite: Suite, maps: xr.Dataset) -> xr.Dataset:
+def _with_added_fields(survey: Survey, ensemble: Ensemble, maps: xr.Dataset) -> xr.Dataset:
     numbers = chunked("realisation", maps["realisation"].values, -1)
     each = [
-        true_fields(survey, node(x, f"added-{k}"), suite.stream, numbers) for k, x in enumerate(suite.added)
+        true_fields(survey, node(x, f"added-{k}"), ensemble.stream, numbers)
+        for k, x in enumerate(ensemble.added)
     ]
     added = xr.Variable.concat(each, "estimator")
     return maps.assign({name: maps.variables[name] + select(added, field=k) for k, name in enumerate(FIELDS)})
 
 
-def _saving(suite: Suite, group: str, maps: xr.Dataset) -> Lazy:
+def _saving(ensemble: Ensemble, group: str, maps: xr.Dataset) -> Lazy:
     inputs = {
-        "store": suite.store,
+        "store": ensemble.store,
         "group": group,
-        "keep": suite.keep_maps,
+        "keep": ensemble.keep_maps,
         "numbers": chunked("realisation", maps["realisation"].values, -1),
         "bins": chunked("bin", range(maps.sizes["bin"]), 1),
     }
@@ -166,7 +186,10 @@ def _saving(suite: Suite, group: str, maps: xr.Dataset) -> Lazy:
 def _write_maps(
     store: Store, group: str, keep: int, numbers: Integer, bins: Integer, **fields: Real
 ) -> Boolean:
-    """Each stored chunk is one realisation of one bin, so it has one writer."""
+    """Store the maps that are kept.
+
+    Each stored chunk is one realisation of one bin, so it has one writer.
+    """
     for row in np.flatnonzero(numbers < keep):
         files = {}
         for name, block in fields.items():

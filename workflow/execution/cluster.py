@@ -32,18 +32,18 @@ from ..storage.store import Store
 from ..surveys.survey import Survey
 from . import heap
 from .batches import Job, Outcome, joined, realise
+from .ensembles import Ensemble
 from .planning import Plan, check_driver, gigabytes
 from .runners import Pending
-from .suites import Suite
 
 Result = TypeVar("Result")
 #: Dask pauses a worker at 80% of its limit.
 _USABLE = 0.8
 _CONNECT_SECONDS, _REPLY_SECONDS = 10, 60
 _VERSION = version("radiowl")
-#: Starts the key of a task that only holds a survey or a suite for the others.
+#: Starts the key of a task that only holds a survey or an ensemble for the others.
 SHARED_PREFIX = "shared-input"
-#: The topic under which a worker says that it has begun to compile.
+#: The topic under which a worker says that it has started to compile.
 _COMPILING = "radiowl-compiling"
 
 
@@ -111,7 +111,7 @@ class Cluster:
         self._client, self._wait, self._say = client, wait, say
         # A client forgets this when it closes.
         self._address = client.scheduler.address if client.scheduler else "an unknown address"
-        self._shared: dict[Survey | Suite, Future[Survey | Suite]] = {}
+        self._shared: dict[Survey | Ensemble, Future[Survey | Ensemble]] = {}
         self._futures: set[Future[Outcome]] = set()
         self._slots, self._told_of_compiling = 0, False
         # When the workers were last counted, when there last were any, and when we last said there are none.
@@ -119,7 +119,10 @@ class Cluster:
 
     @contextmanager
     def _contact(self, awaited: object = None) -> Iterator[None]:
-        """Around each call to the scheduler. An `OSError` is the network's, unless `awaited` raised it."""
+        """A context for each call to the scheduler.
+
+        An `OSError` is the network's, unless `awaited` raised it.
+        """
         try:
             yield
         except KilledWorker:
@@ -196,7 +199,9 @@ class Cluster:
         return max(self._slots, 1)
 
     def window(self) -> int:
-        """Enough to keep each thread fed, and for an adaptive cluster to see that it should grow."""
+        """How many batches to keep submitted: enough to feed each thread, and to make an adaptive cluster
+        grow.
+        """
         if time.monotonic() - self._counted_at > 1:
             with self._contact():
                 self._slots = sum(self._client.nthreads(callback_timeout=_REPLY_SECONDS).values())
@@ -218,8 +223,12 @@ class Cluster:
             self._told_at = now
             self._say("Waiting for workers to join the scheduler")
 
-    def _share(self, value: Survey | Suite) -> Future[Survey | Suite]:
-        """As a task's result and not scattered, so that the scheduler can replace it if its worker dies."""
+    def _share(self, value: Survey | Ensemble) -> Future[Survey | Ensemble]:
+        """Send a value to the workers.
+
+        It goes as a task's result and is not scattered, so that the scheduler can replace it if its worker
+        dies.
+        """
         if value not in self._shared:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
@@ -230,7 +239,7 @@ class Cluster:
 
     def submit(self, survey: Survey, job: Job) -> Pending:
         with self._contact():
-            shared = self._share(survey), self._share(job.suite)
+            shared = self._share(survey), self._share(job.ensemble)
             future: Future[Outcome] = self._client.submit(
                 _batch, *shared, job.numbers, job.turns, _VERSION, pure=False
             )
@@ -258,11 +267,11 @@ def _release(futures: Iterable[Future[Result]]) -> None:
 class _Opaque:
     """Keeps Dask from searching a dataclass for collections."""
 
-    def __init__(self, value: Survey | Suite) -> None:
+    def __init__(self, value: Survey | Ensemble) -> None:
         self.value = value
 
 
-def _shared_input(wrapped: _Opaque) -> Survey | Suite:
+def _shared_input(wrapped: _Opaque) -> Survey | Ensemble:
     return wrapped.value
 
 
@@ -271,12 +280,14 @@ def _set_up_worker() -> None:
     threadpool_limits(1)
 
 
-def _batch(survey: Survey, suite: Suite, numbers: Integer, turns: int, wanted: str) -> Outcome:
+def _batch(survey: Survey, ensemble: Ensemble, numbers: Integer, turns: int, wanted: str) -> Outcome:
     if wanted != _VERSION:  # It joined after the checks.
         raise InputError(f"A worker has radiowl {_VERSION}, and the driver {wanted}. Install the same there.")
     _set_up_worker()
     with on_compiling(partial(get_worker().log_event, _COMPILING, None)):
-        return joined([realise(survey, suite, x) for x in np.array_split(numbers, min(turns, len(numbers)))])
+        return joined(
+            [realise(survey, ensemble, x) for x in np.array_split(numbers, min(turns, len(numbers)))]
+        )
 
 
 def _probe(store: Store, token: str, files: dict[str, int]) -> str | None:

@@ -25,7 +25,10 @@ def reuse_freed_memory() -> None:
 
 @contextmanager
 def returning_large_arrays() -> Iterator[None]:
-    """For a catalogue's read. Its large arrays differ in size, so kept ones would leave ever more holes."""
+    """Hand large arrays back to the system while a catalogue is read.
+
+    They differ in size, so kept ones would leave ever more holes.
+    """
     _set({_MMAP_MAX: _USUAL_MMAP_MAX})
     try:
         yield

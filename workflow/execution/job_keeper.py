@@ -61,7 +61,10 @@ def directives(script: str) -> list[str]:
 
 
 class _Attendance(SchedulerPlugin):
-    """Runs in the scheduler, which is in this process. Workers are named after their job's number."""
+    """A plugin of the scheduler, which records each job's workers.
+
+    The scheduler is in this process, and workers are named after their job's number.
+    """
 
     def __init__(self) -> None:
         self.tasks_done = 0
@@ -137,7 +140,10 @@ class JobKeeper:
             self._tasks_done, self._failures = self._attendance.tasks_done, []
 
     def _give_up_if_hopeless(self) -> None:
-        """While other workers are busy, the failures may be those of one bad node."""
+        """Raise if jobs keep failing and no worker is left.
+
+        While other workers are busy, the failures may be those of one bad node.
+        """
         limit = _MOST_FAILURES_BESIDE_WORK if self._scheduler.workers else _MOST_FAILURES
         if len(self._failures) >= limit:
             raise RunError(
@@ -168,7 +174,10 @@ class JobKeeper:
             self._jobs.append(result.stdout.split()[-1].partition(";")[0])
 
     def _idle_jobs(self) -> list[str]:
-        """The newest come first, since they are the likeliest to be still in the queue."""
+        """The jobs that can be cancelled.
+
+        The newest come first, since they are the likeliest to be still in the queue.
+        """
         workers = list(self._scheduler.workers.values())
         busy = {_job_of(worker) for worker in workers if worker.processing}
         return [job for job in reversed(self._jobs) if job not in busy]

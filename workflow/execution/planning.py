@@ -1,6 +1,6 @@
 """What a suite will cost in memory, disk and time, before any of it is spent.
 
-The constants were fitted on the machine of docs/performance.md.
+The constants were fitted on the machine of docs/reference/performance.md.
 """
 
 import math
@@ -20,7 +20,7 @@ from ..storage.chunk_layout import block_size
 from ..storage.store import Store
 from ..surveys.observation import Observation
 from ..surveys.survey import Survey
-from .suites import UNKNOWN_SIGNAL, Measure, Suite, Suites
+from .ensembles import UNKNOWN_SIGNAL, Ensemble, Ensembles, Measure
 
 _TASK_SECONDS = 0.06
 #: What the harmonics cost, in maps.
@@ -39,7 +39,7 @@ def gigabytes(size: float) -> str:
 
 @dataclass(frozen=True)
 class Stage:
-    """One suite's size, and the cost of one of its realisations."""
+    """One ensemble's size, and the cost of one of its realisations."""
 
     realisations: int
     estimators: int
@@ -78,7 +78,10 @@ class Plan:
     core_seconds: float
 
     def peak_bytes(self, threads: int) -> int:
-        """The driver's summaries come after the threads' work, and reuse its memory."""
+        """The peak memory on so many threads.
+
+        The driver's summaries come after the threads' work, and reuse its memory.
+        """
         return max(self.survey_bytes + threads * self.thread_bytes, self.driver_bytes)
 
 
@@ -99,19 +102,22 @@ def _independent_maps(survey: Survey, estimators: list[str]) -> int:
     return total
 
 
-def estimate_stage(survey: Survey, suite: Suite) -> Stage:
-    """With its companion."""
-    bins, cells, estimators = len(survey.bins), survey.cells, suite.estimators
+def estimate_stage(survey: Survey, ensemble: Ensemble) -> Stage:
+    """The cost of an ensemble, with that of its companion."""
+    bins, cells, estimators = len(survey.bins), survey.cells, ensemble.estimators
     transform_seconds, modes, transform_bytes = survey.transform_cost
-    sampling, skies = suite.members[-1].sampler.cost(survey, estimators), len(suite.members[-1].measure.skies)
-    if suite.measure is Measure.EXACT:
+    sampling, skies = (
+        ensemble.members[-1].sampler.cost(survey, estimators),
+        len(ensemble.members[-1].measure.skies),
+    )
+    if ensemble.measure is Measure.EXACT:
         return Stage(1, len(estimators), _EXACT_READS * sampling.reading_seconds, 4 * cells * bins)
 
     # Transforms for each bin.
-    syntheses = 2 * len(suite.added) if suite.signal is None else 2
-    of_truth = 0 if suite.signal is None else 2 * len({survey.sample_of(name) for name in estimators})
-    in_one_set = 2 * len(estimators) if suite.added else _independent_maps(survey, estimators)
-    sets = sum(x.measure is not Measure.SELF_PAIRS for x in suite.members)
+    syntheses = 2 * len(ensemble.added) if ensemble.signal is None else 2
+    of_truth = 0 if ensemble.signal is None else 2 * len({survey.sample_of(name) for name in estimators})
+    in_one_set = 2 * len(estimators) if ensemble.added else _independent_maps(survey, estimators)
+    sets = sum(x.measure is not Measure.SELF_PAIRS for x in ensemble.members)
     analyses = sets * in_one_set + of_truth if survey.config.monte_carlo.realisations else 0
 
     seconds = (
@@ -127,20 +133,22 @@ def estimate_stage(survey: Survey, suite: Suite) -> Stage:
     held += cells * (skies * (40 + 17 * len(estimators)) + 4 * syntheses * (bins - 1))
     if skies > 1:
         held += cells * (16 * skies + 32 * len(estimators))
-    if suite.signal:
-        further = suite.signal.cost(survey.geometry)
+    if ensemble.signal:
+        further = ensemble.signal.cost(survey.geometry)
         seconds, held = seconds + further.seconds, held + further.held_bytes
     held += sampling.held_bytes
-    return Stage(suite.size, len(estimators), seconds, held, sampling.reading_seconds, len(suite.members))
+    return Stage(
+        ensemble.size, len(estimators), seconds, held, sampling.reading_seconds, len(ensemble.members)
+    )
 
 
 def _stages(observation: Observation) -> list[Stage]:
-    suites = Suites(observation)
+    ensembles = Ensembles(observation)
     signal = (observation.fields or UNKNOWN_SIGNAL) if observation.sampler.feels_signal else None
-    wanted = [suites.observed(signal, None)]
+    wanted = [ensembles.observed(signal, None)]
     if observation.survey.config.monte_carlo.realisations:
-        wanted += suites.zero_signal() + suites.expected()
-    return [estimate_stage(observation.survey, suite) for suite in wanted]
+        wanted += ensembles.zero_signal() + ensembles.expected()
+    return [estimate_stage(observation.survey, ensemble) for ensemble in wanted]
 
 
 def make_plan(observation: Observation) -> Plan:

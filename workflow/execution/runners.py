@@ -59,7 +59,7 @@ def stream(runner: Runner, survey: Survey, jobs: Iterator[Job]) -> Generator[Fin
         window = runner.window()
         while len(running) < window and (job := next(jobs, None)):
             future = (
-                _run_here(survey, job) if job.suite.sampler.stays_in_driver else runner.submit(survey, job)
+                _run_here(survey, job) if job.ensemble.sampler.stays_in_driver else runner.submit(survey, job)
             )
             running[future] = job
             future.add_done_callback(done.put)
@@ -87,5 +87,5 @@ def stream(runner: Runner, survey: Survey, jobs: Iterator[Job]) -> Generator[Fin
 
 def _run_here(survey: Survey, job: Job) -> Pending:
     future: concurrent.futures.Future[Outcome] = concurrent.futures.Future()
-    future.set_result(realise(survey, job.suite, job.numbers))
+    future.set_result(realise(survey, job.ensemble, job.numbers))
     return future

@@ -112,7 +112,7 @@ class Slurm:
 
 
 def _configured(key: str) -> Any:
-    """From the slurm section of dask-jobqueue's configuration, where a site keeps its defaults."""
+    """A value from the slurm section of dask-jobqueue's configuration, where a site keeps its defaults."""
     import_module("dask_jobqueue")  # That loads it.
     return dask.config.get(f"jobqueue.slurm.{key}", None)
 

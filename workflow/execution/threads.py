@@ -61,7 +61,7 @@ class Threads:
 
     def submit(self, survey: Survey, job: Job) -> Pending:
         self._pool = self._pool or ThreadPoolExecutor(self.threads, "radiowl")
-        return self._pool.submit(realise, survey, job.suite, job.numbers, self._checkpoint)
+        return self._pool.submit(realise, survey, job.ensemble, job.numbers, self._checkpoint)
 
     def _checkpoint(self) -> None:
         if self._closed.is_set():

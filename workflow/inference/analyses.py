@@ -10,10 +10,10 @@ from scipy.linalg import solve_triangular
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.errors import InputError
 from radiowl.statistics.gaussian_form import ONE_FOOTPRINT, GaussianForm
-from radiowl.statistics.harshness import excess_from_signal, with_other_total
+from radiowl.statistics.noisy_covariance import excess_from_signal, with_other_total
 from radiowl.theory.matrices import nearest_positive, to_matrices, to_pairs
 
-from ..settings.beliefs import Fit
+from ..settings.analysis_sections import Fit
 
 AnalysisName: TypeAlias = Literal["shear", "joint"]
 ANALYSES: tuple[AnalysisName, ...] = ("shear", "joint")
@@ -26,7 +26,10 @@ def range_of(edges: Integer) -> Real:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Over all pairs of G1…Gn, I1…In. Those that the estimator lacks are NaN, or are never looked at."""
+    """One estimator's EE band powers, over all pairs of G1…Gn, I1…In.
+
+    Pairs that the estimator lacks are NaN, or are never looked at.
+    """
 
     estimator: str
     #: Each band power's lowest and highest multipole: (2, pair or 1, band). NaN where a pair lacks that band.
@@ -56,7 +59,7 @@ class Measurement:
         return self.has_ia or self.is_cleaned
 
     def band_powers(self, spectra: Real) -> Real:
-        """From (…, node, field, field) to (…, pair, band)."""
+        """Apply the windows to spectra (…, node, field, field), which gives (…, pair, band)."""
         return np.asarray((self.windows @ to_pairs(spectra)[..., None])[..., 0])
 
     def as_seen(self, band_powers: Real) -> Real:
@@ -105,7 +108,9 @@ class Selection:
         return len(self._pairs)
 
     def whiten(self, band_powers: Real) -> Real:
-        """From (…, pair, band) to (…, datum), whose errors are independent and of unit size."""
+        """Turn band powers (…, pair, band) into data (…, datum) whose errors are independent and of unit
+        size.
+        """
         blocks = band_powers[..., self._pairs, self._bands].reshape(-1, *self._roots.shape[:2])
         white = [
             solve_triangular(root, blocks[:, k].T, lower=True, check_finite=False).T
@@ -131,7 +136,7 @@ class Analysis(Selection):
         self.data = self.whiten(measurement.cl)
 
     def marginalising(self, nuisances: dict[str, Real]) -> "Analysis":
-        """With Σ t tᵀ added to the covariance, for each row t of these.
+        """This analysis with Σ t tᵀ added to the covariance, for each row t of these nuisances.
 
         Along a direction in which they have size s, the whitened errors grow by √(1 + s²).
         """
@@ -145,7 +150,7 @@ class Analysis(Selection):
         return wider
 
     def shrunk(self, white: Real) -> Real:
-        """From what `plain` whitens to what this does."""
+        """Take data that `plain` has whitened, and whiten them for the nuisances too."""
         return np.asarray(white - (white @ self._directions.T * self._shrinkage) @ self._directions)
 
     def whiten(self, band_powers: Real) -> Real:
@@ -156,7 +161,7 @@ class Analysis(Selection):
         return self.measurement.as_seen(band_powers) if self.name == "joint" else band_powers
 
     def predict(self, spectra: Real) -> Real:
-        """Whitened, from a model's spectra or their slopes."""
+        """The whitened data that a model's spectra give, or their slopes."""
         return self.whiten(self._band_powers(spectra))
 
     def _totals(self, spectra: Real) -> tuple[Real, Real, GaussianForm]:
@@ -170,12 +175,12 @@ class Analysis(Selection):
             form,
         )
 
-    def harshness(self, spectra: Real) -> float:
+    def chi2_inflation(self, spectra: Real) -> float:
         """The χ² per degree of freedom that a catalogue's own signal gives, if these spectra are true."""
         return 1 + float(excess_from_signal(*self._totals(spectra))[self._used.any(axis=0)].mean())
 
     def with_signal(self, spectra: Real) -> "Analysis":
-        """With these in a catalogue's covariance, in place of its own signal."""
+        """This analysis with these spectra in a catalogue's covariance, in place of its own signal."""
         measurement, pairs = self.measurement, self._used.any(axis=1)
         bands = np.arange(measurement.cl.shape[1])
         block, covariance = np.ix_(pairs, bands, pairs, bands), measurement.covariance.copy()
@@ -187,7 +192,7 @@ class Analysis(Selection):
 
 
 def signal_to_noise(measurement: Measurement, spectra: Real, settings: Fit) -> tuple[float, float]:
-    """Of the true spectra's G pairs, and of their pairs with an I."""
+    """The signal to noise of the true spectra's G pairs, and that of their pairs with an I."""
     signal, shear = measurement.band_powers(spectra), measurement.shear_pairs()
 
     def of(pairs: Boolean) -> float:

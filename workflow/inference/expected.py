@@ -25,7 +25,7 @@ from ..settings.config import Config
 from ..surveys.galaxy_settings import BinGalaxies, galaxies_by_bin
 from ..surveys.preflight import NarrowBandsError, check_decoupling
 from ..surveys.simulated.drawn_counts import ARCMIN2
-from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
+from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies
 from .analyses import Measurement, range_of
 from .spectra_model import on_nodes
 
@@ -76,7 +76,7 @@ class ExpectedFootprint:
         return np.array([share @ (depth / (share @ depth)) ** power for power in (2, 3, 4)])
 
     def mean_counts(self, part: BinGalaxies) -> tuple[float, float]:
-        """Of the galaxies with an angle in a cell, and of all."""
+        """The mean number of galaxies with an angle in a cell, and that of all galaxies."""
         depth, share = self._depths
         expected = depth * self.geometry.cell_area / ARCMIN2 * part.density_arcmin2
         counts = expected * part.share_with_angle, expected
@@ -118,7 +118,7 @@ def _over_fields(matrices: Real) -> Real:
 def expected_spectra(
     config: Config, name: str, footprint: ExpectedFootprint, galaxies: SimulatedGalaxies, spectra: Real
 ) -> Expected:
-    """`spectra` are the true ones, on the model's nodes."""
+    """What a run would measure with one estimator. `spectra` are the true ones, on the model's nodes."""
     settings = galaxies_by_bin(config, len(galaxies.truth))
     counts = np.array(
         [footprint.mean_counts(part)[1 if ESTIMATORS[name].uses_all_galaxies else 0] for part in settings]
@@ -134,7 +134,7 @@ def expected_spectra(
         if name != "standard":
             undo = np.linalg.inv(response)
             response, scatter = undo @ response, undo @ scatter @ undo.mT
-    elif not config.has_inexact_models:  # The zero-signal suite lacks what the signal adds to the noise.
+    elif not config.has_inexact_models:  # The zero-signal ensemble lacks what the signal adds to the noise.
         subtracted = np.nan_to_num([x.covariance for x in galaxies.linear(name, lensed=False)])
 
     white = np.array([footprint.white_power(*one_bin) for one_bin in zip(counts, poisson, strict=True)])
@@ -152,7 +152,7 @@ def expected_spectra(
 
 
 def _gaussian_covariance(footprint: ExpectedFootprint, signal: Real, noise: Real) -> Real:
-    """(band, pair, pair), from matrices over the fields."""
+    """The Gaussian covariance (band, pair, pair), from matrices over the fields."""
     i, j = np.triu_indices(noise.shape[-1])
 
     def paired(a: Real, b: Real) -> Real:

@@ -14,14 +14,14 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
-from radiowl.statistics.iteration import leaked, unmix
 
 from ..notes import Notes
 from ..settings.loading import Overrides, checked_overrides
-from ..storage.opening import open_tree, stored_group
+from ..storage.opening import open_tree
 from ..storage.store import Store
-from ..storage.suite_names import iteration_name
+from ..variables import CONSTRAINTS, described
 from .analyses import ANALYSES, Analysis, Measurement, signal_to_noise
+from .monte_carlo_errors import monte_carlo_error, undone_residual_ia
 from .nuisances import check_nuisances, taken_as_known
 from .parameters import Values
 from .shear_file import ShearFile
@@ -33,7 +33,7 @@ from .solving import (
     only_free,
     results_dataset,
     warn_of_degeneracies,
-    warn_of_idle_beliefs,
+    warn_of_idle_assumptions,
     warn_of_troubles,
 )
 from .spectra_model import Model
@@ -41,7 +41,6 @@ from .stored_suite import StoredSuite
 
 Source: TypeAlias = xr.DataTree | str | os.PathLike[str]
 _FIT_KEYS = ("fit.", "assumed.theory.")
-_BLOCK = 256  # realisations that are read at a time
 #: Twins know a shift to a few thousandths of σ, so their fit must settle this much further than others.
 _FOR_TWINS = 0.02
 #: One more parameter lowers χ² by this much by chance three times in a thousand.
@@ -49,20 +48,31 @@ _STRAINED = 9
 
 
 def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
-    """Fit each estimator's EE spectra, with the errors of one survey.
+    """Fit cosmological parameters to each estimator's EE spectra, with the errors of one survey.
 
     Args:
-        tree: From `open_suite` or `run`, or the path of a store or of a SACC file. A file's spectra count as
-            those of `standard`, and its theory is [theory]'s defaults.
+        tree: A store, from `open_suite` or `run`. Or the path of a store or of a SACC file. The spectra of a
+            SACC file count as those of the `standard` estimator, and its theory is the default [theory].
         overrides: Changes to the store's [fit] and [assumed.theory], as `load_config` takes them.
 
     Returns:
-        `value`, `error` and `shift` over (estimator, analysis, parameter), the parameters' `covariance`, and
-        `chi2` with its degrees of `freedom`. `budget` is the error with each `source` of it known. For mocks,
-        `value` fits their mean. `shift` is the best fit minus the truth without the mocks' cosmic variance,
-        and `shift_error` is its Monte-Carlo error. Both come from any twins. For real data they are NaN, and
-        `signal_to_noise` is that of the joint best fit, or of the NLA model's if that fits much better than a
-        free IA.
+        A Dataset with these variables:
+
+        - `value` and `error`, over (estimator, analysis, parameter). For mocks, `value` fits their mean. The
+          analysis "shear" fits the shear spectra with no intrinsic alignment in the model. The analysis
+          "joint" fits all spectra, with the alignment free.
+        - `shift`: the best fit minus the `truth`, without the cosmic variance of the mocks. `shift_error` is
+          its Monte-Carlo error. Both come from the twins if there are any, and are NaN for real data.
+        - `covariance` of the parameters, and `chi2` with its degrees of `freedom`.
+        - `budget`: the error if one `source` of uncertainty were known.
+        - `signal_to_noise` of the true spectra or, for real data, of the joint best fit. If the NLA model
+          fits much better than a free alignment does, it is that of the NLA fit.
+
+    Example:
+        >>> from radiowl.workflow import fit
+        >>> results = fit("quickstart.zarr")  # from: radiowl run quickstart
+        >>> round(float(results["value"].sel(estimator="cbb", analysis="joint", parameter="S8")), 2)
+        0.75
     """
     return fit_spectra(open_spectra(tree, overrides))
 
@@ -88,7 +98,7 @@ def open_spectra(source: Source, overrides: Overrides) -> StoredSuite | ShearFil
 def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
     settings, notes, model, truth = suite.config.fit, suite.notes, suite.model, suite.truth
     check_nuisances(model, settings, suite.has_polarisation, notes)
-    warn_of_idle_beliefs(suite.config, notes, is_file=bool(suite.tracers))
+    warn_of_idle_assumptions(suite.config, notes, is_file=bool(suite.tracers))
     solutions, strained, ratios, start = [], [], [], model.start_near(truth)
     with threadpool_limits(1):
         for estimator in suite.estimators:
@@ -105,7 +115,7 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
         shifts = shift_errors = [x.value * np.nan for x in solutions]
         if truth and isinstance(suite, StoredSuite):
             shifts = [_shift(suite, x, truth, notes) for x in solutions]
-            shift_errors = [_monte_carlo_error(suite, x) for x in solutions]
+            shift_errors = [_shift_error(suite, x, truth) for x in solutions]
             solutions = [_with_errors_at(_steady_point(suite, x, truth), x, suite) for x in solutions]
             good = solutions
         else:  # A search that ends early has the errors of its starting point.
@@ -121,7 +131,7 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
         freedom=(dims, np.reshape([max(x.analysis.size - len(x.value), 0) for x in solutions], shape)),
         signal_to_noise=(("estimator", "field"), ratios),
     )
-    return only_free(results.assign_coords(field=["shear", "ia"])).assign_attrs(
+    return described(only_free(results.assign_coords(field=["shear", "ia"])), CONSTRAINTS).assign_attrs(
         name=suite.config.name,
         mocks=suite.config.monte_carlo.mocks if truth else 0,
         known=taken_as_known(settings, model.theory.bins, suite.has_polarisation),
@@ -135,7 +145,10 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
 def _better_without_ia_prior(
     suite: StoredSuite | ShearFile, measurement: Measurement, free: Solution
 ) -> Solution | None:
-    """The fit of the IA's amplitude alone, if that beats the free functions. Only their prior lets it."""
+    """The fit of the IA's amplitude alone, if that beats the free functions.
+
+    It can do so only if their prior holds them back.
+    """
     model, settings = suite.model, suite.config.fit
     if settings.ia_model != "free":
         return None
@@ -167,7 +180,9 @@ def _with_errors_at(point: Values, solution: Solution, suite: StoredSuite | Shea
 
 
 def _steady_point(suite: StoredSuite, solution: Solution, truth: Model) -> Values:
-    """Errors depend on where they are taken, and the best fit of a few mocks wanders along any degeneracy.
+    """Where to take the errors of a fit to mocks.
+
+    Errors depend on where they are taken, and the best fit of a few mocks wanders along any degeneracy.
 
     So they are taken at the truth, plus as much of the best fit's offset as luck cannot explain.
     """
@@ -180,7 +195,10 @@ def _steady_point(suite: StoredSuite, solution: Solution, truth: Model) -> Value
 
 
 def _shift(suite: StoredSuite, solution: Solution, truth: Model, notes: Notes) -> Real:
-    """The mocks' noise-free band powers differ from the theory by their cosmic variance alone."""
+    """The best fit minus the truth, without the mocks' cosmic variance.
+
+    That variance is all that their noise-free band powers differ from the theory by.
+    """
     analysis, measurement, settings = solution.analysis, solution.analysis.measurement, suite.config.fit
     spectra = suite.spectra.sel(estimator=measurement.estimator, mode="EE")
     by_chance = measurement.as_seen((spectra["truth"] - spectra["theory"]).values)
@@ -196,36 +214,23 @@ def _shift(suite: StoredSuite, solution: Solution, truth: Model, notes: Notes) -
     return np.asarray(value - truth.true_values(analysis.free))
 
 
-def _monte_carlo_error(suite: StoredSuite, solution: Solution) -> Real:
-    """From the scatter of the suites that the shift comes from, each less its own truth."""
-    analysis, variance = solution.analysis, np.zeros_like(solution.value)
-    estimator, settings = analysis.measurement.estimator, suite.config.monte_carlo
-    names = ["twins"] if settings.twins else ["mocks"]
-    if iterations := int(stored_group(suite.tree, "iterations")["step"].sel(estimator=estimator).count()):
-        names.append(iteration_name(estimator, iterations, settings.twins))
-    elif not settings.twins:
-        names.append("self_pairs" if settings.self_pairs else "noise")
-    leak = suite.undone_leak(estimator)
-    for name in names:
-        group = stored_group(suite.tree, f"realisations/{name}")[["cl", "truth"]].sel(estimator=estimator)
-        size, steps = group.sizes["realisation"], []
-        for start in range(0, size, _BLOCK):
-            block = group.isel(realisation=slice(start, start + _BLOCK))
-            cl, truth = block["cl"].values, block["truth"].values
-            if not iterations:
-                cl = cl - leaked(truth, leak)
-            elif name in ("mocks", "twins"):
-                cl = unmix(cl, leak)
-            else:  # What the iteration takes off is itself iterated.
-                cl, truth = unmix(cl, leak), unmix(truth, leak)
-            noise = cl[:, 0] - analysis.measurement.as_seen(truth[:, 0])
-            steps.append(analysis.whiten(noise) @ solution.gain.T)
-        variance += np.concatenate(steps).var(axis=0, ddof=1) / size if size > 1 else np.nan
-    return np.asarray(np.sqrt(variance))
+def _shift_error(suite: StoredSuite, solution: Solution, truth: Model) -> Real:
+    """The Monte-Carlo error of the shift of each parameter."""
+    analysis, of_twins = solution.analysis, suite.config.monte_carlo.twins
+    estimator = analysis.measurement.estimator
+
+    def shift(cl: Real, true_cl: Real) -> Real:
+        return np.asarray(analysis.whiten(cl - analysis.measurement.as_seen(true_cl)) @ solution.gain.T)
+
+    residual_ia = undone_residual_ia(suite.tree, estimator, lambda: truth.theory, of_twins)
+    return monte_carlo_error(suite.tree, estimator, shift, residual_ia, of_twins)
 
 
 def _without_bad_fits(suite: StoredSuite | ShearFile, solutions: list[Solution]) -> list[Solution]:
-    """Warn once of those that the model does not fit. Any other trouble that they have follows from that."""
+    """Drop the solutions that do not fit the data, with one warning.
+
+    Any other trouble that they have follows from that.
+    """
     if isinstance(suite, ShearFile) and suite.is_misscaled:  # That has had its warning.
         return []
     chi2 = {x: ChiSquare(x.chi2, x.analysis.size - len(x.value)) for x in solutions}

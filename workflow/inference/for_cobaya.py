@@ -1,4 +1,4 @@
-"""`Likelihood` as a component of Cobaya. docs/cobaya.yaml shows its use.
+"""`Likelihood` as a component of Cobaya. docs/guides/cobaya.yaml shows its use.
 
 A chain names its cosmology for CAMB or CLASS. Were such a name passed over, lensing would stay at its
 assumed cosmology while the chain moved. So each is followed, or the chain is refused.
@@ -30,7 +30,7 @@ _RENAMES = [pair for theory in (CAMB, classy) for pair in theory.get_defaults()[
 
 
 def _spellings(*names: str) -> set[str]:
-    """With every other name that Cobaya's tables for CAMB and CLASS give these parameters."""
+    """These parameters' names, with every other name that Cobaya's tables for CAMB and CLASS give them."""
     others = {x for pair in _RENAMES if set(pair) & set(names) for x in pair} - set(names)
     return _spellings(*names, *others) if others else set(names)
 
@@ -74,7 +74,7 @@ _NOT_OF_CLASS = {"sigma_8", "S_8", "w0", "ombh2", "baryon_log_mass", "ia_amplitu
 
 
 class _Refusal(cobaya.log.LoggedError, InputError):  # type: ignore[misc]
-    """Cobaya shows its own errors, and takes most others for ln L = −∞."""
+    """An error that Cobaya will show. It takes most other errors for ln L = −∞."""
 
 
 def _quantity(name: str) -> str:
@@ -84,7 +84,7 @@ def _quantity(name: str) -> str:
 
 
 def _one_name_for_each(offered: set[str]) -> list[str]:
-    """Ours, or else the first alias that is there."""
+    """One name for each quantity: radiowl's own, or else the first alias that is there."""
     followed = [name for name in PARAMETERS if name in offered]
     for alias in _OURS:
         if alias in offered and _quantity(alias) not in map(_quantity, followed):
@@ -93,15 +93,32 @@ def _one_name_for_each(offered: set[str]) -> list[str]:
 
 
 def _fixed_in(theory: "cobaya.theory.Theory") -> dict[str, Any]:
-    """Its extra_args. There, Omega_Lambda = 0 only asks CLASS for dark energy that is a fluid."""
+    """The values in a theory's extra_args.
+
+    There, Omega_Lambda = 0 only asks CLASS for dark energy that is a fluid.
+    """
     given = getattr(theory, "extra_args", None) or {}
     return {name: x for name, x in given.items() if (name, x) != ("Omega_Lambda", 0)}
 
 
 class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
-    """Its options are `Likelihood`'s, with the path of a `store` or a SACC file. It computes its own theory.
+    """`Likelihood` as a component of a Cobaya chain. It computes its own theory, and needs the cobaya extra.
 
-    `requires` names parameters that a theory of the chain derives for it, such as CAMB's sigma8.
+    Attributes:
+        store: The path of a store or of a SACC file.
+        estimator: Whose spectra to use. It is required if the store has more than one.
+        analysis: "shear" or "joint", as for `Likelihood`.
+        overrides: Changes to the store's [fit] and [assumed.theory].
+        requires: Parameters that a theory of the chain must derive for radiowl, such as CAMB's `sigma8`.
+
+    Example:
+        >>> from cobaya.model import get_model
+        >>> ours = {"class": "radiowl.workflow.CobayaLikelihood", "store": "quickstart.zarr"}
+        >>> params = {"S8": {"prior": {"min": 0.5, "max": 1.0}}}
+        >>> info = {"likelihood": {"radiowl": ours | {"estimator": "cbb"}}, "params": params, "debug": 30}
+        >>> model = get_model(info)
+        >>> bool(model.logpost({"S8": 0.746}) > model.logpost({"S8": 0.8}))
+        True
     """
 
     store: str = ""
@@ -139,7 +156,10 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
         return [*_OURS, *sorted(_BARYON_DENSITY)]
 
     def initialize_with_params(self) -> None:
-        """Cobaya next refuses a CLASS that has no parameter left, before it has handed over its model."""
+        """Give CLASS its parameters back early, if radiowl has taken them all.
+
+        Cobaya next refuses a CLASS that has no parameter left, before it has handed over its model.
+        """
         callers = (x.frame.f_locals.get("self") for x in inspect.stack(0))
         if model := next((x for x in callers if isinstance(x, cobaya.model.Model)), None):
             for theory in (x for x in model.theory.values() if not x.input_params):
@@ -199,7 +219,7 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
 
         # Two names for one quantity are free of each other, unless the chain defines one by a function.
         free = {_quantity(name) for name in self._followed if name in sampled or name in constant}
-        rivals = {x for x in offered.union(*setters.values()) - {*self._followed} if _quantity(x) in free}
+        synonyms = {x for x in offered.union(*setters.values()) - {*self._followed} if _quantity(x) in free}
         usual = _USUAL | dict.fromkeys(_NEUTRINO_MASS, self._likelihood.assumed["neutrino_mass"])
         of_codes = {name for code in codes for name in code.get_attr_list_with_helpers("input_params")}
         beyond = {
@@ -214,12 +234,15 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
             "DarkEnergyPPF",
         ):
             beyond.add("dark_energy_model")
-        if ignored := sorted((rivals & sampled) | beyond):
+        if ignored := sorted((synonyms & sampled) | beyond):
             followed = ", ".join([*self._followed, *density])
             self.log.warning("radiowl's spectra do not follow %s, but only %s.", ", ".join(ignored), followed)
 
     def _report_lost(self, lost: dict[str, set[str]], has_code: bool) -> None:
-        """Lensing hardly feels Ω_b and h, so a chain may go on without them."""
+        """Refuse a chain whose cosmology cannot be followed.
+
+        Lensing hardly feels Ω_b and h, so losing those only warns.
+        """
         names, setters = ", ".join(_THEIRS[name] for name in lost), set[str]().union(*lost.values())
         aside = " With CLASS's names, omega_m is a density times h²." if "omega_m" in setters else ""
         cure = (
@@ -246,7 +269,10 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
 
 
 def _is_near(value: object, usual: float | None) -> bool:
-    """To a thousandth. CLASS's N_ur is about 1 less for each massive neutrino."""
+    """Whether a value is the usual one, to a thousandth.
+
+    CLASS's N_ur is about 1 less for each massive neutrino.
+    """
     if usual is None or not isinstance(value, int | float):
         return False
     return abs(value - usual) <= 1e-3 * usual or (usual > 3 and abs(value - 2.032) < 0.003)

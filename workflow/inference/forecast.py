@@ -19,15 +19,16 @@ from radiowl.theory.matrices import pair_names
 from ..notes import Notes
 from ..readers.maps.footprint import cells_for
 from ..readers.theory_files import read_theory
-from ..settings.beliefs import Fit
+from ..settings.analysis_sections import Fit
 from ..settings.config import Config, require_config
+from ..settings.exclusions import overruled_by
 from ..settings.loading import checked_overrides, with_overrides
-from ..settings.rivals import overruled_by
 from ..settings.sections import COSMOLOGY_KEYS
 from ..surveys.galaxy_settings import galaxies_by_bin
 from ..surveys.responses import check_responses
 from ..surveys.simulated.drawn_counts import SimulatedCounts
-from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies, warn_of_hidden_bias
+from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies, warn_of_hidden_bias
+from ..variables import CONSTRAINTS, Variable, described, unit_of_setting
 from .analyses import ANALYSES, Analysis, signal_to_noise
 from .expected import ExpectedFootprint, expected_spectra
 from .nuisances import Templates, check_nuisances, marginalised, taken_as_known, templates_at
@@ -40,7 +41,7 @@ from .solving import (
     results_dataset,
     unconstrained,
     warn_of_degeneracies,
-    warn_of_idle_beliefs,
+    warn_of_idle_assumptions,
 )
 from .spectra_model import Model, assumed_theory, check_bins
 
@@ -67,19 +68,33 @@ _RUN_KEYS = (
 
 
 def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None) -> xr.Dataset:
-    """Say what a survey measures with each estimator, to first order in the signal and for Gaussian fields.
+    """Predict each estimator's errors and biases on the cosmological parameters, with no simulation.
+
+    The prediction is to first order in the signal, and for Gaussian fields.
 
     Args:
-        config: From `load_config`. Its [fit] says which parameters are free.
-        vary: Values to try for any keys, such as `{"galaxies.polarised_fraction": [0.1, 0.2]}`. The result
-            has one dimension for each key.
+        config: The suite, from `load_config`. Its section [fit] says which parameters are free.
+        vary: Values to try for any settings, such as `{"galaxies.polarised_fraction": [0.1, 0.2]}`. The
+            result gains one dimension for each setting.
 
     Returns:
-        `value`, `error` and `shift` over (estimator, analysis, parameter), and the parameters' `covariance`.
-        `shift` is the expected best fit minus the truth. `budget` is the error with each `source` of it
-        known. `signal_to_noise` is over (estimator, field).
-        `noise` is the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
-        With [radio], `false_shear` over (estimator, bin) is what 0.1% of leakage gives, beside `signal_rms`.
+        A Dataset with these variables:
+
+        - `value`, `error` and `shift`, over (estimator, analysis, parameter). `shift` is the expected best
+          fit minus the `truth`. The analysis "shear" fits the shear spectra with no intrinsic alignment in
+          the model. The analysis "joint" fits all spectra, with the alignment free.
+        - `covariance` of the parameters.
+        - `budget`: the error if one `source` of uncertainty were known.
+        - `signal_to_noise`, over (estimator, field).
+        - `noise`: the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
+        - With [radio], `false_shear`: what a Stokes I leakage of 0.1% would give, beside `signal_rms`.
+
+    Example:
+        >>> from radiowl.workflow import forecast, load_config
+        >>> results = forecast(load_config("ska1"), {"galaxies.angle_error_deg": [10, 20]})
+        >>> error = results["error"].sel(estimator="hybrid_linear", analysis="joint", parameter="S8")
+        >>> bool(error[0] < error[1])  # Better angles give a smaller error.
+        True
     """
     require_config(config)
     axes = _axes(vary or {})
@@ -92,8 +107,8 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
     for one in configs:
         _check_suite(one)
     for key in axes:
-        if all(rivals := [overruled_by(one, key) for one in configs]):
-            raise InputError(f"{key} has no effect beside {rivals[0]}. Vary that, or remove it.")
+        if all(overruling := [overruled_by(one, key) for one in configs]):
+            raise InputError(f"{key} has no effect beside {overruling[0]}. Vary that, or remove it.")
     forecaster = _Forecaster()
     with threadpool_limits(1):
         points = [forecaster.forecast(one) for one in configs]
@@ -108,7 +123,10 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
             f"{key} has no effect on this forecast: every one of its values gives the same result. If it "
             "matters only to mocks, use radiowl run."
         )
-    return results.assign_attrs(said, name=config.name, warnings=list(forecaster.notes))
+    varied = {key: Variable(f"setting {key}", units=unit_of_setting(key)) for key in axes}
+    return described(results, CONSTRAINTS | varied).assign_attrs(
+        said, name=config.name, warnings=list(forecaster.notes)
+    )
 
 
 def _is_idle(results: xr.Dataset, key: str) -> bool:
@@ -232,7 +250,7 @@ class _Forecaster:
                 "use radiowl run and then radiowl fit."
             )
         warn_of_hidden_bias(config, self.notes)
-        warn_of_idle_beliefs(config, self.notes)
+        warn_of_idle_assumptions(config, self.notes)
         warn_of_degeneracies(solutions, self.notes)
         self._warn_of_large_shifts(solutions, shifts)
         noise = np.array(

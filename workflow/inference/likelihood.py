@@ -18,25 +18,32 @@ from .solving import best_fit, warn_of_idle_choices, warn_of_troubles
 
 
 class Likelihood:
-    """ln L = −χ²/2 of one estimator's EE spectra. It holds no prior of its arguments: that is the sampler's.
+    """The log-likelihood of one estimator's EE spectra, ln L = −χ²/2, as a function for any sampler.
 
-    Call it with any of omega_m, S8 or sigma_8, omega_b, h, n_s, w0, wa, baryon_log_mass, ia_amplitude and
-    ia_eta. The rest keep their assumed values. A point outside the range of the [theory] settings, or one
-    at which CAMB fails, gives −inf, with a warning the first time.
+    Call it with any of `omega_m`, `S8` or `sigma_8`, `omega_b`, `h`, `n_s`, `w0`, `wa`, `baryon_log_mass`,
+    `ia_amplitude` and `ia_eta`. It returns ln L as a float. Parameters that you leave out keep their assumed
+    values. It holds no prior on them, since that is the sampler's job. A point outside the ranges of the
+    [theory] settings, or one at which CAMB fails, gives −inf, with a warning the first time.
 
-    It marginalises [fit.calibration] and any free IA by itself. Their effect on the spectra is taken at the
-    best fit of [fit]'s parameters, which it finds first. It does so for a catalogue too, to check its
-    covariance.
+    It marginalises over [fit.calibration] and over any free intrinsic alignment (IA) by itself. Their effect
+    on the spectra is taken at the best fit, which it finds first. For a catalogue, the signal in the
+    covariance is also that of the best fit.
 
     Args:
-        tree: From `open_suite` or `run`, or the path of a store or of a SACC file.
-        estimator: Required if the store has more than one.
-        analysis: "shear" for the G pairs with no IA in the model, or "joint" for every pair.
-        overrides: Changes to the store's [fit], whose lmin and lmax apply, and to its [assumed.theory].
+        tree: A store, from `open_suite` or `run`. Or the path of a store or of a SACC file.
+        estimator: Whose spectra to use. It is required if the store has more than one.
+        analysis: "shear" for the shear spectra with no IA in the model, or "joint" for all spectra.
+        overrides: Changes to the store's [fit], whose `lmin` and `lmax` apply, and to its [assumed.theory].
 
     Attributes:
-        assumed: The value of each cosmological and IA parameter that a call leaves out.
-        tracers: For a SACC file, the name of each bin's tracer. Empty for a store.
+        assumed: The value of each parameter that a call leaves out.
+        tracers: For a SACC file, the name of each bin's tracer. It is empty for a store.
+
+    Example:
+        >>> from radiowl.workflow import Likelihood
+        >>> log_like = Likelihood("quickstart.zarr", "cbb")  # from: radiowl run quickstart
+        >>> log_like(S8=0.746) > log_like(S8=0.8)
+        True
     """
 
     def __init__(

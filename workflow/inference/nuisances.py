@@ -17,7 +17,7 @@ from radiowl.theory.alignments import FREE_SHAPE
 from radiowl.theory.calibration import CalibrationErrors, miscalibrated
 
 from ..notes import Notes
-from ..settings.beliefs import Fit
+from ..settings.analysis_sections import Fit
 from ..settings.config import by_bin
 from .analyses import Analysis
 from .parameters import Values
@@ -35,20 +35,25 @@ class Nuisance(NamedTuple):
 
 
 CALIBRATION = {
-    "shear_bias": Nuisance("the shapes' calibration", 0.05),
-    "z_shift": Nuisance("the n(z)", 0.05),
-    "response": Nuisance("the polarisation's response", 0.05, of_polarisation=True),
-    "leak": Nuisance("the leak of IA", 0.2, of_polarisation=True, is_shared=True),
-    "polarised_z_shift": Nuisance("the polarised galaxies' n(z)", 0.05, of_polarisation=True),
+    "shear_bias": Nuisance("calibration of the shapes", 0.05),
+    "z_shift": Nuisance("mean redshifts", 0.05),
+    "response": Nuisance("response of the polarisation", 0.05, of_polarisation=True),
+    "leak": Nuisance("residual IA in the shear", 0.2, of_polarisation=True, is_shared=True),
+    "polarised_z_shift": Nuisance("redshifts of polarised galaxies", 0.05, of_polarisation=True),
 }
-#: The groups of an error budget.
-SOURCES = (*CALIBRATION, "ia", "baryons", "all")
+#: The groups of an error budget, and what they are in words.
+SOURCE_NAMES = {name: x.meaning for name, x in CALIBRATION.items()} | {
+    "ia": "IA model",
+    "baryons": "baryons",
+    "all": "all of these",
+}
+SOURCES = tuple(SOURCE_NAMES)
 #: By group, what one width of each nuisance's prior adds to the spectra: (nuisance, node, field, field).
 Templates: TypeAlias = dict[str, Real]
 
 
 def prior_widths(settings: Fit, bins: int) -> dict[str, Real]:
-    """In each bin, of the groups that are not known."""
+    """The width of the prior in each bin, for the groups of nuisances that are not known."""
     given = settings.calibration.model_dump(exclude_none=True)
     each_bin = by_bin(given, bins, "fit.calibration")
     widths = {name: np.array([part[name] for part in each_bin], float) for name in given}
@@ -56,7 +61,7 @@ def prior_widths(settings: Fit, bins: int) -> dict[str, Real]:
 
 
 def templates_at(model: Model, settings: Fit, values: Values, ia_factors: Real | None = None) -> Templates:
-    """About these parameters, and these values of the free functions of the IA."""
+    """The nuisances' `Templates`, at these parameters and these values of the free functions of the IA."""
     bins, templates = model.theory.bins, {}
     nothing = CalibrationErrors(*np.zeros((len(CALIBRATION), bins)))
 
@@ -78,7 +83,7 @@ def templates_at(model: Model, settings: Fit, values: Values, ia_factors: Real |
 
 
 def marginalised(analysis: Analysis, templates: Templates) -> Analysis:
-    """Over those nuisances that this analysis has."""
+    """The analysis, marginalised over those of the nuisances that affect it."""
 
     def applies(group: str) -> bool:
         if group == "ia":
@@ -100,7 +105,10 @@ def fitted_ia_factors(analysis: Analysis, spectra: Real, settings: Fit) -> Real 
 def check_nuisances(
     model: Model, settings: Fit, has_polarisation: bool, notes: Notes, truth: Model | None = None
 ) -> None:
-    """A forecast gives its `truth`, which is where it takes the parameters that are free."""
+    """Refuse or warn of nuisances that cannot work as they are set.
+
+    A forecast gives its `truth`, which is where it takes the parameters that are free.
+    """
     theory, widths = model.theory.settings, prior_widths(settings, model.theory.bins)
     if "baryon_log_mass" in settings.parameters and not theory.baryon_log_mass:
         raise InputError(

@@ -9,6 +9,9 @@ from ..settings.sections import Theory
 
 
 class Parameter(NamedTuple):
+    meaning: str
+    #: In HTML, and for matplotlib.
+    symbol: str
     label: str
     #: For derivatives.
     step: float
@@ -21,29 +24,48 @@ class Parameter(NamedTuple):
 
 
 PARAMETERS = {
-    "omega_m": Parameter(r"$\Omega_\mathrm{m}$", 0.005, 0.07, 0.95, 0.3, 0.02),
-    "S8": Parameter("$S_8$", 0.01, 0.2, 1.8, 0.5, 0.05),
-    "sigma_8": Parameter(r"$\sigma_8$", 0.01, 0.15, 1.9, 0.5, 0.05),
-    "omega_b": Parameter(r"$\Omega_\mathrm{b}$", 0.002, 0.01, 0.065, 0.04, 0.002),
-    "h": Parameter("$h$", 0.015, 0.4, 1.1, 0.3, 0.02),
-    "n_s": Parameter("$n_s$", 0.01, 0.55, 1.45, 0.3, 0.01),
-    "w0": Parameter("$w_0$", 0.03, -2.9, -0.35, 1.5, 0.2),
-    "wa": Parameter("$w_a$", 0.08, -2.9, 0.9, 4.0, 0.5),
-    "baryon_log_mass": Parameter(r"$\log_{10} M_\mathrm{c}$", 0.1, 12.0, 16.5, 2.0, 0.5),
-    "ia_amplitude": Parameter(r"$A_\mathrm{IA}$", 0.1, -100, 100, 20.0, 1.0),
-    "ia_eta": Parameter(r"$\eta_\mathrm{IA}$", 0.1, -10, 10, 10.0, 1.0),
+    "omega_m": Parameter(
+        "matter density", "Ω<sub>m</sub>", r"$\Omega_\mathrm{m}$", 0.005, 0.07, 0.95, 0.3, 0.02
+    ),
+    "S8": Parameter("lensing amplitude", "S<sub>8</sub>", "$S_8$", 0.01, 0.2, 1.8, 0.5, 0.05),
+    "sigma_8": Parameter(
+        "amplitude of fluctuations", "σ<sub>8</sub>", r"$\sigma_8$", 0.01, 0.15, 1.9, 0.5, 0.05
+    ),
+    "omega_b": Parameter(
+        "baryon density", "Ω<sub>b</sub>", r"$\Omega_\mathrm{b}$", 0.002, 0.01, 0.065, 0.04, 0.002
+    ),
+    "h": Parameter("Hubble constant", "h", "$h$", 0.015, 0.4, 1.1, 0.3, 0.02),
+    "n_s": Parameter("spectral index", "n<sub>s</sub>", "$n_s$", 0.01, 0.55, 1.45, 0.3, 0.01),
+    "w0": Parameter("dark energy today", "w<sub>0</sub>", "$w_0$", 0.03, -2.9, -0.35, 1.5, 0.2),
+    "wa": Parameter("change of dark energy", "w<sub>a</sub>", "$w_a$", 0.08, -2.9, 0.9, 4.0, 0.5),
+    "baryon_log_mass": Parameter(
+        "baryonic feedback",
+        "log<sub>10</sub> M<sub>c</sub>",
+        r"$\log_{10} M_\mathrm{c}$",
+        0.1,
+        12.0,
+        16.5,
+        2.0,
+        0.5,
+    ),
+    "ia_amplitude": Parameter(
+        "amplitude of the IA", "A<sub>IA</sub>", r"$A_\mathrm{IA}$", 0.1, -100, 100, 20.0, 1.0
+    ),
+    "ia_eta": Parameter(
+        "slope of the IA with z", "η<sub>IA</sub>", r"$\eta_\mathrm{IA}$", 0.1, -10, 10, 10.0, 1.0
+    ),
 }
 Values: TypeAlias = dict[str, float]
 
 
 def values_of(theory: Theory) -> Values:
-    """With no baryons, their mass is 0."""
+    """The value of every parameter. With no baryons, `baryon_log_mass` is 0."""
     values = {name: float(getattr(theory, name) or 0) for name in PARAMETERS if name != "S8"}
     return values | {"S8": theory.sigma_8 * math.sqrt(theory.omega_m / 0.3)}
 
 
 def with_values(theory: Theory, values: Values) -> Theory:
-    """σ₈ stays as it is unless it or S8 is given."""
+    """The theory with these parameters changed. σ₈ stays as it is unless it or S8 is given."""
     changes = {name: value for name, value in values.items() if name != "S8"}
     if "S8" in values:
         changes["sigma_8"] = values["S8"] / math.sqrt(values.get("omega_m", theory.omega_m) / 0.3)

@@ -23,7 +23,10 @@ _FAR_OFF = 20
 
 
 class ShearFile:
-    """Its spectra are those of `standard`, and its theory is [theory]'s defaults."""
+    """A SACC file, as a fit needs it.
+
+    Its spectra count as those of `standard`, and its theory is [theory]'s defaults.
+    """
 
     truth = None
 
@@ -35,7 +38,7 @@ class ShearFile:
         for key in changes:
             if key.startswith(formula) or (key == "assumed.theory.nz_at" and not has_other_nz):
                 raise InputError(
-                    f"{key} has no effect on the n(z) of {path}. Put the n(z) that is believed in "
+                    f"{key} has no effect on the n(z) of {path}. Put the n(z) that you assume in "
                     "assumed.theory.nz_files."
                 )
         spectra = read_shear_spectra(path, self.config.fit, self.notes, with_redshifts=not has_other_nz)
@@ -119,7 +122,7 @@ class ShearFile:
 
     @property
     def settings(self) -> dict[str, object]:
-        """Those that bear on the result."""
+        """The settings that bear on the result."""
         theory = self.model.theory.settings.model_dump()
         used = {
             key: x for key, x in theory.items() if key in COSMOLOGY_KEYS or key.startswith(("ia_", "nz_f"))
@@ -135,7 +138,10 @@ class ShearFile:
 
 
 def _as_measurement(spectra: ShearSpectra, lmax: int) -> Measurement:
-    """Pairs may have bands of their own, or none. A pair's k-th band power is its band k."""
+    """The file's spectra as a `Measurement`.
+
+    Pairs may have bands of their own, or none. A pair's k-th band power is its band k.
+    """
     bins, points = spectra.bins, spectra.band_powers
     first, second = np.triu_indices(2 * bins)
     pair_of = {(int(i), int(j)): pair for pair, (i, j) in enumerate(zip(first, second, strict=True))}

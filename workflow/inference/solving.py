@@ -8,11 +8,11 @@ import xarray as xr
 from scipy.optimize import least_squares
 
 from radiowl.arrays import Real
-from radiowl.statistics.harshness import HARMLESS_EXCESS
+from radiowl.statistics.noisy_covariance import HARMLESS_EXCESS
 from radiowl.theory.cosmology import NoSolutionError
 
 from ..notes import Notes
-from ..settings.beliefs import Fit
+from ..settings.analysis_sections import Fit
 from ..settings.config import Config
 from .analyses import ANALYSES, Analysis
 from .nuisances import SOURCES, fitted_ia_factors, marginalised, members, templates_at
@@ -54,13 +54,16 @@ class Solution:
 
 
 def _priors(analysis: Analysis, model: Model, settings: Fit) -> tuple[Real, Real]:
-    """Their centres and widths."""
+    """The centres and the widths of the free parameters' priors."""
     widths = [getattr(settings.priors, x) or _WIDEST * PARAMETERS[x].useless for x in analysis.free]
     return np.array([model.values[name] for name in analysis.free]), np.array(widths)
 
 
 def _inverse(slopes: Real, widths: Real) -> Real:
-    """From whitened data and priors to parameters. Forming F would square a degeneracy's condition number."""
+    """The matrix that takes whitened data and priors to parameters.
+
+    Forming the Fisher matrix would square a degeneracy's condition number.
+    """
     design = np.vstack([slopes.T, np.diag(1 / widths)])
     scale = np.linalg.norm(design, axis=0)
     return np.asarray(np.linalg.pinv(design / scale, rtol=1e-15) / scale[:, None])
@@ -91,7 +94,7 @@ def linear_fit(analysis: Analysis, model: Model, settings: Fit, about: Values) -
 def best_fit(
     analysis: Analysis, model: Model, settings: Fit, start: Values, notes: Notes, slack: float = 1
 ) -> Solution:
-    """With the nuisances, and any signal of the model's in the covariance, taken at that fit.
+    """The best fit, with the nuisances' effects and any signal in the covariance taken at that fit.
 
     They are held there during each search, since a covariance that moved with the parameters would pull them.
     The fit stops within about `slack`/10 of its σ.
@@ -119,10 +122,10 @@ def warn_of_troubles(solutions: Iterable[Solution], notes: Notes) -> None:
 
 
 def _warn_of_own_signal(analysis: Analysis, spectra: Real, notes: Notes) -> None:
-    if abs((harshness := analysis.harshness(spectra)) - 1) > HARMLESS_EXCESS:
+    if abs((factor := analysis.chi2_inflation(spectra)) - 1) > HARMLESS_EXCESS:
         notes.warn(
             f"The covariance of {analysis} holds the catalogue's own signal. If the best fit is true, that "
-            f'multiplies χ² by about {harshness:.2f}. Set fit.covariance = "model", the default, to use the '
+            f'multiplies χ² by about {factor:.2f}. Set fit.covariance = "model", the default, to use the '
             "fit's signal."
         )
 
@@ -219,7 +222,7 @@ def warn_of_idle_choices(config: Config, notes: Notes, is_file: bool = False) ->
         notes.warn('fit.ia_freedom has no effect beside fit.ia_model = "nla". Set that to "free".')
 
 
-def warn_of_idle_beliefs(config: Config, notes: Notes, is_file: bool = False) -> None:
+def warn_of_idle_assumptions(config: Config, notes: Notes, is_file: bool = False) -> None:
     settings, assumed = config.fit, config.assumed.theory.model_dump(exclude_none=True)
     warn_of_idle_choices(config, notes, is_file)
     for name in settings.joint_parameters:
@@ -246,7 +249,10 @@ def warn_of_idle_beliefs(config: Config, notes: Notes, is_file: bool = False) ->
 def results_dataset(
     solutions: list[Solution], settings: Fit, truth: Model | None, **by_parameter: list[Real]
 ) -> xr.Dataset:
-    """The solutions run over estimators, then `ANALYSES`. Each further variable has one array for each."""
+    """The Dataset of `forecast` and `fit`.
+
+    The solutions run over estimators, then `ANALYSES`. Each further variable has one array for each.
+    """
     names = settings.parameters + settings.ia_parameters
     estimators = list(dict.fromkeys(x.analysis.measurement.estimator for x in solutions))
 
@@ -269,7 +275,7 @@ def results_dataset(
 
 
 def only_free(results: xr.Dataset) -> xr.Dataset:
-    """Without the IA parameters, if free functions have taken their place throughout."""
+    """Drop the IA parameters, if free functions have taken their place throughout."""
     names = results["error"].dropna("parameter", how="all")["parameter"].values
     return results.sel(parameter=names, parameter2=names)
 

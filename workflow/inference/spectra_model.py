@@ -35,13 +35,16 @@ def from_nodes(ell: Real, lmax: int) -> Real:
 
 
 def on_nodes(windows: Real) -> Real:
-    """From weights of every C_ℓ, on the last axis, to weights of the nodes."""
+    """Convert weights of every C_ℓ, on the last axis, to weights of the nodes."""
     lmax = windows.shape[-1] - 1
     return np.asarray(windows @ from_nodes(np.arange(lmax + 1.0), lmax))
 
 
 class Model:
-    """Its spectra have shape (node, field, field), at `multipole_nodes`."""
+    """The theory as a function of the parameters.
+
+    Its spectra have shape (node, field, field), at `multipole_nodes`.
+    """
 
     def __init__(self, theory: TrueSpectra, lmax: int) -> None:
         self.theory, self.values = theory, values_of(theory.settings)
@@ -49,7 +52,7 @@ class Model:
         self._limbers: dict[Cosmology, Limber] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        """A pool sends the likelihood with every batch of points, so it travels light."""
+        """Pickle without the caches, since a pool sends the likelihood with every batch of points."""
         return vars(self) | {"_limbers": {}}
 
     def _limber(self, cosmology: Cosmology) -> Limber:
@@ -62,7 +65,10 @@ class Model:
         return limber
 
     def spectra(self, values: Values, ia_factors: Real | None = None, shifts: Real | None = None) -> Real:
-        """With these parameters changed from the theory's own. The rest are as `Limber.spectra` has them."""
+        """The spectra, with these parameters changed from the theory's own.
+
+        The other arguments are those of `Limber.spectra`.
+        """
         theory = replace(self.theory, settings=with_values(self.theory.settings, values))
         return self._limber(theory.cosmology).spectra(replace(theory.alignments, factors=ia_factors), shifts)
 
@@ -73,16 +79,21 @@ class Model:
         return self.spectra(values)
 
     def start_near(self, truth: "Model | None") -> Values:
-        """The truth, if that is known. Where it has no baryons, their mass is this model's own."""
+        """Where a fit starts: at the truth, if that is known.
+
+        If the truth has no baryons, their mass is this model's own.
+        """
         values = (truth or self).values
         return values | {"baryon_log_mass": values["baryon_log_mass"] or self.values["baryon_log_mass"]}
 
     def true_values(self, names: list[str]) -> Real:
-        """NaN for the mass of baryons that there are not."""
+        """The values of these parameters. `baryon_log_mass` is NaN if there are no baryons."""
         return np.array([self.values[x] or (np.nan if x == "baryon_log_mass" else 0.0) for x in names])
 
     def slopes(self, values: Values) -> Real:
-        """With respect to each of these parameters: (parameter, node, field, field)."""
+        """The derivatives of the spectra with respect to these parameters: (parameter, node, field,
+        field).
+        """
         slopes = []
         for name, value in values.items():
             step = PARAMETERS[name].step
@@ -121,12 +132,12 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
 
 
 def _check_redshift_keys(config: Config, changes: dict[str, object], has_nz: bool) -> None:
-    """A belief that is ignored would give a shift of 0, and look harmless."""
+    """Refuse an assumed n(z) that would be ignored. It would give a shift of 0, and look harmless."""
     of_formula = [key for key in PHOTO_Z_KEYS if key in changes] + ["nz"] * has_nz
     if of_formula and ("nz_files" in changes or (config.theory.nz_files and not has_nz)):
         raise InputError(
             f"assumed.theory.{of_formula[0]} has no effect on an n(z) that comes from nz_files. Put the n(z) "
-            "that is believed in assumed.theory.nz_files."
+            "that you assume in assumed.theory.nz_files."
         )
     if has_nz and config.theory.nz_files and "bin_edges" not in changes:
         raise InputError(

@@ -6,16 +6,14 @@ import healpy as hp
 import numpy as np
 import xarray as xr
 
-from radiowl.arrays import Real
 from radiowl.errors import InputError, suggest
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.statistics.gaussian_form import GaussianForm
-from radiowl.statistics.harshness import HARMLESS_EXCESS, excess_from_realisations
+from radiowl.statistics.noisy_covariance import HARMLESS_EXCESS, excess_from_realisations
 from radiowl.statistics.overlap import overlap_of
 from radiowl.theory.matrices import largest_difference, to_matrices
 from radiowl.theory.redshifts import Redshifts
 
-from ..execution.suites import ENOUGH_MOCKS
+from ..execution.ensembles import ENOUGH_MOCKS
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA, TrueSpectra
 from ..settings.config import Config
@@ -25,7 +23,6 @@ from ..storage.identity import COMPLETE
 from ..storage.opening import stored_group
 from ..storage.stored_settings import has_filled_in_covariance, is_from_first_version, stored_config
 from ..surveys.simulated.heavy_tails import warn_of_few_mocks
-from ..surveys.simulated.simulated_beliefs import SimulatedGalaxies
 from .analyses import Measurement, range_of
 from .spectra_model import Model, assumed_theory, check_bins, from_nodes, multipole_nodes, on_nodes
 
@@ -71,7 +68,10 @@ class StoredSuite:
             self._check_mocks_theory(self.truth, lmax)
 
     def _warn_of_rough_errors(self) -> None:
-        """Each pair of each realisation is one sample of a band's variance. One band may set an error."""
+        """Warn if the covariance rests on too few realisations.
+
+        Each pair of each realisation is one sample of a band's variance. One band may set an error.
+        """
         settings = self.config.monte_carlo
         key = "mocks" if settings.mocks >= ENOUGH_MOCKS else "realisations"
         pairs = int(self.spectra["cl"].sel(mode="EE").notnull().any("band").sum("pair").min())
@@ -96,7 +96,7 @@ class StoredSuite:
             )
 
     def _stored_theory(self) -> TrueSpectra | None:
-        """From the store alone, so that the input files need not be at hand."""
+        """The theory from the store alone, so that the input files need not be at hand."""
         config, assumed = self.config, self.config.assumed.theory.model_dump(exclude_none=True)
         if config.theory.spectra_file:
             raise InputError(
@@ -114,17 +114,6 @@ class StoredSuite:
         redshifts = [Redshifts(stored["z"].values, density) for density in stored["nz"].values]
         ia_table = (stored["ia_z"].values, stored["ia_factor"].values) if "ia_factor" in stored else None
         return TrueSpectra(config.theory, redshifts, ia_table=ia_table)
-
-    def undone_leak(self, estimator: str) -> Real:
-        """For each bin, the share of the IA in the shear that iterating, or the twins, have taken out."""
-        spectra = self.spectra.sel(estimator=estimator)
-        if "twinned_leak" in spectra:
-            return spectra["twinned_leak"].values
-        if not stored_group(self.tree, "iterations")["step"].sel(estimator=estimator).count():
-            return np.zeros(1)
-        assert self.truth is not None
-        galaxies = SimulatedGalaxies.of(self.config, self.truth.theory, self._windows.sizes["multipole"] - 1)
-        return np.array([ESTIMATORS[estimator].ia_leak(model) for model in galaxies.assumed])
 
     def measurement(self, estimator: str) -> Measurement:
         if estimator not in self.estimators:
@@ -158,7 +147,7 @@ def _has_redshifts(config: Config, assumed: dict[str, object]) -> bool:
 
 
 def warn_of_bins_apart(tree: xr.DataTree, estimator: str, notes: Notes) -> None:
-    """For a catalogue's store."""
+    """Warn of the pairs that a catalogue's store lacks, since their bins share too little sky."""
     spectra = stored_group(tree, "spectra").sel(estimator=estimator)
     if "shared_sky" in spectra:
         apart = spectra["pair"].values[np.isnan(np.diagonal(spectra["shared_sky"].values))]

@@ -67,7 +67,7 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
 
 
 def _unbiased_covariance(tree: xr.DataTree, estimator: str, name: AnalysisName, notes: Notes) -> Real:
-    """A catalogue's, with the signal of the best fit of the store's [fit] in place of its own."""
+    """A catalogue's covariance, with the best fit's signal in place of the catalogue's own."""
     bias = "This covariance holds the catalogue's own noisy signal, which biases a fit's amplitude low"
     try:
         with warnings.catch_warnings(action="ignore", category=RadiowlWarning), threadpool_limits(1):
@@ -96,7 +96,11 @@ def _csv(spectra: xr.Dataset) -> bytes:
 
 
 def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes) -> bytes:
-    """EE alone, since only it has a full covariance. That has no nuisances: other codes add their own."""
+    """The SACC file.
+
+    It has EE alone, since only EE has a full covariance. That covariance holds no nuisances, since other
+    codes add their own.
+    """
     try:
         import sacc
     except ImportError:

@@ -87,7 +87,7 @@ def first_suite(path: str) -> str:
     lines = [
         f"# A first suite for {_quoted(path)}, which is {table.format_name}. Check each line before you run "
         "it.",
-        "# Paths are relative to this file. docs/catalogues.md explains each choice.",
+        "# Paths are relative to this file. docs/guides/catalogues.md explains each choice.",
         "",
         "[catalogue]",
         f"path = {_quoted(path)}",

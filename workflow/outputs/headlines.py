@@ -42,7 +42,7 @@ def parameter_headline(results: xr.Dataset) -> str:
         figure = with_error(value, error).lstrip("+") if is_real else f"±{error:#.2g}"
         found.append(f"{figure} with {one['estimator'].item()}")
     result = f"{name} is" if is_real else f"one survey measures {name} to"
-    return f"In the joint analysis of shear and IA, {result} {_listed(found)}."
+    return f"Fitting the shear and the intrinsic alignment (IA) together, {result} {_listed(found)}."
 
 
 def spectra_headline(tree: xr.DataTree) -> str:
@@ -63,7 +63,9 @@ def spectra_headline(tree: xr.DataTree) -> str:
     if not np.isfinite(autos["bias_error"]).any():
         return ""
     if not worst.any():
-        return "The mocks show no significant bias in the shear's power of over half of one survey's error."
+        return (
+            "No estimator's shear power has a bias that is both detected and over half of one survey's error."
+        )
     found = [f"{100 * x:.2g}% with {name}" for name, x in worst[worst > 0].items()]
     return f"The shear's power is biased by up to {_listed(found)}."
 

@@ -3,31 +3,50 @@
 import base64
 import gc
 import json
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.resources import files
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jinja2
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
+from ..inference.parameters import PARAMETERS
 from ..settings.config import flattened
 from .plots.drawing import png
 from .tables.plain import PlainTable
 
-#: A figure's title, and the function that draws it.
-Drawing: TypeAlias = tuple[str, Callable[[], Figure]]
-#: A triangle of more fields than this keeps its size and scrolls, so that its labels stay legible.
-_WIDE_INCHES = 16
+#: Figures have this many pixels to the inch, and the page shows about this many of its own.
+_DPI, _SHOWN_DPI = 110, 96
+#: A parameter's name as a word, and not as the end of a setting's. "h" is its own symbol.
+_NAMES = re.compile(rf"(?<![\w./])({'|'.join(PARAMETERS)})(?![\w/]|\.\w)")
+
+
+class Drawing(NamedTuple):
+    title: str
+    #: What to look for.
+    caption: str
+    draw: Callable[[], Figure]
+
+
+class Section(NamedTuple):
+    title: str
+    parts: list[PlainTable | Drawing]
+    #: If not, it is folded away until the reader opens it.
+    is_open: bool = False
 
 
 class Page(NamedTuple):
     config: dict[str, object]
-    #: Its opening paragraphs. The first is the result.
-    opening: list[str]
+    #: The result in a sentence or two.
+    result: str
+    #: What the page is of. It may hold a user's text.
+    about: str
     warnings: list[str]
-    #: In the order of the page. The warnings come before them, and the settings after.
-    parts: list[PlainTable | Drawing]
+    #: The warnings come before them, and the settings after.
+    sections: list[Section]
     #: Listed after the settings.
     facts: dict[str, str]
     #: A heading and a text, for the very top.
@@ -35,28 +54,28 @@ class Page(NamedTuple):
 
     def html(self) -> bytes:
         source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-        template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        environment.filters |= {"symbols": with_symbols, "image": _image}
         settings = {
             key: json.dumps(x, ensure_ascii=False)
             for key, x in flattened(self.config).items()
             if x is not None
         }
         with _no_collecting():
-            parts = [x if isinstance(x, PlainTable) else _image(x[0], x[1]()) for x in self.parts]
-        text = template.render(
-            name=self.config["name"],
-            opening=self.opening,
-            alert=self.alert,
-            warnings=self.warnings,
-            parts=parts,
-            settings=settings | self.facts,
-        )
+            text = environment.from_string(source).render(
+                page=self, settings=settings | self.facts, parameters=PARAMETERS
+            )
         return text.encode(errors="replace")
+
+
+def with_symbols(text: str) -> Markup:
+    """Escape the text, and put each parameter's symbol in place of its name."""
+    return Markup(_NAMES.sub(lambda name: PARAMETERS[name[0]].symbol, str(escape(text))))
 
 
 @contextmanager
 def _no_collecting() -> Iterator[None]:
-    """A figure is a great many small objects, and looking through them for garbage is slow."""
+    """Pause the garbage collector. A figure is a great many small objects, and searching them is slow."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -66,6 +85,7 @@ def _no_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _image(title: str, figure: Figure) -> dict[str, object]:
-    wide = figure.get_figwidth() > _WIDE_INCHES
-    return {"title": title, "wide": wide, "data": base64.b64encode(png(figure, 90 if wide else 110)).decode()}
+def _image(drawing: Drawing) -> dict[str, object]:
+    figure = drawing.draw()
+    width, height = (round(_SHOWN_DPI * x) for x in figure.get_size_inches())
+    return {"width": width, "height": height, "data": base64.b64encode(png(figure, _DPI)).decode()}

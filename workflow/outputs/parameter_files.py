@@ -12,16 +12,18 @@ from radiowl.errors import InputError
 from ..inference.nuisances import CALIBRATION
 from ..settings.sections import IA_PARAMETERS
 from .headlines import parameter_headline
-from .pages import Drawing, Page
+from .pages import Drawing, Page, Section
 from .plots.constraints import budget, contours, curves, held_at, middle_of
 from .saving import check_output, write_output
 from .tables.errors_and_shifts import (
+    constraints_table,
     has_budget,
     leading_parameter,
     parameter_tables,
     parameters_csv,
     varied_keys,
 )
+from .tables.plain import PlainTable
 
 
 def show_results(results: xr.Dataset, config: dict[str, object], output: Path | None) -> None:
@@ -33,7 +35,7 @@ def show_results(results: xr.Dataset, config: dict[str, object], output: Path | 
 
 def assumptions(results: xr.Dataset) -> str:
     meanings = {name: f"{x.meaning} (fit.calibration.{name})" for name, x in CALIBRATION.items()} | {
-        "ia": "the IA's form (fit.ia_model)",
+        "ia": "form of the IA model (fit.ia_model)",
         "baryons": "baryons (baryon_log_mass in fit.parameters)",
     }
     known, fixed = [meanings[name] for name in results.attrs["known"]], results.attrs["fixed"]
@@ -43,9 +45,11 @@ def assumptions(results: xr.Dataset) -> str:
         bins = [f"{text} with the n(z) of {Path(file).name}" for text, file in zip(bins, files, strict=True)]
     sentences = [
         f"Of the file's tracers, {', '.join(bins)}." if bins else "",
-        "" if "chi2" in results else "This forecast is linear, and its fields are Gaussian.",
-        "Errors are one survey's.",
-        f"Taken as known, so that a real survey's errors are wider: {', '.join(known)}." if known else "",
+        "" if "chi2" in results else "This forecast is to first order in the signal, and for a Gaussian sky.",
+        "Errors are 1σ, for one survey.",
+        f"A real survey's errors are wider, since these are taken as known: {', '.join(known)}."
+        if known
+        else "",
         f"Held fixed: {', '.join(fixed)}." if fixed else "",
     ]
     return " ".join(filter(None, sentences))
@@ -57,24 +61,50 @@ def check_results_path(path: Path) -> None:
     check_output(path)
 
 
-def parameter_figures(results: xr.Dataset) -> list[Drawing]:
-    """Each cosmological parameter with the leading one, and the IA's, after any sweep and budget."""
+def parameter_sections(results: xr.Dataset) -> list[Section]:
+    """The constraints, which are open, and then their details."""
     keys, names, leading = (
         varied_keys(results),
         results["parameter"].values.tolist(),
         leading_parameter(results),
     )
     middle = middle_of(results, keys)
+    place = held_at(middle, keys, ", at")
+    caption = "A smaller region is a better measurement." + (
+        " An unbiased one is centred on the thin lines of the truth."
+        if middle["truth"].notnull().any()
+        else ""
+    )
     groups = [[x, leading] for x in names if x not in (leading, *IA_PARAMETERS)] or [[leading]]
     groups.append([x for x in names if x in IA_PARAMETERS])
-    figures: list[Drawing] = [
-        (f"{' and '.join(group)}{held_at(middle, keys, ', at')}", partial(contours, middle, parameters=group))
+    regions = [
+        Drawing(
+            " and ".join(group) + place, caption, partial(contours, middle, parameters=group, size=(5.8, 3.3))
+        )
         for group in groups
         if group and middle["error"].sel(parameter=group).notnull().any()
     ]
+    of_curves = (
+        f"The upper panels show the error of {leading}, and the lower ones its bias. Within the grey band, "
+        "the bias is smaller than the error."
+    )
+    main: list[PlainTable | Drawing] = [
+        Drawing(f"Against {key}", of_curves, partial(curves, results, key=key)) for key in keys
+    ]
+    main = main or [constraints_table(results), *regions[:1]]
+    sections = [
+        Section("Constraints", main, is_open=True),
+        Section("Every parameter, in both analyses", [*parameter_tables(results)]),
+        Section("More contours", [*regions[not keys :]]),
+    ]
     if has_budget(middle):
-        figures.insert(0, (f"Error budget{held_at(middle, keys, ', at')}", partial(budget, middle)))
-    return [(f"Against {key}", partial(curves, results, key=key)) for key in keys] + figures
+        caption = (
+            f"The shortest bar, apart from the last, is what would help {leading} most if it were known."
+        )
+        sections.append(
+            Section("Error budget", [Drawing(f"Error budget{place}", caption, partial(budget, middle))])
+        )
+    return sections
 
 
 def write_results(results: xr.Dataset, config: dict[str, object], path: Path) -> None:
@@ -82,11 +112,6 @@ def write_results(results: xr.Dataset, config: dict[str, object], path: Path) ->
         write_output(path, parameters_csv(results))
         return
     facts = {"radiowl": version("radiowl"), "pyccl": version("pyccl")}
-    page = Page(
-        config,
-        [*filter(None, [parameter_headline(results)]), assumptions(results)],
-        results.attrs["warnings"],
-        [*parameter_tables(results), *parameter_figures(results)],
-        facts,
-    )
+    sections, messages = parameter_sections(results), results.attrs["warnings"]
+    page = Page(config, parameter_headline(results), assumptions(results), messages, sections, facts)
     write_output(path, page.html())

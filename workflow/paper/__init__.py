@@ -62,7 +62,7 @@ def reproduce(folder: Path, store: str | None, quick: bool, threads: int | None)
 
 
 def _differences(tree: xr.DataTree) -> dict[str, object]:
-    """From the built-in suite that it is most like."""
+    """The settings in which a store differs from the built-in suite that it is most like."""
     stored = flattened(recorded(Config.model_validate(tree.attrs["config"])))
     paper = flattened(recorded(load_config("paper-twins" if stored["monte_carlo.twins"] else "paper")))
     return {key: value for key, value in stored.items() if key not in paper or value != paper[key]}

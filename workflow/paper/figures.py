@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from radiowl.analytic import bb_bias, required_galaxies
 from radiowl.estimators.formulas import Estimate
 
-from ..outputs.plots.band_powers import draw_points, draw_spectra, load_spectra, scale
-from ..outputs.plots.drawing import BLACK, BLUE, GREY, PURPLE, VERMILION, add_legend, new_figure
+from ..outputs.plots.band_powers import SCALED, draw_points, draw_spectra, load_spectra
+from ..outputs.plots.drawing import BLACK, BLUE, GREY, PURPLE, VERMILION, Canvas, new_figure, pair_panels
+from ..outputs.plots.merging import scale
 from . import cells
 
 _ANGLE_ERROR = r"angle error $\sigma_{\alpha^\mathrm{int}}$ [deg]"
@@ -100,24 +101,22 @@ def galaxies_figure() -> Figure:
 
 def bb_spectra_figure(tree: xr.DataTree, note: str) -> Figure:
     """Figure 8."""
-    figure = draw_spectra(
-        load_spectra(tree, ["bb", "cbb"], None), _titled("Spectra from BB and CBB", note), "input"
-    )
-    add_legend(figure)
-    return figure
+    canvas, spectra = Canvas(), load_spectra(tree, ["bb", "cbb"], None)
+    draw_spectra(pair_panels(canvas, spectra["pair"].values.tolist(), SCALED), spectra, "input")
+    return canvas.finish(_titled("Spectra from BB and CBB", note))
 
 
 def angle_spectra_figure(tree: xr.DataTree, note: str) -> Figure:
     """Figure 9."""
     spectra = load_spectra(tree, ["fao_linear", "hybrid_linear"], None)
-    figure = draw_spectra(spectra, _titled("Spectra from FAO and hybrid", note), "input")
+    panels = pair_panels(canvas := Canvas(), spectra["pair"].values.tolist(), SCALED)
+    draw_spectra(panels, spectra, "input")
     first = tree["iterations/cl"].sel(iteration=0, estimator="fao_linear", mode="EE").values * scale(spectra)
-    for axes, values in zip(figure.axes, first, strict=True):
+    for axes, values in zip(panels, first, strict=True):
         axes.plot(
             spectra["ell"], values, "x", color=PURPLE, markersize=3.5, label="fao_linear before iterating"
         )
-    add_legend(figure)
-    return figure
+    return canvas.finish(_titled("Spectra from FAO and hybrid", note))
 
 
 def errors_figure(tree: xr.DataTree, note: str) -> Figure:
@@ -125,14 +124,15 @@ def errors_figure(tree: xr.DataTree, note: str) -> Figure:
     spectra = load_spectra(tree, ["cbb", "fao_linear", "hybrid_linear"], None)
     has_signal = tree["spectra/bias"].sel(estimator="cbb", drop=True).notnull()
     values = (spectra["error"] / abs(spectra["theory"])).where(has_signal, spectra["error"])
-    title = _titled("Fractional errors of one survey", note)
-    figure = draw_points(spectra, values, None, title, r"$\sigma(C_\ell)\,/\,|C_\ell|$", lines="-")
-    for axes, fractional in zip(figure.axes, has_signal.values, strict=True):
+    panels = pair_panels(
+        canvas := Canvas(), spectra["pair"].values.tolist(), r"$\sigma(C_\ell)\,/\,|C_\ell|$"
+    )
+    draw_points(panels, values, None, lines="-")
+    for axes, fractional in zip(panels, has_signal.values, strict=True):
         axes.set_yscale("log")
         low, high = axes.get_ylim()
         axes.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
         axes.tick_params(which="minor", labelleft=False)
         if not fractional:
             axes.set_title(r"no signal: $\sigma(C_\ell)$", loc="left", fontsize=8, pad=3, color=GREY)
-    add_legend(figure)
-    return figure
+    return canvas.finish(_titled("Fractional errors of one survey", note))

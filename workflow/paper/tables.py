@@ -53,7 +53,7 @@ def bias_rows(tree: xr.DataTree) -> list[Row]:
 
 
 def as_csv(rows: list[Row], note: str) -> bytes:
-    """A note goes in a last column, where it stops no reader of CSV."""
+    """A table as CSV. Any note goes in a last column, where it stops no reader of CSV."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     header = ["estimator", "quantity", "value", "error", "published"]

@@ -32,7 +32,7 @@ _A_HAIR = 0.25
 
 
 def read_redshifts(path: str, z_at: str, notes: Notes) -> list[Redshifts]:
-    """Each of the file's bins, in its order."""
+    """The n(z) of each of the file's bins, in the file's order."""
     with reading(path):
         if is_sacc(split_label(path)[0]):
             return _from_sacc(path, notes)
@@ -186,7 +186,10 @@ def tracer_redshifts(where: str, tracer: "sacc.tracers.NZTracer", notes: Notes) 
 
 
 def _from_sacc(path: str, notes: Notes) -> list[Redshifts]:
-    """Its tracers of shear, in the order of their names' numbers. Or the one that the path names."""
+    """The n(z) of a SACC file's tracers of shear, in the order of their names' numbers.
+
+    Or that of the one tracer that the path names.
+    """
     file, label = split_label(path)
     data = load_sacc(file)
     tracers = {name: x for name, x in data.tracers.items() if hasattr(x, "nz")}

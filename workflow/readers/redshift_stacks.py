@@ -30,7 +30,7 @@ _SOURCES = re.compile(r"(?i)(.*/)?(nz_)?(sources?|shear|wl)")
 
 
 def stacked_columns(path: str, notes: Notes) -> dict[str, Real] | None:
-    """None for a file that is some kind of table."""
+    """The columns of a file that stacks its bins in arrays. None for a file that is some kind of table."""
     file, label = split_label(path)
     if not is_hdf5(file):
         by_name = {x.labels[1].lower(): x for x in open_tables(file) if x.labels}
@@ -59,7 +59,7 @@ def stacked_columns(path: str, notes: Notes) -> dict[str, Real] | None:
 
 
 def rows_as_columns(table: Table, is_z: re.Pattern[str], notes: Notes) -> dict[str, Real] | None:
-    """Of a table that has arrays in its rows."""
+    """The columns of a table that has a whole array in each of its rows."""
     if table.format_name == "a text table" or not table.pieces():
         return None
     arrays = {name: table.whole(name) for name in table.names}
@@ -90,7 +90,10 @@ def _datasets(path: str) -> dict[str, Stored]:
 
 
 def _has_only_edges(arrays: Mapping[str, Stored]) -> bool:
-    """Edges beside a z or a longer array are more likely those of the tomographic bins."""
+    """Whether edges are all that gives the redshifts.
+
+    Edges beside a z or a longer array are more likely those of the tomographic bins.
+    """
     lengths = [(posixpath.basename(name), max(x.shape, default=0)) for name, x in arrays.items()]
     longest = max((length for _, length in lengths), default=0)
     has_edges = any(_EDGES.fullmatch(name) and length == longest for name, length in lengths)
@@ -98,7 +101,7 @@ def _has_only_edges(arrays: Mapping[str, Stored]) -> bool:
 
 
 def _choose_group(file: str, label: str | None, groups: list[str]) -> str:
-    """The one that is named, or the only one, or that of the sources."""
+    """The HDF5 group that is named, or the only one, or that of the sources."""
     if label is not None:
         chosen = [x for x in groups if label.strip("/") in (x, posixpath.basename(x))]
     else:
@@ -124,14 +127,14 @@ def _beside_z(
     if not stacks and (stacks := _rows_of_length(len(z) - 1, others)):  # As np.histogram gives them.
         columns = {"z_low": z[:-1], "z_high": z[1:]}
         stacks = {key: rows for key, rows in stacks.items() if not _CENTRES.fullmatch(key)}
-    rivals = [key for key in stacks if not NOT_A_BIN.fullmatch(key)]
-    if len(rivals) > 1 and any(len(stacks[key]) > 1 for key in rivals):
+    candidates = [key for key in stacks if not NOT_A_BIN.fullmatch(key)]
+    if len(candidates) > 1 and any(len(stacks[key]) > 1 for key in candidates):
         raise InputError(
-            f"{path} has several arrays that could hold its bins: {', '.join(rivals)}. Save z with just "
+            f"{path} has several arrays that could hold its bins: {', '.join(candidates)}. Save z with just "
             "those that do, as one array or as a column for each bin."
         )
     for key, rows in stacks.items():
-        is_stack = len(rows) > 1 and (key in rivals or not rivals)
+        is_stack = len(rows) > 1 and (key in candidates or not candidates)
         columns |= _numbered(path, key, rows, notes) if is_stack else {key: rows[0]}
     _check_finite(path, np.array(list(columns.values())))
     return columns
@@ -169,7 +172,9 @@ def _numbered(path: str, name: str, rows: Real, notes: Notes) -> dict[str, Real]
 def _from_qp(
     path: str, arrays: Mapping[str, Stored], notes: Notes, is_txpipes: bool = False
 ) -> dict[str, Real]:
-    """TXPipe's last row is always the n(z) of all sources, which need not be a mix of the bins'.
+    """The columns of a qp ensemble.
+
+    TXPipe's last row is always the n(z) of all sources, which need not be a mix of the bins'.
 
     So in a file of its layout, the last row is a bin only if it is deeper than all the others.
     """

@@ -38,7 +38,7 @@ def _start(path: str) -> tuple[bytes, bool]:
 
 @contextmanager
 def _unzipped(path: str) -> Iterator[str]:
-    """The libraries unzip only by a file's name, if at all."""
+    """The path of an unzipped copy, since the libraries unzip only by a file's name, if at all."""
     if not _start(path)[1]:
         yield path
         return
@@ -129,7 +129,10 @@ class TracerOrder(NamedTuple):
 
 
 def tracer_order(data: "sacc.Sacc", names: Sequence[str], given: Sequence[str] | None = None) -> TracerOrder:
-    """`given`, or else by the numbers in the names, in which z0.75 comes before z0.9, and bin9 before bin10.
+    """Which tracer is which bin.
+
+    The order is `given`, or else that of the numbers in the names, in which z0.75 comes before z0.9, and bin9
+    before bin10.
 
     That order is certain if the names differ only by one whole number, or if it is also that of the tracers'
     mean redshifts. For tracers with no n(z), the order of the file stands in for that.

@@ -11,7 +11,7 @@ from radiowl.errors import InputError
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
-from ..settings.beliefs import Fit
+from ..settings.analysis_sections import Fit
 from ..settings.sections import MAX_BINS
 from .redshift_files import tracer_redshifts
 from .sacc_files import TracerOrder, is_sacc, load_sacc, tracer_order
@@ -60,7 +60,10 @@ class ShearSpectra(NamedTuple):
 
 
 def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: bool = True) -> ShearSpectra:
-    """Band powers outside fit.lmin and fit.lmax are left out unchecked, so they may hold anything."""
+    """Read a SACC file's EE spectra of shear.
+
+    Band powers outside fit.lmin and fit.lmax are left out unchecked, so they may hold anything.
+    """
     with reading(path):
         if not is_sacc(path):
             raise InputError(

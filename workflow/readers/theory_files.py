@@ -36,14 +36,14 @@ SAME_SPECTRA = 3e-3
 
 @dataclass(frozen=True, eq=False)
 class TrueSpectra:
-    """What the mocks are drawn from. Noise suites are never given it."""
+    """The spectra that the mocks are drawn from. Noise ensembles are never given them."""
 
     settings: Theory
     redshifts: list[Redshifts]
     table: tuple[Real, Real] | None = None
     #: From `ia_file`.
     ia_table: tuple[Real, Real] | None = None
-    #: To go on with a store that was begun with pyccl's spectra, even where those are wrong.
+    #: To go on with a store that was started with pyccl's spectra, even where those are wrong.
     trusts_pyccl: bool = False
 
     @property
@@ -68,7 +68,7 @@ class TrueSpectra:
             )
 
     def compute(self, lmax: int) -> Real:
-        """At every multipole. All callers share one array, which is read-only."""
+        """The spectra at every multipole. All callers share one array, which is read-only."""
         if lmax not in self._computed:
             ell = self.table[0] if self.table else np.geomspace(2, max(lmax, 8), 80)
             cl = at_every_multipole(ell, self.table[1] if self.table else self._for_mocks(ell), lmax)
@@ -78,7 +78,10 @@ class TrueSpectra:
 
     @property
     def _is_plain(self) -> bool:
-        """Stores of such theories hold pyccl's numbers. They keep them, so that they extend bit for bit."""
+        """Whether pyccl's own spectra serve.
+
+        Stores of such theories hold pyccl's numbers, and keep them so that they extend bit for bit.
+        """
         theory = self.settings
         extras = theory.neutrino_mass, theory.baryon_log_mass, theory.far_photo_z_error is not None
         return theory.nonlinear == "halofit" and not any(extras) and pyccl_solves(self.cosmology)
@@ -97,7 +100,7 @@ class TrueSpectra:
 
     @cached_property
     def _computed(self) -> dict[int, Real]:
-        """Not a field, so that a copy with other settings starts afresh."""
+        """The cache of `compute`. It is not a field, so that a copy with other settings starts afresh."""
         return {}
 
     @cached_property
@@ -109,7 +112,7 @@ class TrueSpectra:
         return ell, Limber(self.redshifts, ell, matter).spectra(self.alignments)
 
     def resolved_shear(self, lmax: float) -> Real:
-        """Each bin's rms, in one component."""
+        """Each bin's rms shear in a cell, for one component."""
         return shear_rms(*self._all_scales, 2, lmax)
 
     def unresolved_shear(self, lmax: float) -> Real:
@@ -123,7 +126,10 @@ class TrueSpectra:
 
 
 def read_theory(theory: Theory, notes: Notes, has_ia: bool = True) -> TrueSpectra:
-    """Without `has_ia`, a table's spectra of IA are zero, whatever it holds."""
+    """Read the files of [theory].
+
+    Without `has_ia`, a table's spectra of IA are zero, whatever it holds.
+    """
     if theory.spectra_file:
         return TrueSpectra(theory, [], read_spectra(theory.spectra_file, theory.spectra_form, notes, has_ia))
     ia_table = read_ia_factor(theory.ia_file) if theory.ia_file else None
@@ -214,7 +220,10 @@ def read_spectra(path: str, form: str | None, notes: Notes, has_ia: bool = True)
 
 
 def _check_form(path: str, form: str | None, ell: Real, power: Real, notes: Notes) -> None:
-    """Past ℓ = 10 or so, a C_ℓ of shear falls and a D_ℓ rises."""
+    """Warn of a table that seems to hold ℓ(ℓ+1)C_ℓ/2π.
+
+    Past ℓ = 10 or so, that rises where a C_ℓ of shear falls.
+    """
     rms, cure = (
         np.sqrt(np.trapezoid((2 * ell + 1) / (4 * np.pi) * power, ell)),
         'Give C_ℓ, with no factor of ℓ(ℓ+1)/2π, or set theory.spectra_form = "dl".',

@@ -55,118 +55,166 @@ _Templates: TypeAlias = Annotated[list[list[str | float]], BeforeValidator(_temp
 
 
 class Columns(Section):
-    """Column names, in any letter case. `"g[0]"` is the first element of a column of arrays.
-
-    Angles are degrees unless the file or [catalogue.units] differ.
+    """The name of the catalogue's column for each role, in any letter case. `"g[0]"` names the first
+    element of a column of arrays. Angles are in degrees, unless the file or [catalogue.units] says
+    otherwise.
     """
 
     ra: str | None = setting(None, "Right ascension.")
     dec: str | None = setting(None, "Declination.")
-    e1: str | None = setting(None, "Ellipticity, of modulus (a − b)/(a + b), in `frame`.")
-    e2: str | None = setting(None, "Its second component.")
-    major: str | None = setting(None, "In place of e1 and e2: the deconvolved major axis.")
-    minor: str | None = setting(None, "The deconvolved minor axis.")
+    e1: str | None = setting(
+        None, "The first component of the ellipticity, in `catalogue.frame`. The modulus is (a − b)/(a + b)."
+    )
+    e2: str | None = setting(None, "The second component of the ellipticity.")
+    major: str | None = setting(
+        None, "In place of `e1` and `e2`: the length of the major axis, with the beam deconvolved."
+    )
+    minor: str | None = setting(None, "The length of the minor axis, with the beam deconvolved.")
     position_angle: str | None = setting(
-        None, "The major axis: north through east, unless `frame` is another."
+        None, "The angle of the major axis, from north through east unless `catalogue.frame` says otherwise."
     )
     pol_angle: str | None = setting(
         None, "The polarisation angle, north through east, with no Faraday rotation."
     )
     stokes_q: str | None = setting(None, "In place of pol_angle: Stokes Q, in the IAU convention.")
     stokes_u: str | None = setting(None, "Stokes U.")
-    stokes_i: str | None = setting(None, "Stokes I, for leakage. With stokes_error, `adaptive` weighs by it.")
-    stokes_error: str | None = setting(None, "The noise of Q, and of U. `adaptive` weighs by |P| over this.")
-    rm: str | None = setting(None, "With Q and U: the rotation measure, in rad/m².")
+    stokes_i: str | None = setting(
+        None,
+        "Stokes I. It is used to check for leakage and, with `stokes_error`, to weigh the sources in "
+        "`adaptive`.",
+    )
+    stokes_error: str | None = setting(
+        None, "The noise of Q, and of U. `adaptive` weighs each source by its polarised intensity over this."
+    )
+    rm: str | None = setting(None, "The Faraday rotation measure in rad/m², which is taken out of Q and U.")
     frequency: str | None = setting(None, "With rm: the frequency of Q and U, in Hz.")
     intrinsic_angle: str | None = setting(
-        None, "In place of pol_angle: the unlensed major axis, north through east. It takes no offset."
+        None,
+        "In place of `pol_angle`: the angle of the major axis before lensing, from north through east. "
+        "`offset_deg` is not added to it.",
     )
     z: str | None = setting(
-        None, "Redshift, split by `theory.bin_edges`. With neither z nor bin there is one bin."
+        None,
+        "The redshift, which `theory.bin_edges` splits into bins. With neither `z` nor `bin`, there is "
+        "one bin.",
     )
     bin: str | None = setting(
-        None, "Whole-number labels, which become bins 1, 2, … in order. Negative: no bin."
+        None,
+        "Whole-number labels, which become bins 1, 2, … in rising order. A row with a negative label is "
+        "dropped.",
     )
-    weight: str | None = setting(None, "Unset: equal weights.")
+    weight: str | None = setting(None, "Each source's weight. Unset: all weights are equal.")
     angle_error: str | None = setting(
         None, "Each source's own error on its proxy angle. It is added in quadrature to that of [galaxies]."
     )
     shape_error: str | None = setting(None, "Each source's own error on one component of e.")
     response: str | _Names | None = setting(
         None,
-        'The shapes\' [response to shear](calibration.md#response), or that of e1 and e2: `["R11", "R22"]`.',
+        "The [response](../guides/raw_catalogues.md#dividing-by-the-response) of the shapes to shear. Or "
+        'one column for each component, as in `["R11", "R22"]`.',
     )
-    shear_bias: str | None = setting(None, "In place of response: m, for a response of 1 + m.")
+    shear_bias: str | None = setting(
+        None, "In place of `response`: the multiplicative bias m, for a response of 1 + m."
+    )
     additive_bias: _Names | None = setting(
         None,
-        'Each source\'s `["c1", "c2"]`, in `frame`. It is taken off e1 and e2 before any other correction.',
+        'The two columns of each source\'s additive bias, as in `["c1", "c2"]`. They are subtracted from '
+        "`e1` and `e2` before any other correction.",
     )
 
 
 class Units(Section):
-    """In place of what the file says: `"deg"`, `"rad"`, `"hourangle"`, `"arcsec"`, `"MHz"` and the like."""
+    """The unit of each column, in place of what the file says: `"deg"`, `"rad"`, `"hourangle"`,
+    `"arcsec"`, `"MHz"` and the like.
+    """
 
     ra: str | None = setting(None, "Unset: the file's unit, or else degrees. Sexagesimal text is hours.")
     dec: str | None = setting(None, "Unset: the file's unit, or else degrees.")
     major: str | None = setting(None, "Needed only if the two axes differ in their units.")
-    minor: str | None = setting(None, "The same.")
+    minor: str | None = setting(None, "Needed only if the two axes differ in their units.")
     position_angle: str | None = setting(None, "Unset: the file's unit, or else degrees.")
-    pol_angle: str | None = setting(None, "The same.")
-    intrinsic_angle: str | None = setting(None, "The same.")
-    angle_error: str | None = setting(None, "The same.")
-    stokes_q: str | None = setting(None, "Needed only if Q, U, I and their error differ in their units.")
-    stokes_u: str | None = setting(None, "The same.")
-    stokes_i: str | None = setting(None, "The same.")
-    stokes_error: str | None = setting(None, "The same.")
+    pol_angle: str | None = setting(None, "Unset: the file's unit, or else degrees.")
+    intrinsic_angle: str | None = setting(None, "Unset: the file's unit, or else degrees.")
+    angle_error: str | None = setting(None, "Unset: the file's unit, or else degrees.")
+    stokes_q: str | None = setting(None, "Needed only if Q, U, I and their noise differ in their units.")
+    stokes_u: str | None = setting(None, "As for `stokes_q`.")
+    stokes_i: str | None = setting(None, "As for `stokes_q`.")
+    stokes_error: str | None = setting(None, "As for `stokes_q`.")
     rm: str | None = setting(None, "Unset: the file's unit, or else rad/m².")
     frequency: str | None = setting(None, "Unset: the file's unit, or else Hz.")
 
 
 class Catalogue(Section):
-    """With this section the observation is real, and there are no mocks."""
+    """With this section, a run analyses [your own sources](../guides/catalogues.md), and makes no mocks."""
 
     path: str | list[str] = setting(
-        "sources.fits", "A file, a glob, or a list of them. `a.fits[2]` names one table.", min_length=1
+        "sources.fits",
+        "A [file](files.md#tables), a pattern such as `tiles/*.fits`, or a list of them. `a.fits[2]` "
+        "names one table of a file.",
+        min_length=1,
     )
-    frame: Frame | None = setting(None, "Required with e1 and e2. See [conventions](method.md#conventions).")
+    frame: Frame | None = setting(
+        None, "The [frame](conventions.md#frames) of `e1` and `e2`. It is required with those columns."
+    )
     noise: Literal["rotations", "model"] = setting(
-        "rotations", '`"rotations"` of the galaxies, never iterated, or `"model"`: simulated and iterated.'
+        "rotations",
+        'How [the noise](../science/spectra.md#a-catalogues-noise) is found: from random `"rotations"` of'
+        ' the sources, or by simulating the `"model"` in [galaxies] and iterating.',
     )
-    offset_deg: float = setting(90.0, "From the polarisation angle to the major axis.", ge=-180, le=180)
+    offset_deg: float = setting(
+        90.0, "The angle from a source's polarisation to its major axis.", ge=-180, le=180
+    )
     shape_definition: Literal["ellipticity", "distortion"] | None = setting(
         None,
-        'Of e1 and e2: `"ellipticity"`, (a − b)/(a + b), or `"distortion"`, (a² − b²)/(a² + b²). Unset: the '
-        "first.",
+        'Whether `e1` and `e2` are an `"ellipticity"`, (a − b)/(a + b), or a `"distortion"`, (a² − '
+        "b²)/(a² + b²). Unset: an ellipticity.",
     )
     coordinates: SkyFrame | None = setting(
-        None, 'Of `ra` and `dec`: `"equatorial"`, `"galactic"` or `"ecliptic"`. Unset: by their names.'
+        None,
+        'The coordinates in the columns `ra` and `dec`: `"equatorial"`, `"galactic"` or `"ecliptic"`. '
+        "Unset: the columns' names decide.",
     )
     north: SkyFrame | None = setting(
-        None, "The frame whose north the angles start from. Required with other than equatorial positions."
+        None,
+        "The coordinates from whose north the angles are measured. It is required if the positions are "
+        "not equatorial.",
     )
-    missing: list[float] = setting([], "Values that mark a missing one in any column, such as `[-999]`.")
+    missing: list[float] = setting([], "Codes that mark a missing value in any column, such as `[-999]`.")
     missing_angles: list[float] = setting(
-        [], "Those for the proxy angle, or for Q and U. From ±99 on, they count in every column."
+        [],
+        "Codes that mark a missing polarisation angle, or a missing Q and U. A code of ±99 or beyond "
+        "counts in every column.",
     )
     duplicates: Literal["warn", "keep_one"] = setting(
-        "warn", 'For sources that are listed twice: `"warn"`, or `"keep_one"`, the first.'
+        "warn",
+        'What to do about sources that are listed twice: `"warn"`, or `"keep_one"`, which keeps the first.',
     )
-    duplicate_arcsec: float = setting(1.0, "Rows closer than this are one source.", gt=0, le=60)
-    frequency_hz: float | None = setting(None, "In place of a frequency column.", ge=1e6)
+    duplicate_arcsec: float = setting(1.0, "Rows that are closer than this count as one source.", gt=0, le=60)
+    frequency_hz: float | None = setting(
+        None, "The frequency of Q and U, in place of a column `frequency`.", ge=1e6
+    )
     compare_theory: bool = setting(
-        False, "Store `theory` too. Unset: true if [theory] sets more than bin_edges."
+        False,
+        "Whether to store the theory's spectra beside the measured ones. Unset: true if [theory] sets "
+        "more than `bin_edges`.",
     )
     own_nz: bool = setting(
         False,
-        "Count `theory.nz` as these sources' even if it has the default values. Unset: true if the suite "
-        "writes it out, along with `theory.bin_edges` or `columns.z`.",
+        "Whether `theory.nz` describes these sources, even if it has the default values. Unset: true if "
+        "the suite writes it out, along with `theory.bin_edges` or the column `z`.",
     )
     select: Annotated[dict[str, Wanted], BeforeValidator(_rules)] = setting(
-        {}, "A section of its own: for each column, [what a row must hold](calibration.md#selecting-rows)."
+        {},
+        "A section of its own, with [a rule](../guides/raw_catalogues.md#selecting-rows) for each column "
+        "that you cut on.",
     )
     leakage_templates: _Templates = setting(
-        [], "Pairs of columns. Q/I and U/I hold an [unknown multiple](calibration.md#templates) of each."
+        [],
+        "Pairs of columns, each the form of a [pattern to "
+        "remove](../guides/raw_catalogues.md#removing-the-beams-patterns) from Q/I and U/I.",
     )
-    shape_templates: _Templates = setting([], "The same for e1 and e2, in `frame`.")
+    shape_templates: _Templates = setting(
+        [], "Pairs of columns, each the form of a pattern to remove from `e1` and `e2`."
+    )
     columns: Columns = Columns()
     units: Units = Units()

@@ -1,5 +1,6 @@
 """A whole suite, and the rules that hold between its sections."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
@@ -8,7 +9,7 @@ from pydantic import model_validator
 
 from radiowl.errors import InputError
 
-from .beliefs import Assumed, Fit
+from .analysis_sections import Assumed, Fit
 from .catalogue_sections import Catalogue
 from .sections import (
     MAX_BINS,
@@ -26,13 +27,31 @@ from .sections import (
 from .skies import Fields
 
 SELECT = "catalogue.select"
+#: Sections that change a suite just by being there.
+_BLANK = {"radio": Radio(), "catalogue": Catalogue()}
 
 
 class Config(Section):
-    """A suite. Make one with `load_config`."""
+    """A suite: the checked settings of one survey. Make one with `load_config`.
 
-    name: str = setting("suite", "For reports and the default store. Unset: the file's name.", min_length=1)
-    seed: int = setting(1, "Keys every random number.", ge=0, lt=2**63)
+    Its attributes are the sections and keys of a suite file. It shows only the settings that differ from
+    their defaults, and `model_dump()` gives them all.
+
+    Example:
+        >>> from radiowl.workflow import load_config
+        >>> load_config({"sky": {"nside": 64, "area_deg2": 5000}, "seed": 7})
+        Config, with the defaults except for:
+          seed = 7
+          sky.nside = 64
+          sky.area_deg2 = 5000.0
+    """
+
+    name: str = setting(
+        "suite",
+        "The title of reports, and the default name of the store. Unset: the name of the suite's file.",
+        min_length=1,
+    )
+    seed: int = setting(1, "The seed of every random number.", ge=0, lt=2**63)
     sky: Sky = Sky()
     galaxies: Galaxies = Galaxies()
     radio: Radio | None = None
@@ -45,9 +64,22 @@ class Config(Section):
     assumed: Assumed = Assumed()
     fit: Fit = Fit()
 
+    def __repr__(self) -> str:
+        changed = flattened(self.model_dump(exclude_defaults=True))
+        switches = {name: dict[str, object]() for name in _BLANK if getattr(self, name) == _BLANK[name]}
+        lines = [
+            f"\n  {key} = {json.dumps(x, ensure_ascii=False)}" for key, x in (changed | switches).items()
+        ]
+        return f"Config, with the defaults{' except for:' if lines else ''}{''.join(lines)}"
+
+    __str__ = __repr__
+
     @property
     def has_own_redshifts(self) -> bool:
-        """A simulation's n(z) is true by definition. A catalogue's is its own only if the suite gives it."""
+        """Whether the n(z) is that of the galaxies.
+
+        A simulation's always is. A catalogue's is only if the suite gives it.
+        """
         if self.catalogue is None or self.theory.nz_files or self.catalogue.own_nz:
             return True
         return self.has_own_bins and self.theory.nz != Redshifts()
@@ -72,7 +104,10 @@ class Config(Section):
 
     @property
     def has_inexact_models(self) -> bool:
-        """Iterating on the true galaxies would then hide a bias that a real survey has."""
+        """Whether the estimators' model differs from the true galaxies.
+
+        Iterating on the true galaxies would then hide a bias that a real survey has.
+        """
         return bool(self.assumed_galaxies) or self.has_real_discs
 
     @model_validator(mode="before")
@@ -148,7 +183,7 @@ class Config(Section):
         if self.assumed_galaxies and self.catalogue:
             raise ValueError(
                 "[assumed.galaxies] is for simulations, whose truth is known. With a [catalogue], [galaxies] "
-                "is what the estimators believe, so move these keys there"
+                "is what the estimators assume, so move these keys there"
             )
         if self.assumed_galaxies and self.monte_carlo.iterate:
             raise ValueError(
@@ -194,7 +229,7 @@ def recorded(config: Config) -> dict[str, object]:
 
 
 def flattened(settings: Mapping[str, object], prefix: str = "") -> dict[str, object]:
-    """By dotted key. `SELECT` stays whole, since its keys are the user's columns."""
+    """The settings by dotted key. `SELECT` stays whole, since its keys are the user's columns."""
     flat: dict[str, object] = {}
     for key, value in settings.items():
         if isinstance(value, dict) and (prefix + key).lower() != SELECT:

@@ -21,7 +21,7 @@ from .builtin import NAMES, suite_text
 from .catalogue_sections import Catalogue
 from .config import SELECT, Config, flattened
 from .encodings import decode
-from .rivals import check_rivals, warn_of_assuming_none, without_displaced
+from .exclusions import check_exclusions, warn_of_assuming_none, without_displaced
 from .sections import ITERATED, SHAPE_KEYWORDS, Section
 
 #: Sections that change a suite by being there, even if they are empty.
@@ -53,13 +53,26 @@ Overrides: TypeAlias = Mapping[str, object] | Iterable[str]
 def load_config(
     suite: str | os.PathLike[str] | Mapping[str, object] | Config, overrides: Overrides = ()
 ) -> Config:
-    """Read a suite file, or a built-in suite by its name.
+    """Read and check a suite: the settings that describe one survey.
 
     Args:
-        suite: A path, or the name of a built-in suite, such as quickstart. Or the settings themselves:
-            a `Config`, or a dict laid out as a suite file is, with paths relative to the working directory.
-        overrides: `{"sky.nside": 256}`, or `["sky.nside=256"]` as on the command line. `None`, or
-            `none`, returns a key to its default. Paths here are relative to the working directory.
+        suite: The path of a TOML file, or the name of a built-in suite, such as "quickstart". Or the settings
+            themselves: a `Config`, or a dict that is laid out as a file is.
+        overrides: Settings to change: `{"sky.nside": 256}`, or `["sky.nside=256"]` as on the command line.
+            The value `None`, or `none` in text, returns a key to its default.
+
+    Returns:
+        A frozen `Config`. Paths in a file are taken as relative to that file, and all others as relative to
+        the working directory.
+
+    Raises:
+        InputError: A key is unknown, or its value is out of range. The message names the key.
+
+    Example:
+        >>> from radiowl.workflow import load_config
+        >>> config = load_config("quickstart", {"galaxies.angle_error_deg": 20})
+        >>> config.galaxies.angle_error_deg
+        20.0
     """
     if isinstance(suite, Config):
         return with_overrides(suite, overrides) if overrides else suite
@@ -100,7 +113,7 @@ def _from_document(
 
 
 def checked_overrides(overrides: Overrides) -> dict[str, object]:
-    """By dotted key."""
+    """The overrides by dotted key, once their keys have been checked."""
     if not isinstance(overrides, Mapping):
         texts = list(overrides) if isinstance(overrides, Iterable) else [overrides]
         texts = [overrides] if isinstance(overrides, str) else texts
@@ -113,7 +126,7 @@ def checked_overrides(overrides: Overrides) -> dict[str, object]:
 
 
 def with_overrides(config: Config, overrides: Overrides) -> Config:
-    """As if these had been given to `load_config` too."""
+    """The `Config` as it would be if these overrides had been given to `load_config` too."""
     changes, values = checked_overrides(overrides), flattened(config.model_dump(exclude_defaults=True))
     # These have defaults that depend on other keys.
     values["monte_carlo.iterate"] = config.monte_carlo.iterate
@@ -153,13 +166,16 @@ def _validated(
         config = Config.model_validate(nested)
     except ValidationError as error:
         raise InputError("\n".join(f"{source}: {line}" for line in _explain(error, values))) from None
-    check_rivals(values, config, source)
+    check_exclusions(values, config, source)
     warn_of_assuming_none(values, changes)
     return config
 
 
 def _with_changed_rules(values: dict[str, object], changes: dict[str, object]) -> dict[str, object]:
-    """An override changes one column's rule, or one end of its range, and leaves the others."""
+    """Apply overrides to catalogue.select.
+
+    An override changes one column's rule, or one end of its range, and leaves the others.
+    """
 
     def merged(old: object, new: object) -> object:
         if not isinstance(new, dict):
@@ -181,7 +197,7 @@ def _with_changed_rules(values: dict[str, object], changes: dict[str, object]) -
 
 
 def _gathered_rules(values: dict[str, object]) -> dict[str, object]:
-    """From keys such as catalogue.select.snr.min to the one table of `SELECT`."""
+    """Gather keys such as catalogue.select.snr.min into the one table of `SELECT`."""
     result: dict[str, object] = {}
     rules: dict[str, Any] = {}
     for key, value in values.items():
@@ -255,7 +271,7 @@ def parse_override(text: str) -> tuple[str, object]:
 
 
 def parse_sweeps(texts: Iterable[str]) -> dict[str, list[object]]:
-    """From `section.key=V1,V2,…`. A value may be a list itself."""
+    """Parse each `section.key=V1,V2,…` of --vary. A value may be a list itself."""
     sweeps = {}
     for text in texts:
         key, equals, values = (part.strip() for part in text.partition("="))

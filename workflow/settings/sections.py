@@ -1,4 +1,4 @@
-"""The sections of a suite that describe a survey. docs/settings.md is generated from these declarations."""
+"""The sections of a suite that describe a survey. The manual's page of settings is made from these."""
 
 from dataclasses import fields
 from itertools import pairwise
@@ -79,29 +79,49 @@ class Section(BaseModel):
 
 
 class Sky(Section):
-    """The cells and the footprint. With neither `area_deg2` nor `mask`, HEALPix covers the full sky."""
+    """The cells of the maps, and the footprint of the survey. With neither `area_deg2` nor `mask`, a
+    HEALPix map covers the full sky.
+    """
 
-    geometry: Literal["healpix", "flat"] = setting("healpix", '`"healpix"`, or `"flat"` for a small field.')
-    nside: int = setting(1024, "HEALPix resolution.", ge=2, le=8192)
-    area_deg2: float | None = setting(None, "A north polar cap of whole rings.", gt=0, le=41253)
+    geometry: Literal["healpix", "flat"] = setting(
+        "healpix", '`"healpix"` for the curved sky, or `"flat"` for a small field.'
+    )
+    nside: int = setting(1024, "For HEALPix, the resolution. Cells are 3.4′ wide at 1024.", ge=2, le=8192)
+    area_deg2: float | None = setting(
+        None,
+        "For HEALPix, the area of the footprint. It is a cap of whole rings around the north pole.",
+        gt=0,
+        le=41253,
+    )
     mask: str | None = setting(
         None,
-        "A [HEALPix map, list of pixels or MOC](files.md#formats). Its values scale a simulation's density.",
+        "A [file](files.md#masks) that gives the footprint. In a simulation, its values also scale the "
+        "density of galaxies.",
     )
     mask_frame: SkyFrame | None = setting(
-        None, '`"equatorial"`, `"galactic"` or `"ecliptic"`. Unset: what the file says, or else equatorial.'
+        None,
+        'The mask\'s coordinates: `"equatorial"`, `"galactic"` or `"ecliptic"`. Unset: what the file says,'
+        " or else equatorial.",
     )
-    mask_column: str | None = setting(None, "Which of the file's columns is the mask.")
+    mask_column: str | None = setting(None, "Which column of the mask's file to use.")
     mask_ordering: Literal["ring", "nested"] | None = setting(
-        None, '`"ring"` or `"nested"`, if the file does not say.'
+        None, 'The order of the mask\'s pixels, `"ring"` or `"nested"`, if the file does not say.'
     )
-    mask_nside: int | None = setting(None, "Of a list of pixels, if the file does not say.", ge=1, le=2**29)
-    cell_arcmin: float = setting(3.4, "Flat: the side of a cell.", ge=0.1, le=120)
+    mask_nside: int | None = setting(
+        None, "The nside of a mask that is a list of pixels, if the file does not say.", ge=1, le=2**29
+    )
+    cell_arcmin: float = setting(3.4, "For a flat field, the side of a cell.", ge=0.1, le=120)
     shape: list[Count] | None = setting(
-        None, "Flat: `[ny, nx]`. Unset: a catalogue's extent, or 256 × 256.", min_length=2, max_length=2
+        None,
+        "For a flat field, its size in cells, as `[ny, nx]`. Unset: a catalogue's extent, or 256 × 256.",
+        min_length=2,
+        max_length=2,
     )
     centre_deg: list[float] | None = setting(
-        None, "Flat: `[ra, dec]`. Unset: a catalogue's centre, or 0, 0.", min_length=2, max_length=2
+        None,
+        "For a flat field, its centre, as `[ra, dec]`. Unset: a catalogue's centre, or 0, 0.",
+        min_length=2,
+        max_length=2,
     )
 
     @model_validator(mode="after")
@@ -112,124 +132,200 @@ class Sky(Section):
 
 
 class Galaxies(Section):
-    """Each is one value, or a list with one for each bin. A catalogue brings its own counts."""
+    """The galaxies of a simulation. For a catalogue, what the estimators assume about its sources. Each
+    key takes one value, or a list with one value for each redshift bin.
+    """
 
-    density_arcmin2: Positive | list[Positive] = setting(4.0, "Galaxies per arcmin² in a bin.")
-    counts: Counts | list[Counts] = setting(
-        "poisson", '`"poisson"` or `"fixed"` (rounded). Drawn once, so all realisations share their weights.'
+    density_arcmin2: Positive | list[Positive] = setting(
+        4.0, "The number of galaxies per arcmin² in one bin."
     )
-    lensing: Lensing | list[Lensing] = setting("exact", '`"exact"`, or `"additive"`, the paper\'s model.')
-    sigma_e: Dispersion | list[Dispersion] = setting(SIGMA_E, "Rayleigh shapes: σ of one component.")
-    e_max: Cut | list[Cut] = setting(1.0, "Rayleigh shapes: the largest modulus.")
-    shape_error: Error | list[Error] = setting(0.0, "Gaussian error on one component of e.")
+    counts: Counts | list[Counts] = setting(
+        "poisson",
+        'The number of galaxies in a cell is drawn from `"poisson"`, or is `"fixed"` at the rounded mean.'
+        " It is drawn once, so all realisations have the same weights.",
+    )
+    lensing: Lensing | list[Lensing] = setting(
+        "exact",
+        'How shear changes a shape: `"exact"`, or `"additive"`, the first-order form that the paper uses.',
+    )
+    sigma_e: Dispersion | list[Dispersion] = setting(
+        SIGMA_E, "For Rayleigh shapes, the dispersion of one component of the ellipticity."
+    )
+    e_max: Cut | list[Cut] = setting(1.0, "For Rayleigh shapes, the largest ellipticity.")
+    shape_error: Error | list[Error] = setting(
+        0.0, "The Gaussian error on one component of a measured ellipticity."
+    )
     angle_error_deg: Angle | list[Angle] | Literal["measure"] = setting(
         10.0,
-        'Gaussian error on the proxy angle, apart from any noise in Q and U. `"measure"` fits it and '
-        "the outliers to a catalogue.",
+        "The Gaussian error of the [proxy angle](glossary.md#proxy-angle), apart from any noise in Q and "
+        'U. `"measure"` fits this error, and the share of outliers, to a catalogue.',
     )
     round_angle_error_deg: RoundAngle | list[RoundAngle] | Literal["measure"] | None = setting(
-        None, 'That error at |e| = 0, or `"measure"`. `angle_error_deg` is then that of elongated galaxies.'
+        None,
+        'The angle error of a round galaxy, or `"measure"`. If it is set, `angle_error_deg` is the error '
+        "of elongated galaxies.",
     )
     round_scale: RoundScale | list[RoundScale] = setting(
-        ROUND_SCALE, "The intrinsic |e| over which the difference of those two errors falls by a factor of e."
+        ROUND_SCALE,
+        "The intrinsic ellipticity over which the excess error of round galaxies falls by a factor of e.",
     )
     unresolved_shear: Shear | list[Shear] | Literal["theory"] = setting(
-        0.0, 'The rms, per component, of shear that averages out of a cell. `"theory"` integrates to ℓ = 10⁵.'
+        0.0,
+        "The rms, in one component, of the [shear within a cell](glossary.md#unresolved-shear). "
+        '`"theory"` integrates the shear spectrum up to ℓ = 10⁵.',
     )
     observed_angle_error_deg: Angle | list[Angle] = setting(
-        0.0, "Gaussian error on the observed angle (FAO)."
+        0.0,
+        "A further Gaussian error on the position angle of the observed shape. Only the FAO estimators "
+        "use that angle.",
     )
     angle_outlier_fraction: Outliers | list[Outliers] = setting(
-        0.0, "The share of proxy angles that is random."
+        0.0, "The share of the proxy angles that is completely random."
     )
     polarised_fraction: Cut | list[Cut] = setting(
-        1.0, "The share of galaxies that has a proxy angle or, with [radio], that has Q and U."
+        1.0, "The share of the galaxies that has a proxy angle. With [radio], the share that has Q and U."
     )
     shapes: str | list[str] = setting(
         "rayleigh",
-        '`"rayleigh"`, `"discs"`, a table of intrinsic |e| and its density, or `"catalogue"` (the default '
-        "with one).",
+        'The distribution of intrinsic ellipticities: `"rayleigh"`, `"discs"`, or the path of a '
+        '[table](files.md#other-tables). With a catalogue, the default is `"catalogue"`, which measures '
+        "it.",
     )
-    thickness: Thickness | list[Thickness] = setting(THICKNESS, "Discs: their axis ratio edge on.")
+    thickness: Thickness | list[Thickness] = setting(
+        THICKNESS, "For discs, their axis ratio when seen edge on."
+    )
     lumpiness: Lumps | list[Lumps] = setting(
-        0.0, "σ, in one component, of a part of the shape that the proxy angle does not follow."
+        0.0, "The dispersion, in one component, of a part of the shape that the proxy angle does not follow."
     )
     alignment: AlignmentKind | list[AlignmentKind] = setting(
-        "shift", 'IA is added to each shape, as in the paper, or `"turn"`s it.'
+        "shift",
+        'How intrinsic alignment acts. `"shift"` adds it to each shape, as the paper does. `"turn"` turns'
+        " each shape, as it must for real discs.",
     )
 
 
 class Radio(Section):
-    """With this section, even empty, angles come from [noisy Q and U](discs.md). Each may be a list, with one
-    value for each bin. A catalogue uses only `cut`."""
+    """With this section, even if it is empty, a simulation's proxy angles come from [noisy Stokes Q and
+    U](../science/discs.md). Each key takes one value, or a list with one for each bin. A catalogue uses
+    only `cut`.
+    """
 
     peak_fraction: Cut | list[Cut] = setting(
-        RadioSources.peak_fraction, "The polarised fraction at the best inclination: 0.044 at 4.8 GHz."
+        RadioSources.peak_fraction,
+        "The polarised fraction of a disc at its best inclination. The default is for 1.4 GHz. At 4.8 GHz"
+        " it is 0.044.",
     )
     least_snr: SignalToNoise | list[SignalToNoise] = setting(
-        RadioSources.least_snr, "The faintest source's S/N in Stokes I."
+        RadioSources.least_snr, "The signal to noise (S/N) of the faintest source, in Stokes I."
     )
-    count_slope: Slope | list[Slope] = setting(RadioSources.count_slope, "N(> S/N) ∝ (S/N)^−slope.")
+    count_slope: Slope | list[Slope] = setting(
+        RadioSources.count_slope, "The number of sources above a given S/N falls as that S/N to this power."
+    )
     cut: Threshold | list[Threshold] = setting(
-        RadioSources.cut, "A source has an angle if |P|/σ is above this. `adaptive` is best with none."
+        RadioSources.cut,
+        "A source has a proxy angle only if its S/N in polarisation is above this. `adaptive` is best "
+        "with no cut.",
     )
     faint_shape_error: Error | list[Error] = setting(
         RadioSources.faint_shape_error,
-        "At `least_snr`. It falls as 1/(S/N), and `galaxies.shape_error` is added in quadrature.",
+        "The shape error of a source at `least_snr`. It falls as 1/(S/N), and `galaxies.shape_error` is "
+        "added in quadrature.",
     )
 
 
 class Redshifts(Section):
-    """n(z) ∝ z^alpha exp(−(z/z0)^beta)."""
+    """The redshift distribution of all the galaxies: n(z) ∝ z^alpha exp(−(z/z0)^beta)."""
 
-    alpha: float = setting(1.0, "The rise at low redshift.", ge=0, le=10)
-    beta: float = setting(1.25, "The fall at high redshift.", ge=0.5, le=10)
-    z0: float = setting(1.596, "The scale.", gt=0, le=5)
+    alpha: float = setting(1.0, "How steeply the distribution rises at low redshift.", ge=0, le=10)
+    beta: float = setting(1.25, "How steeply it falls at high redshift.", ge=0.5, le=10)
+    z0: float = setting(1.596, "Its scale in redshift.", gt=0, le=5)
 
 
 class Theory(Section):
-    """The true spectra: from `nz` in photo-z bins, from `nz_files`, or from `spectra_file`."""
+    """The true universe and redshift bins. The bins come from splitting `nz` by photometric redshift, or
+    from `nz_files`. Or `spectra_file` gives the spectra directly.
+    """
 
-    omega_m: float = setting(0.262, "Matter density, in a flat universe.", ge=0.05, le=1)
-    omega_b: float = setting(0.0443, "Baryon density.", gt=0, le=0.2)
-    h: float = setting(0.714, "H₀ / (100 km/s/Mpc).", ge=0.2, le=1.5)
-    sigma_8: float = setting(0.798, "Amplitude of fluctuations.", ge=0.1, le=2)
-    n_s: float = setting(0.962, "Spectral index.", ge=0.5, le=1.5)
-    w0: float = setting(-1.0, "Dark energy's w(a) = w0 + wa (1 − a).", ge=-3, le=-0.3)
-    wa: float = setting(0.0, "w0 + wa must be below 0.", ge=-3, le=3)
-    transfer: Transfer = setting("eisenstein_hu", '`"eisenstein_hu"`, or `"camb"` with the camb extra.')
+    omega_m: float = setting(0.262, "The density of matter, Ω_m. The universe is flat.", ge=0.05, le=1)
+    omega_b: float = setting(0.0443, "The density of baryons, Ω_b.", gt=0, le=0.2)
+    h: float = setting(0.714, "The Hubble constant, in units of 100 km/s/Mpc.", ge=0.2, le=1.5)
+    sigma_8: float = setting(0.798, "The amplitude of the fluctuations of matter, σ₈.", ge=0.1, le=2)
+    n_s: float = setting(0.962, "The spectral index of those fluctuations.", ge=0.5, le=1.5)
+    w0: float = setting(
+        -1.0, "Dark energy's equation of state today, in w(a) = w0 + wa (1 − a).", ge=-3, le=-0.3
+    )
+    wa: float = setting(0.0, "The change of that equation of state. w0 + wa must be below 0.", ge=-3, le=3)
+    transfer: Transfer = setting(
+        "eisenstein_hu", 'The transfer function: `"eisenstein_hu"`, or `"camb"`, which needs the camb extra.'
+    )
     nonlinear: Nonlinear = setting(
         "halofit",
-        '`"halofit"`, or CAMB\'s `"camb_halofit"` (Takahashi\'s) or `"hmcode"` (Mead 2020, no feedback). '
-        "These "
-        "two bring CAMB's transfer function.",
+        'The non-linear power: `"halofit"`, or CAMB\'s `"camb_halofit"` (Takahashi\'s) or `"hmcode"` (Mead '
+        "2020, with no feedback). Both of CAMB's also turn on its transfer function.",
     )
     neutrino_mass: float = setting(
-        0.0, 'Their sum in eV, as one species. `omega_m` includes it. Needs `transfer = "camb"`.', ge=0, le=3
+        0.0,
+        "The sum of the neutrino masses in eV, as one species. `omega_m` includes it. It needs `transfer "
+        '= "camb"`.',
+        ge=0,
+        le=3,
     )
     baryon_log_mass: Annotated[float, AfterValidator(_halo_mass)] | None = setting(
-        None, "Schneider & Teyssier's log₁₀ M_c, from 12 to 16.5. Theirs is 14.08. Unset or 0: no baryons."
+        None,
+        "The strength of [baryonic feedback](../science/parameters.md#baryons): Schneider & Teyssier's "
+        "log₁₀ M_c, from 12 to 16.5. Their value is 14.08. Unset or 0: no feedback.",
     )
     bin_edges: Annotated[list[Annotated[float, Field(ge=0, le=20)]], AfterValidator(_increasing)] = setting(
-        [0.0, 1.4, 2.6, 8.0], "Photo-z bins. They also split a catalogue by `columns.z`."
+        [0.0, 1.4, 2.6, 8.0],
+        "The edges of the bins, in photometric redshift. They also split a catalogue by its column `z`.",
     )
-    photo_z_error: float = setting(0.05, "Gaussian scatter, in units of 1 + z.", ge=0, le=1)
-    far_photo_z_error: Error | None = setting(None, "In its place, for true redshifts past `far_z`.")
-    far_z: float = setting(2.0, "Where that begins.", ge=0, le=20)
+    photo_z_error: float = setting(
+        0.05, "The Gaussian error of a photometric redshift, in units of 1 + z.", ge=0, le=1
+    )
+    far_photo_z_error: Error | None = setting(
+        None,
+        "The error of a photometric redshift for galaxies whose true redshift is above `far_z`. Unset: "
+        "`photo_z_error`.",
+    )
+    far_z: float = setting(2.0, "The true redshift above which `far_photo_z_error` applies.", ge=0, le=20)
     nz: Redshifts = Redshifts()
     nz_files: list[str] | None = setting(
-        None, "[Tables of n(z)](files.md#formats), each of one bin or of several.", min_length=1
+        None,
+        "[Tables of the redshift distribution](files.md#redshift-distributions), in place of `nz`. Each "
+        "may hold one bin or several.",
+        min_length=1,
     )
     nz_at: Literal["centre", "left"] = setting(
-        "centre", 'The tables\' z is a bin\'s `"centre"` or `"left"` edge, unless its name says which.'
+        "centre",
+        'Whether the redshift in each row of those tables is the row\'s `"centre"` or its `"left"` edge, '
+        "if the column's name does not say.",
     )
-    ia_amplitude: float = setting(1.0, "Amplitude of the non-linear alignment model.", ge=-100, le=100)
-    ia_correlation: float = setting(-1.0, "Scales GI by this / −1. The plain model has −1.", ge=-1, le=1)
-    ia_eta: float = setting(0.0, "The amplitude is multiplied by ((1 + z)/1.62)^ia_eta.", ge=-10, le=10)
-    ia_file: str | None = setting(None, "A table of z and a further factor on the amplitude.")
-    spectra_file: str | None = setting(None, "A table of `ell`, `G1-G1`, `G1-I1`, … that holds C_ℓ.")
+    ia_amplitude: float = setting(
+        1.0,
+        "The amplitude of the intrinsic alignment (IA), in the [NLA](glossary.md#nla) model.",
+        ge=-100,
+        le=100,
+    )
+    ia_correlation: float = setting(
+        -1.0,
+        "The cross-spectra of shear and IA are multiplied by minus this. The plain NLA model has −1.",
+        ge=-1,
+        le=1,
+    )
+    ia_eta: float = setting(
+        0.0, "The amplitude of the IA is multiplied by ((1 + z)/1.62)^ia_eta.", ge=-10, le=10
+    )
+    ia_file: str | None = setting(
+        None,
+        "A [table](files.md#other-tables) of a further factor on the amplitude of the IA, against redshift.",
+    )
+    spectra_file: str | None = setting(
+        None, "A [table](files.md#other-tables) of the true spectra, in place of a cosmology."
+    )
     spectra_form: Literal["cl", "dl"] | None = setting(
-        None, 'That table holds `"cl"`, or `"dl"`: ℓ(ℓ+1) C_ℓ/2π. Unset: C_ℓ, if it looks so.'
+        None,
+        'Whether that table holds `"cl"`, which is C_ℓ, or `"dl"`, which is ℓ(ℓ+1)C_ℓ/2π. Unset: C_ℓ, if '
+        "it looks like that.",
     )
 
     @model_validator(mode="before")
@@ -258,15 +354,23 @@ class Theory(Section):
 
 
 class Spectra(Section):
-    """The bands. A last band of under half the width joins the one before."""
+    """The bands of multipoles in which spectra are measured. If the last band has under half the width, it
+    joins the band before.
+    """
 
     lmin: int = setting(2, "The lowest multipole.", ge=2)
     lmax: int | None = setting(
-        None, "The highest multipole. Unset: 2 nside, or 2.05 / cell in radians.", ge=3
+        None,
+        "The highest multipole. Unset: 2 nside or, on a flat field, 2.05 over the side of a cell in radians.",
+        ge=3,
     )
-    band_width: Count | None = setting(None, "Unset: 64, or more where the footprint is too small for that.")
+    band_width: Count | None = setting(
+        None, "The number of multipoles in a band. Unset: 64, or more if the footprint is too small for that."
+    )
     edges: Annotated[list[Annotated[int, Field(ge=2)]], AfterValidator(_increasing)] | None = setting(
-        None, "In place of the three above: band b is edges[b] ≤ ℓ < edges[b+1]."
+        None,
+        "The edges of the bands, in place of `lmin`, `lmax` and `band_width`. Band b is edges[b] ≤ ℓ < "
+        "edges[b+1].",
     )
 
     @property
@@ -275,32 +379,46 @@ class Spectra(Section):
 
 
 class MonteCarlo(Section):
-    """The suites of realisations."""
+    """Which estimators to run, and how many realisations to make. See [how to
+    choose](../guides/choosing.md).
+    """
 
     estimators: Estimators = setting(
         DEFAULT_ESTIMATORS, f"Any of {', '.join(f'`{name}`' for name in ESTIMATORS)}.", min_length=1
     )
     iterate: Estimators = setting(
         ["fao_linear"],
-        "Estimators whose noise suite is iterated. Unset: any `fao_linear`, `robust`, `optimal` and "
-        "`adaptive`, or none for [real discs](discs.md).",
+        "The estimators whose noise is [iterated](glossary.md#iteration). Unset: whichever of "
+        "`fao_linear`, `robust`, `optimal` and `adaptive` are in use, or none for [real "
+        "discs](../science/discs.md).",
     )
-    mocks: int = setting(200, "Simulated observations. A catalogue has none.", ge=1, le=10**6)
-    realisations: int = setting(200, "In each noise suite: 2 or more, or 0 for maps only.", ge=0, le=10**6)
-    tolerance: Positive = setting(0.1, "Convergence, in units of one survey's error.")
-    max_iterations: int = setting(5, "Noise suites after the zero-signal one.", ge=0, le=1000)
+    mocks: int = setting(
+        200, "The number of simulated surveys with the true signal. A catalogue has none.", ge=1, le=10**6
+    )
+    realisations: int = setting(
+        200,
+        "The number of simulated surveys from which the mean noise is found, at first and in each "
+        "iteration. It must be 2 or more, or 0 to make maps only.",
+        ge=0,
+        le=10**6,
+    )
+    tolerance: Positive = setting(
+        0.1,
+        "The iteration stops once no band power changes by more than this, in units of one survey's error.",
+    )
+    max_iterations: int = setting(5, "The largest number of iterations.", ge=0, le=1000)
     twins: bool = setting(
         False,
-        "Also observe each mock's galaxies turned by 90° and with no signal, for "
-        "[far smaller errors of the biases](monte_carlo.md#twins). An existing store can gain them.",
+        "Also observe each mock's galaxies turned by 90°, and with no signal. That makes [the errors of "
+        "the biases far smaller](../science/twins.md#twins). You can turn it on for a store that exists.",
     )
     self_pairs: bool = setting(
         False,
-        "Take the zero-signal noise from [each cell's own square](monte_carlo.md#self-pairs), with no "
-        "transform.",
+        "Find the mean noise from [the product of each cell with itself](../science/twins.md#self-pairs),"
+        " which needs no harmonic transform.",
     )
     keep_maps: Annotated[int, Field(ge=0)] | Literal["all"] = setting(
-        1, 'Mocks whose maps are stored, or `"all"`.'
+        1, 'The number of mocks whose maps are stored, or `"all"`.'
     )
 
     @model_validator(mode="before")
@@ -320,7 +438,9 @@ class MonteCarlo(Section):
 
 
 class Chunks(Section):
-    """How work is cut into tasks. No result depends on it."""
+    """How the work is cut into Dask's tasks. No result depends on it."""
 
-    realisation: Count | None = setting(None, "Realisations in a task. Unset: about a second's worth.")
-    cell: Count | None = setting(None, "Cells in a chunk. Unset: all.")
+    realisation: Count | None = setting(
+        None, "The number of realisations in a task. Unset: about a second's worth."
+    )
+    cell: Count | None = setting(None, "The number of cells in a chunk. Unset: all of them.")

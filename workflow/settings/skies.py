@@ -18,29 +18,33 @@ KEYS_OF_KIND = {
 
 
 class Fields(Section):
-    """The mocks' true shear and IA: see [skies](skies.md). Noise suites are always Gaussian."""
+    """The true shear and intrinsic alignment (IA) of the mocks: see [other skies](../guides/skies.md). The
+    noise is always simulated with Gaussian fields.
+    """
 
     kind: Literal["gaussian", "lognormal", "files"] = setting(
         "gaussian", '`"gaussian"`, `"lognormal"`, or `"files"` for maps of your own.'
     )
     shift: Shift | list[Shift] | Literal["theory"] = setting(
-        "theory", 'Lognormal: λ, or one for each bin. `"theory"` is the fit of Hilbert et al. 2011.'
+        "theory",
+        "For lognormal fields, the [shift λ](../science/heavy_tails.md#lognormal-fields), or a list with "
+        'one for each bin. `"theory"` is the fit of Hilbert et al. 2011.',
     )
     shear: str | None = setting(
         None,
-        "Files: the convergence or the shear, as in `sims/{realisation}/kappa_{bin}.fits`.",
+        "For files, the maps of the convergence or the shear, as in `sims/{realisation}/kappa_{bin}.fits`.",
         min_length=1,
     )
     ia: str | None = setting(
         None,
-        "Files: the same for the IA. Unset: there is none, and `theory.ia_amplitude` is 0.",
+        "For files, the maps of the IA. Unset: there is no IA, and `theory.ia_amplitude` is 0.",
         min_length=1,
     )
-    frame: Frame = setting(
-        "north-west", "Of files that hold γ₁ and γ₂. See [conventions](method.md#conventions)."
-    )
+    frame: Frame = setting("north-west", "The [frame](conventions.md#frames) of files that hold γ₁ and γ₂.")
     ordering: Literal["ring", "nested"] | None = setting(
-        None, '`"ring"` or `"nested"`. Unset: what a HEALPix file says, or RING for `.npy`.'
+        None,
+        'The order of a HEALPix file\'s pixels, `"ring"` or `"nested"`. Unset: what the file says, or RING'
+        " for `.npy`.",
     )
     pixel_arcmin: Positive | None = setting(
         None, "The side of an image's pixel. Unset: what the file says, or else `sky.cell_arcmin`."
@@ -52,7 +56,7 @@ class Fields(Section):
 
     @property
     def states_frame(self) -> bool:
-        """If not, a file's header may."""
+        """Whether the suite sets `frame`. If it does not, a file's header may."""
         return "frame" in self.model_fields_set
 
     @model_validator(mode="after")

@@ -12,6 +12,7 @@ from radiowl.estimators.formulas import ESTIMATORS, WEIGHING, look_up
 from radiowl.galaxies.sums import FIVE_SUMS, CellSums, split_complex
 
 from ..surveys.survey import Survey
+from ..variables import ESTIMATED, described
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, SuiteTag, bin_indices
 from .origins import survey_of
@@ -21,14 +22,27 @@ _CELLS = 2**13  # at a time, so that a formula's temporaries stay in the cache
 
 
 def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
-    """Return lazy maps `gamma1`, `gamma2`, `ia1` and `ia2` from `simulate`'s Dataset, or a slice of it.
-
-    A list of names adds an `estimator` dimension, and lets `spectra` share transforms between them.
-    Empty cells hold 0. The coordinate `unstable` marks the cells that took the linear form (bb, cbb)
-    or were clipped (fao, hybrid).
+    """Turn the sums over each cell's galaxies into maps of the shear and the intrinsic alignment.
 
     If the suite does not list `adaptive`, `robust` or `optimal`, their sums are made from the same galaxies
     again. That takes longer, and ignores any values that you have changed in `sky`.
+
+    Args:
+        sky: The Dataset from `simulate`, or a selection from it.
+        name: An estimator, or a list of them. A list adds the dimension `estimator`, and lets `spectra`
+            share its transforms between the estimators.
+
+    Returns:
+        A lazy Dataset with the shear, `gamma1` and `gamma2`, and the intrinsic alignment, `ia1` and `ia2`.
+        An empty cell holds 0. The coordinate `unstable` marks the cells that took the linear formula (`bb`
+        and `cbb`) or were clipped (`fao` and `hybrid`).
+
+    Example:
+        >>> from radiowl.workflow import estimate, load_config, simulate
+        >>> sky = simulate(load_config("quickstart")).sel(realisation=0, bin=2)
+        >>> maps = estimate(sky, "cbb")
+        >>> maps["gamma1"].attrs["long_name"], maps["gamma1"].dims
+        ('shear γ₁', ('cell',))
     """
     survey = survey_of(sky)
     names = (name,) if isinstance(name, str) else tuple(name)
@@ -55,11 +69,14 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
         dict(zip(FIELDS, fields, strict=True)), sky.coords, sky.attrs | {"suite": SuiteTag.of(survey)}
     )
     labels = name if isinstance(name, str) else np.array(names, object)
-    return maps.assign_coords(estimator=labels, unstable=unstable)
+    return described(maps.assign_coords(estimator=labels, unstable=unstable), ESTIMATED)
 
 
 def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.Dataset:
-    """A sky has the sums of radiowl's own estimators only if its suite lists them. If not, make them now."""
+    """Add any sums that the sky lacks.
+
+    It has those of radiowl's own estimators only if its suite lists them.
+    """
     listed = survey.config.monte_carlo.estimators
     unlisted = [name for name in WEIGHING if name in names and ESTIMATORS[name].needs[0] not in sky]
     if not unlisted or "e" not in sky:

@@ -123,12 +123,12 @@ def parts(tuples: Lazy, dtypes: Sequence[DTypeLike]) -> list[Lazy]:
 
 
 def renamed(variable: Lazy, **names: str) -> Lazy:
-    """So that `each_block` can give a dimension, which must be one chunk, another length."""
+    """Rename a dimension of one chunk, so that `each_block` can give it another length."""
     return xr.Variable([names.get(str(dim), dim) for dim in variable.dims], variable.data)
 
 
 def rechunked(variable: Lazy, **sizes: int) -> Lazy:
-    """A size of −1 makes one chunk."""
+    """The variable in chunks of these sizes. A size of −1 makes one chunk."""
     by_axis = {variable.dims.index(dim): size for dim, size in sizes.items()}
     return xr.Variable(variable.dims, variable.data.rechunk(by_axis))
 

@@ -22,7 +22,7 @@ from ..surveys.survey import Survey
 from .graphs import SURVEY_NODE
 from .labels import SuiteTag
 
-_OWN_COORDINATES = {"realisation", "bin", "cell", "pixel", "estimator", "unstable"}
+_OWN_COORDINATES = {"realisation", "bin", "cell", "pixel", "ra", "dec", "estimator", "unstable"}
 #: Every `suite_id` that this process has given out. Any other value comes from a user's arithmetic.
 _ISSUED: set[int] = set()
 
@@ -75,7 +75,10 @@ def _tagged(dataset: xr.Dataset) -> Survey:
 
 
 def _of_blocks(variable: xr.Variable, tagged: Survey) -> Survey:
-    """The tagged survey, unless some blocks were made from another and not from it."""
+    """The survey that a lazy variable's blocks were made from.
+
+    That is the tagged survey, unless some blocks come from another and not from it.
+    """
     graph, own = variable.data.__dask_graph__(), SURVEY_NODE + tagged.token
     names = [name for name in graph.layers if name.startswith(SURVEY_NODE)]
     if own not in names or len(names) == 1:

@@ -16,8 +16,9 @@ from radiowl.sky.fields import TrueFields, gaussian_fields
 
 from ..settings.config import Config, require_config
 from ..surveys.preparation import prepare
-from ..surveys.sampler import Begun, Block, Sampler, SomeSampler
+from ..surveys.sampler import BatchState, Block, Sampler, SomeSampler
 from ..surveys.survey import SUFFIXES, Sample, Survey
+from ..variables import SIMULATED, described
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
 from .labels import FIELDS, MAP_DIMS, SuiteTag
 from .origins import with_suite_id
@@ -30,18 +31,32 @@ def simulate(
     realisations: int | Sequence[int] | None = None,
     chunks: Mapping[str, int] | None = None,
 ) -> xr.Dataset:
-    """Return a suite's mock observations as a lazy Dataset over (realisation, bin, cell).
+    """Simulate a suite's mock surveys, as far as the sums over the galaxies in each cell.
 
-    It holds the true `gamma1`, `gamma2`, `ia1` and `ia2`; the complex cell means `e`, `p`, `p2`,
-    `conj_e_p2`, `o` and `e_all`; and `count`, `weight`, `count_all` and `weight_all`. If the suite lists
-    those estimators, it also holds `adaptive_shear`, `robust_shear`, `optimal_shear` and `optimal_ia`. These
-    are the mocks that `run` measures. A catalogue is read at once, and gives one realisation with no true
-    fields.
+    These are the same mocks that `run` measures. Nothing is computed until you ask for it. A catalogue is
+    the exception: it is read at once, and gives one realisation with no true fields.
 
     Args:
-        config: From `load_config`.
-        realisations: How many, or which. The default is `monte_carlo.mocks`.
-        chunks: Sizes for "realisation" and "cell". The default is one realisation and all cells.
+        config: The suite, from `load_config`.
+        realisations: How many mocks, or a list of their numbers. The default is `monte_carlo.mocks`.
+        chunks: Dask's chunk sizes for "realisation" and "cell". The default is one mock and all cells.
+
+    Returns:
+        A lazy Dataset over (realisation, bin, cell), with each cell's `ra` and `dec`. It holds:
+
+        - the true shear, `gamma1` and `gamma2`, and the true intrinsic alignment, `ia1` and `ia2`;
+        - the complex means `e`, `p`, `p2`, `conj_e_p2`, `o` and `e_all`, from which `estimate` works;
+        - `count` and `weight` of the galaxies with a proxy angle, and `count_all` and `weight_all`;
+        - `adaptive_shear`, `robust_shear`, `optimal_shear` and `optimal_ia`, if the suite lists those
+          estimators.
+
+    Example:
+        >>> from radiowl.workflow import load_config, simulate
+        >>> sky = simulate(load_config("quickstart"), realisations=3)
+        >>> sky["gamma1"].dims
+        ('realisation', 'bin', 'cell')
+        >>> round(float(sky["count"].mean()))  # galaxies in a cell
+        189
     """
     require_config(config)
     sizes = _chunk_sizes(config, chunks)
@@ -64,7 +79,16 @@ def simulate(
         sizes["realisation"] or 1,
         sizes["cell"],
     )
-    return with_suite_id(sky, survey.config)
+    positions = delayed(_positions, pure=True)(survey_node(survey))
+    ra, dec = (da.from_delayed(positions[k], (survey.cells,), float) for k in range(2))
+    sky = sky.assign_coords(
+        ra=("cell", ra.rechunk(sizes["cell"] or -1)), dec=("cell", dec.rechunk(sizes["cell"] or -1))
+    )
+    return described(with_suite_id(sky, survey.config), SIMULATED)
+
+
+def _positions(survey: Survey) -> tuple[Real, Real]:
+    return survey.geometry.positions()
 
 
 def _chunk_sizes(config: Config, chunks: Mapping[str, int] | None) -> dict[str, int | None]:
@@ -84,10 +108,10 @@ def true_fields(survey: Survey, signal: Delayed | None, stream: Stream, numbers:
     if signal is None:
         return each_block(_no_fields, {"survey": shared, "numbers": numbers, "bins": bins}, dims, "f4", sizes)
     source = {"survey": shared, "signal": signal}
-    begun = each_block(
+    half_done = each_block(
         _begin_fields, source | {"numbers": numbers, "stream": int(stream)}, ["realisation"], object
     )
-    return each_block(_finish_fields, source | {"begun": begun, "bins": bins}, dims, "f4", sizes)
+    return each_block(_finish_fields, source | {"half_done": half_done, "bins": bins}, dims, "f4", sizes)
 
 
 def lazy_sky(
@@ -119,8 +143,10 @@ def lazy_sky(
         "estimators": tuple(estimators),
     }
     weights = survey.weights[0].only(estimators)
-    begun = each_block(_begin, shared | {"numbers": numbers, "stream": int(stream)}, ["realisation"], object)
-    block = shared | {"begun": begun, "bins": bins, "cells": cells, "fields": fields}
+    batch_state = each_block(
+        _begin, shared | {"numbers": numbers, "stream": int(stream)}, ["realisation"], object
+    )
+    block = shared | {"batch_state": batch_state, "bins": bins, "cells": cells, "fields": fields}
     with_angle = each_block(
         _sum_with_angle, block, ("realisation", "bin", "sum", "cell"), "c8", {"sum": sampler.rows(weights)}
     )
@@ -173,16 +199,16 @@ def _no_fields(survey: Survey, numbers: Integer, bins: Integer) -> Real:
     return np.broadcast_to(np.float32(0), (len(numbers), 1, len(FIELDS), survey.cells))
 
 
-def _finish_fields(survey: Survey, signal: TrueFields, begun: list[object], bins: Integer) -> Real:
-    out = np.empty((len(begun), 1, len(FIELDS), survey.cells), np.float32)
-    for one, fields in zip(begun, out[:, 0], strict=True):
+def _finish_fields(survey: Survey, signal: TrueFields, half_done: list[object], bins: Integer) -> Real:
+    out = np.empty((len(half_done), 1, len(FIELDS), survey.cells), np.float32)
+    for one, fields in zip(half_done, out[:, 0], strict=True):
         signal.finish(survey.geometry, one, int(bins[0]), fields.reshape(2, 2, -1))
     return out
 
 
 def _begin(
-    survey: Survey, sampler: Sampler[Begun], estimators: tuple[str, ...], numbers: Integer, stream: int
-) -> Begun:
+    survey: Survey, sampler: Sampler[BatchState], estimators: tuple[str, ...], numbers: Integer, stream: int
+) -> BatchState:
     keys = [Key(survey.config.seed, stream, int(number)) for number in numbers]
     return sampler.begin(survey, keys, [weights.only(estimators) for weights in survey.weights])
 
@@ -203,37 +229,51 @@ def _block(survey: Survey, estimators: tuple[str, ...], bins: Integer, cells: In
 
 
 def _sum_with_angle(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, **block: Unpack[_Place]
+    survey: Survey, sampler: Sampler[BatchState], batch_state: BatchState, **block: Unpack[_Place]
 ) -> Complex:
-    return sampler.with_angle(survey, begun, _block(survey, **block))[:, np.newaxis]
+    return sampler.with_angle(survey, batch_state, _block(survey, **block))[:, np.newaxis]
 
 
 def _mean_of_all(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Unpack[_Place]
+    survey: Survey,
+    sampler: Sampler[BatchState],
+    batch_state: BatchState,
+    with_angle: Complex,
+    **block: Unpack[_Place],
 ) -> Complex:
-    return sampler.mean_of_all(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
+    return sampler.mean_of_all(survey, batch_state, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
 
 
 def _robust_shear(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Unpack[_Place]
+    survey: Survey,
+    sampler: Sampler[BatchState],
+    batch_state: BatchState,
+    with_angle: Complex,
+    **block: Unpack[_Place],
 ) -> Complex:
-    return sampler.robust_shear(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
+    return sampler.robust_shear(survey, batch_state, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
 
 
 def _adaptive_shear(
-    survey: Survey, sampler: Sampler[Begun], begun: Begun, with_angle: Complex, **block: Unpack[_Place]
+    survey: Survey,
+    sampler: Sampler[BatchState],
+    batch_state: BatchState,
+    with_angle: Complex,
+    **block: Unpack[_Place],
 ) -> Complex:
-    return sampler.adaptive_shear(survey, begun, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
+    return sampler.adaptive_shear(survey, batch_state, _block(survey, **block), with_angle[:, 0])[
+        :, np.newaxis
+    ]
 
 
 def _optimal_fields(
     survey: Survey,
-    sampler: Sampler[Begun],
-    begun: Begun,
+    sampler: Sampler[BatchState],
+    batch_state: BatchState,
     with_angle: Complex,
     e_all: Complex,
     **block: Unpack[_Place],
 ) -> Complex:
     place = _block(survey, **block)
-    scores = sampler.scores(survey, begun, place, with_angle[:, 0], e_all[:, 0])
+    scores = sampler.scores(survey, batch_state, place, with_angle[:, 0], e_all[:, 0])
     return survey.counts.neighbourhoods(survey, place.bin_index).unmix(scores, place.cells)[:, np.newaxis]

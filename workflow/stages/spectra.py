@@ -17,6 +17,7 @@ from radiowl.transforms.protocols import Map
 
 from ..surveys.preflight import check_decoupling
 from ..surveys.survey import Sample, Survey
+from ..variables import MEASURED, described
 from .graphs import Lazy, chunked, each_block, lazy_variable, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices
 from .origins import survey_of
@@ -35,22 +36,33 @@ class MapSet(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """Those of a set's estimators that share their weights."""
+    """The estimators of one `MapSet` that share their weights."""
 
     sample: Sample
     places: Integer
-    begun: Lazy
+    half_done: Lazy
 
 
 def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
-    """Return lazy band powers `cl` over (realisation, mode, pair, band), with the mode coupling undone.
+    """Measure the power spectrum of every pair of maps, with the mode coupling of the footprint undone.
 
-    No noise is removed. Cells are weighted as the survey weights the maps' estimator.
+    No noise is removed. Each cell is weighted by the total weight of the galaxies that its estimator uses.
 
     Args:
-        maps: From `estimate`, or from `simulate` for the true fields. Realisations and bins may be
-            selected and values changed, but every cell must be there.
-        weights_of: Use this estimator's weights. Only `standard` differs, in a partly polarised survey.
+        maps: The Dataset from `estimate`, or that from `simulate` for the true fields. You may select
+            realisations and bins, and change values, but every cell must be there.
+        weights_of: Weight the cells as this estimator does. That matters only if some galaxies have no proxy
+            angle, since `standard`, `optimal` and `adaptive` use those too.
+
+    Returns:
+        A lazy Dataset with the band powers `cl`, over (realisation, mode, pair, band).
+
+    Example:
+        >>> from radiowl.workflow import estimate, load_config, simulate, spectra
+        >>> maps = estimate(simulate(load_config("quickstart")), "cbb")
+        >>> cl = spectra(maps.sel(realisation=0))["cl"].compute()  # only this mock is simulated
+        >>> cl["pair"].values[:4].tolist()
+        ['G1-G1', 'G1-G2', 'G1-I1', 'G1-I2']
     """
     survey = survey_of(maps)
     if "pixel" not in maps.coords or not np.array_equal(maps["pixel"], survey.geometry.pixel):
@@ -61,11 +73,12 @@ def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
     (cl,) = band_powers(survey, indices, [MapSet(maps, weights_of)])
     cl = select(cl, **{dim: 0 for dim in leading if dim not in maps["gamma1"].dims})
     result = xr.Dataset({"cl": cl}, band_coordinates(survey, [i + 1 for i in indices]))
-    return result.assign_coords({dim: maps.variables[dim] for dim in leading if dim in maps.coords})
+    result = result.assign_coords({dim: maps.variables[dim] for dim in leading if dim in maps.coords})
+    return described(result, MEASURED)
 
 
 def band_powers(survey: Survey, indices: list[int], sets: Sequence[MapSet]) -> list[Lazy]:
-    """Each set's, over (realisation, estimator, mode, pair, band), for the bins with these indices.
+    """The band powers of each set, over (realisation, estimator, mode, pair, band), for these bins.
 
     All sets share one pass over the harmonics. No bit of a set's result depends on the others.
     """
@@ -75,8 +88,8 @@ def band_powers(survey: Survey, indices: list[int], sets: Sequence[MapSet]) -> l
         "survey": shared,
         "couplings": delayed(_couple, pure=True)(shared, [group.sample for group in groups], indices),
     }
-    begun = {f"group{k}": group.begun for k, group in enumerate(groups)}
-    crossed = each_block(_cross, inputs | begun, ["realisation"], object, gather="bin")
+    half_done = {f"group{k}": group.half_done for k, group in enumerate(groups)}
+    crossed = each_block(_cross, inputs | half_done, ["realisation"], object, gather="bin")
 
     results, first = [], 0
     for own in of_sets:
@@ -144,7 +157,10 @@ def _analyse(
 
 
 def _cross(survey: Survey, couplings: list[Couplings], **groups: list[list[Harmonics]]) -> list[Real]:
-    """From each bin's list of realisations to each group's (realisation, estimator, mode, pair, band)."""
+    """Finish the transforms, and return each group's band powers: (realisation, estimator, mode, pair, band).
+
+    Each group holds a list of realisations for each bin.
+    """
     by_realisation = []
     for realisation in range(len(groups["group0"][0])):
         sets = [[one_bin[realisation] for one_bin in by_bin] for by_bin in groups.values()]
@@ -153,7 +169,10 @@ def _cross(survey: Survey, couplings: list[Couplings], **groups: list[list[Harmo
 
 
 def _decoupled(couplings: Couplings, pseudo: Real) -> Real:
-    """Maps come in the order (bin, estimator, shear or IA), and each estimator's fields run G1…Gn, I1…In."""
+    """Undo the mode coupling of each pair.
+
+    Maps come in the order (bin, estimator, shear or IA), and each estimator's fields run G1…Gn, I1…In.
+    """
     bins = len(couplings)
     order = np.arange(pseudo.shape[1]).reshape(bins, -1, 2)
     maps_of_field = np.concatenate([order[:, :, 0], order[:, :, 1]])

@@ -27,7 +27,10 @@ _CRC_BYTES = 4
 
 
 def block_size(row_bytes: int) -> int:
-    """Realisations in a chunk of band powers. It does not depend on their number, so a suite can grow."""
+    """How many realisations a chunk of band powers holds.
+
+    It does not depend on their number, so an ensemble can grow.
+    """
     return max(1, min(_BLOCK_SIZE, _BLOCK_BYTES // row_bytes))
 
 
@@ -129,7 +132,7 @@ class Layout:
         return np.full([x.stop - x.start for x in self.region(index)], _fill_value(self.dtype), self.dtype)
 
     def encode(self, values: Real) -> bytes:
-        """A chunk at the array's end is padded to the full size."""
+        """A chunk's bytes. A chunk at the array's end is padded to the full size."""
         if values.shape != self.chunks:
             padded = np.full(self.chunks, _fill_value(self.dtype), self.dtype)
             padded[tuple(map(slice, values.shape))] = values

@@ -22,7 +22,7 @@ def unguarded() -> None:
 
 class Files(Protocol):
     def read(self, path: str) -> bytes | None:
-        """None if there is no such file."""
+        """A file's bytes, or None if there is no such file."""
 
     def exists(self, path: str) -> bool: ...
 
@@ -128,7 +128,10 @@ def _sync_folder(folder: Path) -> None:
 
 @contextmanager
 def as_os_errors() -> Iterator[None]:
-    """s3fs lets many of botocore's errors through, and knows a refused creation only as AWS words it."""
+    """Raise an object store's errors as `OSError`.
+
+    s3fs lets many of botocore's errors through, and knows a refused creation only as AWS words it.
+    """
     try:
         yield
     except Exception as error:

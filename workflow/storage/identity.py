@@ -11,8 +11,9 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 
+from ..variables import GROUPS
 from .files import PARTIAL
-from .store import GROUPS, Store
+from .store import Store
 
 FORMAT_VERSION = 1
 COMPLETE, NOT_CONVERGED, UNFINISHED = "complete", "not converged", "unfinished"
@@ -24,7 +25,7 @@ _OWN_FILE = re.compile(
 
 
 class Root(TypedDict, total=False):
-    """The attributes that every kind of store has at its root. docs/store.md describes them."""
+    """The attributes that every kind of store has at its root. See docs/reference/store.md."""
 
     format_version: int
     config: dict[str, object]
@@ -62,7 +63,7 @@ def find_root(store: Store) -> Root | None:
 
 
 def _from_maps(store: Store) -> Root | None:
-    """Maps name their suite. That is the only second copy in a store whose /survey has none.
+    """The root's attributes, from the maps. They are the only second copy in a store whose /survey has none.
 
     The digest of the counts is None if they are damaged too.
     """

@@ -37,7 +37,7 @@ _BLANK_SECONDS = 2.0
 
 
 def _now() -> float:
-    """Unlike `time.monotonic`, this goes on while a laptop sleeps."""
+    """A steady clock. Unlike `time.monotonic`, it goes on while a laptop sleeps."""
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
@@ -66,7 +66,7 @@ def _holder(data: bytes | None) -> Holder:
 
 
 def read_lease(store: Store) -> Holder:
-    """Empty if there is no lease, or if it cannot be parsed."""
+    """Who holds the lease. It is empty if there is no lease, or if the file cannot be parsed."""
     return _holder(store.files.read(_path(store)))
 
 
@@ -80,7 +80,7 @@ def _pid_namespace() -> str | None:
 
 
 def alive_here(lease: Holder) -> bool | None:
-    """None if the holder's process cannot be seen from here."""
+    """Whether the holder's process is alive, or None if it cannot be seen from here."""
     theirs, ours = lease.get("namespace"), _pid_namespace()
     if lease.get("host") != socket.gethostname() or (theirs and theirs != ours):
         return None
@@ -91,7 +91,7 @@ def alive_here(lease: Holder) -> bool | None:
 
 
 def _was_renewed_lately(holder: Holder) -> bool:
-    """By this host's clock."""
+    """Whether the lease was renewed lately, by this host's clock."""
     return abs(time.time() - float(holder["renewed"])) < EXPIRY_SECONDS
 
 

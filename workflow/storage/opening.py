@@ -7,16 +7,30 @@ import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
 
+from ..variables import GROUPS, described, variables_of
 from .files import as_os_errors
 from .identity import COMPLETE, Root, is_identity, read_root
 from .store import Store
 
 
 def open_suite(store: str | os.PathLike[str]) -> xr.DataTree:
-    """Open a store as a tree whose arrays load when they are used.
+    """Open a store, the folder that holds the results of a run. Arrays are read only when you use them.
 
-    A missing or truncated file raises `InputError`, with its name. An unfinished or unconverged store
-    opens with a warning, and its `status` attribute says which it is.
+    Args:
+        store: The path of the store, or an address such as s3://bucket/name.zarr.
+
+    Returns:
+        An `xarray.DataTree`. Its group `spectra` has the main results. An unfinished or unconverged store
+        opens with a warning, and its attribute `status` says which of the two it is.
+
+    Raises:
+        InputError: A file of the store is missing or cut short. The message names the file.
+
+    Example:
+        >>> from radiowl.workflow import open_suite
+        >>> tree = open_suite("quickstart.zarr")  # from: radiowl run quickstart
+        >>> tree["spectra/cl"].sel(estimator="cbb", mode="EE", pair="G1-G1").sizes["band"]
+        8
     """
     tree = open_tree(Store(store))
     if tree.attrs["status"] != COMPLETE:
@@ -37,8 +51,10 @@ def open_tree(store: Store) -> xr.DataTree:
                 nodes[group] = xr.open_dataset(
                     store.backend, group=group, engine="zarr", consolidated=False, zarr_format=3
                 )
-        except ValueError:  # In a suite that is unfinished, and so is not on the root's list.
+        except ValueError:  # In an ensemble that is unfinished, and so is not on the root's list.
             raise InputError(f"{store} is damaged in {group}. Run the suite again to mend it.") from None
+        if group.partition("/")[0] in GROUPS:  # An older store's variables do not say what they are.
+            nodes[group] = described(nodes[group], variables_of(group))
     return xr.DataTree.from_dict(nodes)
 
 

@@ -16,16 +16,12 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 
 from ..failures import RunError
+from ..variables import GROUPS, attributes_of, variables_of
 from .chunk_layout import Index, Layout, decode_labels, encode_array, even_chunks
 from .files import DiskFiles, Files, Guard, ObjectFiles, unguarded
 
 #: Small files are written together, since an object store takes them all at once.
 _HELD_BYTES = 2**24
-#: Every group that a store may have at its root. A damaged store is known for radiowl's by having no other.
-GROUPS = (
-    *("survey", "theory", "proxy", "robust", "adaptive", "leakage", "calibration", "templates"),
-    *("maps", "realisations", "iterations", "windows", "spectra"),
-)
 
 
 class Store:
@@ -110,7 +106,10 @@ class Store:
 
     @contextmanager
     def building(self, path: str, attributes: Mapping[Hashable, object]) -> Iterator[None]:
-        """A group counts only once its `ready` attribute is set, after its arrays."""
+        """A context in which to write a group.
+
+        The group counts only once its `ready` attribute is set, after its arrays.
+        """
         assert path.partition("/")[0] in GROUPS, path
         parent = path.rpartition("/")[0]
         if parent and self.metadata(parent) is None:
@@ -127,7 +126,7 @@ class Store:
     def write_variables(self, path: str, dataset: xr.Dataset) -> None:
         files: dict[str, bytes] = {}
         for name, variable in dataset.variables.items():
-            values, attributes = variable.values, dict(variable.attrs)
+            values, attributes = variable.values, attributes_of(name, variables_of(path))
             if name in dataset.data_vars:
                 attributes |= coordinates_attribute(dataset, variable.dims)
             encoded = encode_array(variable.sizes, values.dtype, even_chunks(values), attributes, values)
@@ -160,6 +159,8 @@ class Store:
         attributes: Mapping[str, str],
     ) -> Layout:
         """Write an array's metadata. Chunks that it already has are kept."""
+        group, _, name = path.rpartition("/")
+        attributes = attributes_of(name, variables_of(group)) | dict(attributes)
         self.put({f"{path}/zarr.json": encode_array(sizes, dtype, chunks, attributes)["zarr.json"]})
         return Layout(tuple(sizes.values()), chunks, np.dtype(dtype).name)
 
@@ -168,7 +169,7 @@ class Store:
         return None if metadata is None else Layout.of(metadata)
 
     def read_chunk(self, path: str, layout: Layout, index: Index) -> Real | None:
-        """None if it is missing or damaged."""
+        """One chunk's values, or None if it is missing or damaged."""
         return layout.decode(index, self.files.read(self._at(path, layout.name(index))))
 
     def read(self, path: str) -> Real | None:

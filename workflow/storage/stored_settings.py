@@ -12,7 +12,11 @@ def is_from_first_version(root: Mapping[Any, Any]) -> bool:
 
 
 def stored_config(root: Mapping[Any, Any]) -> Config:
-    """Version 0.1.0 filled in fit.covariance = "stored", whether or not the suite had set it."""
+    """A store's settings.
+
+    Version 0.1.0 filled in fit.covariance = "stored" whether or not the suite had set it, so that value is
+    dropped.
+    """
     settings = root["config"]
     if has_filled_in_covariance(root):
         settings = settings | {"fit": settings["fit"] | {"covariance": None}}

@@ -61,7 +61,7 @@ class BinGalaxies:
 
     @property
     def to_measure(self) -> list[str]:
-        """The keys that a catalogue is to give."""
+        """The keys whose values are to be measured on a catalogue."""
         return [key for key, value in vars(self).items() if value == "measure"]
 
 
@@ -100,7 +100,10 @@ def with_unresolved_shear(
 
 
 def galaxy_model(part: BinGalaxies) -> GalaxyModel:
-    """Shapes that are to come from a catalogue are Rayleigh until they have, and so with any "measure"."""
+    """The model that one bin's settings describe.
+
+    Whatever is to come from a catalogue, such as its shapes, has a stand-in until then.
+    """
 
     def angle(degrees: float | Literal["measure"]) -> float:
         return float(np.radians(_PLACEHOLDER if degrees == "measure" else degrees))

@@ -36,7 +36,10 @@ class ModelGalaxies:
     stays_in_driver: ClassVar[bool] = False
 
     def seen_also_as(self, twins: list["ModelGalaxies"]) -> "ModelGalaxies":
-        """The same draws, observed once more for each of these. They may differ in the unresolved shear."""
+        """The same draws, observed once more as each of these samplers.
+
+        They may differ in the unresolved shear.
+        """
         return ModelGalaxies(self.models, tuple([x.unresolved_shear for x in twin.models] for twin in twins))
 
     def rows(self, weights: Weights) -> int:
@@ -46,34 +49,43 @@ class ModelGalaxies:
     def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> list[Key]:
         return keys
 
-    def with_angle(self, survey: Survey, begun: list[Key], block: Block) -> Complex:
+    def with_angle(self, survey: Survey, batch_state: list[Key], block: Block) -> Complex:
         count = survey.populations["angle"].drawn[block.bin_index, block.cells]
-        return self._draw(survey, begun, block, count, Purpose.POLARISED)
+        return self._draw(survey, batch_state, block, count, Purpose.POLARISED)
 
-    def mean_of_all(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
+    def mean_of_all(
+        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex
+    ) -> Complex:
         place, everything = (block.bin_index, block.cells), survey.populations["all"]
         count, count_all = survey.populations["angle"].drawn[place], everything.drawn[place]
         if everything.weight2 is not None and block.weights.adaptive:  # Its IA needs the same galaxies.
-            share, others = _share_with_angle(survey, block), self._mean_without_angle(survey, begun, block)
+            share, others = (
+                _share_with_angle(survey, block),
+                self._mean_without_angle(survey, batch_state, block),
+            )
             return np.asarray(share * with_angle[:, 0] + (1 - share) * others)
         if everything.weight2 is not None:  # Unequal weights do not split into two whole samples.
-            return self._mean_shape(survey, begun, block, count_all)
-        others = self._mean_shape(survey, begun, block, count_all - count)
+            return self._mean_shape(survey, batch_state, block, count_all)
+        others = self._mean_shape(survey, batch_state, block, count_all - count)
         return np.asarray(
             (count * with_angle[:, 0] + (count_all - count) * others) / np.maximum(count_all, 1)
         )
 
-    def robust_shear(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
+    def robust_shear(
+        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex
+    ) -> Complex:
         return _over_response(survey, block, with_angle, kernel.ROBUST_PHI, kernel.ROBUST_RESPONSE)
 
-    def adaptive_shear(self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex) -> Complex:
+    def adaptive_shear(
+        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex
+    ) -> Complex:
         shear = _over_response(survey, block, with_angle, kernel.ADAPTIVE_PHI, kernel.ADAPTIVE_RESPONSE)
         if not survey.counts.all_polarised:
             shear *= _share_with_angle(survey, block) * survey.local_share(block.bin_index).inverse_response
         return shear
 
     def scores(
-        self, survey: Survey, begun: list[Key], block: Block, with_angle: Complex, e_all: Complex
+        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex, e_all: Complex
     ) -> Complex:
         assert block.weights.optimal is not None
         if survey.counts.all_polarised:
@@ -82,7 +94,7 @@ class ModelGalaxies:
         if survey.populations["all"].weight2 is None:
             others = e_all - share * with_angle[:, 0]
         else:  # `e_all` may have been drawn apart from the galaxies with an angle.
-            others = (1 - share) * self._mean_without_angle(survey, begun, block)
+            others = (1 - share) * self._mean_without_angle(survey, batch_state, block)
         return np.asarray(
             share * with_angle[:, _SCORES] + others[:, None] / np.float32(block.weights.optimal.variance)
         )
@@ -103,16 +115,19 @@ class ModelGalaxies:
         return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, held)
 
     def _mean_without_angle(self, survey: Survey, keys: list[Key], block: Block) -> Complex:
-        """For galaxies of unequal weights."""
+        """The mean e of the galaxies without an angle, if their weights are unequal."""
         angle, everything = (survey.populations[x].part(block.bin_index, block.cells) for x in SUFFIXES)
         return self._mean_shape(survey, keys, block, everything.without(angle).drawn)
 
     def _mean_shape(self, survey: Survey, keys: list[Key], block: Block, count: Real) -> Complex:
-        """Of galaxies without an angle."""
+        """The mean e of so many galaxies without an angle."""
         return self._draw(survey, keys, block._replace(weights=Weights()), count, Purpose.UNPOLARISED)[:, 0]
 
     def _draw(self, survey: Survey, keys: list[Key], block: Block, count: Real, purpose: Purpose) -> Complex:
-        """Each realisation is drawn by itself, so that grouping them changes no bit."""
+        """Draw a block's sums.
+
+        Each realisation is drawn by itself, so that grouping them changes no bit.
+        """
         pixel, model = survey.geometry.pixel[block.cells], self.models[block.bin_index]
         out, weights = (
             np.empty((len(keys), self.rows(block.weights), len(pixel)), np.complex64),
@@ -127,7 +142,7 @@ class ModelGalaxies:
 
 
 def _share_with_angle(survey: Survey, block: Block) -> Real:
-    """Of each cell's weight."""
+    """The share of each cell's weight that has an angle."""
     angle, everything = (survey.populations[x].weight[block.bin_index, block.cells] for x in SUFFIXES)
     return np.asarray(angle / np.where(everything > 0, everything, 1), np.float32)
 

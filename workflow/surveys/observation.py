@@ -24,7 +24,7 @@ class Observation(Protocol):
 
     #: Its group under /realisations.
     name: ClassVar[str]
-    #: Whether it cannot be repeated, so that its errors need a suite of noise with the measured signal.
+    #: Whether it cannot be repeated, so that its errors need an ensemble of noise with the measured signal.
     needs_scatter: ClassVar[bool]
 
     @classmethod
@@ -44,15 +44,15 @@ class Observation(Protocol):
 
     @property
     def sampler(self) -> SomeSampler:
-        """Where the observed galaxies come from."""
+        """The sampler of the observed galaxies."""
 
     @property
     def noise(self) -> SomeSampler:
-        """Where those of the noise suites come from, if no signal acts on them."""
+        """The sampler for the noise ensembles that have no signal."""
 
     @property
     def iteration_noise(self) -> SomeSampler:
-        """And if one does."""
+        """The sampler for the noise ensembles of an estimator that is iterated."""
 
     @property
     def has_exact_noise(self) -> bool:
@@ -60,11 +60,11 @@ class Observation(Protocol):
 
     @property
     def theory(self) -> TrueSpectra | None:
-        """The spectra that act on them if they feel a signal, and else any to compare them with."""
+        """The spectra that mocks are drawn from. For a catalogue, any spectra to compare it with."""
 
     @property
     def fields(self) -> TrueFields | None:
-        """What they feel in place of Gaussian fields with those spectra, if anything."""
+        """The mocks' true fields, if they are not Gaussian fields with the spectra of `theory`."""
 
     @property
     def notes(self) -> Notes: ...
@@ -75,11 +75,11 @@ class Observation(Protocol):
 
     @property
     def kept_maps(self) -> int:
-        """How many of them have their maps stored."""
+        """How many of the observed realisations have their maps stored."""
 
     @property
     def held_bytes(self) -> int:
-        """The memory that it takes, beyond its survey's."""
+        """The memory that the observation takes, beyond its survey's."""
 
     def with_theory(self, theory: TrueSpectra) -> Self:
         """The same galaxies, under other spectra."""
@@ -88,7 +88,7 @@ class Observation(Protocol):
         """The numbers of the realisations that `simulate` gives when asked for these."""
 
     def attributes(self) -> dict[str, object]:
-        """What it adds to the store's root."""
+        """What the observation adds to the attributes of the store's root."""
 
     def groups(self) -> dict[str, xr.Dataset]:
-        """What it adds to the store's groups."""
+        """The groups that the observation adds to the store."""

@@ -18,7 +18,10 @@ from .survey import Sample, Survey
 
 
 def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
-    """The counts and the couplings that this computes stay with the survey."""
+    """Refuse or warn of a survey that its estimators or bands do not suit.
+
+    The counts and the couplings that this computes stay with the survey.
+    """
     monte_carlo = survey.config.monte_carlo
     samples: list[Sample] = sorted({survey.sample_of(name) for name in monte_carlo.estimators})
     for sample in samples if monte_carlo.estimators == ["standard"] else sorted({*samples, "angle"}):
@@ -47,7 +50,7 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
 
 
 class NarrowBandsError(InputError):
-    """`width` is that of bands that would do, if there is one."""
+    """The mode coupling cannot be undone. `width` is that of bands that would do, if there is one."""
 
     width: int | None = None
 
@@ -65,7 +68,10 @@ def check_bands(survey: Survey, threads: int = 1) -> None:
 
 
 def _refuse_heavy_rows(survey: Survey) -> None:
-    """A few sources that hold nearly all the weight are the whole footprint, which no bands would suit."""
+    """Refuse a catalogue in which a few sources hold nearly all the weight.
+
+    They are then the whole footprint, which no bands would suit.
+    """
     galaxies, catalogue = survey.populations["all"], survey.config.catalogue
     if catalogue and galaxies.weight2 is not None:
         effective = galaxies.weight.sum(axis=1) ** 2 / galaxies.weight2.sum(axis=1)
@@ -107,7 +113,10 @@ def _warn_of_bins_apart(survey: Survey, sample: Sample, notes: Notes) -> None:
 
 
 def _warn_of_inverting_noise(survey: Survey, notes: Notes) -> None:
-    """F₁⁻¹ of a noisy direction overstates the IA by about 1/(N β₂²), unless iterating removes that."""
+    """Warn of cells that are too sparse for `fao` and `hybrid`.
+
+    F₁⁻¹ of a noisy direction overstates the IA by about 1/(N β₂²), unless iterating removes that.
+    """
     wanted = survey.config.monte_carlo.estimators
     names = [name for name in ("fao", "hybrid") if name in wanted and name not in survey.iterated]
     effective = np.min(survey.counts.mean("angle") * [model.beta(2) ** 2 for model in survey.models])

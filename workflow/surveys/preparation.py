@@ -19,7 +19,7 @@ def kind_of(config: Config) -> type[Observation]:
 
 
 def prepare(config: Config, compute: Compute = Delayed.compute) -> Observation:
-    """`compute` runs any graphs that read the input."""
+    """Read and check a suite's input. `compute` runs any graphs that read it."""
     observation = kind_of(config).read(config, compute)
     if config.spectra.has_default_bands and _is_patchy(observation.survey.geometry):
         return with_bands_that_decouple(observation, compute)
@@ -44,7 +44,7 @@ def with_bands_that_decouple(observation: Observation, compute: Compute, threads
 
 
 def _is_patchy(geometry: Geometry) -> bool:
-    """Whether it may be too small for its bands. This is quick, where the mode coupling is not."""
+    """Whether the footprint may be too small for its bands. This is quick, where the mode coupling is not."""
     side = 2 * np.pi / np.diff(geometry.edges).min() / geometry.cell_area**0.5
     level = max(int(np.ceil(np.log2(side))), 0)
     return bool(len(geometry.pixel) < 0.5 * 4**level * len(np.unique(nested_keys(geometry) >> 2 * level)))

@@ -25,7 +25,7 @@ def check_responses(
     to_get_more: str = "Raise the area, the density or the polarised fraction",
     to_turn: str = "Lower the angle errors",
 ) -> None:
-    """The default cures are those of a simulation."""
+    """Refuse or warn of a response that is poorly measured. The default cures are those of a simulation."""
     for name, by_bin in responses.items():
         for index, response in enumerate(by_bin):
             where = about_bin(index, len(by_bin))

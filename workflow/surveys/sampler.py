@@ -8,7 +8,7 @@ from radiowl.estimators.contributions import Weights
 
 from .survey import Survey
 
-Begun = TypeVar("Begun")
+BatchState = TypeVar("BatchState")
 
 
 class Block(NamedTuple):
@@ -29,7 +29,7 @@ class SamplingCost(NamedTuple):
     reading_seconds: float = 0
 
 
-class Sampler(Protocol[Begun]):
+class Sampler(Protocol[BatchState]):
     """Makes cell sums in two steps: one for a whole batch of realisations, then one for each block."""
 
     #: Whether simulated fields act on these galaxies. If not, there is no truth and nothing to iterate.
@@ -40,28 +40,37 @@ class Sampler(Protocol[Begun]):
     def rows(self, weights: Weights) -> int:
         """How many sums `with_angle` returns."""
 
-    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> Begun:
+    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> BatchState:
         """Do what all blocks share. There is one key for each realisation, and one `Weights` for each bin."""
 
-    def with_angle(self, survey: Survey, begun: Begun, block: Block) -> Complex:
+    def with_angle(self, survey: Survey, batch_state: BatchState, block: Block) -> Complex:
         """`FIVE_SUMS`, then any that the methods below need: (realisation, sum, cell)."""
 
-    def mean_of_all(self, survey: Survey, begun: Begun, block: Block, with_angle: Complex) -> Complex:
-        """`e_all`, with shape (realisation, cell)."""
+    def mean_of_all(
+        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex
+    ) -> Complex:
+        """The mean ellipticity of all galaxies, with shape (realisation, cell)."""
 
-    def robust_shear(self, survey: Survey, begun: Begun, block: Block, with_angle: Complex) -> Complex:
-        """<φ>/R, with shape (realisation, cell). The block is a whole bin."""
+    def robust_shear(
+        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex
+    ) -> Complex:
+        """The shear of `robust`, <φ>/R, with shape (realisation, cell). The block is a whole bin."""
 
-    def adaptive_shear(self, survey: Survey, begun: Begun, block: Block, with_angle: Complex) -> Complex:
-        """The same for `adaptive`, whose means are over all galaxies."""
+    def adaptive_shear(
+        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex
+    ) -> Complex:
+        """The shear of `adaptive`, with shape (realisation, cell).
+
+        Its means are over all of a whole bin's galaxies.
+        """
 
     def scores(
-        self, survey: Survey, begun: Begun, block: Block, with_angle: Complex, e_all: Complex
+        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex, e_all: Complex
     ) -> Complex:
-        """`optimal`'s, as means over all galaxies: (realisation, γ or IA, cell)."""
+        """The scores of `optimal`, as means over all galaxies: (realisation, γ or IA, cell)."""
 
     def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
-        """Of one realisation."""
+        """The cost of one realisation's sums."""
 
 
 #: What a sampler begins goes back to it alone, so its users need not know the type.

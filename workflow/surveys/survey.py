@@ -49,7 +49,7 @@ class Population:
         )
 
     def without(self, some: "Population") -> "Population":
-        """The rest of a catalogue's galaxies."""
+        """The catalogue's galaxies that are not in the other population."""
         assert self.weight2 is not None
         assert some.weight2 is not None
         count = self.count - some.count
@@ -100,7 +100,7 @@ class Counts(Protocol):
         """Galaxies per cell in each bin. This is quick, where `populations` may not be."""
 
     def neighbourhoods(self, survey: "Survey", index: int) -> Neighbourhoods:
-        """Over which `optimal` averages one bin's information."""
+        """The neighbourhoods over which `optimal` averages one bin's information."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,19 +109,19 @@ class Survey:
     geometry: Geometry
     #: The geometry's bands that are reported. Any others are guard bands.
     reported_bands: slice
-    #: What the estimators believe of each bin's galaxies, and how radiowl's own weigh them.
+    #: What the estimators assume of each bin's galaxies, and how radiowl's own weigh them.
     models: list[GalaxyModel]
     weights: list[Weights]
     #: For each setting that names files, their SHA-256 digests.
     input_digests: dict[str, list[str]]
     counts: Counts
-    #: The estimators whose noise suites are repeated with the measured signal in them.
+    #: The estimators whose noise ensembles are repeated with the measured signal in them.
     iterated: list[str]
-    #: Whether each galaxy of the noise suites brings its own share of the real signal, as turned ones do.
+    #: Whether each galaxy of the noise ensembles brings its own share of the real signal, as turned ones do.
     noise_keeps_self_pairs: bool
     #: A real sky is averaged over each cell. A simulated one is taken at the cell's centre.
     has_pixel_window: bool
-    #: For each estimator, what each galaxy of the noise suite adds that is no noise: (bin, 2, 2).
+    #: For each estimator, what each galaxy of the noise ensemble adds that is no noise: (bin, 2, 2).
     signal_in_noise: dict[str, Real] = field(default_factory=dict)
     _couplings: dict[tuple[Sample, int, int], Coupling] = field(default_factory=dict)
     _overlaps: dict[Sample, Overlap | None] = field(default_factory=dict)
@@ -174,7 +174,7 @@ class Survey:
         return self.geometry.transform_cost()
 
     def sample_of(self, estimator: str | None) -> Sample:
-        """Whose weights an estimator's spectra use."""
+        """The sample of galaxies whose weights an estimator's spectra use."""
         everything = estimator in ESTIMATORS and ESTIMATORS[estimator].uses_all_galaxies
         return "all" if everything and not self.counts.all_polarised else "angle"
 
@@ -229,7 +229,7 @@ class Survey:
         return to_pairs(power)
 
     def overlap(self, sample: Sample) -> Overlap | None:
-        """None if the bins have one footprint, as a simulation's always do."""
+        """How the bins' footprints overlap, or None if they are the same, as a simulation's always are."""
         if sample not in self._overlaps:
             weight, weight2 = self.populations[sample].weight, self.populations[sample].weight2
             self._overlaps[sample] = (
@@ -243,7 +243,7 @@ class Survey:
         return np.array([[self.coupling(sample, i, j).is_measured for j in indices] for i in indices])
 
     def gaussian_form(self, estimator: str) -> GaussianForm:
-        """For all pairs of G1…Gn, I1…In, after `couple`."""
+        """The Gaussian covariance of all pairs of G1…Gn, I1…In. Call `couple` first."""
         overlap = self.overlap(sample := self.sample_of(estimator))
         return GaussianForm(overlap.sharing(self.crossed_bins(sample)) if overlap else None)
 

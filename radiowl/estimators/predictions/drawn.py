@@ -14,9 +14,9 @@ from ...galaxies.model import GalaxyModel
 from ...galaxies.moments import Profile, profile_of
 from ...galaxies.sample import GalaxySample
 from ..contributions import Weights
-from ..learning import MOST_TEACHERS
+from ..learning import LARGEST_TRAINING_SET
 
-_TO_TEACH, _TO_MEASURE = Key(0, Stream.MODEL, 0), Key(0, Stream.MODEL, 1)
+_TO_TRAIN, _TO_MEASURE = Key(0, Stream.MODEL, 0), Key(0, Stream.MODEL, 1)
 #: These measure a noise power to about 0.3%.
 _GALAXIES, _IN_CELL = 2_000_000, 8
 #: Of the shear and the IA. It is about their real size, since round galaxies do not respond linearly.
@@ -24,7 +24,11 @@ _STEP = 0.005
 
 
 def _affordable(galaxies: int, model: GalaxyModel, with_angle: bool) -> int:
-    """A rare kind of source is slow to draw. Each tells more, or they count for little."""
+    """How many galaxies to draw.
+
+    A rare kind of source is slow to draw, so it gets fewer. Each of those tells more, or they count for
+    little.
+    """
     if not (model.radio and model.radio.cut):
         return galaxies
     passes = model.radio.share_above_cut(model.shapes)
@@ -34,8 +38,8 @@ def _affordable(galaxies: int, model: GalaxyModel, with_angle: bool) -> int:
 
 @lru_cache(maxsize=2)
 def model_sample(model: GalaxyModel) -> GalaxySample:
-    """Galaxies with an angle, and no signal."""
-    return draw_one_by_one(model, _affordable(MOST_TEACHERS, model, True), _TO_TEACH)
+    """A training set that is drawn from the model: galaxies with an angle, and no signal."""
+    return draw_one_by_one(model, _affordable(LARGEST_TRAINING_SET, model, True), _TO_TRAIN)
 
 
 def model_profile(model: GalaxyModel) -> Profile:
@@ -46,7 +50,10 @@ def model_profile(model: GalaxyModel) -> Profile:
 
 
 class DrawnMoments:
-    """For one galaxy, over the rows of `simulate_sums`. With no weights, for those without an angle."""
+    """One galaxy's moments, over the rows of `simulate_sums`, as measured on drawn galaxies.
+
+    With no weights, they are those of galaxies without an angle.
+    """
 
     def __init__(self, model: GalaxyModel, weights: Weights | None) -> None:
         self._model, self._weights = model, weights
@@ -77,7 +84,10 @@ class DrawnMoments:
         )
 
     def _slope(self, shear: complex, ia: complex) -> Real:
-        """The same galaxies serve every step. Two directions cancel what goes as the signal's conjugate."""
+        """The slope of the sums with one signal.
+
+        The same galaxies serve every step. Two directions cancel what goes as the signal's conjugate.
+        """
         steps = _STEP * np.array([1, -1, 1j, -1j])
         means = [self._sums(shear * step, ia * step).mean(axis=1, dtype=complex) / step for step in steps]
         return np.asarray(np.mean(means, axis=0).real)

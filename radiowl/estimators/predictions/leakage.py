@@ -35,7 +35,8 @@ def false_shears(
     weights: Weights,
     share_with_angle: float,
 ) -> list[float]:
-    """Each estimator's, in modulus, for a `LEAKAGE` that is the same for all of these galaxies.
+    """The modulus of each estimator's false shear, if all of these galaxies have a Stokes I leakage of
+    `LEAKAGE`.
 
     Each has an angle, since its |P|/σ is above the `cut`.
     """

@@ -22,7 +22,10 @@ from .drawn import DrawnMoments, drawn_moments, model_profile, model_sample
 
 
 class Linear(NamedTuple):
-    """Rows are the estimated shear and IA. NaN stands for the IA of an estimator that has none."""
+    """An estimator's response and covariance, to first order.
+
+    Rows are the estimated shear and IA. NaN stands for the IA of an estimator that has none.
+    """
 
     #: The slopes with the true shear and IA: (2, 2).
     response: Real
@@ -109,7 +112,10 @@ def _optimal(weights: OptimalWeights, moments: Moments, share: float) -> Linear:
 def _by_drawing(
     name: str, assumed: GalaxyModel, weights: Weights, truth: GalaxyModel, share: float
 ) -> Linear:
-    """The formula is applied to each of the kernel's sums by itself, as `_terms` does."""
+    """The estimator to first order, from drawn galaxies.
+
+    Its formula is applied to each of the kernel's sums by itself.
+    """
     small, moments = 1e-7 + 0j, drawn_moments(truth, weights)
     share = share if ESTIMATORS[name].uses_all_galaxies else 1.0
 

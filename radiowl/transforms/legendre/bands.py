@@ -44,7 +44,7 @@ class BandProducts:
         self.total = np.zeros((strips.band[-1] + 1, len(columns), len(columns)))
 
     def add(self, sums: Real, first_m: int, lowest: int) -> None:
-        """The sums are 0 below ℓ = `lowest`."""
+        """Add the products of some orders' spin sums, which are 0 below ℓ = `lowest`."""
         first_strip = int(np.searchsorted(self._strips.start, lowest - WIDTH, side="right"))
         _add_products(self._strips, first_strip, sums, first_m, self._first, *self._held, self.total)
 
@@ -60,7 +60,10 @@ def _add_products(
     products: Real,
     total: Real,
 ) -> None:
-    """`modes` holds a few strips' real and imaginary parts, end to end, with a row for each E and B."""
+    """The loop of `BandProducts.add`.
+
+    `modes` holds a few strips' real and imaginary parts, end to end, with a row for each E and B.
+    """
     size, length, held = total.shape[1], 0, 0
     for strip in range(first_strip, len(strips.start)):
         ell, band = strips.start[strip], strips.band[strip]

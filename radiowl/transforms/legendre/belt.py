@@ -43,7 +43,7 @@ class BeltWork(NamedTuple):
 
 
 class Belt:
-    """The first `count` latitudes, from the equator on."""
+    """The Legendre sums of the first `count` latitudes, from the equator on."""
 
     def __init__(self, theta: Real, count: int, rows: Rows, lmax: int, mmax: int) -> None:
         self.recurrence, self._rows = recurrence.prepare(theta[:count], lmax + _REACH, mmax, 0), rows
@@ -70,7 +70,10 @@ class Belt:
 
 
 def latitudes_in_belt(latitudes: Latitudes) -> int:
-    """None unless the hemispheres share most of them, since it is the folding that saves time."""
+    """How many latitudes the belt takes.
+
+    It takes none unless the hemispheres share most of them, since it is the folding that saves time.
+    """
     count = int(np.sum(latitudes.theta > np.arcsin(_LEAST_SINE)))
     starts, stops = np.transpose([latitudes.span(south) for south in range(2)])
     return count if min(*stops, count) - max(starts) > count / 4 else 0
@@ -157,7 +160,9 @@ def _analyse(
 def _synthesise(
     belt: Recurrence, weights: Real, work: BeltWork, rows: Rows, values: Real, first_m: int, orders: Real
 ) -> None:
-    """The adjoint: add to all `orders` those of `values` (m, column, ℓ), which both spins share."""
+    """The adjoint of `_analyse`: add to all `orders` those of `values` (m, column, ℓ), which both spins
+    share.
+    """
     columns, folded, scalar = len(orders), work.folded, work.scalar
     for m in range(first_m, first_m + len(values)):
         _begin(belt, work, m)

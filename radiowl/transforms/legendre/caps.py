@@ -17,7 +17,7 @@ from .vectors import WIDTH, add_to, filled, load, padded, store
 
 
 class Caps:
-    """The latitudes from number `first` on."""
+    """The Legendre sums near the poles: those of the latitudes from number `first` on."""
 
     def __init__(self, theta: Real, first: int, rows: Rows, lmax: int, mmax: int) -> None:
         self.recurrence = recurrence.prepare(theta[first:], lmax, mmax, 2)
@@ -30,7 +30,9 @@ class Caps:
         return partial(_synthesise, self.recurrence, *self._workspace(columns), self._rows)
 
     def _workspace(self, columns: int) -> tuple[Workspace, Real, Real]:
-        """With room for one order (hemisphere, spin, column, latitude), and one block (column, ℓ)."""
+        """Scratch arrays with room for one order (hemisphere, spin, column, latitude) and one block
+        (column, ℓ).
+        """
         order = padded((2, 2, whole_rows(columns), len(self.recurrence.reach)), "f4")
         return recurrence.workspace(self.recurrence), order, padded((whole_rows(columns), BLOCK), "f4")
 

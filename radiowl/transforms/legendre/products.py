@@ -12,7 +12,7 @@ from .vectors import WIDTH, add_to, filled, load, store_sums
 
 
 def whole_rows(count: int) -> int:
-    """Rows are taken three or four at a time, so an array needs this many."""
+    """How many rows an array needs, since rows are taken three or four at a time."""
     return -(-count // 12) * 12
 
 

@@ -81,7 +81,7 @@ def workspace(recurrence: Recurrence) -> Workspace:
 
 
 def lowest_multipole(recurrence: Recurrence, m: int) -> int:
-    """Neither this order nor a higher one has a latitude in any block that starts below it."""
+    """The ℓ below which neither this order nor a higher one has a latitude in any block."""
     return max(m, int(recurrence.threshold[m] / -recurrence.reach[0]) - BLOCK - 1)
 
 
@@ -117,7 +117,9 @@ def begin_order(recurrence: Recurrence, work: Workspace, m: int) -> None:
 
 @inlined
 def _advance(cosine: Real, work: Workspace, low: int, start: int, stop: int) -> None:
-    """Two vectors of latitudes at a time, since each step must wait for the one before."""
+    """Step the recurrence for two vectors of latitudes at a time, since each step must wait for the one
+    before.
+    """
     slope, shift, state, block = work.slope, work.shift, work.state, work.block
     offset = filled(1e-20)  # It keeps clear of the tiniest float32, with which some processors are very slow.
     for spin in range(len(state)):
@@ -151,7 +153,10 @@ def next_block(recurrence: Recurrence, work: Workspace, m: int, low: int, joined
 
 @compiled
 def _find_joining(recurrence: Recurrence, work: Workspace, half_angles: Real, logarithm: Real) -> None:
-    """`half_angles` are ln |sin θ/2|, ln cos θ/2 and the sign of θ. `logarithm` takes each state's scale."""
+    """For each order, find the ℓ at which each latitude starts to matter, and its state there.
+
+    `half_angles` are ln |sin θ/2|, ln cos θ/2 and the sign of θ. `logarithm` takes each state's scale.
+    """
     state = work.state
     for m in range(len(recurrence.threshold)):
         first, count = recurrence.first[m], recurrence.first[m + 1] - recurrence.first[m]

@@ -60,7 +60,7 @@ def padded(shape: tuple[int, ...], dtype: str) -> Real:
 def _address(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Arguments
 ) -> ir.Value:
-    """Of the first argument, an array, at the second, a tuple."""
+    """The address of an element. The first argument is the array, and the second is a tuple of indices."""
     kind, of_index = signature.args[:2]
     index = [
         context.cast(builder, value, own, types.intp)
@@ -72,7 +72,7 @@ def _address(
 
 
 def _lanes(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, lanes: Sequence[int]) -> ir.Value:
-    """These of the two vectors' numbers, counted through both."""
+    """Choose these lanes of two vectors, counted through both."""
     return builder.shuffle_vector(
         first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     )
@@ -93,7 +93,7 @@ def _load(typing_context: Context, array: types.Array, index: types.BaseTuple) -
 def _store(
     typing_context: Context, array: types.Array, index: types.BaseTuple, vector: _VectorType
 ) -> Intrinsic:
-    """A float64 vector is rounded to fit a float32 array."""
+    """Store a vector. A float64 vector is rounded to fit a float32 array."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Arguments

@@ -1,4 +1,4 @@
-"""`adaptive` on galaxies from independent NumPy code. No galaxy teaches the weights that it gets."""
+"""`adaptive` on galaxies from independent NumPy code. Each galaxy's weight is fitted on other galaxies."""
 
 import numpy as np
 import pytest
@@ -132,7 +132,7 @@ def test_fewer_galaxies_get_fewer_weights():
     assert sizes[0] < sizes[1] < sizes[2] == COEFFICIENTS
 
 
-def test_no_galaxy_teaches_its_own_weight():
+def test_a_galaxys_weight_is_fitted_on_other_galaxies():
     sample = as_sample(Population(4, 20_000, kind=radio_discs()).observe())
     changed = sample._replace(e=np.where(sample.lot % 8 == 5, 0.5j * sample.e, sample.e))
     before, after = (learn(x, EXACT).coefficients for x in (sample, changed))

@@ -32,9 +32,9 @@ def spectra(geometry, variance=0.4):
 def maps(fields, geometry, realisation):
     """(field, component, cell)"""
     out = np.empty((2, 2, 2, len(geometry.pixel)), np.float32)
-    begun = fields.begin(geometry, Key(1, 0, realisation))
+    half_done = fields.begin(geometry, Key(1, 0, realisation))
     for index in range(2):
-        fields.finish(geometry, begun, index, out[index])
+        fields.finish(geometry, half_done, index, out[index])
     return out.swapaxes(0, 1).reshape(4, 2, -1)
 
 

@@ -93,11 +93,11 @@ def test_band_products_are_those_of_the_maps_one_by_one(footprint):
         rng.random(len(geometry.pixel)),
     )
     together, reference = geometry.transforms, OneByOne(geometry)
-    begun = [together.begin_analysis(list(x), weight) for x in (maps[:2], maps[2:])]
-    (found,) = together.band_products([begun])
+    half_done = [together.begin_analysis(list(x), weight) for x in (maps[:2], maps[2:])]
+    (found,) = together.band_products([half_done])
     (expected,) = reference.band_products([[reference.begin_analysis(list(maps.astype(float)), weight)]])
     assert np.all(np.abs(found - expected).max(axis=(1, 2)) < 1e-5 * expected.max(axis=(1, 2)))
-    np.testing.assert_array_equal(together.band_products([begun[:1], begun, begun[1:]])[1], found)
+    np.testing.assert_array_equal(together.band_products([half_done[:1], half_done, half_done[1:]])[1], found)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from radiowl.workflow.inference.stored_suite import StoredSuite
 from support.maps import MAPS_ONLY, files_suite, random_sky, true_shear
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::radiowl.errors.RadiowlWarning")]
-DOCS = Path(__file__).parents[3] / "docs"
+DOCS = Path(__file__).parents[3] / "docs/guides"
 LOGNORMAL = {"fields.kind": "lognormal"}
 #: SKA2's galaxies in two bins, with every one polarised, in cells of 1′ that resolve ℓ ≤ 7000.
 DENSE = {

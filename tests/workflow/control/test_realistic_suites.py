@@ -102,8 +102,8 @@ def test_a_wrong_model_biases_every_estimator_but_robust(command, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_assumed_models_noise_suite_has_the_mocks_own_noise(tmp_path):
-    """In B modes the mocks have noise alone. A plain zero-signal suite has too little of it."""
+def test_an_assumed_models_noise_ensemble_has_the_mocks_own_noise(tmp_path):
+    """In B modes the mocks have noise alone. A plain zero-signal ensemble has too little of it."""
     changes = {
         "sky": {"nside": 64, "area_deg2": None},
         "spectra.band_width": 64,

@@ -147,7 +147,7 @@ def test_a_source_that_is_listed_in_two_bins_gives_them_noise_in_common(tmp_path
 
 @pytest.mark.extended
 def test_with_more_mocks_the_store_is_that_of_a_fresh_run(suite, tmp_path):
-    """Four mocks need a suite of noise for their errors, and nine do not."""
+    """Four mocks need an ensemble of noise for their errors, and nine do not."""
     changes = SELF_PAIRS | {"monte_carlo.estimators": ["standard"], "monte_carlo.realisations": 4}
     assert (
         "noise" in run_suite(suite, tmp_path / "a.zarr", changes | {"monte_carlo.mocks": 4})["realisations"]

@@ -116,8 +116,8 @@ def test_iterating_bb_goes_the_whole_distance_and_widens_its_errors(tmp_path):
     np.testing.assert_allclose(iterated["error"] / plain["error"], 1 / (1 + float(plain["bias"])), rtol=0.05)
 
 
-def test_noise_suites_never_see_the_true_theory(suite, finished, tmp_path, monkeypatch):
-    """Give another theory the same observations: every noise suite, and so every result, is the same."""
+def test_noise_ensembles_never_see_the_true_theory(suite, finished, tmp_path, monkeypatch):
+    """Give another theory the same observations: every noise ensemble, and so every result, is the same."""
     truth = open_suite(finished)
     realise = threads.realise
 

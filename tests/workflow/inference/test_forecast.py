@@ -307,8 +307,8 @@ def test_a_key_that_would_change_nothing_is_refused(tmp_path, changes, vary, mes
         forecast(config, vary)
 
 
-def test_a_belief_that_changes_nothing_warns():
-    with pytest.warns(RadiowlWarning, match="so the true one is believed"):
+def test_an_assumption_that_changes_nothing_warns():
+    with pytest.warns(RadiowlWarning, match="so the true one is assumed"):
         load_config("ska-mid", ["assumed.galaxies.round_angle_error_deg=none"])
     changes = SMALL | {"assumed.theory.ia_eta": 1, "monte_carlo.estimators": ["standard"]}
     with pytest.warns(RadiowlWarning, match="assumed.theory.ia_eta has no effect"):

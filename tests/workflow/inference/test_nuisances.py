@@ -10,7 +10,7 @@ from radiowl.workflow.inference.analyses import Analysis
 from radiowl.workflow.inference.nuisances import CALIBRATION, marginalised, templates_at
 from radiowl.workflow.inference.solving import best_fit, linear_fit
 from radiowl.workflow.notes import Notes
-from radiowl.workflow.settings.beliefs import Fit
+from radiowl.workflow.settings.analysis_sections import Fit
 from radiowl.workflow.settings.loading import with_overrides
 from support.ideal_survey import IdealSurvey
 
@@ -257,7 +257,7 @@ def test_a_leak_of_no_ia_warns_and_its_cure_works(free, key):
     assert one["error"] > 1.001 * one["budget"].sel(source="leak")
 
 
-def test_unsetting_assumed_baryons_warns_that_they_are_still_believed():
+def test_unsetting_assumed_baryons_warns_that_they_are_still_assumed():
     with pytest.warns(RadiowlWarning, match="For no baryons, set it to 0"):
         load_config("ska1-discs", ["assumed.theory.baryon_log_mass=none"])
     with pytest.warns(RadiowlWarning, match="For no baryons, set it to 0"):  # as a fit's --set does

@@ -101,7 +101,7 @@ def test_with_nuisances_it_peaks_at_the_fit_and_has_its_width(path, results, ia_
 
 
 def manuals_chain(store, estimator="hybrid_linear"):
-    info = yaml.safe_load((Path(__file__).parents[3] / "docs/cobaya.yaml").read_text())
+    info = yaml.safe_load((Path(__file__).parents[3] / "docs/guides/cobaya.yaml").read_text())
     del info["output"]
     info["likelihood"]["radiowl"] |= {"store": str(store), "estimator": estimator}
     return info

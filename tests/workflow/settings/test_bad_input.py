@@ -123,7 +123,7 @@ def test_init_prints_a_suite_that_loads_as_the_built_in_one(command, tmp_path, n
     assert load_config(tmp_path / f"{name}.toml") == load_config(name, added)
 
 
-def test_an_override_replaces_the_files_rival_setting(tmp_path):
+def test_an_override_replaces_the_files_setting_that_it_excludes(tmp_path):
     assert load_config("paper", {"sky.mask": "mask.fits"}).sky.area_deg2 is None
     assert load_config("paper", ["sky.geometry=flat"]).sky.area_deg2 is None
     assert load_config("paper", ["sky.area_deg2=none"]).sky.area_deg2 is None

@@ -140,13 +140,13 @@ def test_a_stopped_run_keeps_its_finished_realisations(
 ):
     add, path = Records.add, tmp_path / "out.zarr"
 
-    def fail_in_the_noise_suite(self, *results):
+    def fail_in_the_noise_ensemble(self, *results):
         add(self, *results)
-        if self.suite.name == "noise" and self.done.any():
+        if self.ensemble.name == "noise" and self.done.any():
             raise failure
 
     with monkeypatch.context() as patch:
-        patch.setattr(Records, "add", fail_in_the_noise_suite)
+        patch.setattr(Records, "add", fail_in_the_noise_ensemble)
         with pytest.raises((KeyboardInterrupt, RunError), match=r"^$|The disk is full"):
             run_suite(suite, path, {"chunks.realisation": 1})
     status, output = command("status", path)

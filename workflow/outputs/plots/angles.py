@@ -8,8 +8,8 @@ from radiowl.errors import InputError
 
 from ...storage.opening import stored_group
 from ..tables.plain import with_error
-from .drawing import BLUE, GREY, VERMILION, panel_rows
-from .sky_maps import Squares, label_sky
+from .drawing import BLUE, GREY, VERMILION, Canvas, Size, Target
+from .sky_maps import SKY_LABELS, Squares
 
 
 def _checks(tree: xr.DataTree) -> xr.Dataset:
@@ -20,10 +20,27 @@ def _checks(tree: xr.DataTree) -> xr.Dataset:
     return stored_group(tree, "proxy").load().dropna("bin", subset=["measured"])
 
 
-def alignment(tree: xr.DataTree) -> Figure:
-    """How well a catalogue's proxy angles line up with its shapes, against |e|, beside the model."""
-    checks = _checks(tree)
-    figure, panels = panel_rows(checks.sizes["bin"], 3.4, 2.7)
+def alignment(tree: xr.DataTree, *, figure: Target = None, size: Size = None) -> Figure:
+    """How well a catalogue's polarisation angles line up with its shapes, against their ellipticity.
+
+    Δα is the angle between a source's major axis and its proxy angle. The lines are what the assumed errors
+    predict.
+
+    Args:
+        tree: A catalogue's store, from `open_suite` or `run`.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import open_suite, plots
+        >>> tree = open_suite("raw.zarr")  # from the tutorial on a catalogue
+        >>> plots.alignment(tree).savefig("alignment.pdf")
+    """
+    canvas, checks = Canvas(figure, size), _checks(tree)
+    panels = canvas.panels(canvas.rows_of(checks.sizes["bin"], 4, 2.2), 2.9, 2.3)
     for axes, number in zip(panels, checks["bin"].values, strict=True):
         one = checks.sel(bin=number).dropna("shape_group", subset=["modulus"])
         for n, colour, marker in ((2, BLUE, "o"), (4, VERMILION, "s")):
@@ -43,23 +60,35 @@ def alignment(tree: xr.DataTree) -> Figure:
                 part["alignment_predicted"],
                 color=colour,
                 linewidth=1,
-                label=f"model, n = {n}",
+                label=f"model of {label}",
             )
         points = int(one["alignment"].count())
         verdict = f"χ² = {one['alignment_chi2']:.0f} for {points} points" if points else "too few sources"
         axes.set_title(f"bin {number}: {verdict}", fontsize=10)
         axes.axhline(0, color=GREY, linewidth=0.5)
         axes.set_xlim(left=0)
-        axes.set_xlabel("observed |e|")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle("Alignment of the proxy angles with the shapes")
-    return figure
+    canvas.label("observed |e|", "alignment")
+    return canvas.finish("Alignment of the proxy angles with the shapes")
 
 
-def rotation(tree: xr.DataTree) -> Figure:
-    """The turn of a catalogue's proxy angles from its shapes, in patches of sky."""
-    checks, squares = _checks(tree), Squares.of(tree, across=128)
-    figure, panels = panel_rows(checks.sizes["bin"], 3.6, 3.8)
+def rotation(tree: xr.DataTree, *, figure: Target = None, size: Size = None) -> Figure:
+    """A map of the mean angle from a catalogue's shapes to its proxy angles. It should be only noise.
+
+    Args:
+        tree: A catalogue's store, from `open_suite` or `run`.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import open_suite, plots
+        >>> tree = open_suite("raw.zarr")  # from the tutorial on a catalogue
+        >>> plots.rotation(tree).savefig("rotation.pdf")
+    """
+    canvas, checks, squares = Canvas(figure, size, True), _checks(tree), Squares.of(tree, across=128)
+    panels = canvas.panels(canvas.rows_of(checks.sizes["bin"], 4, 2.4), 3.0, 3.0)
     turns = np.abs(checks["rotation_map_deg"].values)
     limit = float(np.nanmax(turns)) if np.isfinite(turns).any() else 1.0
     for axes, number in zip(panels, checks["bin"].values, strict=True):
@@ -68,9 +97,8 @@ def rotation(tree: xr.DataTree) -> Figure:
         shown = squares.draw(axes, squares.mean(by_cell, np.ones(len(by_cell))), limit)
         title = f"bin {number}: {with_error(float(one['rotation_deg']), float(one['rotation_error_deg']))}°"
         if one["rotation_freedom"] > 0:
-            title += f"\nχ² = {one['rotation_chi2']:.0f} for {one['rotation_freedom']:.0f} degrees of freedom"
+            title += f"\nχ² = {one['rotation_chi2']:.0f} for {one['rotation_freedom']:.0f} d.o.f."
         axes.set_title(title, fontsize=10)
-    figure.colorbar(shown, ax=panels, label="turn, north through east [deg]", aspect=25, shrink=0.8)
-    figure.suptitle("Rotation of the proxy angles")
-    label_sky(figure)
-    return figure
+    canvas.figure.colorbar(shown, ax=panels, label="turn, north through east [deg]", aspect=25, shrink=0.8)
+    canvas.label(*SKY_LABELS)
+    return canvas.finish("Rotation of the proxy angles")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -13,23 +14,24 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError, suggest
 from radiowl.theory.matrices import positive_power
 
+from ...inference.nuisances import SOURCE_NAMES
 from ...inference.parameters import PARAMETERS
 from ...settings.sections import IA_PARAMETERS
 from ..tables.errors_and_shifts import budget_sources, leading_parameter, varied_keys
-from .drawing import BLACK, new_figure, style
+from .drawing import BLACK, Canvas, Size, Target, style
 
 #: The radius, in σ, that holds 68% of a Gaussian in two dimensions.
 _RADIUS = 1.515
-_TITLES = {"shear": "shear spectra alone", "joint": "all spectra, with the IA modelled"}
+_TITLES = {"shear": "shear analysis: IA ignored", "joint": "joint analysis: IA modelled"}
 _DASHES = ["-", "--", "-.", ":"]
 
 
-def _line(estimator: str, place: int) -> dict[str, Any]:
-    return style(estimator, linewidth=1.6, linestyle=_DASHES[place % len(_DASHES)])
+def _line(estimator: str, place: int, **changes: Any) -> dict[str, Any]:
+    return style(estimator, linewidth=1.6, linestyle=_DASHES[place % len(_DASHES)]) | changes
 
 
 def _dashes(place: int) -> str | tuple[int, tuple[int, ...]]:
-    """After the usual four, a dash with more and more dots."""
+    """A line style for each place. After the usual four, it is a dash with more and more dots."""
     return _DASHES[place] if place < len(_DASHES) else (0, (6, 1, *(1, 1) * (place - 2)))
 
 
@@ -42,25 +44,36 @@ def _check_results(results: xr.Dataset, parameters: Sequence[str]) -> None:
             raise InputError(f"{name} was not free. {suggest(name, known)}")
 
 
-def _legend(
-    figure: Figure, estimators: Sequence[str], extra: Sequence[Line2D] = (), dashed: bool = True
-) -> None:
-    handles = [Line2D([], [], **_line(name, k * dashed)) for k, name in enumerate(estimators)]
-    legend = figure.legend(
-        handles=[*handles, *extra],
-        loc="outside lower center",
-        ncols=min(len(handles) + len(extra), 6 if dashed else 3),
-        frameon=False,
-        handlelength=2 if dashed else 4,
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+def _handles(estimators: Sequence[str], dashed: bool = True) -> list[Line2D]:
+    return [Line2D([], [], **_line(name, k * dashed)) for k, name in enumerate(estimators)]
 
 
-def contours(results: xr.Dataset, *, parameters: Sequence[str] | None = None) -> Figure:
-    """Each estimator's 68% region about its best fit, in two parameters: by default the first two.
+def _share(panels: Sequence[Axes]) -> None:
+    for axes in panels[1:]:
+        axes.sharex(panels[0])
+        axes.sharey(panels[0])
 
-    With one parameter it shows error bars. For mocks, the centres leave out their cosmic variance.
+
+def contours(
+    results: xr.Dataset, *, parameters: Sequence[str] | None = None, figure: Target = None, size: Size = None
+) -> Figure:
+    """The region that holds 68% of the probability, for each estimator, with one panel for each analysis.
+
+    Each region is centred on the best fit. For mocks, that centre leaves out their cosmic variance.
+
+    Args:
+        results: The Dataset from `forecast` or `fit`.
+        parameters: Two parameters, or one for error bars. The default is the first two that are free.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import forecast, load_config, plots
+        >>> results = forecast(load_config("ska1"))
+        >>> plots.contours(results, parameters=["omega_m", "S8"]).savefig("contours.pdf")
     """
     _check_results(results, parameters or [])
     if keys := varied_keys(results):
@@ -74,38 +87,31 @@ def contours(results: xr.Dataset, *, parameters: Sequence[str] | None = None) ->
         raise InputError(f"{' and '.join(names)} was not free at this point of the sweep. Select another.")
     centres = chosen["value"] if truth is None else chosen["shift"] + xr.DataArray(truth, dims="parameter")
     estimators = chosen["estimator"].values.tolist()
-    figure = new_figure(4.4 * chosen.sizes["analysis"] + 0.6 if chosen.sizes["analysis"] > 1 else 6.5, 4.6)
-    panels = figure.subplots(1, chosen.sizes["analysis"], sharex=True, sharey=True, squeeze=False)[0]
+    canvas = Canvas(figure, size)
+    _share(panels := canvas.panels(canvas.rows_of(chosen.sizes["analysis"], 2, 2.2), 3.8, 2.9))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 201))
     for axes, analysis in zip(panels, chosen["analysis"].values, strict=True):
         for k, name in enumerate(estimators):
             centre, covariance = (
                 x.sel(analysis=analysis, estimator=name).values for x in (centres, chosen["covariance"])
             )
-            line = _line(name, k)
             if len(names) == 1:
                 axes.errorbar(
-                    centre, [k], xerr=np.sqrt(covariance[0]), **line | {"linestyle": "none", "markersize": 5}
+                    centre, [k], xerr=np.sqrt(covariance[0]), **_line(name, k, linestyle="none", markersize=5)
                 )
                 continue
             x, y = centre[:, None] + _RADIUS * positive_power(covariance, 0.5) @ [circle.real, circle.imag]
-            axes.plot(x, y, **line | {"marker": ""})
-            axes.plot(*centre, **line | {"markersize": 4})
+            axes.plot(x, y, **_line(name, k, marker=""))
+            axes.plot(*centre, **_line(name, k, markersize=4))
         for mark, value in zip((axes.axvline, axes.axhline), [] if truth is None else truth, strict=False):
             mark(value, color=BLACK, linewidth=0.5, zorder=0)
-        axes.set(title=_TITLES[analysis], xlabel=PARAMETERS[names[0]].label)
-        axes.locator_params(nbins=5)
+        axes.set_title(_TITLES[analysis], fontsize=10)
+        axes.locator_params(nbins=4)
     if len(names) == 1:
         panels[0].set_yticks(range(len(estimators)), estimators)
-    else:
-        panels[0].set_ylabel(PARAMETERS[names[1]].label)
-    _legend(
-        figure,
-        estimators,
-        [] if truth is None else [Line2D([], [], color=BLACK, linewidth=0.5, label="truth")],
-    )
-    figure.suptitle("68% regions of one survey")
-    return figure
+    canvas.label(PARAMETERS[names[0]].label, PARAMETERS[names[1]].label if names[1:] else "")
+    marks = [] if truth is None else [Line2D([], [], color=BLACK, linewidth=0.5, label="truth")]
+    return canvas.finish("68% regions of one survey", _handles(estimators) + marks)
 
 
 def _truth(results: xr.Dataset, names: list[str]) -> Real | None:
@@ -113,10 +119,33 @@ def _truth(results: xr.Dataset, names: list[str]) -> Real | None:
     return None if np.isnan(truth).any() else truth
 
 
-def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None = None) -> Figure:
-    """A sweep's error and shift against one varied key.
+def curves(
+    results: xr.Dataset,
+    *,
+    key: str | None = None,
+    parameter: str | None = None,
+    figure: Target = None,
+    size: Size = None,
+) -> Figure:
+    """A parameter's error and shift against a setting that a forecast has varied.
 
-    Each value of a second varied key has a line of its own. Any further key is held at its middle value.
+    If a second setting was varied, each of its values has a line of its own. Any further setting is held at
+    its middle value.
+
+    Args:
+        results: The Dataset from `forecast`, with `vary`.
+        key: The setting on the horizontal axis. The default is the first that was varied.
+        parameter: The default is S8 or sigma_8, or else the first that is free.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import forecast, load_config, plots
+        >>> results = forecast(load_config("ska1"), {"galaxies.angle_error_deg": [10, 20, 30]})
+        >>> plots.curves(results).savefig("curves.pdf")
     """
     _check_results(results, [parameter] if parameter else [])
     keys = varied_keys(results)
@@ -144,48 +173,68 @@ def curves(results: xr.Dataset, *, key: str | None = None, parameter: str | None
     chosen = chosen.sortby(key) if is_number else chosen
     places = chosen[key].values if is_number else np.arange(chosen.sizes[key])
     estimators, label = chosen["estimator"].values.tolist(), PARAMETERS[parameter].label
-    figure = new_figure(9.4, 6.4)
-    panels = figure.subplots(2, chosen.sizes["analysis"], sharex=True, sharey="row", squeeze=False)
-    for (above, below), analysis in zip(panels.T, chosen["analysis"].values, strict=True):
+    canvas, count = Canvas(figure, size), chosen.sizes["analysis"]
+    panels = canvas.panels(list(product(range(2), range(count))), 4.0, 2.4)
+    errors, shifts = panels[:count], panels[count:]
+    for row in (errors, shifts):
+        _share(row)
+    for above, below, analysis in zip(errors, shifts, chosen["analysis"].values, strict=True):
         for (k, name), (place, dashes) in product(enumerate(estimators), versions):
             one = chosen.sel(analysis=analysis, estimator=name).isel(place)
             above.plot(places, one["error"], **_line(name, k) | dashes)
             below.plot(places, one["shift"] / one["error"], **_line(name, k) | dashes)
-        above.set_title(_TITLES[analysis])
+        above.set_title(analysis if canvas.is_narrow else _TITLES[analysis], fontsize=10)
+        above.tick_params(labelbottom=False, labelleft=above is errors[0])
+        below.tick_params(labelleft=below is shifts[0])
         below.axhspan(-1, 1, color="#eeeeee", zorder=0)
-        below.set_xlabel(key)
+        below.set_xlabel(key.rpartition(".")[2] if canvas.is_narrow else key)
         if not is_number:
             below.set_xticks(
                 places, [str(x)[-24:] for x in chosen[key].values], parse_math=False, rotation=20, ha="right"
             )
-    panels[0, 0].set(ylabel=f"error of {label}", ylim=(0, None))
-    panels[1, 0].set_ylabel(f"shift of {label} / its error")
-    _legend(figure, estimators, [Line2D([], [], color=BLACK, **x) for _, x in versions if x], not others)
-    figure.suptitle(f"Against {key}{held_at(chosen, keys, ', with')}", parse_math=False, wrap=True)
-    return figure
+    errors[0].set(ylabel=f"error of {label}", ylim=(0, None))
+    shifts[0].set_ylabel(f"shift of {label} / error")
+    handles = _handles(estimators, not others) + [Line2D([], [], color=BLACK, **x) for _, x in versions if x]
+    return canvas.finish(f"Against {key}{held_at(chosen, keys, ', with')}", handles, 4 if others else 2)
 
 
-def budget(results: xr.Dataset, *, parameter: str | None = None) -> Figure:
-    """A parameter's joint error, and what it would be if one group of nuisances were known."""
+def budget(
+    results: xr.Dataset, *, parameter: str | None = None, figure: Target = None, size: Size = None
+) -> Figure:
+    """A parameter's error in the joint analysis, and what it would be if one group of nuisances were known.
+
+    Args:
+        results: The Dataset from `forecast` or `fit`.
+        parameter: The default is S8 or sigma_8, or else the first that is free.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import forecast, load_config, plots
+        >>> results = forecast(load_config("ska1", {"fit.calibration.shear_bias": 0.01}))
+        >>> plots.budget(results).savefig("budget.pdf")
+    """
     _check_results(results, [parameter] if parameter else [])
     if keys := varied_keys(results):
         raise InputError(f"These results vary {keys[0]}. Select one of its values first.")
     parameter = parameter or leading_parameter(results)
     sources, estimators = budget_sources(results, parameter), results["estimator"].values.tolist()
-    figure = new_figure(7.2, 1.6 + (len(sources) + 1) * (0.15 + 0.16 * len(estimators)))
-    axes, height = figure.subplots(), 0.8 / len(estimators)
+    canvas, height = Canvas(figure, size), 0.8 / len(estimators)
+    (axes,) = canvas.panels([(0, 0)], 6.7, 0.5 + (len(sources) + 1) * (0.15 + 0.12 * len(estimators)))
     for k, name in enumerate(estimators):
         one = results.sel(analysis="joint", parameter=parameter, estimator=name)
         errors = np.r_[one["error"].values, one["budget"].sel(source=sources).values]
         colour, places = style(name)["color"], np.arange(len(errors)) + (k + 0.5) * height - 0.4
         axes.barh(places, errors, height, color=colour, label=name)
         axes.axvline(errors[0], color=colour, linewidth=0.8, linestyle="--", zorder=0)
-    axes.set_yticks(range(len(sources) + 1), ["none", *sources])
-    axes.set(xlabel=f"joint error of {PARAMETERS[parameter].label}", ylabel="nuisances that are known")
+    axes.set_yticks(range(len(sources) + 1), ["nothing", *(SOURCE_NAMES[x] for x in sources)])
+    axes.set(xlabel=f"joint error of {PARAMETERS[parameter].label}", ylabel="what is known")
     axes.invert_yaxis()
-    figure.legend(loc="outside lower center", ncols=min(len(estimators), 4), frameon=False)
-    figure.suptitle("Error budget: what knowing each group of nuisances would give")
-    return figure
+    axes.locator_params("x", nbins=3 if canvas.is_narrow else 6)
+    return canvas.finish("Error budget: what knowing each group of nuisances would give")
 
 
 def middle_of(results: xr.Dataset, keys: Sequence[str]) -> xr.Dataset:
@@ -193,6 +242,6 @@ def middle_of(results: xr.Dataset, keys: Sequence[str]) -> xr.Dataset:
 
 
 def held_at(results: xr.Dataset, keys: Sequence[str], lead: str) -> str:
-    """Words for those of these keys that have been selected away."""
+    """Words that give the values at which some of the varied settings are held."""
     held = [f"{key} = {results[key].item()}" for key in keys if key not in results.dims]
     return f"{lead} {' and '.join(held)}" if held else ""

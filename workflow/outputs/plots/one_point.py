@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
@@ -11,21 +12,42 @@ from radiowl.errors import InputError
 from ...settings.config import Config
 from ...storage.opening import stored_group
 from .band_powers import Names
-from .drawing import new_figure, style
+from .drawing import Canvas, Size, Target, style
 from .sky_maps import map_names, map_weight, stored_grid
 
 #: A block of cells has this side, as a power of two. Averaging over it lets the signal show above the noise.
 _BLOCK_ORDER = 2
 #: Realisations are pooled until there are this many cells.
 _ENOUGH_CELLS = 10**6
-#: Of the legend, in inches.
-_LINE = 0.18
 
 
-def one_point(tree: xr.DataTree, *, estimators: Names = None, bin: int | None = None) -> Figure:
-    """How the true and estimated shear are distributed, in one bin: by default the last.
+def one_point(
+    tree: xr.DataTree,
+    *,
+    estimators: Names = None,
+    bin: int | None = None,
+    figure: Target = None,
+    size: Size = None,
+) -> Figure:
+    """The distribution of the true and the estimated shear, which shows any heavy tails.
 
-    Both components of the kept realisations count. Each curve has the Gaussian of its variance beside it.
+    It holds both components, from all the maps that the store has kept. Each curve has the Gaussian of the
+    same variance beside it.
+
+    Args:
+        tree: A store, from `open_suite` or `run`.
+        estimators: One name, or a list. The default is all that the store has.
+        bin: The redshift bin, counted from 1. The default is the last.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import open_suite, plots
+        >>> tree = open_suite("quickstart.zarr")  # from: radiowl run quickstart
+        >>> plots.one_point(tree).savefig("one_point.pdf")
     """
     survey = stored_group(tree, "survey")
     number = int(survey["bin"][-1]) if bin is None else bin
@@ -41,26 +63,28 @@ def one_point(tree: xr.DataTree, *, estimators: Names = None, bin: int | None = 
         weight = map_weight(survey.sel(bin=number), name)
         curves[0][name], curves[1][name] = shear[:, weight > 0].ravel(), _block_means(shear, weight, block)
 
-    figure, side = new_figure(11, 4.9 + _LINE * len(curves[0]), by_hand=True), 2**_BLOCK_ORDER
-    height = figure.get_figheight()
-    margins = {
-        "left": 0.075,
-        "right": 0.985,
-        "wspace": 0.2,
-        "top": 1 - 0.75 / height,
-        "bottom": 1 - 4.15 / height,
-    }
-    titles = "in cells", f"in blocks of {side} × {side} cells"
-    for axes, title, values in zip(figure.subplots(1, 2, gridspec_kw=margins), titles, curves, strict=True):
-        _draw(axes, values)
-        axes.set_title(title, y=1)
-        axes.set(xlabel="one component of the shear", ylabel="probability density")
-    figure.suptitle(f"Bin {number}. Dotted curves are Gaussians of the same variance.")
-    return figure
+    canvas, side = Canvas(figure, size), 2**_BLOCK_ORDER
+    panels = canvas.panels(canvas.rows_of(2, 2, 3.0), 5.0, 3.2)
+    moments = []
+    for axes, title, values in zip(
+        panels, ("cells", f"blocks of {side} × {side} cells"), curves, strict=True
+    ):
+        moments.append(_draw(axes, values))
+        axes.set_title(f"in {title}", fontsize=10, y=1)
+    canvas.label("one component of the shear", "probability density")
+    handles = []
+    for name, (sigma, _) in moments[0].items():
+        kurtoses = " and ".join(f"{of_panel[name][1]:.2f}" for of_panel in moments if name in of_panel)
+        label = f"{name}: σ = {sigma:.2g}, excess kurtosis {kurtoses}"
+        handles.append(Line2D([], [], **style(name, marker="", linewidth=1.5, label=label)))
+    return canvas.finish(f"Bin {number}. Dotted curves are Gaussians of the same variance.", handles)
 
 
 def _block_means(shear: Real, weight: Real, block: Integer) -> Real:
-    """Blocks that the footprint cuts are noisier, and would pass for tails. So they are left out."""
+    """The mean shear in each whole block of cells.
+
+    Blocks that the footprint cuts are noisier and would pass for tails, so they are left out.
+    """
     cells, total = np.bincount(block), np.bincount(block, weight)
     used = (cells == cells.max()) & (total > 0)
     return np.concatenate(
@@ -68,26 +92,26 @@ def _block_means(shear: Real, weight: Real, block: Integer) -> Real:
     )
 
 
-def _draw(axes: Axes, curves: dict[str, Real]) -> None:
+def _draw(axes: Axes, curves: dict[str, Real]) -> dict[str, tuple[float, float]]:
+    """Draw each distribution, and return its σ and its excess kurtosis."""
     curves = {name: x[np.isfinite(x)] for name, x in curves.items()}
     curves = {name: x for name, x in curves.items() if x.size and np.ptp(x)}
     if not curves:
-        return
+        return {}
     # An estimator that divides by a noisy sum has a few wild cells, which must not set the scale.
     reach = {
         name: 9 * np.percentile(np.abs(x[:: 1 + len(x) // 10**5]), 68.3) or np.abs(x).max()
         for name, x in curves.items()
     }
-    lowest, highest, widest = np.inf, 0.0, 0.0
+    lowest, highest, widest, moments = np.inf, 0.0, 0.0, {}
     for name, values in curves.items():
         counts, edges = np.histogram(values, 73, (-reach[name], reach[name]))
         centres, unit = (edges[1:] + edges[:-1]) / 2, 1 / (len(values) * (edges[1] - edges[0]))
         mean = values.mean(dtype=float)
         squares = (values - mean) ** 2
         variance = squares.mean()
-        kurtosis = squares @ squares / len(squares) / variance**2 - 3
-        label = f"{name}: σ = {variance**0.5:.2g}, excess kurtosis {kurtosis:.2f}"
-        look = style(name, marker="", linewidth=2.0 if name == "truth" else 1.1, label=label)
+        moments[name] = variance**0.5, squares @ squares / len(squares) / variance**2 - 3
+        look = style(name, marker="", linewidth=2.0 if name == "truth" else 1.1)
         axes.plot(centres, np.where(counts > 0, counts * unit, np.nan), **look)
         gaussian = np.exp(-((centres - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
         axes.plot(centres, gaussian, ":", color=look["color"], linewidth=0.9)
@@ -95,4 +119,5 @@ def _draw(axes: Axes, curves: dict[str, Real]) -> None:
         widest = max(widest, np.abs(edges[np.flatnonzero(counts)]).max())
     axes.set(yscale="log", ylim=(lowest / 2, highest * 2), xlim=(-1.1 * widest, 1.1 * widest))
     axes.minorticks_off()
-    axes.legend(fontsize=8, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16))
+    axes.locator_params("x", nbins=5)
+    return moments

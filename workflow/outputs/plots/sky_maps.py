@@ -1,6 +1,7 @@
 """Plots of a store's maps. `radiowl.workflow.plots` makes them public."""
 
 import warnings
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.ticker import MaxNLocator
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError, RadiowlWarning
@@ -20,10 +20,9 @@ from ...readers.maps.footprint import make_grid
 from ...settings.config import Config
 from ...storage.opening import stored_group
 from .band_powers import Names
-from .drawing import add_panel, new_figure
+from .drawing import Canvas, Size, Target
 
-#: In inches: a map's side, and the step from one to the next.
-_SIDE, _PITCH = 2.1, 2.25
+SKY_LABELS = "east [deg]", "north of the centre [deg]"
 
 
 def stored_grid(tree: xr.DataTree) -> Geometry:
@@ -40,7 +39,7 @@ def map_names(config: Config, estimators: Names) -> list[str]:
 
 
 def map_weight(survey: xr.Dataset, name: str) -> Real:
-    """The cells' weights for one of those groups, from one bin of /survey."""
+    """The cells' weights for one group under /maps, from one bin of /survey."""
     everything = name == "truth" or ESTIMATORS[name].uses_all_galaxies
     return np.asarray(survey["weight_all" if everything else "weight"].values)
 
@@ -81,13 +80,35 @@ class Squares(NamedTuple):
         return shown
 
 
-def label_sky(figure: Figure) -> None:
-    figure.supxlabel("east of the centre [deg]")
-    figure.supylabel("north of the centre [deg]")
+def maps(
+    tree: xr.DataTree,
+    *,
+    estimators: Names = None,
+    bin: int = 1,
+    realisation: int = 0,
+    figure: Target = None,
+    size: Size = None,
+) -> Figure:
+    """One bin's maps of the shear and the intrinsic alignment, beside the true maps if there are any.
 
+    The cells are averaged over larger squares, so that the signal shows above the noise.
 
-def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisation: int = 0) -> Figure:
-    """One bin's shear and IA beside the truth, averaged over squares so that signal shows above noise."""
+    Args:
+        tree: A store, from `open_suite` or `run`.
+        estimators: One name, or a list. The default is all that the store has.
+        bin: The redshift bin, counted from 1.
+        realisation: The mock, counted from 0. A store has the maps of the first `monte_carlo.keep_maps`.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import open_suite, plots
+        >>> tree = open_suite("quickstart.zarr")  # from: radiowl run quickstart
+        >>> plots.maps(tree, estimators="cbb", bin=2).savefig("maps.pdf")
+    """
     names = map_names(Config.model_validate(tree.attrs["config"]), estimators)
     groups = [stored_group(tree, f"maps/{name}") for name in names]
     if bin not in groups[0]["bin"] or realisation not in groups[0]["realisation"]:
@@ -106,29 +127,25 @@ def maps(tree: xr.DataTree, *, estimators: Names = None, bin: int = 1, realisati
         fields = dict(list(fields.items())[:2])
     weights = [map_weight(survey, name) for name in names]
     chosen = [group.sel(bin=bin, realisation=realisation) for group in groups]
-    width = max(_PITCH * len(names) + 2.1, 6.5)
-    figure, left = (
-        new_figure(width, _PITCH * len(fields) + 1.35, by_hand=True),
-        (width - _PITCH * len(names)) / 2,
-    )
-    for row, (field, label) in enumerate(fields.items()):
+    canvas = Canvas(figure, size, has_colour_bar=True)
+    panels = canvas.panels(list(product(range(len(names)), range(len(fields)))), 2.2, 1.9)
+    for column, (field, label) in enumerate(fields.items()):
         images = [squares.mean(x[field].values, weight) for x, weight in zip(chosen, weights, strict=True)]
         finite = np.abs(images)[np.isfinite(images)]
         limit = max(float(np.percentile(finite, 99)), 1e-9) if finite.size else 1.0
-        bottom = 0.7 + _PITCH * (len(fields) - 1 - row)
-        for column, (name, image) in enumerate(zip(names, images, strict=True)):
-            axes = add_panel(figure, left - 0.1 + _PITCH * column, bottom, _SIDE, _SIDE)
+        of_field = panels[column :: len(fields)]
+        for axes, name, image in zip(of_field, names, images, strict=True):
             shown = squares.draw(axes, image, limit)
-            axes.set_title("" if row else name, y=1)
-            axes.locator_params(nbins=4)
-            axes.xaxis.set_visible(row == len(fields) - 1)
+            axes.locator_params(nbins=3)
+            axes.xaxis.set_visible(axes in canvas.lowest)
             axes.yaxis.set_visible(column == 0)
+            axes.set_ylabel(name)
             if np.isnan(image).all():
-                axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
-        bar = add_panel(figure, left - 0.1 + _PITCH * len(names), bottom, 0.12, _SIDE)
-        figure.colorbar(shown, cax=bar, ticks=MaxNLocator(4, symmetric=True))
-        bar.text(7.6, 0.5, label, rotation=90, va="center", transform=bar.transAxes)
+                axes.text(0.5, 0.5, "not\nmeasured", ha="center", va="center", transform=axes.transAxes)
+        ticks = [-(round_limit := float(f"{0.7 * limit:.1g}")), round_limit]
+        canvas.figure.colorbar(
+            shown, ax=of_field, location="top", ticks=ticks, label=label, aspect=12, pad=0.01
+        )
     side = f"{squares.step * 60:.3g}′" if squares.step < 1 else f"{squares.step:.2g}°"
-    figure.suptitle(f"Bin {bin}, in squares of {side}", y=1 - 0.12 / figure.get_figheight())
-    label_sky(figure)
-    return figure
+    canvas.label(*SKY_LABELS)
+    return canvas.finish(f"Bin {bin}, in squares of {side}")

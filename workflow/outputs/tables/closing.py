@@ -10,25 +10,31 @@ from .plain import PlainTable, significant, with_error
 
 #: A bias is given in percent only if it is known to this share of the signal.
 _MEASURED = 0.1
+_FIELDS = "G1 is the shear in redshift bin 1, and I1 is its intrinsic alignment (IA)."
 
 
-def summary_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTable]:
-    results = _results(tree, every_pair) if "spectra" in tree and "iterations" in tree else []
-    return catalogue_tables(tree) + response_tables(tree) + results
+def summary_tables(tree: xr.DataTree) -> list[PlainTable]:
+    return catalogue_tables(tree) + response_tables(tree) + spectra_tables(tree)
 
 
-def _results(tree: xr.DataTree, every_pair: bool) -> list[PlainTable]:
+def spectra_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTable]:
+    """By default they list only the pairs of each field with itself."""
+    if "spectra" not in tree or "iterations" not in tree:
+        return []
     spectra = stored_group(tree, "spectra")
     measured = spectra["cl"].notnull().any(["estimator", "mode", "band"]).to_series()
     pairs = [pair for pair in measured.index[measured] if every_pair or len(set(pair.split("-"))) == 1]
-    header = ["", *spectra["estimator"].values]
     tables = _of_catalogue(spectra, pairs) if "catalogue" in tree.attrs else _of_mocks(spectra, pairs)
-    tables["Convergence"] = _convergence(spectra, stored_group(tree, "iterations"))
-    return [PlainTable(title, header, rows) for title, rows in tables.items() if rows]
+    tables.append(_convergence(spectra, stored_group(tree, "iterations")))
+    return [table for table in tables if table.rows]
+
+
+def _by_estimator(spectra: xr.Dataset, title: str, rows: list[list[str]], note: str = "") -> PlainTable:
+    return PlainTable(title, ["", *spectra["estimator"].values], rows, note=note)
 
 
 def _signal_to_noise(spectra: xr.Dataset, pairs: list[str]) -> pd.DataFrame:
-    """Of each pair's theory by itself, with its bands' covariance: (pair, estimator)."""
+    """The signal to noise of each pair's theory by itself, over (pair, estimator)."""
     table = pd.DataFrame(np.nan, pairs, spectra["estimator"].values)
     for name in table.columns:
         one = spectra[["theory", "covariance"]].sel(estimator=name, mode="EE", pair=pairs, pair2=pairs).load()
@@ -39,7 +45,7 @@ def _signal_to_noise(spectra: xr.Dataset, pairs: list[str]) -> pd.DataFrame:
     return table
 
 
-def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[str]]]:
+def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> list[PlainTable]:
     ratio = _signal_to_noise(spectra, pairs)
     bias, error = (spectra[name].T.to_pandas().loc[pairs] for name in ("bias", "bias_error"))
     percent = 100 * bias.where(error < _MEASURED)
@@ -49,49 +55,62 @@ def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[str]
             [x, *map(with_error, values.loc[x], errors.loc[x])] for x in pairs if values.loc[x].notna().any()
         ]
 
-    of_twins = " from twins" if "plain_bias" in spectra else ""
-    tables = {
-        "Signal to noise of EE, in one survey": [
-            [pair, *map(significant, ratio.loc[pair])] for pair in pairs
-        ],
-        f"Bias of EE{of_twins}, in units of one survey's error on its amplitude": rows(
-            bias * ratio, error * ratio
+    of_twins = ", from twins" if "plain_bias" in spectra else ""
+    tables = [
+        _by_estimator(
+            spectra,
+            "Signal to noise of each E-mode spectrum, in one survey",
+            [[pair, *map(significant, ratio.loc[pair])] for pair in pairs],
+            _FIELDS,
         ),
-        f"Bias of EE{of_twins} in percent, where it is measured: the mean of cl/truth − 1": rows(
-            percent, 100 * error
+        _by_estimator(
+            spectra,
+            f"Bias of each spectrum's amplitude, in units of one survey's error{of_twins}",
+            rows(bias * ratio, error * ratio),
+            "A bias matters if it is near 1 or more. Each ± is the Monte-Carlo error, which more mocks and "
+            "realisations shrink.",
         ),
-    }
+        _by_estimator(
+            spectra,
+            f"The same bias in percent, where it is measured well{of_twins}",
+            rows(percent, 100 * error),
+        ),
+    ]
     if of_twins:
         plain, doubt = (spectra[x].T.to_pandas().loc[pairs] for x in ("plain_bias", "plain_bias_error"))
-        tables["The same without twins, which should agree"] = rows(
-            100 * plain.where(percent.notna()), 100 * doubt
+        tables.append(
+            _by_estimator(
+                spectra,
+                "The bias in percent without twins, which should agree within its error",
+                rows(100 * plain.where(percent.notna()), 100 * doubt),
+            )
         )
     return tables
 
 
-def _of_catalogue(spectra: xr.Dataset, pairs: list[str]) -> dict[str, list[list[str]]]:
+def _of_catalogue(spectra: xr.Dataset, pairs: list[str]) -> list[PlainTable]:
     sigmas = (spectra["cl"] / spectra["error"]).load()
     detection = sigmas.sel(mode="EE").mean("band") * sigmas.sizes["band"] ** 0.5
     b_modes = (sigmas.sel(mode="BB") ** 2).mean("band")
     rows = []
-    for pair in pairs:
-        rows += [
-            [f"{pair} {mode}", *map(significant, x.sel(pair=pair).values)]
-            for mode, x in (("EE", detection), ("BB", b_modes))
-        ]
-    tables = {"Signal to noise of EE, and χ² per band of BB against zero": rows}
+    for label, values in (("E modes: signal to noise", detection), ("B modes: χ² per band", b_modes)):
+        rows += [[f"{pair} {label}", *map(significant, values.sel(pair=pair).values)] for pair in pairs]
+    note = f"{_FIELDS} Lensing makes no B modes, so their χ² per band should be near 1."
+    tables = [_by_estimator(spectra, "The measured spectra", rows, note)]
     if "b_mode_chi2" in spectra:
         chi2, freedom, chance = (
             spectra[f"b_mode_{name}"].values for name in ("chi2", "freedom", "probability")
         )
-        tables["B modes of the shear, over all its pairs"] = [
+        rows = [
             ["χ²/dof", *(f"{x:.1f}/{n}" for x, n in zip(chi2, freedom, strict=True))],
-            ["p", *(f"{x:.2g}" for x in chance)],
+            ["probability", *(f"{x:.2g}" for x in chance)],
         ]
+        note = "A probability below 0.001 is a sign of a systematic error."
+        tables.append(_by_estimator(spectra, "B modes of the shear, over all pairs of bins", rows, note))
     return tables
 
 
-def _convergence(spectra: xr.Dataset, iterations: xr.Dataset) -> list[list[str]]:
+def _convergence(spectra: xr.Dataset, iterations: xr.Dataset) -> PlainTable:
     counts, states = iterations["step"].count("iteration").values, []
     for count, iterated, converged in zip(
         counts, iterations["iterated"].values, iterations["converged"].values, strict=True
@@ -100,4 +119,10 @@ def _convergence(spectra: xr.Dataset, iterations: xr.Dataset) -> list[list[str]]
     unstable = [
         f"{count:.3g}" if count < 100 else f"{count:,.0f}" for count in spectra["unstable_cells"].values
     ]
-    return [["iterations", *states], ["unstable cells", *unstable]]
+    return _by_estimator(
+        spectra,
+        "Convergence",
+        [["iterations of the noise", *states], ["unstable cells in a survey", *unstable]],
+        "An unstable cell has too few galaxies for the full formula, and takes a safer one."
+        * bool(spectra["unstable_cells"].any()),
+    )

@@ -1,7 +1,7 @@
 """What `radiowl plan` prints."""
 
+from ...execution.ensembles import TYPICAL_ITERATIONS
 from ...execution.planning import Plan, gigabytes
-from ...execution.suites import TYPICAL_ITERATIONS
 from ...stages.labels import band_coordinates
 from ...surveys.survey import Survey
 from .plain import PlainTable
@@ -10,11 +10,11 @@ from .plain import PlainTable
 def plan_table(survey: Survey, plan: Plan, threads: int) -> PlainTable:
     sizes, counts = band_coordinates(survey).sizes, survey.counts.mean("angle")
     hours = plan.core_seconds / 3600
-    proviso = f", if {TYPICAL_ITERATIONS} iterations do" if plan.iterates else ""
+    proviso = f", if {TYPICAL_ITERATIONS} iterations are enough" if plan.iterates else ""
     rows = {
         "cells": f"{survey.cells:,} in each of {len(survey.bins)} bins",
         "galaxies": f"{survey.cells * survey.counts.mean('all').sum():.3g} in a realisation",
-        "with an angle": f"{', '.join(dict.fromkeys(f'{count:.1f}' for count in counts))} in a cell",
+        "with a proxy angle": f"{', '.join(dict.fromkeys(f'{count:.1f}' for count in counts))} in a cell",
         "band powers": f"{sizes['pair']} pairs in {sizes['band']} bands, ℓ = {survey.edges[0]} to "
         f"{survey.edges[-1] - 1}",
         "realisations": f"{sum(x.realisations for x in plan.stages):,}{proviso}",

@@ -34,27 +34,32 @@ def response_tables(tree: xr.DataTree) -> list[PlainTable]:
         group = stored_group(tree, name)
         errors = (group["error"] / group["response"]).values
         rows = [[f"bin {number}", f"{error:.2%}"] for number, error in enumerate(errors, 1)]
-        tables.append(PlainTable(f"Error of {name}'s response", [], rows))
+        tables.append(
+            PlainTable(
+                f"Error of {name}'s response", [], rows, note="The scale of its shear is this uncertain."
+            )
+        )
     return tables + (leakage_tables(stored_group(tree, "leakage")) if "leakage" in tree else [])
 
 
 def leakage_tables(leakage: xr.Dataset) -> list[PlainTable]:
-    """From a store's /leakage, or a forecast."""
+    """The table of Stokes I leakage, from a store's /leakage or from a forecast."""
     names = [name for name in leakage["estimator"].values if name != "standard"]
     rows = []
     for number in leakage["bin"].values:
         one = leakage.sel(bin=number)
         values = [float(one["signal_rms"]), *one["false_shear"].sel(estimator=names).values]
         rows.append([f"bin {number}", *(f"{x:.4f}" for x in values)])
-    title = f"False shear from {LEAKAGE:.1%} of Stokes I leaking into Q and U, beside the signal in a cell"
-    return [PlainTable(title, ["", "signal's rms", *names], rows)] if names else []
+    title = f"False shear from {LEAKAGE:.1%} of Stokes I leaking into Q and U"
+    note = "This is what such a fault of the telescope would do, beside the rms of the real signal in a cell."
+    return [PlainTable(title, ["", "real signal", *names], rows, note=note)] if names else []
 
 
 def _sources(tally: RowTally) -> PlainTable:
     counts = {
         "rows read": tally["rows"],
-        "used, with a shape and an angle": tally["with_angle"],
-        "no angle: for standard, optimal and adaptive's IA": tally["without_angle"],
+        "used, with a shape and a polarisation angle": tally["with_angle"],
+        "used, with a shape alone": tally["without_angle"],
     } | {f"dropped: {reason}": count for reason, count in tally["dropped"].items()}
     if "listed_twice" in tally:
         counts["used, though listed twice"] = tally["listed_twice"]
@@ -68,7 +73,7 @@ def _calibration(group: xr.Dataset) -> PlainTable:
         each = [with_error(float(x), float(one["error"])).lstrip("+") for x in one["response"]]
         rows.append([str(number), *each, f"{float(one['response_with_angle']):.4f}"])
     return PlainTable(
-        "Mean response of the shapes, which is divided out", ["bin", "e1", "e2", "with an angle"], rows
+        "Mean response of the shapes, which is divided out", ["bin", "e1", "e2", "polarised sources"], rows
     )
 
 
@@ -84,26 +89,32 @@ def _templates(group: xr.Dataset) -> list[PlainTable]:
         rows = []
         if "leakage_amplitude" in group:
             rows = with_errors(group["leakage_template"], group["leakage_amplitude"], group["leakage_error"])
-            rows.append(["rms of their pattern, in % of I", f"{100 * group['leakage_rms'].item():.2g}"])
+            rows = [[f"amplitude of {name}", text] for name, text in rows]
+            rows.append(["rms of the pattern removed, in % of I", f"{100 * group['leakage_rms'].item():.2g}"])
             rows.append(
-                ["rms of the sky's own that goes with it", f"{100 * group['leakage_taken_rms'].item():.2g}"]
+                [
+                    "rms of real polarisation lost with it, in %",
+                    f"{100 * group['leakage_taken_rms'].item():.2g}",
+                ]
             )
         means = with_errors(group["stokes"], 100 * group["mean_stokes"], 100 * group["mean_stokes_error"])
         rows += [[f"mean {name} that is left, in %", text] for name, text in means]
-        tables.append(PlainTable("Leakage of Stokes I", [], rows))
+        tables.append(PlainTable("Leakage of Stokes I into Q and U", [], rows))
     if "shape_amplitude" in group:
         bins = [group.sel(bin=number) for number in group["bin"].values]
         columns = [with_errors(x["shape_template"], x["shape_amplitude"], x["shape_error"]) for x in bins]
-        rows = [[row[0][0], *(text for _, text in row)] for row in zip(*columns, strict=True)]
+        rows = [
+            [f"amplitude of {row[0][0]}", *(text for _, text in row)] for row in zip(*columns, strict=True)
+        ]
         for label, name in (
-            ("their pattern", "shape_rms"),
-            ("the sky's own that goes with it", "shape_taken_rms"),
+            ("the pattern removed", "shape_rms"),
+            ("real ellipticity lost with it", "shape_taken_rms"),
         ):
             rows.append([f"rms of {label}", *(f"{x:.2g}" for x in group[name].values)])
         shares = (group["shape_taken_rms"] / group["signal_rms"].where(group["signal_rms"] > 0)) ** 2
         rows.append(
             [
-                "as a share of the signal's variance",
+                "that loss, over the signal's variance",
                 *(f"{100 * x:.2g}%" if x >= 0 else "–" for x in shares.values),
             ]
         )
@@ -114,7 +125,16 @@ def _templates(group: xr.Dataset) -> list[PlainTable]:
 
 
 def _angles(bins: list[xr.Dataset]) -> PlainTable:
-    header = ["bin", "<cos 2Δα>", "predicted", "<cos 4Δα>", "predicted", "core", "round", "outliers"]
+    header = [
+        "bin",
+        "<cos 2Δα>",
+        "predicted",
+        "<cos 4Δα>",
+        "predicted",
+        "angle error",
+        "if round",
+        "outliers",
+    ]
     rows = []
     for one in bins:
         row = [str(one["bin"].item())]
@@ -130,7 +150,12 @@ def _angles(bins: list[xr.Dataset]) -> PlainTable:
                 f"{one['angle_outlier_fraction']:.1%}",
             ]
         )
-    return PlainTable("Proxy angles against observed ones", header, rows)
+    note = (
+        "Δα is the angle between a source's shape and the direction that its polarisation gives. Both means "
+        "are 1 for perfect angles, and 0 for useless ones. The predictions use the errors in the last three "
+        "columns, which adaptive and robust do not need."
+    )
+    return PlainTable("How well the polarisation traces the shapes", header, rows, note=note)
 
 
 def chi2_text(value: float, freedom: float) -> str:
@@ -140,27 +165,22 @@ def chi2_text(value: float, freedom: float) -> str:
 
 
 def _patches(bins: list[xr.Dataset]) -> PlainTable:
-    header = [
-        "bin",
-        "χ² against |e|",
-        "rotation [deg]",
-        "χ² of its map",
-        "χ² with − without",
-        "amplitude excess",
-    ]
     rows = []
     for one in bins:
         x = {name: float(values) for name, values in one.data_vars.items() if not values.ndim}
-        rows.append(
-            [
-                str(one["bin"].item()),
-                chi2_text(x["alignment_chi2"], int(one["alignment"].count())),
-                with_error(x["rotation_deg"], x["rotation_error_deg"]),
-                chi2_text(x["rotation_chi2"], x["rotation_freedom"]),
-                chi2_text(x["difference_chi2"], x["difference_freedom"]),
-                with_error(x["amplitude_excess"], x["amplitude_excess_error"]),
-            ]
-        )
-    return PlainTable(
-        "Checks of the angles, and of galaxies with an angle against those without", header, rows
+        checks = {
+            "χ² of the alignment against |e|": chi2_text(x["alignment_chi2"], int(one["alignment"].count())),
+            "mean turn from the shapes, in degrees": with_error(x["rotation_deg"], x["rotation_error_deg"]),
+            "χ² of that turn across the field": chi2_text(x["rotation_chi2"], x["rotation_freedom"]),
+            "χ² of sources with an angle against the rest": chi2_text(
+                x["difference_chi2"], x["difference_freedom"]
+            ),
+            "excess signal of sources with an angle": with_error(
+                x["amplitude_excess"], x["amplitude_excess_error"]
+            ),
+        }
+        rows += [[f"bin {one['bin'].item()}", label, text] for label, text in checks.items() if text != "–"]
+    note = (
+        "The turn and the excess should be zero within their errors. Each χ² is over its degrees of freedom."
     )
+    return PlainTable("Further checks of the polarisation angles", [], rows, 2, note)

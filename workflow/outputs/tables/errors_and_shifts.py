@@ -6,15 +6,17 @@ from itertools import product
 import xarray as xr
 
 from ...inference.analyses import ANALYSES
+from ...inference.nuisances import SOURCE_NAMES
 from ...inference.parameters import PARAMETERS
 from .diagnostics import leakage_tables
 from .plain import PlainTable, significant, with_error
 
 _OWN_DIMS = ("estimator", "analysis", "parameter")
 _MEANINGS = {
-    "shear": "the G pairs, with no IA in the model",
-    "joint": "every pair, with the IA in the model",
+    "shear": "the shear spectra alone, with no intrinsic alignment (IA) in the model",
+    "joint": "all spectra, with the IA in the model",
 }
+_SHIFT = "A shift is the best fit minus the truth, in units of the error. It should be near 0."
 
 
 def varied_keys(results: xr.Dataset) -> list[str]:
@@ -22,7 +24,7 @@ def varied_keys(results: xr.Dataset) -> list[str]:
 
 
 def leading_parameter(results: xr.Dataset) -> str:
-    """The one that a summary shows."""
+    """The parameter that a summary shows."""
     names: list[str] = results["parameter"].values.tolist()
     return next((name for name in names if name in ("S8", "sigma_8")), names[0])
 
@@ -31,8 +33,8 @@ def parameter_tables(results: xr.Dataset) -> list[PlainTable]:
     if varied_keys(results):
         return [_sweep(results, name) for name in ANALYSES] + _swept_leakage(results)
     ratios = [
-        [f"of the {label}", *map(significant, results["signal_to_noise"].sel(field=x).values)]
-        for x, label in (("shear", "shear spectra"), ("ia", "IA spectra"))
+        [label, *map(significant, results["signal_to_noise"].sel(field=x).values)]
+        for x, label in (("shear", "shear spectra"), ("ia", "intrinsic-alignment spectra"))
     ]
     return [
         PlainTable("Signal to noise, in one survey", ["", *results["estimator"].values], ratios),
@@ -48,7 +50,7 @@ def _error(one: xr.Dataset) -> str:
 
 
 def _shift(one: xr.Dataset) -> str:
-    """In units of the error."""
+    """The shift in units of the error, with any Monte-Carlo error of its own."""
     shift = float(one["shift"] / one["error"])
     doubt = float(one["shift_error"] / one["error"]) if "shift_error" in one else math.nan
     text = f"{round(shift, 1) + 0:+.1f}σ"
@@ -60,35 +62,51 @@ def _analysis(results: xr.Dataset, analysis: str) -> PlainTable:
     for name in results["parameter"].values:
         each = [results.sel(parameter=name, estimator=x) for x in results["estimator"].values]
         if "chi2" in results:
-            values = [
-                _error(x)
-                if _error(x) == "unconstrained"
-                else with_error(float(x["value"]), float(x["error"])).lstrip("+")
-                for x in each
-            ]
-            rows.append([name, "fit", *values])
+            rows.append([name, "fit", *map(_measured, each)])
         else:
             rows.append([name, "error", *map(_error, each)])
         if results["shift"].sel(parameter=name).notnull().any():
             rows.append(["", "shift", *map(_shift, each)])
     if "chi2" in results:
         label = f"of the mean of {results.attrs['mocks']} mocks" if results.attrs["mocks"] > 1 else ""
-        rows.append(
-            [
-                "χ²/dof",
-                label,
-                *(
-                    f"{x:.1f}/{n}"
-                    for x, n in zip(results["chi2"].values, results["freedom"].values, strict=True)
-                ),
-            ]
-        )
+        rows.append(["χ²/dof", label, *_chi2(results)])
     return PlainTable(
         f"{analysis.capitalize()} analysis: {_MEANINGS[analysis]}",
         ["", "", *results["estimator"].values],
         rows,
         2,
+        _SHIFT if analysis == ANALYSES[0] and results["shift"].notnull().any() else "",
     )
+
+
+def constraints_table(results: xr.Dataset) -> PlainTable:
+    """The joint analysis in brief, and the leading parameter's shift in each analysis."""
+    names, leading = results["estimator"].values, leading_parameter(results)
+    joint = results.sel(analysis="joint").dropna("parameter", subset=["error"])
+    rows = [
+        [str(name), *(_measured(joint.sel(parameter=name, estimator=x)) for x in names)]
+        for name in joint["parameter"].values
+    ]
+    note = "These are from the joint analysis, which fits all spectra with the IA in the model."
+    if results["shift"].notnull().any():
+        for analysis, label in (("joint", ""), ("shear", ", if the IA is ignored")):
+            each = (results.sel(analysis=analysis, parameter=leading, estimator=x) for x in names)
+            rows.append([f"shift of {leading}{label}", *map(_shift, each)])
+        note += f" {_SHIFT}"
+    elif "chi2" in results:
+        rows.append(["χ²/dof", *_chi2(joint)])
+    return PlainTable("Each estimator's result, with one survey's errors", ["", *names], rows, note=note)
+
+
+def _measured(one: xr.Dataset) -> str:
+    """A fit's value and error, or a forecast's error."""
+    if (error := _error(one)) == "unconstrained":
+        return error
+    return with_error(float(one["value"]), float(one["error"])).lstrip("+") if "chi2" in one else f"± {error}"
+
+
+def _chi2(results: xr.Dataset) -> list[str]:
+    return [f"{x:.1f}/{n}" for x, n in zip(results["chi2"].values, results["freedom"].values, strict=True)]
 
 
 def budget_sources(results: xr.Dataset, parameter: str | None = None) -> list[str]:
@@ -100,16 +118,17 @@ def budget_sources(results: xr.Dataset, parameter: str | None = None) -> list[st
 
 
 def has_budget(results: xr.Dataset) -> bool:
-    """With the IA for their only nuisance, the two analyses say it all."""
+    """Whether a budget says more than the two analyses do. It does not if the IA is the only nuisance."""
     return bool(set(budget_sources(results)) - {"ia", "all"})
 
 
 def _budget(results: xr.Dataset) -> PlainTable:
     name = leading_parameter(results)
     joint = results.sel(analysis="joint", parameter=name)
-    errors = {"none": joint["error"]} | {x: joint["budget"].sel(source=x) for x in budget_sources(results)}
+    errors = {"nothing": joint["error"]}
+    errors |= {SOURCE_NAMES[x]: joint["budget"].sel(source=x) for x in budget_sources(results)}
     return PlainTable(
-        f"Error budget: the joint error of {name} if one group of nuisances were known",
+        f"Error budget: the error of {name} in the joint analysis, if one thing were known exactly",
         ["known", *results["estimator"].values],
         [[source, *(f"{x:#.3g}" for x in error.values)] for source, error in errors.items()],
     )
@@ -123,11 +142,11 @@ def _sweep(results: xr.Dataset, analysis: str) -> PlainTable:
         each = [at_point.sel(estimator=x) for x in results["estimator"].values]
         rows.append([*map(str, point), *(f"{_error(x)}, {_shift(x)}" for x in each)])
     title = f"Error and shift of {name}. {analysis.capitalize()} analysis: {_MEANINGS[analysis]}"
-    return PlainTable(title, [*keys, *results["estimator"].values], rows, len(keys))
+    return PlainTable(title, [*keys, *results["estimator"].values], rows, len(keys), _SHIFT)
 
 
 def _swept_leakage(results: xr.Dataset) -> list[PlainTable]:
-    """At the point of a sweep where it is worst."""
+    """The table of Stokes I leakage, at the point of a sweep where the leakage is worst."""
     if "false_shear" not in results:
         return []
     worst = results["false_shear"].max(["estimator", "bin"]).argmax(varied_keys(results))

@@ -3,16 +3,16 @@
 import numpy as np
 
 from ...settings.config import Config
+from ...storage.ensemble_names import FIRST_ENSEMBLES
 from ...storage.identity import UNFINISHED, read_root
 from ...storage.lease import alive_here, read_lease
 from ...storage.opening import describe_damage, ready_groups
 from ...storage.store import Store
-from ...storage.suite_names import FIRST_SUITES
 from .plain import PlainTable
 
 
 def status_text(store: Store) -> str:
-    """Reads little, and nothing that a running suite could trip it on."""
+    """A store's state and progress. It reads little, and nothing that a running suite may be changing."""
     root, sizes = read_root(store), store.sizes()
     groups = ready_groups(store, sizes)
     state = _state(store, root["status"])
@@ -36,15 +36,15 @@ def _state(store: Store, status: str) -> str:
 
 
 def _realisations(store: Store, groups: list[str]) -> PlainTable:
-    order_of_work = {name: k for k, name in enumerate([*FIRST_SUITES, "iterations", "scatter"])}
-    suites = [group.removeprefix("realisations/") for group in groups if group.startswith("realisations/")]
+    order_of_work = {name: k for k, name in enumerate([*FIRST_ENSEMBLES, "iterations", "scatter"])}
+    ensembles = [group.removeprefix("realisations/") for group in groups if group.startswith("realisations/")]
     rows = []
-    for suite in sorted(suites, key=lambda name: order_of_work.get(name, order_of_work["iterations"])):
-        checksums = store.read(f"realisations/{suite}/checksum")
+    for ensemble in sorted(ensembles, key=lambda name: order_of_work.get(name, order_of_work["iterations"])):
+        checksums = store.read(f"realisations/{ensemble}/checksum")
         rows.append(
-            [suite, "damaged" if checksums is None else f"{np.sum(checksums >= 0)} of {len(checksums)}"]
+            [ensemble, "damaged" if checksums is None else f"{np.sum(checksums >= 0)} of {len(checksums)}"]
         )
-    return PlainTable("Realisations", [], rows)
+    return PlainTable("Finished realisations", [], rows)
 
 
 def _steps(store: Store, tolerance: float) -> PlainTable:
@@ -56,4 +56,6 @@ def _steps(store: Store, tolerance: float) -> PlainTable:
         for k in np.flatnonzero(iterated):
             taken = ", ".join(f"{step:.3g}" for step in steps[:, k] if step >= 0)
             rows.append([str(names[k]), taken, "converged" if converged[k] else "not converged"])
-    return PlainTable(f"Steps in σ, against a tolerance of {tolerance:g}", [], rows)
+    return PlainTable(
+        f"Largest change in each iteration, over one survey's error. The tolerance is {tolerance:g}", [], rows
+    )

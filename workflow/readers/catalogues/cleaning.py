@@ -42,7 +42,10 @@ class Selection:
 
 
 def without_codes(rows: dict[str, Real], columns: dict[str, Column], settings: Catalogue) -> dict[str, Real]:
-    """Codes are compared with the file's own numbers, to float32's precision. Infinity is always one."""
+    """The rows with NaN for each code of a missing value.
+
+    Codes are compared with the file's own numbers, to float32's precision. Infinity is always a code.
+    """
 
     def is_code(values: Real, codes: list[float]) -> Boolean:
         return np.asarray(np.any([np.abs(values - code) <= 1e-6 * abs(code) for code in codes], axis=0))
@@ -67,7 +70,7 @@ def without_codes(rows: dict[str, Real], columns: dict[str, Column], settings: C
 
 
 class Cleaner:
-    """Works on one batch of one table's rows at a time."""
+    """Turns rows into usable galaxies, for one batch of one table at a time."""
 
     def __init__(
         self,
@@ -171,7 +174,7 @@ class Cleaner:
             self._keep &= condition
 
     def _positions(self, rows: dict[str, Real]) -> tuple[Real, Real]:
-        """Equatorial, and 0 where there is none."""
+        """The equatorial positions, with 0 where a row has none."""
         ra, dec = rows["ra"], rows["dec"]
         self._require(np.isfinite(ra) & np.isfinite(dec), "no position")
         if not self._keep.all():
@@ -234,7 +237,10 @@ class Cleaner:
         return p
 
     def _snrs(self, rows: dict[str, Real], has_angle: Boolean) -> tuple[Real | None, Real | None]:
-        """Of P and of I. Forced photometry makes Q, U and I small or negative, so any finite value counts."""
+        """The signal to noise in polarisation and in Stokes I.
+
+        Forced photometry makes Q, U and I small or negative, so any finite value counts.
+        """
         if "stokes_error" not in rows:
             return None, None
         noise = np.where(self._keep & has_angle, rows["stokes_error"], 1).astype(float)
@@ -263,5 +269,5 @@ class Cleaner:
 
 
 def _angle(degrees: Real) -> Real:
-    """An angle past two turns is a missing-value code, such as −999."""
+    """The angles, with NaN for any past two turns. Such a value is a code, such as −999."""
     return np.where(np.abs(degrees) <= 720, degrees, np.nan)

@@ -160,7 +160,10 @@ def _code_message(value: str, shares: dict[str, float], columns: dict[str, Colum
 
 
 def _wild_values(tally: RowCounts, sample: dict[str, Real], columns: dict[str, Column]) -> Iterator[str]:
-    """In any row, not just the sample. A template counts by its square, and a calibration by its value."""
+    """Warn of one extreme value in any row, and not just in the sample.
+
+    A template counts by its square, and a calibration by its value.
+    """
     for role, extreme in tally.extremes.items():
         if role not in sample:
             continue
@@ -181,7 +184,10 @@ def _wild_values(tally: RowCounts, sample: dict[str, Real], columns: dict[str, C
 
 
 def _heavy_rows(tally: RowCounts, weight: Real, name: str) -> Iterator[str]:
-    """Noise power goes as Σw²/(Σw)². Compare that with what it would be if the heaviest rows were capped."""
+    """Warn if a few rows carry much of the weight.
+
+    Noise power goes as Σw²/(Σw)². Compare that with what it would be if the heaviest rows were capped.
+    """
     cap = np.percentile(weight, 99, method="lower")
     capped, (total, squares) = np.minimum(weight / cap, 1), tally.weight_sums
     effective = total / squares * total if np.isfinite(squares) else 1
@@ -196,7 +202,10 @@ def _heavy_rows(tally: RowCounts, weight: Real, name: str) -> Iterator[str]:
 
 
 def _impossible_fluxes(path: str, sample: dict[str, Real], columns: dict[str, Column]) -> Iterator[str]:
-    """Noise can make one source's I negative, or its |P| larger than its I, but not those of most."""
+    """Warn of fluxes that no real sources have.
+
+    Noise can make one source's I negative, or its |P| larger than its I, but not those of most.
+    """
     fluxes = [role for role in ("stokes_q", "stokes_u", "stokes_i", "stokes_error") if role in sample]
     cure = (
         f"Check that {', '.join(columns[role].name for role in fluxes)} have one unit. If not, give each its "
@@ -287,7 +296,7 @@ def _wrong_units(sample: dict[str, Real], columns: dict[str, Column]) -> Iterato
 
 
 def _distortions(sample: dict[str, Real], settings: Catalogue, shape_error: float) -> Iterator[str]:
-    """A column of responses calibrates either kind."""
+    """Warn of ellipticities that look like distortions, unless a column of responses calibrates them."""
     is_open = settings.shape_definition is None and "response" not in sample
     if "e1" in sample and is_open and len(sample["e1"]) >= 10 * _FEWEST:
         variance = np.mean(sample["e1"] ** 2 + sample["e2"] ** 2) / 2

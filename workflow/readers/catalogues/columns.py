@@ -196,7 +196,10 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
 
 
 def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogue) -> Column:
-    """Only the ratios of the two axes, and of the Stokes parameters and their noise, matter."""
+    """A column, with the factor to radiowl's unit.
+
+    Only the ratios of the two axes, and of the Stokes parameters and their noise, matter.
+    """
 
     def unit_for(role: str) -> str:
         in_file = table.units.get(table.element(names[role])[0], "")
@@ -232,7 +235,10 @@ def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogu
 
 
 def position_frame(names: Mapping[str, str], settings: Catalogue) -> SkyFrame:
-    """Columns that a suite maps to ra and dec are equatorial unless it says otherwise."""
+    """The frame of the positions.
+
+    Columns that a suite maps to ra and dec are equatorial unless it says otherwise.
+    """
     by_name = _POSITIONS.get((_plain(names["ra"]), _plain(names["dec"])), "equatorial")
     return settings.coordinates or ("equatorial" if settings.columns.ra else by_name)
 

@@ -45,7 +45,7 @@ def telling_column(sources: SourceFiles, sampled: list[Real]) -> tuple[str, list
 
 
 def _texts(sources: SourceFiles, parts: Integer, rows: Integer) -> dict[str, list[str]]:
-    """Of these rows, which are in the files' order, in each column that all their tables have."""
+    """What these rows hold in each column that all their tables have. The rows are in the files' order."""
     found: dict[str, list[str]] = {}
     for part in np.unique(parts):
         index, piece = sources.parts[part]
@@ -57,7 +57,7 @@ def _texts(sources: SourceFiles, parts: Integer, rows: Integer) -> dict[str, lis
 
 
 def describe_copies(name: str, values: list[str]) -> str:
-    """For a warning about sources that are listed more than once."""
+    """Words on how the copies differ, for a warning about sources that are listed more than once."""
     unsheared = next((x for x in values if x.lower() in ("ns", "noshear", "no_shear")), None)
     rule = f"{name} = {json.dumps(unsheared)}" if unsheared else f"the value of {name} to keep"
     return (

@@ -17,7 +17,10 @@ from .row_counts import RowCounts
 
 
 class Corrector:
-    """Additive biases and patterns are in the files' units, so they go first. The response goes last."""
+    """Applies the corrections to one batch of rows.
+
+    Additive biases and patterns are in the files' units, so they go first. The response goes last.
+    """
 
     def __init__(
         self, rows: dict[str, Real], e: Complex, bins: Integer, settings: Catalogue, corrections: Corrections
@@ -38,7 +41,10 @@ class Corrector:
         self._responses = responses(rows, self.e, bins, corrections)
 
     def _without_leakage(self) -> dict[str, Real]:
-        """A source that lacks I or a template loses its angle, since that cannot be corrected."""
+        """Q and U with the Stokes I leakage removed.
+
+        A source that lacks I or a template loses its angle, since that cannot be corrected.
+        """
         amplitudes, rows = self._corrections.leakage, self._rows
         leaked = pattern(
             np.zeros(len(self._of_leakage)) if amplitudes is None else amplitudes,
@@ -49,7 +55,7 @@ class Corrector:
         return {"stokes_q": rows["stokes_q"] - leaked[0], "stokes_u": rows["stokes_u"] - leaked[1]}
 
     def requirements(self) -> Iterator[tuple[Boolean, str]]:
-        """What a row needs besides, and the reason for dropping one that lacks it."""
+        """What the corrections need of a row, and the reason for dropping a row that lacks it."""
         if "additive_bias" in self._rows:
             yield ~np.isnan(self._rows["additive_bias"] + self._rows["additive_bias.2"]), "no additive bias"
             yield (
@@ -68,11 +74,13 @@ class Corrector:
 
     @property
     def distortions(self) -> Complex:
-        """Without their 1 + m, since the conversion to an ellipticity is not linear."""
+        """The distortions with their 1 + m divided out, since the conversion to an ellipticity is not
+        linear.
+        """
         return np.asarray(self.e / self._distortion_scale)
 
     def shapes(self, converts_distortions: bool) -> Complex:
-        """With the same response in both components, so that they can be turned."""
+        """The ellipticities, scaled to the same response in both components so that they can be turned."""
         e = self.e
         if converts_distortions:  # 1 + m is put back, since it is divided out with the response.
             e = frames.from_distortion(self.distortions) * self._distortion_scale
@@ -89,7 +97,7 @@ class Corrector:
         )
 
     def calibrated(self, sources: Sources, kept: Integer) -> Sources:
-        """`sources` are the `kept` rows."""
+        """The sources with their mean response divided out. `sources` are the `kept` rows."""
         if self._corrections.response is None:
             return sources
         inverse = (1 / self._corrections.response).astype(np.float32)[
@@ -125,7 +133,10 @@ class Corrector:
         return sources._replace(scores=np.concatenate(found).T) if found else sources
 
     def _count_leakage(self, kept: Integer, tally: RowCounts) -> Real:
-        """From every source that has Q and U, since radio.cut would choose them by the leakage."""
+        """Add to the fit of Stokes I leakage.
+
+        It uses every source that has Q and U, since radio.cut would choose them by the leakage.
+        """
         rows = self._rows | self.stokes
         stokes = np.array([rows["stokes_q"].take(kept), rows["stokes_u"].take(kept)])
         noise = rows["stokes_error"].take(kept) if "stokes_error" in rows else 0.0

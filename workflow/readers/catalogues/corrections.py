@@ -19,7 +19,7 @@ CONVERTED_ERROR = 0.56
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """None: not needed, or not yet known."""
+    """What is taken out of a catalogue's rows. A value of None is not needed, or is not yet known."""
 
     #: The amplitudes of the templates, over (template,) and (bin, template).
     leakage: Real | None = None
@@ -38,7 +38,7 @@ class Corrections:
 
 
 def is_correction(role: str) -> bool:
-    """Whether its column is a calibration or a template."""
+    """Whether the column of this role is a calibration or a template."""
     kinds = "response", "shear_bias", "additive_bias", "leakage_templates", "shape_templates"
     return role.partition(".")[0] in kinds
 
@@ -48,7 +48,7 @@ def templates_of(settings: Catalogue, kind: Kind) -> list[list[str | float]]:
 
 
 def template_columns(settings: Catalogue) -> dict[str, str]:
-    """By role. A template may have a number in place of a column."""
+    """The templates' columns, by role. A template may have a number in place of a column."""
     return {
         f"{kind}_templates.{k}.{component}": name
         for kind in KINDS
@@ -59,7 +59,10 @@ def template_columns(settings: Catalogue) -> dict[str, str]:
 
 
 def template_values(rows: dict[str, Real], settings: Catalogue, kind: Kind) -> Real:
-    """Over (template, component, source). Those of the shapes run from north towards west, as e does."""
+    """The templates' values over (template, component, source).
+
+    Those of the shapes run from north towards west, as e does.
+    """
     pairs = templates_of(settings, kind)
     values = np.empty((len(pairs), 2, len(rows["ra"])))
     for k, component in np.ndindex(values.shape[:2]):
@@ -78,7 +81,7 @@ def pattern(amplitudes: Real, templates: Real, bins: Integer) -> Real:
 def responses(
     rows: dict[str, Real], e: Complex, bins: Integer, corrections: Corrections
 ) -> tuple[Real, Real] | None:
-    """Each source's, in the two components. None if the shapes are taken as calibrated.
+    """Each source's response in the two components, or None if the shapes are taken as calibrated.
 
     A distortion χ responds as 2 − |χ|², where χ is without its noise and its m (Bernstein & Jarvis 2002).
     """

@@ -55,7 +55,7 @@ class Neighbours:
         return replace(self, pieces=self.pieces + other.pieces)
 
     def joined(self) -> "Neighbours":
-        """In one piece, if there is any."""
+        """The gathered sources in one piece, if there are any."""
         if not self.pieces:
             return self
         ra, dec, e = (np.concatenate(x) for x in zip(*self.pieces, strict=True))
@@ -99,7 +99,7 @@ def _tree(ra: Real, dec: Real) -> KDTree:
 
 
 def close_pairs(ra: Real, dec: Real, radius_deg: float) -> Integer:
-    """The indices of both sources of each: (pair, 2)."""
+    """The indices of both sources of each close pair: (pair, 2)."""
     return np.asarray(_tree(ra, dec).query_pairs(np.radians(radius_deg), output_type="ndarray"))
 
 

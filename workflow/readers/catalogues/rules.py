@@ -65,7 +65,10 @@ class Rule:
         return found
 
     def _passes_text(self, text: str) -> bool:
-        """Text that is wanted must be spelt alike, so "012" is not "12". A number may be spelt either way."""
+        """Which cells of text are wanted.
+
+        Text that is wanted must be spelt alike, so "012" is not "12". A number may be spelt either way.
+        """
         if isinstance(self.wanted, dict):
             low, high = self.wanted.get("min", -np.inf), self.wanted.get("max", np.inf)
             return (number := _number(text)) is not None and low <= number <= high
@@ -89,7 +92,7 @@ def _number(text: str) -> float | None:
 
 
 def _as_stored(number: float) -> tuple[float, float]:
-    """A file of float32 holds 0.3 as 0.30000001, which counts too."""
+    """A wanted value, and that value as float32 holds it: 0.3 is 0.30000001 there."""
     is_exact = abs(number) > 1e30 or number == int(number)
     return number, number if is_exact else float(np.float32(number))
 

@@ -33,7 +33,7 @@ Part: TypeAlias = tuple[int, Piece]
 
 
 def expand_paths(patterns: str | list[str]) -> list[str]:
-    """Each keeps any label that names one of its tables."""
+    """The files that the patterns match. Each keeps any label that names one of its tables."""
     paths = []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         found = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
@@ -142,7 +142,7 @@ class SourceFiles:
         return replace(self, selection=replace(self.selection, labels=tuple(sorted(labels))))
 
     def with_cuts(self, radio: Radio | None) -> Self:
-        """Once the bins are known."""
+        """The same files with each bin's radio.cut, once the bins are known."""
         if radio is None or not np.any(radio.cut):
             return self
         cuts = tuple(part["cut"] for part in by_bin({"cut": radio.cut}, self.bins, "radio"))
@@ -156,7 +156,7 @@ class SourceFiles:
 
     @property
     def rows(self) -> int:
-        """Estimated, for text files."""
+        """The number of rows, which is only an estimate for text files."""
         return sum(piece.rows for _, piece in self.parts)
 
     @property
@@ -171,7 +171,10 @@ class SourceFiles:
 
     @property
     def faraday_doubt(self) -> str:
-        """Goes before any other cure for angles that are turned, since the two causes look alike."""
+        """Words on Faraday rotation, to go before any other cure for angles that are turned.
+
+        The two causes look alike.
+        """
         cure = faraday_cure(self.tables[0].names, {role: x.name for role, x in self.columns[0].items()})
         return f"If Faraday rotation is still in them: {cure}. If it is not: " if cure else ""
 

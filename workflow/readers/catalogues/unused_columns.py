@@ -38,7 +38,10 @@ def calibration_columns(columns: Sequence[str]) -> dict[str, list[str]]:
 
 
 def warn_of_unused(columns: Sequence[str], roles: Mapping[str, str], notes: Notes) -> None:
-    """One rule on any flag, or one calibration, shows that the user has thought of them."""
+    """Warn of flags and calibrations that go unused.
+
+    One rule on any flag, or one calibration, shows that the user has thought of them.
+    """
     flags = flag_columns(columns)
     if flags and not set(flags) & set(roles.values()):
         notes.warn(

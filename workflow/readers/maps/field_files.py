@@ -63,14 +63,14 @@ class FieldMap:
         return len(self.values) == 1
 
     def digest(self) -> str:
-        """Of the map and not its file, which may hold other maps too."""
+        """A digest of the map and not of its file, which may hold other maps too."""
         layout = self.grid.shape if isinstance(self.grid, Flat) else ()
         summed = hashlib.sha256(f"{self.values.shape} {layout} {self.grid.cell_area:.5e}".encode())
         summed.update(np.ascontiguousarray(self.values).data)
         return summed.hexdigest()
 
     def at(self, ra: Real, dec: Real) -> Real:
-        """(component, place), and NaN off an image."""
+        """The map's values over (component, place). They are NaN off an image."""
         pixel = self.grid.locate(ra, dec)[0]
         return np.where(pixel >= 0, self.values[:, pixel], np.nan)
 
@@ -90,7 +90,10 @@ class FieldMap:
             shear_from_image(self.values.reshape(-1, *self.grid.shape), self.grid.cell, geometry, out)
 
     def write_shear(self, geometry: Geometry, out: Real) -> None:
-        """Shear that is already on the cells is used as it is."""
+        """Write the shear in the cells.
+
+        Shear that is already on the cells is used as it is.
+        """
         if self.is_shear_on_cells_of(geometry):
             out[:] = self.at(*geometry.positions())
         else:
@@ -98,7 +101,10 @@ class FieldMap:
 
 
 def read_field(path: str, settings: Fields, geometry: Geometry, prefers_shear: bool = True) -> FieldMap:
-    """An image is centred on the geometry's own field. A file may hold both the convergence and the shear."""
+    """Read one map of the convergence or the shear.
+
+    An image is centred on the geometry's own field. A file may hold both the convergence and the shear.
+    """
     with reading(path):
         return _FieldFile(path, settings, geometry, prefers_shear).read()
 
@@ -196,7 +202,11 @@ class _FieldFile:
         return self._on_sphere(values)
 
     def _components(self, columns: dict[str, Real]) -> Real:
-        """By their names if those tell, and else κ; γ₁ and γ₂; or κ, γ₁ and γ₂, as FLASK writes them."""
+        """Which planes to use.
+
+        Their names decide if they can. Otherwise the planes are κ; or γ₁ and γ₂; or κ, γ₁ and γ₂, as FLASK
+        writes them.
+        """
         shear = [values for name in _SHEAR_NAMES for key, values in columns.items() if name.fullmatch(key)]
         kappa = [values for key, values in columns.items() if _CONVERGENCE_NAME.fullmatch(key)]
         if len(shear) == 2 or len(kappa) == 1:
@@ -227,7 +237,10 @@ class _FieldFile:
         return values
 
     def _frame(self) -> Frame:
-        """POLCCONV = 'IAU' says that angles run towards the east. It overrules only the default."""
+        """The frame of the shear.
+
+        POLCCONV = 'IAU' says that angles run towards the east. It overrules only the default.
+        """
         frame = self._settings.frame
         if self._is_iau and not self._settings.states_frame:
             return "north-east"

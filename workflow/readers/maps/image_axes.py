@@ -49,7 +49,7 @@ def upright(path: str, values: Real, header: "Header") -> tuple[Real, float | No
 
 
 def _completed(header: "Header", centre: Real) -> "Header":
-    """What people leave out of the second axis, or spell in their own way."""
+    """The header, with what people leave out of the second axis or spell in their own way."""
     header = header.copy()
     if "CDELT1" in header:
         header.setdefault("CDELT2", abs(header["CDELT1"]))
@@ -64,7 +64,9 @@ def _completed(header: "Header", centre: Real) -> "Header":
 
 
 def _steps(path: str, header: "Header", pixel: Real) -> Real:
-    """At a pixel (x, y), in degrees, over (one pixel along y or x, towards the north or the west)."""
+    """The steps on the sky at a pixel (x, y), in degrees: (one pixel along y or x, towards the north or
+    the west).
+    """
     from astropy import units, wcs
 
     with warnings.catch_warnings(action="ignore"):

@@ -42,7 +42,7 @@ def _unzipped(path: str) -> IO[bytes]:
 
 
 def binary_format(path: str) -> Literal["fits", "npy"] | None:
-    """From the file's first bytes, whatever its name."""
+    """A file's format, from its first bytes and whatever its name."""
     with _unzipped(path) as file:
         head = file.read(16)
     return "fits" if head.startswith(b"SIMPLE  =") else "npy" if head.startswith(b"\x93NUMPY") else None
@@ -69,7 +69,7 @@ def read_npy(path: str) -> Real:
 
 
 def table_columns(hdu: "BinTableHDU") -> dict[str, Real]:
-    """Flat, with NaN for the codes of TNULL and BAD_DATA."""
+    """A table's columns as flat arrays, with NaN for the codes of TNULL and BAD_DATA."""
     columns = {}
     for column in hdu.columns:
         values = np.asarray(hdu.data[column.name]).ravel()
@@ -88,7 +88,10 @@ def without_bad_data(values: Real, header: "Header") -> Real:
 
 
 def _without(values: Real, code: float) -> Real:
-    """A header has fewer digits than a float does. The type stays as it is if no value is the code."""
+    """The values with NaN for a code.
+
+    A header has fewer digits than a float does. The type stays as it is if no value is the code.
+    """
     is_code = values == code if values.dtype.kind != "f" else np.abs(values - code) <= 1e-6 * abs(code)
     return (
         np.where(is_code, np.nan, values.astype(np.result_type(values, np.float32)))
@@ -116,7 +119,7 @@ def refuse_other_healsparse(path: str) -> None:
 
 @contextmanager
 def open_fits(path: str) -> Iterator["HDUList"]:
-    """Its HDUs. Raises EOFError for a file that is cut short, of which astropy only warns."""
+    """Open a FITS file. Raise EOFError if it is cut short, of which astropy only warns."""
     from astropy.io import fits
 
     with ExitStack() as stack:
@@ -131,12 +134,12 @@ def open_fits(path: str) -> Iterator["HDUList"]:
 
 
 def keywords(header: "Header") -> dict[str, str]:
-    """Those that have a value, in capitals."""
+    """The header's keywords that have a value, in capitals."""
     return {key: str(value).strip().upper() for key, value in header.items() if str(value).strip()}
 
 
 def healpix_keywords(attributes: Mapping[str, object]) -> dict[str, str]:
-    """From those of a table in another format than FITS, as FITS would have them."""
+    """The HEALPix keywords of a table in another format than FITS, as FITS would have them."""
     given = {str(key).upper(): as_text(value).upper() for key, value in attributes.items()}
     found: dict[str, str] = {key: given[key] for key in ("ORDERING", "COORDSYS") if key in given}
     if re.fullmatch(r"[1-9]\d{0,8}(\.0*)?", given.get("NSIDE", "")):
@@ -163,7 +166,10 @@ def check_nested(path: str, nside: int, ordering_key: str) -> None:
 
 
 def looks_nested(values: Real, rougher: float) -> bool:
-    """Read in the wrong order, a whole map's neighbours differ more: here, by at least this factor."""
+    """Whether a whole map seems to be NESTED.
+
+    Read in the wrong order, its neighbours differ more: here, by at least this factor.
+    """
     nside = round(math.sqrt(len(values) / 12))
     if not can_be_nested(nside):
         return False

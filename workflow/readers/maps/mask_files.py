@@ -193,7 +193,7 @@ class _MaskFile:
         return by_case[wanted.lower()]
 
     def _from_columns(self, columns: dict[str, Real], default_ordering: str | None = None) -> Mask:
-        """A whole map, or pixel numbers with or without a value for each."""
+        """The mask from a whole map, or from pixel numbers with or without a value for each."""
         (first, numbers), nside = next(iter(columns.items())), self._nside
         named = next((name for name in columns if PIXEL_NAMES.fullmatch(name)), None)
         is_map = is_map_size(len(numbers)) and nside in (None, round(math.sqrt(len(numbers) / 12)))
@@ -204,7 +204,7 @@ class _MaskFile:
             if not is_map:
                 raise InputError(
                     f"{self._path} is not a HEALPix map: it has {len(numbers)} values, not 12 nside², and no "
-                    "column of pixel numbers. Give a mask of a kind in docs/files.md."
+                    "column of pixel numbers. Give a mask of a kind in docs/reference/files.md."
                 )
             return self._from_map(self._checked(self._value_column(columns)), default_ordering)
         pixel = columns.pop(named or first)
@@ -272,7 +272,9 @@ class _MaskFile:
         return self._from_ranges(starts, stops, np.ones(len(ranges)))
 
     def _from_ranges(self, starts: Integer, stops: Integer, values: Real) -> Mask:
-        """At the deepest order, which is then made as shallow as they allow."""
+        """The mask from ranges of pixels at the deepest order, which is then made as shallow as they
+        allow.
+        """
         if np.any(stops > 12 * 4**_DEEPEST):
             raise InputError(f"{self._path} has pixel numbers that their orders do not. Save the MOC again.")
         order = np.argsort(starts, kind="stable")
@@ -284,7 +286,10 @@ class _MaskFile:
         return RunMask(2 ** (_DEEPEST - spare), starts >> 2 * spare, stops >> 2 * spare, values, self._frame)
 
     def _from_healsparse(self, offsets: Integer, hdu: "ImageHDU | BinTableHDU") -> Mask:
-        """NESTED pixel p has its value at p + offsets[p // block]. The first block stands for absent ones."""
+        """The mask from a HealSparse file.
+
+        NESTED pixel p has its value at p + offsets[p // block]. The first block stands for absent ones.
+        """
         nside, header = int(hdu.header["NSIDE"]), hdu.header
         if names := hdu.data.dtype.names:  # The primary column alone says which pixels are valid.
             data, primary = self._value_column({x: hdu.data[x] for x in names}), header.get("PRIMARY")
@@ -322,13 +327,16 @@ class _MaskFile:
 
 
 def _is_valid(values: Real, header: Mapping[str, object]) -> Boolean:
-    """HealSparse marks other pixels with SENTINEL, or else with the lowest integer or HEALPix's UNSEEN."""
+    """Which HealSparse pixels are valid.
+
+    It marks the others with SENTINEL, or else with the lowest integer or HEALPix's UNSEEN.
+    """
     default = np.iinfo(values.dtype.name).min if values.dtype.kind in "iu" else 0
     return np.asarray(values != np.array(header.get("SENTINEL", default)).astype(values.dtype))
 
 
 def _are_pixel_numbers(values: Real, could_be_map: bool) -> bool:
-    """Whole numbers that, unlike those of any mask, are all different."""
+    """Whether the values are whole numbers that, unlike those of any mask, are all different."""
     if values.dtype.kind == "b" or (could_be_map and len(np.unique(values[:1000])) < len(values[:1000])):
         return False
     return bool(np.all(values % 1 == 0)) and len(np.unique(values)) > 0.9 * len(values)

@@ -62,11 +62,11 @@ class Mask(ABC):
 
     @abstractmethod
     def at(self, ra: Real, dec: Real) -> Real:
-        """0 where it has no value."""
+        """The mask's value at these positions, and 0 where it has none."""
 
     @abstractmethod
     def region(self) -> Region:
-        """Where it is above 0, in a form that is small enough to send to workers."""
+        """Where the mask is above 0, in a form that is small enough to send to workers."""
 
     def _sampled(self, nside: int, finest: int) -> Real:
         """Average points at least as fine as `finest`, on a grid whose pixels nest in the wanted ones."""

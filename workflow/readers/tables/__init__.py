@@ -56,12 +56,12 @@ def reading(path: str) -> Iterator[None]:
             raise InputError(f"{path} is cut short. Copy it again.") from None
         reason = str(error).strip().partition("\n")[0][:200]
         raise InputError(
-            f"{path} cannot be read ({reason}). Save it again, in a format of docs/files.md."
+            f"{path} cannot be read ({reason}). Save it again, in a format of docs/reference/files.md."
         ) from None
 
 
 def split_label(path: str) -> tuple[str, str | None]:
-    """From `a.fits[2]` or `a.fits[NAME]` to the file and the table's label."""
+    """Split `a.fits[2]` or `a.fits[NAME]` into the file and the table's label."""
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", path)
     return (match[1], match[2]) if match and not os.path.exists(path) else (path, None)
 
@@ -80,7 +80,7 @@ def open_tables(path: str) -> list[Table]:
 
 
 def open_table(path: str) -> Table:
-    """For a file that should have just one."""
+    """Open a file that should have just one table."""
     first, *others = open_tables(path)
     if any(other.names == first.names for other in others):
         raise InputError(
@@ -122,7 +122,7 @@ def _open(path: str) -> list[Table]:
 
 
 def is_hdf5(path: str) -> bool:
-    """Its signature may follow a user's block, of 512 bytes or any double of that."""
+    """Whether a file is HDF5. Its signature may follow a user's block, of 512 bytes or any double of that."""
     with Path(path).open("rb") as file:
         for offset in (0, *(2**k for k in range(9, os.path.getsize(path).bit_length()))):
             file.seek(offset)

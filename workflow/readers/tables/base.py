@@ -74,7 +74,10 @@ class Table(ABC):
     def _stored(
         self, piece: Piece, names: list[str], with_words: Collection[str]
     ) -> Iterator[dict[str, Stored]]:
-        """A format that has no types must be told which columns to leave as text."""
+        """Yield batches of the values as the file stores them.
+
+        A format that has no types must be told which columns to leave as text.
+        """
         return self._batches(piece, names)
 
     def read(
@@ -185,7 +188,10 @@ class Table(ABC):
 
 
 def _stacked(values: Stored) -> Stored:
-    """Some formats give each row's array as an object, and None for a row that has none."""
+    """A column of arrays as one array.
+
+    Some formats give each row's array as an object, and None for a row that has none.
+    """
     first = next((x for x in values if x is not None), None) if values.dtype.kind == "O" else None
     if not isinstance(first, np.ndarray | list):
         return values

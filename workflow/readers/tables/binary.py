@@ -83,7 +83,10 @@ class FitsTable(Table):
 
 
 def _unpacked(stored: Stored, nulls: list[float], scale: float | None, zero: float | None) -> Stored:
-    """Long integers stay integers, since a float would lose their last digits."""
+    """A FITS column with its scale and fill value applied.
+
+    Long integers stay integers, since a float would lose their last digits.
+    """
     values = stored
     if stored.dtype.kind == "i" and zero == 2**63 and (scale or 1) == 1:  # How FITS holds unsigned ones.
         values = stored.astype(np.uint64) + np.uint64(2**63)
@@ -110,7 +113,7 @@ def _from_arrow(column: "pyarrow.Array") -> Stored:
 
 
 def _astropy_units(lines: Iterable[str]) -> dict[str, str]:
-    """astropy keeps units in a YAML header when a format has no place for them."""
+    """The units from the YAML header in which astropy keeps them, where a format has no place for them."""
     from astropy.table.meta import get_header_from_yaml
 
     return {c["name"]: c["unit"] for c in get_header_from_yaml(lines)["datatype"] if c.get("unit")}
@@ -159,7 +162,10 @@ class _Dataset(NamedTuple):
 
 
 class Hdf5Table(Table):
-    """Columns are datasets or their fields. A name used twice is given with its path."""
+    """A table whose columns are HDF5 datasets, or their fields.
+
+    A name that is used twice is given with its path.
+    """
 
     format_name = "HDF5"
 

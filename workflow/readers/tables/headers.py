@@ -57,7 +57,9 @@ def _from_sextractor(lines: list[str], example: str) -> tuple[list[str], dict[st
 def read_header(
     lines: list[str], example: str, separator: str, filled: int, width: int, path: str
 ) -> tuple[list[str], dict[str, str]]:
-    """The names are the last line above the data that fits it, or else the last such comment.
+    """Find the columns' names.
+
+    They are the last line above the data that fits it, or else the last such comment.
 
     `example` is a row of `width` fields, of which no row fills more than `filled`.
     """

@@ -6,7 +6,7 @@ PATTERN = re.compile(r"([-+−]?)(\d{1,3})[:hd° ] ?([0-5]?\d)[:m'′ ] ?((?:[0-
 
 
 def to_decimal(text: str) -> float:
-    """In the unit of its first part. Raise ValueError for any other text."""
+    """The value of sexagesimal text, in the unit of its first part. Raise ValueError for any other text."""
     match = PATTERN.fullmatch(text.strip())
     if not match:
         raise ValueError(text)

@@ -20,7 +20,10 @@ _HEAD_BYTES, PIECE_BYTES = 2**20, 2**24
 
 
 class TextTable(Table):
-    """Separated by commas, semicolons, tabs, bars or white space. A zipped file is one piece."""
+    """A table of text, separated by commas, semicolons, tabs, bars or white space.
+
+    A zipped file is one piece.
+    """
 
     format_name = "a text table"
 

@@ -70,7 +70,10 @@ def open_votable(path: str) -> list[Table]:
 
 
 class WholeTable(Table):
-    """`kind` is astropy's name for the format. `readme` describes a CDS table whose own file does not."""
+    """A table that astropy must read whole.
+
+    `kind` is astropy's name for the format. `readme` describes a CDS table whose own file does not.
+    """
 
     def __init__(self, path: str, kind: str, **options: str | int) -> None:
         self.path, self._kind, self._options = path, kind, options
@@ -108,7 +111,7 @@ class WholeTable(Table):
         return table
 
     def _load_latex(self, lines: list[str]) -> "AstropyTable":
-        """astropy writes a row of units that it cannot read back."""
+        """Read a LaTeX table, with the row of units that astropy writes and cannot read back."""
         from astropy.table import Table as AstropyTable
 
         if self._kind == "ascii.aastex":

@@ -27,9 +27,9 @@ _MEASURABLE: dict[str, tuple[AngleParameter, ...]] = {
 }
 _CORE: tuple[AngleParameter, ...] = _MEASURABLE["angle_error_deg"]
 _LARGEST_BLUR = 0.15
-#: A blur that `robust` is not told of leaks this times its variance, as a share of the IA.
-_LEAK_BY_BLUR = 17.5
-#: So this much leaks 0.4%.
+#: A blur that `robust` is not told of leaves a residual IA of this times its variance.
+_RESIDUAL_IA_BY_BLUR = 17.5
+#: So a blur of this size leaves 0.4%.
 _UNTOLD_LENSING = 0.015
 
 
@@ -122,14 +122,18 @@ class AngleCheck:
         return self._explain(bool(agrees), chi2, needs_angle_errors)
 
     def _blur_warning(self, fit: CurveFit) -> str | None:
-        """It prescribes no value. On real discs, a blur that is fitted to the angles makes a large leak."""
+        """The warning about an unexplained blur.
+
+        It prescribes no value, since on real discs a blur that is fitted to the angles leaves a large
+        residual IA.
+        """
         if (untold := self._untold(fit)) < _UNTOLD_LENSING:
             return None
         return (
             f"Round galaxies' angles scatter as if the shapes were blurred by {untold:.3f} more than "
             "[galaxies] says. Two causes look alike. Real round discs have poor angles, which biases every "
             "estimator but adaptive and robust. Or a shape error or unresolved shear is left out, and those "
-            f"two then take about {_LEAK_BY_BLUR * untold**2:.1%} of the IA for shear. Take "
+            f"two then take about {_RESIDUAL_IA_BY_BLUR * untold**2:.1%} of the IA for shear. Take "
             "galaxies.shape_error and unresolved_shear from your pipeline and from theory, never from this "
             "fit."
         )
@@ -202,7 +206,10 @@ class AngleCheck:
 
 
 def turning_concern(shapes: Shapes, angles: float, estimators: list[str]) -> str | None:
-    """Only for Rayleigh shapes does IA that turns galaxies look the same as IA that shifts them."""
+    """A warning if the shapes are far from Rayleigh.
+
+    Only for Rayleigh shapes does IA that turns galaxies look the same as IA that shifts them.
+    """
     # The mean proxy responds as <r>/<r²> to the first, and as <1/r>/2 to the second.
     ratio, error = shapes.moment(1) / shapes.moment(2) / shapes.slope, 2 / math.sqrt(angles)
     names = [name for name in estimators if name.startswith(("optimal", "fao", "hybrid"))]

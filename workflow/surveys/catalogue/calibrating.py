@@ -32,7 +32,10 @@ _LEAST_RESPONSE, _MOST_RESPONSE = 0.1, 3.0
 
 
 def with_told_noise(config: Config, sources: SourceFiles) -> SourceFiles:
-    """Distortions are left as they are if they have a column of responses, or are too noisy to convert."""
+    """Decide how to treat distortions.
+
+    They are left as they are if they have a column of responses, or are too noisy to convert.
+    """
     columns, told = sources.columns[0], _told_noise(config, sources)
     is_noisy = "shape_error" not in columns and told.max() > _HARMLESS_NOISE
     is_left = "response" in columns or (is_noisy and not _with_angles(config, sources))
@@ -40,7 +43,10 @@ def with_told_noise(config: Config, sources: SourceFiles) -> SourceFiles:
 
 
 def with_distortion_scale(sources: SourceFiles, grid: Geometry, compute: Compute) -> SourceFiles:
-    """A distortion's m must go before anything that is not linear in it, so its mean takes a read."""
+    """Find each bin's mean 1 + m, in a read of its own.
+
+    A distortion's m must be divided out before anything that is not linear in it.
+    """
     if sources.settings.shape_definition != "distortion" or "shear_bias" not in sources.columns[0]:
         return sources
     as_they_are = sources.settings.model_copy(update={"shape_definition": "ellipticity"})
@@ -53,7 +59,7 @@ def with_distortion_scale(sources: SourceFiles, grid: Geometry, compute: Compute
 
 
 def _with_angles(config: Config, sources: SourceFiles) -> list[str]:
-    """These estimators take the part of a shape across its angle, which converts well whatever the noise."""
+    """The estimators that use angles. The part of a shape across its angle converts well at any noise."""
     has_angles = set(ANGLE_ROLES) & set(sources.columns[0])
     return [name for name in config.monte_carlo.estimators if name != "standard" and has_angles]
 
@@ -66,7 +72,7 @@ def _noise(config: Config, sources: SourceFiles, tally: RowCounts) -> float:
 
 
 def with_first_amplitudes(sources: SourceFiles, grid: Geometry, compute: Compute) -> SourceFiles:
-    """Templates take a read of their own, before the census."""
+    """Fit the templates' amplitudes, in a read of their own before the census."""
     if sources.settings.leakage_templates or sources.settings.shape_templates:
         tally = fold(sources, compute, _tally, operator.add, grid)
         if tally.used:  # If not, the census says why.
@@ -75,7 +81,7 @@ def with_first_amplitudes(sources: SourceFiles, grid: Geometry, compute: Compute
 
 
 def better_corrections(config: Config, sources: SourceFiles, tally: RowCounts) -> SourceFiles | None:
-    """Those with which to take the census again, if what it found calls for that."""
+    """The corrections with which to take the census again, if what it found calls for that."""
     corrections = sources.corrections
     is_noisy = sources.converts_distortions and _noise(config, sources, tally) > _HARMLESS_NOISE
     if is_noisy and not _with_angles(config, sources):
@@ -94,7 +100,7 @@ def better_corrections(config: Config, sources: SourceFiles, tally: RowCounts) -
 
 
 def with_response(config: Config, sources: SourceFiles, tally: RowCounts, notes: Notes) -> SourceFiles:
-    """After the last census. Later reads give calibrated shapes."""
+    """Add the mean responses, after the last census. Later reads then give calibrated shapes."""
     _warn_of_distortions(config, sources, tally, notes)
     if tally.responses is None:
         return sources
@@ -134,14 +140,14 @@ def _tally(sources: SourceFiles, parts: list[Part], grid: Geometry) -> RowCounts
 
 
 def _fits(sources: SourceFiles, tally: RowCounts) -> Iterator[tuple[Kind, int, Equations]]:
-    """Leakage is one for all bins. Each bin's shapes take their own share of the beam."""
+    """The fits of templates. Stokes I leakage has one for all bins, and the shapes have one for each bin."""
     for (kind, index), equations in sorted(tally.equations.items()):
         if templates_of(sources.settings, kind):
             yield kind, index, equations
 
 
 def _with_amplitudes(sources: SourceFiles, tally: RowCounts) -> SourceFiles:
-    """A step on from those with which `tally` was read."""
+    """Move the amplitudes one step on from those with which `tally` was read."""
     amplitudes = {}
     for kind in KINDS:
         shape = (sources.bins if kind == "shape" else 1, len(templates_of(sources.settings, kind)))
@@ -174,7 +180,7 @@ def template_name(pair: list[str | float]) -> str:
 
 
 def _checked(sources: SourceFiles, response: Real) -> Real:
-    """`response` has a row for each bin."""
+    """Refuse a mean response that cannot be divided by. `response` has a row for each bin."""
     for index, own in enumerate(response):
         for value in own[~((own > _LEAST_RESPONSE) & (own < _MOST_RESPONSE))]:
             if "response" in sources.columns[0]:

@@ -62,7 +62,10 @@ class RowTally(TypedDict):
 
 @dataclass(frozen=True)
 class Findings:
-    """`config` has the defaults that depend on the data filled in."""
+    """What the first reads of a catalogue found.
+
+    `config` has the defaults that depend on the data filled in.
+    """
 
     config: Config
     sources: SourceFiles
@@ -188,7 +191,9 @@ def _without_repeats(sources: SourceFiles, compute: Compute) -> SourceFiles:
 def _corrected_census(
     config: Config, sources: SourceFiles, grid: Geometry, notes: Notes, compute: Compute
 ) -> tuple[SourceFiles, _Counted]:
-    """Of the galaxies without their patterns and calibrated, and how later reads get the same galaxies."""
+    """The census of the calibrated galaxies without their patterns, and how later reads get the same
+    galaxies.
+    """
     sources = _without_repeats(
         with_distortion_scale(with_told_noise(config, sources), grid, compute), compute
     )
@@ -300,7 +305,7 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
 def _warn_of_copies(
     sources: SourceFiles, tally: RowCounts, repeats: int, is_exact: bool, notes: Notes, compute: Compute
 ) -> None:
-    """`repeats` of the rows that are used lie on another."""
+    """Warn that `repeats` of the rows that are used lie on another row."""
     dropped = tally.dropped["listed twice"]
     if not repeats and dropped < _MANY_COPIES * tally.used:
         return

@@ -32,7 +32,7 @@ _UNEVEN_ERRORS = 0.15
 
 @dataclass(frozen=True, eq=False)
 class PatchCheck:
-    """One bin's."""
+    """One bin's checks in patches of sky."""
 
     rotation: Rotation
     agreement: Agreement
@@ -69,7 +69,7 @@ class PatchCheck:
                 cure = f"{sources.faraday_doubt}Set catalogue.offset_deg = {offset:.2f}"
             yield (
                 f"The proxy angles are turned by {rotation.mean:+.2f}° ± {rotation.error:.2f}° from the "
-                f"shapes, which turns the IA and leaks it into the shear. {cure}, unless that turn is what "
+                f"shapes, which turns the IA and leaves some in the shear. {cure}, unless that turn is what "
                 "you are measuring."
             )
         if rotation.chi2.probability < FALSE_ALARM:

@@ -12,7 +12,7 @@ from radiowl.statistics.chi_square import FALSE_ALARM
 from ...notes import Notes
 from .calibrating import template_name
 from .census import Findings
-from .teachers import signal_rms
+from .training_set import signal_rms
 
 #: Few and large, so that their shear is nearly independent.
 _MOST_PATCHES = 64
@@ -38,7 +38,7 @@ def correction_groups(found: Findings, notes: Notes) -> dict[str, xr.Dataset]:
 
 
 def _by_patch(patch: Integer, by_cell: Real) -> Real:
-    """From (template, cell) to (patch, template), for the patches that have a source."""
+    """Sum (template, cell) to (patch, template), for the patches that have a source."""
     sums = np.transpose([np.bincount(patch, row) for row in by_cell])
     return np.asarray(sums[sums.any(axis=1)])
 
@@ -89,7 +89,10 @@ def _mean_stokes(
 
 
 def _shapes(found: Findings, patch: Integer) -> xr.Dataset:
-    """The amplitudes are those of the files' shapes, and the rms are of calibrated ones."""
+    """The shape templates' part of /templates.
+
+    The amplitudes are those of the files' shapes, and the rms are of calibrated ones.
+    """
     pairs, amplitudes = found.sources.settings.shape_templates, found.sources.corrections.shape
     if not pairs:
         return xr.Dataset()

@@ -25,12 +25,12 @@ from ..model_sampler import ModelGalaxies
 from ..observation import Compute
 from ..responses import Responses, response_groups
 from ..survey import Population, Sample, Survey
+from .assumed_model import describe_galaxies
 from .census import RowTally, take_census
-from .measured_beliefs import describe_galaxies
 from .pattern_report import correction_groups
 from .second_read import Weighed, weigh
 from .source_samplers import ObservedGalaxies, RotatedGalaxies
-from .teachers import gather_teachers, measure_leakage
+from .training_set import gather_training_sets, measure_leakage
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +113,8 @@ class RealCatalogue:
         cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
         settings = with_unresolved_shear(galaxies_by_bin(config, sources.bins), theory, cell_ell)
         corrections = correction_groups(found, notes)
-        teachers = gather_teachers(found, compute)
-        models, weights, proxy = describe_galaxies(found, settings, teachers, notes)
+        training = gather_training_sets(found, compute)
+        models, weights, proxy = describe_galaxies(found, settings, training, notes)
         further, responses, local, neighbourhoods = (
             weigh(found, weights, compute, notes) if weights[0] else Weighed(found.sums[:0], {}, {}, [])
         )
@@ -136,7 +136,7 @@ class RealCatalogue:
             has_pixel_window=True,
         )
         noise = RotatedGalaxies(local, sources) if is_rotated else ModelGalaxies(models)
-        observed, leakage = ObservedGalaxies(local, sums), measure_leakage(found, teachers, models, weights)
+        observed, leakage = ObservedGalaxies(local, sums), measure_leakage(found, training, models, weights)
         return cls(survey, observed, noise, theory, notes, found.rows, proxy, responses, leakage, corrections)
 
     @property
@@ -145,7 +145,7 @@ class RealCatalogue:
 
     @property
     def has_exact_noise(self) -> bool:
-        """A source that is listed twice turns as one, which a sum over rows would miss."""
+        """Whether no source is listed twice. Two copies turn as one, which a sum over rows would miss."""
         return isinstance(self.noise, RotatedGalaxies) and "listed_twice" not in self.rows
 
     @property

@@ -61,7 +61,7 @@ def cell_numbers(geometry: Geometry) -> Integer:
 
 
 def contributions(batch: Sources, weights: list[Weights]) -> Contributions:
-    """Of galaxies from any bins."""
+    """The `Contributions` of galaxies that may come from any bins."""
     result = weights[0].blank(np.asarray(batch.e, np.complex64))
     for index, own in enumerate(weights):
         part = batch.where(inside := batch.bin == index).sample(with_lots=bool(own.adaptive))
@@ -93,7 +93,7 @@ def _add_galaxies(
 
 
 def _add_responses(result: Weighed, name: str, found: Findings, totals: Real, notes: Notes) -> None:
-    """That estimator's, checked."""
+    """Store the estimator's response, and warn if it is poorly measured."""
     angles, population = (
         found.populations["angle"].count,
         found.populations["all" if name == "adaptive" else "angle"],

@@ -30,7 +30,7 @@ _ADAPTIVE = 6 + ADAPTIVE
 
 @dataclass(frozen=True, eq=False)
 class _SummedAtOnce:
-    """For samplers that make all their sums in `begin`, with shape (realisation, bin, sum, cell)."""
+    """The base of samplers that make all their sums in `begin`, with shape (realisation, bin, sum, cell)."""
 
     #: Those of `robust` and `adaptive` in each bin, which turning the galaxies leaves as they are.
     responses: dict[str, list[Neighbourhoods]]
@@ -40,24 +40,28 @@ class _SummedAtOnce:
     def rows(self, weights: Weights) -> int:
         return len(FIVE_SUMS)
 
-    def with_angle(self, survey: Survey, begun: Complex, block: Block) -> Complex:
-        return begun[:, block.bin_index, : len(FIVE_SUMS), block.cells]
+    def with_angle(self, survey: Survey, batch_state: Complex, block: Block) -> Complex:
+        return batch_state[:, block.bin_index, : len(FIVE_SUMS), block.cells]
 
-    def mean_of_all(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
-        return begun[:, block.bin_index, _E_ALL, block.cells]
+    def mean_of_all(self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex) -> Complex:
+        return batch_state[:, block.bin_index, _E_ALL, block.cells]
 
-    def robust_shear(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
+    def robust_shear(
+        self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex
+    ) -> Complex:
         response = self.responses["robust"][block.bin_index]
-        return np.asarray(begun[:, block.bin_index, _PHI] * response.inverse_response)
+        return np.asarray(batch_state[:, block.bin_index, _PHI] * response.inverse_response)
 
-    def adaptive_shear(self, survey: Survey, begun: Complex, block: Block, with_angle: Complex) -> Complex:
+    def adaptive_shear(
+        self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex
+    ) -> Complex:
         response = self.responses["adaptive"][block.bin_index]
-        return np.asarray(begun[:, block.bin_index, _ADAPTIVE] * response.inverse_response)
+        return np.asarray(batch_state[:, block.bin_index, _ADAPTIVE] * response.inverse_response)
 
     def scores(
-        self, survey: Survey, begun: Complex, block: Block, with_angle: Complex, e_all: Complex
+        self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex, e_all: Complex
     ) -> Complex:
-        return begun[:, block.bin_index, _SCORES, block.cells]
+        return batch_state[:, block.bin_index, _SCORES, block.cells]
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ ARCMIN2 = np.radians(1 / 60) ** 2
 
 @dataclass(frozen=True, eq=False)
 class SimulatedCounts:
-    """Implements `Counts`. They are drawn once, when first needed, and every galaxy has unit weight."""
+    """Implements `Counts`. The counts are drawn once, when first needed, and every galaxy has unit weight."""
 
     #: Each bin's [galaxies].
     settings: list[BinGalaxies]

@@ -14,7 +14,9 @@ from radiowl.galaxies.shapes import histogram_shapes
 
 
 def told_model(model: GalaxyModel) -> GalaxyModel:
-    """With IA that shifts, and any lumps as a further shape error."""
+    """The model that the estimators are told: IA adds to the shapes, and any lumps are a further shape
+    error.
+    """
     if model.alignment == "shift" and not model.lumpiness:
         return model
     shape_error = math.hypot(model.shape_error, model.lumpiness)
@@ -23,7 +25,9 @@ def told_model(model: GalaxyModel) -> GalaxyModel:
 
 @lru_cache(maxsize=64)
 def effective_model(model: GalaxyModel) -> GalaxyModel:
-    """With [radio], what a catalogue of these galaxies would give with every setting on "measure".
+    """The model that the estimators use.
+
+    With [radio], it is what a catalogue of these galaxies would give with every setting on "measure".
 
     It has one shape error, the rms of the sources' own.
     """

@@ -28,7 +28,7 @@ from ..responses import Responses, check_responses, response_groups
 from ..survey import Survey
 from .drawn_counts import ARCMIN2, SimulatedCounts
 from .heavy_tails import lognormal_fields, warn_of_few_mocks
-from .simulated_beliefs import SimulatedGalaxies, warn_of_hidden_bias
+from .simulated_galaxies import SimulatedGalaxies, warn_of_hidden_bias
 from .user_fields import UserFields
 
 _MOST_GALAXIES = 1e7
@@ -98,7 +98,7 @@ class Simulation:
             digests |= fields.identity()
         warn_of_few_mocks(config, notes)
         warn_of_hidden_bias(config, notes)
-        # An inexact model is not iterated. So its noise suite has the resolved shear too, on each galaxy by
+        # An inexact model is not iterated. Its noise ensemble has the resolved shear too, on each galaxy by
         # itself, as a catalogue's rotations would.
         is_inexact = config.has_inexact_models
         survey = Survey(

@@ -69,10 +69,10 @@ class UserFields:
     def begin(self, geometry: Geometry, key: Key) -> int:
         return key.realisation
 
-    def finish(self, geometry: Geometry, begun: int, bin_index: int, out: Real) -> None:
+    def finish(self, geometry: Geometry, half_done: int, bin_index: int, out: Real) -> None:
         out[1] = 0  # unless there are files of IA
         for of_key, shear in zip(self.paths.values(), out, strict=False):
-            path = of_key[begun][bin_index]
+            path = of_key[half_done][bin_index]
             found = read_field(path, self.settings, geometry)
             if found.digest() != self.digests[path]:
                 raise InputError(
@@ -87,7 +87,7 @@ class UserFields:
 
 
 def _warn_of_doubts(results: dict[str, Checked], notes: Notes) -> None:
-    """Once for all files that share a doubt."""
+    """Give one warning for all the files that share a doubt."""
     sharing = defaultdict(list)
     for path, result in results.items():
         for doubt in result.doubts:
@@ -97,7 +97,7 @@ def _warn_of_doubts(results: dict[str, Checked], notes: Notes) -> None:
 
 
 def _warn_of_odd_ones(rms: dict[str, float], notes: Notes) -> None:
-    """Among one bin's maps, as a simulation that failed would leave."""
+    """Warn of a map that stands out among one bin's maps, as a simulation that failed would leave."""
     usual = float(np.median(list(rms.values())))
     if odd := [path for path, value in rms.items() if not usual / 3 <= value <= 3 * usual]:
         notes.warn(

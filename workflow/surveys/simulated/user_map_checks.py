@@ -41,7 +41,10 @@ class MapChecker:
     centres: tuple[Real, Real]
 
     def check(self, path: str, theory_rms: float, in_depth: bool) -> Checked:
-        """`theory_rms` is that of one component. `in_depth` also transforms the map."""
+        """Check one map.
+
+        `theory_rms` is that of one component. `in_depth` also transforms the map.
+        """
         found = read_field(path, self.settings, self.geometry)
         inside = found.at(*self.centres)
         self._refuse_gaps(path, found, inside)
@@ -103,7 +106,10 @@ class MapChecker:
         return ra.ravel(), dec.ravel()
 
     def _of_coverage(self, found: FieldMap, inside: Real) -> list[str]:
-        """Many maps have zeros where they have no data."""
+        """The doubts about how much of the footprint a map covers.
+
+        Many maps have zeros where they have no data.
+        """
         geometry, doubts, zeros = self.geometry, [], float(np.mean(~inside.any(axis=0)))
         if 0.001 < zeros < 1:
             doubts.append(
@@ -165,7 +171,7 @@ class MapChecker:
                 )
         if found.is_shear_on_cells_of(geometry) and np.var(inside - shear) > 0.1 * np.var(inside):
             doubts.append(
-                "has much power past spectra.lmax, which leaks into the last band. Leave that band out with "
+                "has much power past spectra.lmax, which spills into the last band. Leave that band out with "
                 "fit.lmax, or smooth the maps."
             )
         return doubts

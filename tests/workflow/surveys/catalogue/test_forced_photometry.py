@@ -202,7 +202,7 @@ def test_on_manga_the_cures_for_turned_and_crossed_angles_work(tmp_path, referen
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 @pytest.mark.parametrize("noise", ["rotations", "model"])
-def test_its_noise_suite_leaves_no_power_in_an_unlensed_catalogue(tmp_path, noise):
+def test_its_noise_ensemble_leaves_no_power_in_an_unlensed_catalogue(tmp_path, noise):
     """With "model" there are angles alone, and unequal weights."""
     count = 400_000
     if noise == "rotations":

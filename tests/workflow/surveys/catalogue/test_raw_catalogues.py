@@ -24,7 +24,7 @@ from support import mock_catalogue as mock
 from support.catalogue_suites import weight_of
 from support.raw_catalogue import IN_SHAPES, LEAKAGE, SETTINGS, TEMPLATES, patterns, raw_sources
 
-DOCS = Path(__file__).parents[4] / "docs"
+DOCS = Path(__file__).parents[4] / "docs/guides"
 PLAIN = {"catalogue.frame": "north-east", "monte_carlo.estimators": ["standard"]}
 pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 
@@ -294,7 +294,7 @@ def test_the_manuals_recipe_takes_a_raw_catalogue_to_s8(command, tmp_path):
     ra, dec = mock.positions(rng, 2_000_000)
     raw_sources(1, ra, dec, mock.field_at(alm, ra, dec)).to_parquet(tmp_path / "raw.parquet")
 
-    recipe = (DOCS / "calibration.md").read_text(encoding="utf-8").partition("\n## ")[0]
+    recipe = (DOCS / "raw_catalogues.md").read_text(encoding="utf-8").partition("\n## ")[0]
     (tmp_path / "raw.toml").write_text(
         re.search(r"```toml\n(.*?)```", recipe, re.DOTALL)[1], encoding="utf-8"
     )

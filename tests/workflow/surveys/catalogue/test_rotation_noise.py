@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import radiowl
-from radiowl.statistics.harshness import excess_from_realisations, excess_from_signal, with_other_total
+from radiowl.statistics.noisy_covariance import excess_from_realisations, excess_from_signal, with_other_total
 from radiowl.workflow import run
 from support import mock_catalogue as mock
 from support.catalogue_suites import OWN, TRUTH, save, suite_of, weight_of

@@ -115,7 +115,7 @@ def test_a_stopped_suite_resumes_and_extends_to_the_same_store(other_suite, tmp_
     run_suite(other_suite, tmp_path / "parts.zarr", {"chunks.realisation": 3, "chunks.cell": 700})
     assert digests(tmp_path / "parts.zarr") == digests(tmp_path / "whole.zarr")
 
-    # The zero-signal suite never sees the fields.
+    # The zero-signal ensemble never sees the fields.
     gaussian = run_suite(other_suite, tmp_path / "gaussian.zarr", {"fields.kind": "gaussian"})
     np.testing.assert_array_equal(whole["realisations/noise/cl"], gaussian["realisations/noise/cl"])
     assert not np.allclose(whole["maps/truth/gamma1"], gaussian["maps/truth/gamma1"], atol=1e-5)

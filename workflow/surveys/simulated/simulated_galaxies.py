@@ -1,0 +1,133 @@
+"""A simulation's galaxies: what they are, what the estimators assume, and what follows from both."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self, TypeVar
+
+import numpy as np
+
+from radiowl.arrays import Real
+from radiowl.estimators.contributions import Weights
+from radiowl.estimators.formulas import MODEL_FREE
+from radiowl.estimators.predictions.drawn import model_sample
+from radiowl.estimators.predictions.leakage import false_shears
+from radiowl.estimators.predictions.linearised import Linear, expected_response, linearised, model_weights
+from radiowl.galaxies.harmonics import Blurs
+from radiowl.galaxies.model import GalaxyModel
+
+from ...notes import Notes
+from ...readers.theory_files import TrueSpectra
+from ...settings.config import Config, by_bin
+from ..galaxy_settings import BinGalaxies, galaxies_by_bin, galaxy_model, with_unresolved_shear
+from ..leakage_report import Leakage
+from ..responses import Responses
+from .effective_model import effective_model, told_model
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedGalaxies:
+    """A simulation's true and assumed galaxies.
+
+    Each list has one entry for each bin. The theory is computed only if something here needs it.
+    """
+
+    truth: list[GalaxyModel]
+    #: As the settings describe them to the estimators, which know of no lumps unless they are assumed.
+    told: list[GalaxyModel]
+    shares_with_angle: list[float]
+    estimators: list[str]
+    theory: TrueSpectra
+    lmax: int
+    #: How many bins' galaxies may be drawn at once.
+    threads: int = 1
+
+    @classmethod
+    def of(cls, config: Config, theory: TrueSpectra, lmax: int) -> Self:
+        def models(settings: list[BinGalaxies]) -> list[GalaxyModel]:
+            return [galaxy_model(part) for part in with_unresolved_shear(settings, theory, lmax)]
+
+        settings = galaxies_by_bin(config, theory.bins)
+        truth = told = models(settings)
+        if config.assumed_galaxies or any(part.lumpiness for part in settings):
+            changes = by_bin({"lumpiness": 0.0} | config.assumed_galaxies, theory.bins, "assumed.galaxies")
+            told = models([replace(part, **change) for part, change in zip(settings, changes, strict=True)])
+        shares = [part.share_with_angle for part in settings]
+        return cls(truth, told, shares, config.monte_carlo.estimators, theory, lmax)
+
+    def _each_bin(self, function: Callable[..., Result], *arguments: Iterable[object]) -> list[Result]:
+        if self.threads == 1:
+            return list(map(function, *arguments))
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(function, *arguments))
+
+    @cached_property
+    def assumed(self) -> list[GalaxyModel]:
+        """The models that the estimators' formulas use."""
+        return self._each_bin(effective_model, self.told)
+
+    @cached_property
+    def resolved_shear(self) -> list[float]:
+        """The rms of the shear in a cell, which a catalogue would measure."""
+        return [float(rms) for rms in self.theory.resolved_shear(self.lmax)]
+
+    @cached_property
+    def lensed(self) -> list[GalaxyModel]:
+        """The true galaxies, averaged over the resolved shear."""
+        return [
+            model.with_more_lensing(rms) for model, rms in zip(self.truth, self.resolved_shear, strict=True)
+        ]
+
+    @cached_property
+    def weights(self) -> list[Weights]:
+        resolved = self.resolved_shear if "optimal" in self.estimators else [0.0] * len(self.truth)
+        blurs = [Blurs.of(told_model(model)) for model in self.told]
+        learn = partial(model_weights, frozenset(self.estimators))
+        return self._each_bin(learn, self.assumed, self.truth, resolved, blurs)
+
+    def responses(self, angles: Real) -> Responses:
+        """The responses that `robust` and `adaptive` would measure on so many galaxies with an angle."""
+        return {
+            name: self._each_bin(partial(expected_response, name), self.weights, self.truth, angles)
+            for name in MODEL_FREE
+            if name in self.estimators
+        }
+
+    def leakage(self) -> Leakage | None:
+        """What Stokes I leakage would do. It is None without [radio]."""
+        if self.truth[0].radio is None:
+            return None
+
+        def of_bin(truth: GalaxyModel, assumed: GalaxyModel, weights: Weights, share: float) -> list[float]:
+            assert truth.radio
+            return false_shears(
+                self.estimators, model_sample(truth), truth.radio.cut, assumed, weights, share
+            )
+
+        by_bin = self._each_bin(of_bin, self.truth, self.assumed, self.weights, self.shares_with_angle)
+        return Leakage(self.estimators, np.transpose(by_bin), np.array(self.resolved_shear))
+
+    def linear(self, name: str, lensed: bool = True) -> list[Linear]:
+        """An estimator's response and covariance, on the `lensed` galaxies or with no signal."""
+        truth, shares = self.lensed if lensed else self.truth, self.shares_with_angle
+        return self._each_bin(partial(linearised, name), self.assumed, self.weights, truth, shares)
+
+    def own_signal(self, name: str) -> Real:
+        """The part of the covariance of `linear` that is the resolved shear itself: (bin, 2, 2)."""
+        to_shear = [
+            rms * x.response[:, 0] for rms, x in zip(self.resolved_shear, self.linear(name), strict=True)
+        ]
+        return np.array([np.outer(x, x) for x in to_shear])
+
+
+def warn_of_hidden_bias(config: Config, notes: Notes) -> None:
+    """Warn of an estimator that is iterated on galaxies which its model does not describe."""
+    immune = ("standard",) if np.any(config.galaxies.lumpiness) else ("standard", *MODEL_FREE)
+    if config.has_real_discs and (names := [x for x in config.monte_carlo.iterate if x not in immune]):
+        notes.warn(
+            f"Iterating {' and '.join(names)} on the true galaxies hides the bias that a real survey of them "
+            "would have. Set monte_carlo.iterate = [] to see it."
+        )

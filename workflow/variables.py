@@ -1,0 +1,308 @@
+"""What every variable is: those of each group of a store, and those of the Datasets that functions return.
+
+The attributes that users see and the manual's page on the store both come from these tables.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import xarray as xr
+
+
+class Variable(NamedTuple):
+    #: Short enough to label an axis.
+    long_name: str
+    #: The names of its dimensions in a store, with spaces between them.
+    dims: str = ""
+    comment: str = ""
+    units: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        given = {"long_name": self.long_name, "units": self.units, "comment": self.comment}
+        return {key: text for key, text in given.items() if text}
+
+
+Variables: TypeAlias = Mapping[str, Variable]
+
+
+class Group(NamedTuple):
+    meaning: str
+    variables: Variables
+    #: What names its subgroups, if the variables are in those.
+    subgroups: str = ""
+
+
+#: Coordinates, which mean the same in every group.
+LABELS = {
+    "estimator": Variable("estimator"),
+    "realisation": Variable("realisation", comment="Counts from 0."),
+    "bin": Variable("redshift bin", comment="Counts from 1."),
+    "pixel": Variable(
+        "pixel number of the cell",
+        "cell",
+        "The HEALPix RING index. On a flat field it is row × nx + column, where rows run north and columns "
+        "west. Only the cells of the footprint are listed.",
+    ),
+    "ra": Variable("right ascension of the cell's centre", "cell", units="deg"),
+    "dec": Variable("declination of the cell's centre", "cell", units="deg"),
+    "mode": Variable(
+        "E or B mode of each field", comment="EE, EB, BE or BB. The first letter is that of the first field."
+    ),
+    "pair": Variable(
+        "pair of fields",
+        comment="G1 is the shear of bin 1, and I1 its intrinsic alignment. The pairs are the upper triangle "
+        "over G1 … Gn, I1 … In.",
+    ),
+    "pair2": Variable("second pair of fields"),
+    "band": Variable("band of multipoles", comment="Counts from 0. A band is ell_from ≤ ℓ < ell_below."),
+    "band2": Variable("second band of multipoles"),
+    "ell": Variable("multipole ℓ at the band's centre", "band"),
+    "ell_from": Variable("lowest multipole of the band", "band"),
+    "ell_below": Variable("first multipole above the band", "band"),
+    "multipole": Variable("multipole ℓ"),
+    "iteration": Variable("iteration", comment="0 is the result with the zero-signal noise removed."),
+    "z": Variable("redshift"),
+    "ia_z": Variable("redshift of the table in theory.ia_file"),
+    "n": Variable("order n of the alignment <cos nΔα>"),
+    "scale": Variable("width of the robust estimator's window"),
+    "component": Variable("component of the ellipticity"),
+    "stokes": Variable("Stokes parameter over Stokes I"),
+    "leakage_template": Variable("template of the Stokes I leakage"),
+    "shape_template": Variable("template of a pattern in the shapes"),
+}
+
+_CELLS, _BANDS = "realisation bin cell", "estimator mode pair band"
+_MAPS = {
+    "gamma1": Variable("shear γ₁", _CELLS, "Angles run from north towards west, as in HEALPix."),
+    "gamma2": Variable("shear γ₂", _CELLS),
+    "ia1": Variable("intrinsic alignment γ₁", _CELLS, "NaN for the standard estimator."),
+    "ia2": Variable("intrinsic alignment γ₂", _CELLS),
+}
+_COUNTS = {
+    "count": Variable("number of galaxies with a proxy angle", "bin cell"),
+    "weight": Variable("total weight of the galaxies with a proxy angle", "bin cell"),
+    "count_all": Variable("number of all galaxies", "bin cell"),
+    "weight_all": Variable("total weight of all galaxies", "bin cell"),
+}
+_STOKES_I_LEAKAGE = {
+    "false_shear": Variable("false shear from a Stokes I leakage of 0.1%", "estimator bin"),
+    "signal_rms": Variable("rms of the signal in a cell", "bin", "Of one component."),
+}
+_RESPONSE = {
+    "response": Variable("estimator's response to shear", "bin", "A simulation's is the expected value."),
+    "error": Variable("error of the response", "bin"),
+}
+_WITH_TWINS, _OF_CATALOGUE = "Only with twins.", "Only for a catalogue."
+
+_SPECTRA = {
+    "cl": Variable(
+        "band power, with the noise removed", _BANDS, "The mean of the mocks, or a catalogue's result.", "sr"
+    ),
+    "noise": Variable("noise power that was removed", _BANDS, units="sr"),
+    "error": Variable("one survey's error of the band power", _BANDS, "1σ.", "sr"),
+    "theory": Variable("band power of the theory", _BANDS, "Through the windows.", "sr"),
+    "truth": Variable("band power of the mocks' true fields", _BANDS, "NaN for a catalogue.", "sr"),
+    "covariance": Variable(
+        "one survey's covariance of the EE band powers", "estimator pair band pair2 band2", units="sr2"
+    ),
+    "shared_sky": Variable(
+        "factor on the covariance from the bins' overlap",
+        "estimator pair pair2",
+        "Only if a catalogue's bins cover different sky.",
+    ),
+    "bias": Variable(
+        "fractional bias of the EE spectrum",
+        "estimator pair",
+        "The weighted mean of cl/truth − 1, from the twins if there are any. NaN for a catalogue.",
+    ),
+    "bias_error": Variable("Monte-Carlo error of the bias", "estimator pair"),
+    "plain_bias": Variable("fractional bias, measured without twins", "estimator pair", _WITH_TWINS),
+    "plain_bias_error": Variable("Monte-Carlo error of the plain bias", "estimator pair", _WITH_TWINS),
+    "twinned_cl": Variable("mean band power from the twins", _BANDS, _WITH_TWINS, "sr"),
+    "twinned_leak": Variable(
+        "residual IA whose cosmic variance the twins took out", "estimator bin", _WITH_TWINS
+    ),
+    "unstable_cells": Variable(
+        "number of unstable cells in one survey",
+        "estimator",
+        "Over all bins. Such a cell took a safer formula.",
+    ),
+    "b_mode_chi2": Variable("χ² of the shear's B modes", "estimator", _OF_CATALOGUE),
+    "b_mode_freedom": Variable("degrees of freedom of the B modes' χ²", "estimator", _OF_CATALOGUE),
+    "b_mode_probability": Variable("probability of the B modes' χ²", "estimator", _OF_CATALOGUE),
+}
+_BY_SHAPE = "bin shape_group n"
+_PROXY = {
+    "measured": Variable(
+        "measured alignment <cos nΔα>", "bin n", "Δα is the angle from a source's shape to its proxy angle."
+    ),
+    "error": Variable("error of the measured alignment", "bin n"),
+    "predicted": Variable("alignment that the assumed errors predict", "bin n"),
+    "angle_error_deg": Variable("angle error, as assumed or measured", "bin", units="deg"),
+    "round_angle_error_deg": Variable("angle error of round galaxies", "bin", units="deg"),
+    "angle_outlier_fraction": Variable("share of the proxy angles that is random", "bin"),
+    "lensing_rms": Variable("rms shear that fits the alignment", "bin"),
+    "resolved_shear": Variable("rms shear that a cell's galaxies share", "bin"),
+    "modulus": Variable("observed |e| of a group of shapes", "bin shape_group"),
+    "alignment": Variable("measured alignment in a group of shapes", _BY_SHAPE),
+    "alignment_error": Variable("error of the alignment in a group of shapes", _BY_SHAPE),
+    "alignment_predicted": Variable("predicted alignment in a group of shapes", _BY_SHAPE),
+    "alignment_chi2": Variable("χ² of the alignment against |e|", "bin"),
+    "rotation_deg": Variable(
+        "mean turn from the shapes to the proxy angles", "bin", "From north through east.", "deg"
+    ),
+    "rotation_error_deg": Variable("error of the mean turn", "bin", units="deg"),
+    "rotation_map_deg": Variable("turn of the proxy angles in a patch", "bin patch", units="deg"),
+    "rotation_map_error_deg": Variable("error of the turn in a patch", "bin patch", units="deg"),
+    "rotation_chi2": Variable("χ² of the turn's changes between patches", "bin"),
+    "rotation_freedom": Variable("degrees of freedom of the turn's χ²", "bin"),
+    "patch_of_cell": Variable("patch that holds the cell", "cell"),
+    "difference_chi2": Variable("χ² between the galaxies with and without an angle", "bin"),
+    "difference_freedom": Variable("degrees of freedom of the χ² between the two samples", "bin"),
+    "amplitude_excess": Variable("excess signal of the galaxies with an angle", "bin"),
+    "amplitude_excess_error": Variable("error of the excess signal", "bin"),
+}
+_TEMPLATES = {
+    "mean_stokes": Variable("mean Q/I and U/I, once the templates are removed", "stokes"),
+    "mean_stokes_error": Variable("error of the mean Q/I and U/I", "stokes"),
+    "leakage_amplitude": Variable("amplitude of the leakage template", "leakage_template"),
+    "leakage_error": Variable("error of the leakage template's amplitude", "leakage_template"),
+    "leakage_rms": Variable("rms of the leakage that was removed", comment="As a share of Stokes I."),
+    "leakage_taken_rms": Variable("rms of the true polarisation that was removed with the leakage"),
+    "shape_amplitude": Variable("amplitude of the shape template", "bin shape_template"),
+    "shape_error": Variable("error of the shape template's amplitude", "bin shape_template"),
+    "shape_rms": Variable("rms of the pattern that was removed from the shapes", "bin"),
+    "shape_taken_rms": Variable("rms of the true ellipticity that was removed with the pattern", "bin"),
+    "signal_rms": _STOKES_I_LEAKAGE["signal_rms"],
+}
+
+#: Every group that a store may have at its root. A damaged store is known for radiowl's by having no other.
+GROUPS = {
+    "spectra": Group("The power spectra, which are the main result.", _SPECTRA),
+    "iterations": Group(
+        "The spectra after each iteration. They are NaN after an estimator's last.",
+        {
+            "cl": Variable("band power after the iteration", f"iteration {_BANDS}", units="sr"),
+            "step": Variable("largest change of an EE band power, over its error", "iteration estimator"),
+            "converged": Variable("whether the estimator converged", "estimator", "True if not iterated."),
+            "iterated": Variable("whether the estimator was iterated", "estimator"),
+        },
+    ),
+    "windows": Group(
+        "How the true spectrum enters each band power.",
+        {
+            "window": Variable("weight of the true EE in the EE band power", "estimator pair band multipole"),
+            "leakage": Variable(
+                "weight of the true EE in the BB band power", "estimator pair band multipole"
+            ),
+            "pixel_window": Variable("pixel window", "multipole", "The other two already allow for it."),
+        },
+    ),
+    "theory": Group(
+        "The theory, at every multipole.",
+        {
+            "cl": Variable("EE spectrum of the theory", "pair multipole", units="sr"),
+            "nz": Variable("redshift distribution", "bin z", "Absent if the spectra came from a table."),
+            "ia_factor": Variable("factor on the IA's amplitude", "ia_z", "Only with theory.ia_file."),
+        },
+    ),
+    "survey": Group("The cells of the footprint, with their `pixel`, `ra` and `dec`.", _COUNTS),
+    "maps": Group(
+        "Each estimator's maps, for the first `keep_maps` mocks. `/maps/truth` has the true fields.",
+        _MAPS,
+        "estimator",
+    ),
+    "realisations": Group(
+        "The band powers of every realisation.",
+        {
+            "cl": Variable("band power, with no noise removed", f"realisation {_BANDS}", units="sr"),
+            "truth": Variable("band power of the true fields", f"realisation {_BANDS}", units="sr"),
+            "unstable": Variable("number of unstable cells", "realisation estimator"),
+            "checksum": Variable("checksum of the realisation", "realisation", "−1 until it is finished."),
+        },
+        "ensemble",
+    ),
+    "proxy": Group("For a catalogue, the checks of its proxy angles.", _PROXY),
+    "calibration": Group(
+        "For a catalogue with a column of responses, the means that its shapes were divided by.",
+        {
+            "response": Variable("mean response of the shapes", "bin component"),
+            "error": Variable("error of the mean response", "bin"),
+            "response_with_angle": Variable("mean response of the shapes with a proxy angle", "bin"),
+        },
+    ),
+    "templates": Group("For a catalogue with templates or Stokes I, the beam's patterns.", _TEMPLATES),
+    "robust": Group(
+        "The calibration of the `robust` estimator.",
+        _RESPONSE | {"weight": Variable("weight of each window", "bin scale")},
+    ),
+    "adaptive": Group(
+        "The calibration of the `adaptive` estimator.",
+        _RESPONSE | {"weights_learned": Variable("number of coefficients that were fitted", "bin")},
+    ),
+    "leakage": Group("If Stokes I is known, what its leakage into Q and U would do.", _STOKES_I_LEAKAGE),
+}
+
+#: Of `simulate`, `estimate` and `spectra`.
+SIMULATED = {
+    **{name: x._replace(long_name=f"true {x.long_name}", comment="") for name, x in _MAPS.items()},
+    **_COUNTS,
+    "e": Variable("mean ellipticity e of the galaxies with a proxy angle"),
+    "p": Variable("mean direction p of the proxy angles"),
+    "p2": Variable("mean of p²"),
+    "conj_e_p2": Variable("mean of e* p²"),
+    "o": Variable("mean direction of the observed shapes"),
+    "e_all": Variable("mean ellipticity of all galaxies"),
+    **{f"{x}_shear": Variable(f"shear from the {x} estimator") for x in ("robust", "optimal", "adaptive")},
+    "optimal_ia": Variable("intrinsic alignment from the optimal estimator"),
+    "suite_id": Variable("checksum of the suite's settings", comment="It shows if xr.concat mixed suites."),
+}
+ESTIMATED = _MAPS | {"unstable": Variable("whether the cell took a safer formula")}
+MEASURED = GROUPS["realisations"].variables
+#: Of `forecast` and `fit`.
+CONSTRAINTS = _STOKES_I_LEAKAGE | {
+    "value": Variable("best fit"),
+    "error": Variable("one survey's error", comment="1σ, with every other free parameter marginalised."),
+    "shift": Variable("best fit minus the true value"),
+    "shift_error": Variable("Monte-Carlo error of the shift"),
+    "truth": Variable("true value"),
+    "covariance": Variable("covariance of the parameters"),
+    "budget": Variable("error if one group of nuisances were known"),
+    "signal_to_noise": Variable("signal to noise of one survey's EE spectra"),
+    "noise": Variable("EE noise power", units="sr"),
+    "chi2": Variable("χ² of the best fit"),
+    "freedom": Variable("degrees of freedom"),
+    "analysis": Variable(
+        "analysis", comment="shear fits the shear spectra with no IA in the model. joint fits all, with IA."
+    ),
+    "parameter": Variable("parameter"),
+    "parameter2": Variable("second parameter"),
+    "source": Variable("group of nuisances that is taken as known"),
+    "field": Variable("kind of spectra", comment="shear is the GG pairs, and ia is the GI and II pairs."),
+}
+
+
+def unit_of_setting(key: str) -> str:
+    """A setting that has a unit ends with it."""
+    units = {"deg": "deg", "deg2": "deg2", "arcmin": "arcmin", "arcmin2": "arcmin-2", "hz": "Hz"}
+    return units.get(key.rpartition("_")[2], "")
+
+
+def variables_of(path: str) -> Variables:
+    """The table for a group of the store, such as "spectra" or "maps/cbb"."""
+    return GROUPS[path.partition("/")[0]].variables
+
+
+def attributes_of(name: Hashable, variables: Variables) -> dict[str, str]:
+    """Empty for a variable that is not radiowl's."""
+    variable = variables.get(str(name)) or LABELS.get(str(name))
+    return variable.attributes if variable else {}
+
+
+def described(dataset: xr.Dataset, variables: Variables) -> xr.Dataset:
+    """A shallow copy, in which each variable and coordinate says what it is."""
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        variable.attrs = variable.attrs | attributes_of(name, variables)
+    return dataset

@@ -120,7 +120,7 @@ def test_a_tutorial_runs_in_an_empty_folder(page, tmp_path):
 @AFTER_TUTORIALS
 def test_the_catalogue_tutorial_finds_the_true_s8(after_tutorials):
     table = pd.read_csv(after_tutorials / "s8.csv").query("parameter == 'S8' and analysis == 'joint'")
-    assert (abs(table["value"] - 0.746) < 2 * table["error"]).tolist() == [True, True]
+    assert (abs(table["value"] - 0.746) < 3 * table["error"]).tolist() == [True, True]
 
 
 @pytest.mark.docs

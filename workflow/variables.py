@@ -306,3 +306,11 @@ def described(dataset: xr.Dataset, variables: Variables) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         variable.attrs = variable.attrs | attributes_of(name, variables)
     return dataset
+
+
+def in_order(dataset: xr.Dataset, variables: Variables) -> xr.Dataset:
+    """With the variables in the order of their table. zarr lists them in no fixed order."""
+    names = dict.fromkeys(
+        name for name in (*variables, *LABELS, *dataset.variables) if name in dataset.variables
+    )
+    return dataset[list(names)]

@@ -58,7 +58,7 @@ def _one_panel():
 
 def bb_bias():
     (figure, axes), rng, ia = _one_panel(), np.random.default_rng(1), 0.05
-    intrinsic = ia + rng.normal(0, 0.21, 4_000_000).view(complex)
+    intrinsic = ia + rng.normal(0, 0.2121, 4_000_000).view(complex)
     noise, errors = rng.normal(size=len(intrinsic)), np.radians(np.arange(0, 21, 2.5))
     for name in ("bb", "cbb", "fao", "hybrid"):
         found = [
@@ -98,7 +98,8 @@ def discs():
 def adaptive_noise():
     (figure, axes), fractions = _one_panel(), [0.01, 0.0145, 0.025, 0.044, 0.1]
     changes = {"theory.bin_edges": [0, 8], "sky.nside": 64, "spectra.lmax": 128, "fit.ia_parameters": []}
-    changes |= {"monte_carlo.estimators": ["standard", "robust", "adaptive"]}
+    changes |= {"fit.priors.omega_m": 0.02}
+    changes |= {"monte_carlo.estimators": ["standard", "robust", "adaptive"], "galaxies.unresolved_shear": 0}
     results = forecast(load_config("ska1-discs", changes), {"radio.peak_fraction": fractions})
     noise = results["noise"].sel(pair="G1-G1").mean("band") ** 0.5
     for name in ("robust", "adaptive"):

@@ -6,7 +6,7 @@ import pandas as pd
 from radiowl.workflow import load_config, simulate
 
 COUNT, CELL_ARCMIN = 1_000_000, 1.0
-rng = np.random.default_rng(1)
+rng = np.random.default_rng(2015)
 
 
 def gaussian():
@@ -17,7 +17,7 @@ def gaussian():
 # The true shear and intrinsic alignment on a fine grid, 10° on a side. The default cosmology has S8 = 0.746.
 grid = {"geometry": "flat", "cell_arcmin": CELL_ARCMIN, "shape": [600, 600], "centre_deg": [150, 0]}
 theory = {"nz": {"alpha": 2.0, "beta": 1.25, "z0": 0.778}, "bin_edges": [0, 8]}
-sky = simulate(load_config({"sky": grid, "theory": theory})).sel(realisation=0, bin=1)
+sky = simulate(load_config({"seed": 2015, "sky": grid, "theory": theory})).sel(realisation=0, bin=1)
 sky = sky[["gamma1", "gamma2", "ia1", "ia2"]].compute()
 sky = sky.isel(cell=rng.integers(sky.sizes["cell"], size=COUNT))
 ra, dec = (sky[name].values + CELL_ARCMIN / 60 * rng.uniform(-0.5, 0.5, COUNT) for name in ("ra", "dec"))

@@ -56,7 +56,7 @@ def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
         overrides: Changes to the store's [fit] and [assumed.theory], as `load_config` takes them.
 
     Returns:
-        A Dataset with these variables:
+        A Dataset with these variables.
 
         - `value` and `error`, over (estimator, analysis, parameter). For mocks, `value` fits their mean. The
           analysis "shear" fits the shear spectra with no intrinsic alignment in the model. The analysis

@@ -78,7 +78,7 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
             result gains one dimension for each setting.
 
     Returns:
-        A Dataset with these variables:
+        A Dataset with these variables.
 
         - `value`, `error` and `shift`, over (estimator, analysis, parameter). `shift` is the expected best
           fit minus the `truth`. The analysis "shear" fits the shear spectra with no intrinsic alignment in

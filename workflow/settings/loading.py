@@ -340,7 +340,7 @@ def _nearest(key: str, known: list[str]) -> str:
     if section:
         return _nearest_section(section)
     near = get_close_matches(key, {name.rpartition(".")[2]: name for name in known}, n=1)
-    return _nearest(near[0], known) if near else "See docs/settings.md for the keys."
+    return _nearest(near[0], known) if near else "See docs/reference/settings.md for the keys."
 
 
 def _nearest_section(name: str) -> str:

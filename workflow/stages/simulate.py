@@ -42,7 +42,7 @@ def simulate(
         chunks: Dask's chunk sizes for "realisation" and "cell". The default is one mock and all cells.
 
     Returns:
-        A lazy Dataset over (realisation, bin, cell), with each cell's `ra` and `dec`. It holds:
+        A lazy Dataset over (realisation, bin, cell), with each cell's `ra` and `dec`. It holds
 
         - the true shear, `gamma1` and `gamma2`, and the true intrinsic alignment, `ia1` and `ia2`;
         - the complex means `e`, `p`, `p2`, `conj_e_p2`, `o` and `e_all`, from which `estimate` works;

@@ -7,7 +7,7 @@ import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
 
-from ..variables import GROUPS, described, variables_of
+from ..variables import GROUPS, described, in_order, variables_of
 from .files import as_os_errors
 from .identity import COMPLETE, Root, is_identity, read_root
 from .store import Store
@@ -54,7 +54,7 @@ def open_tree(store: Store) -> xr.DataTree:
         except ValueError:  # In an ensemble that is unfinished, and so is not on the root's list.
             raise InputError(f"{store} is damaged in {group}. Run the suite again to mend it.") from None
         if group.partition("/")[0] in GROUPS:  # An older store's variables do not say what they are.
-            nodes[group] = described(nodes[group], variables_of(group))
+            nodes[group] = described(in_order(nodes[group], variables_of(group)), variables_of(group))
     return xr.DataTree.from_dict(nodes)
 
 

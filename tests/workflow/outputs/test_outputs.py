@@ -1,4 +1,4 @@
-"""The report, the plots and exports."""
+"""The report, the closing tables and the exports."""
 
 import re
 
@@ -8,10 +8,10 @@ import pytest
 import sacc
 
 from radiowl import RadiowlWarning
-from radiowl.workflow import open_suite, plots
+from radiowl.workflow import open_suite
 from radiowl.workflow.outputs.tables.closing import summary_tables
 from radiowl.workflow.storage.store import Store
-from support.suites import run_suite, write_suite
+from support.suites import FITTED, run_suite
 
 
 def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite, tmp_path):
@@ -23,13 +23,29 @@ def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite,
     assert "<script" not in page
     assert "&lt;script&gt;alert(1)&lt;script&gt; $x^$ {{ 7*7 }}" in page
     assert page.index("has not converged") < page.index("<h1>")
-    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:", "#figu", "#sett"}
-    assert page.count("<img") == 9
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:"}
+    assert page.count("<img") == page.count("<figcaption><strong>") == 10
     places = [
-        page.index(x) for x in ("shear&#39;s power", "Warnings", 'alt="Spectra"', "<table", ">Settings</h2>")
+        page.index(x) for x in ('class="result"', "Warnings", 'alt="E-mode spectra"', "<h2>Details", "<table")
     ]
     assert places == sorted(places)
     assert ("a simulation of 12 mocks" in page, "forecast" in page) == (True, False)
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_a_report_of_twenty_fields_opens_on_two_small_figures_and_none_is_wider_than_a_laptop(
+    command, tmp_path
+):
+    changes = FITTED | {"theory.bin_edges": [*np.linspace(0, 2.7, 10).tolist(), 8], "sky.nside": 32}
+    changes |= {"monte_carlo.estimators": ["hybrid_linear"], "fit.ia_parameters": ["ia_amplitude"]}
+    run_suite("quickstart", tmp_path / "a.zarr", changes)
+    assert command("report", "a.zarr")[0] == 0
+    opening, details = (tmp_path / "a.html").read_text().split("<h2>Details")
+    assert re.findall('alt="(.*?)"', opening) == ["omega_m and S8", "E-mode spectra"]
+    assert "S<sub>8</sub>, lensing amplitude" in opening
+    assert max(map(int, re.findall(r'width="(\d+)"', opening + details))) < 1180
+    assert len(re.findall('alt="Spectra of', details)) == 2 + 4 + 2  # 55, 100 and 55 pairs, 30 at a time
 
 
 def test_a_report_on_an_unfinished_store_says_so_at_the_top(command, store, tmp_path):
@@ -39,41 +55,6 @@ def test_a_report_on_an_unfinished_store_says_so_at_the_top(command, store, tmp_
     assert command("report", store)[0] == 0
     page = (tmp_path / "copy.html").read_text()
     assert page.index("This store is unfinished") < page.index("<h1>")
-
-
-def test_the_triangle_plots_the_stored_numbers(finished):
-    tree = open_suite(finished)
-    figure = plots.triangle(tree, estimators="cbb")
-    panel = next(axes for axes in figure.axes if axes.get_title("right") == "G2-I1")
-    spectrum = tree["spectra"].to_dataset().sel(estimator="cbb", mode="EE", pair="G2-I1")
-    scale = spectrum["ell"] * (spectrum["ell"] + 1) / (2 * np.pi)
-    assert len(figure.axes) == 10
-    np.testing.assert_allclose(
-        [line.get_ydata() for line in panel.lines[:2]], [spectrum[x] * scale for x in ("cl", "theory")]
-    )
-    np.testing.assert_allclose(
-        [np.ptp(bar[:, 1]) / 2 for bar in panel.collections[0].get_segments()], spectrum["error"] * scale
-    )
-
-
-@pytest.mark.slow
-def test_no_plot_clips_its_labels_with_one_bin(tmp_path):
-    tree = run_suite(
-        write_suite(tmp_path, {"monte_carlo.estimators": ["standard", "fao_linear"]}, bins=1),
-        tmp_path / "one.zarr",
-    )
-    for name in set(plots.__all__) - {
-        "alignment",
-        "rotation",
-        "budget",
-        "contours",
-        "curves",
-    }:  # not of this store
-        figure = getattr(plots, name)(tree)
-        figure.draw_without_rendering()
-        drawn, page = figure.get_tightbbox(), figure.bbox_inches
-        assert np.all(drawn.min >= page.min - 0.01), name
-        assert np.all(drawn.max <= page.max + 0.01), name
 
 
 def test_sacc_loads_the_export_with_the_same_numbers(command, finished):

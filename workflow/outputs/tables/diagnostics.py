@@ -22,9 +22,11 @@ def catalogue_tables(tree: xr.DataTree) -> list[PlainTable]:
     if "proxy" in tree:
         proxy = tree["proxy"].to_dataset().load().dropna("bin", subset=["measured"])
         bins = [proxy.sel(bin=number) for number in proxy["bin"].values]
-        tables.append(_angles(bins))
+        estimators = set(tree.attrs["config"]["monte_carlo"]["estimators"])
+        uses_model = not estimators <= {"standard", *MODEL_FREE}
+        tables.append(_angles(bins, uses_model))
         if "rotation_deg" in proxy:
-            tables.append(_patches(bins))
+            tables.append(_patches(bins, uses_model))
     return tables
 
 
@@ -124,7 +126,8 @@ def _templates(group: xr.Dataset) -> list[PlainTable]:
     return tables
 
 
-def _angles(bins: list[xr.Dataset]) -> PlainTable:
+def _angles(bins: list[xr.Dataset], uses_model: bool) -> PlainTable:
+    """The assumed errors, and what they predict, are shown only if some estimator `uses_model`."""
     header = [
         "bin",
         "<cos 2Δα>",
@@ -152,9 +155,12 @@ def _angles(bins: list[xr.Dataset]) -> PlainTable:
         )
     note = (
         "Δα is the angle between a source's shape and the direction that its polarisation gives. Both means "
-        "are 1 for perfect angles, and 0 for useless ones. The predictions use the errors in the last three "
-        "columns, which adaptive and robust do not need."
+        "are 1 for perfect angles, and 0 for useless ones."
     )
+    if uses_model:
+        note += " The predictions use the errors in the last three columns."
+    else:
+        header, *rows = ([row[0], row[1], row[3]] for row in (header, *rows))
     return PlainTable("How well the polarisation traces the shapes", header, rows, note=note)
 
 
@@ -164,12 +170,14 @@ def chi2_text(value: float, freedom: float) -> str:
     return f"{value:.0f}/{freedom:.0f}, p = {ChiSquare(value, int(freedom)).probability:.2g}"
 
 
-def _patches(bins: list[xr.Dataset]) -> PlainTable:
+def _patches(bins: list[xr.Dataset], uses_model: bool) -> PlainTable:
     rows = []
     for one in bins:
         x = {name: float(values) for name, values in one.data_vars.items() if not values.ndim}
         checks = {
-            "χ² of the alignment against |e|": chi2_text(x["alignment_chi2"], int(one["alignment"].count())),
+            "χ² of the alignment against |e|": chi2_text(
+                x["alignment_chi2"], uses_model * int(one["alignment"].count())
+            ),
             "mean turn from the shapes, in degrees": with_error(x["rotation_deg"], x["rotation_error_deg"]),
             "χ² of that turn across the field": chi2_text(x["rotation_chi2"], x["rotation_freedom"]),
             "χ² of sources with an angle against the rest": chi2_text(
@@ -180,7 +188,5 @@ def _patches(bins: list[xr.Dataset]) -> PlainTable:
             ),
         }
         rows += [[f"bin {one['bin'].item()}", label, text] for label, text in checks.items() if text != "–"]
-    note = (
-        "The turn and the excess should be zero within their errors. Each χ² is over its degrees of freedom."
-    )
+    note = "Each value with an error should be consistent with zero, and no χ² should have p below 0.001."
     return PlainTable("Further checks of the polarisation angles", [], rows, 2, note)

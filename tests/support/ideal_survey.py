@@ -12,7 +12,7 @@ from radiowl.theory.redshifts import Redshifts
 from radiowl.workflow.inference.analyses import Measurement
 from radiowl.workflow.inference.spectra_model import Model, from_nodes
 from radiowl.workflow.readers.theory_files import TrueSpectra
-from radiowl.workflow.settings.sections import Theory
+from radiowl.workflow.settings.theory_sections import Theory
 
 EDGES = np.geomspace(10, 2000, 25)
 ELL = np.sqrt(EDGES[1:] * EDGES[:-1])

@@ -23,7 +23,7 @@ from ..settings.analysis_sections import Fit
 from ..settings.config import Config, require_config
 from ..settings.exclusions import overruled_by
 from ..settings.loading import checked_overrides, with_overrides
-from ..settings.sections import COSMOLOGY_KEYS
+from ..settings.theory_sections import COSMOLOGY_KEYS
 from ..surveys.galaxy_settings import galaxies_by_bin
 from ..surveys.responses import check_responses
 from ..surveys.simulated.drawn_counts import SimulatedCounts

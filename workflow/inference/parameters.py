@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 from pydantic import ValidationError
 
-from ..settings.sections import Theory
+from ..settings.theory_sections import Theory
 
 
 class Parameter(NamedTuple):

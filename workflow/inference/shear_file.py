@@ -13,7 +13,7 @@ from ..readers.sacc_spectra import ShearSpectra, read_shear_spectra
 from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import with_overrides
-from ..settings.sections import COSMOLOGY_KEYS, PHOTO_Z_KEYS
+from ..settings.theory_sections import COSMOLOGY_KEYS, PHOTO_Z_KEYS
 from .analyses import Measurement, Selection
 from .solving import Solution
 from .spectra_model import Model, assumed_theory, check_bins, from_nodes

@@ -15,7 +15,7 @@ from radiowl.theory.matter import matter_of
 from ..notes import Notes
 from ..readers.theory_files import TrueSpectra, read_bins, read_ia_factor
 from ..settings.config import Config
-from ..settings.sections import PHOTO_Z_KEYS, REDSHIFT_KEYS, Theory
+from ..settings.theory_sections import PHOTO_Z_KEYS, REDSHIFT_KEYS, Theory
 from .parameters import PARAMETERS, Values, broken_limit, values_of, with_values
 
 _NODES, _REMEMBERED = 64, 32

@@ -18,7 +18,7 @@ from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA, TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import with_overrides
-from ..settings.sections import Theory
+from ..settings.theory_sections import Theory
 from ..storage.identity import COMPLETE
 from ..storage.opening import stored_group
 from ..storage.stored_settings import has_filled_in_covariance, is_from_first_version, stored_config

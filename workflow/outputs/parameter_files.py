@@ -10,7 +10,7 @@ import xarray as xr
 from radiowl.errors import InputError
 
 from ..inference.nuisances import CALIBRATION
-from ..settings.sections import IA_PARAMETERS
+from ..settings.theory_sections import IA_PARAMETERS
 from .headlines import parameter_headline
 from .pages import Drawing, Page, Section
 from .plots.constraints import budget, contours, curves, held_at, middle_of

@@ -26,7 +26,8 @@ from radiowl.theory.pyccl_spectra import pyccl_spectra
 from radiowl.theory.redshifts import Redshifts, photometric_bins
 
 from ..notes import Notes
-from ..settings.sections import COSMOLOGY_KEYS, MAX_BINS, Theory
+from ..settings.sections import MAX_BINS
+from ..settings.theory_sections import COSMOLOGY_KEYS, Theory
 from .redshift_files import read_redshifts
 from .tables import open_table, read_columns
 

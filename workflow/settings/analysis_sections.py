@@ -7,7 +7,8 @@ from pydantic import AfterValidator, Field, create_model
 
 from radiowl.errors import suggest
 
-from .sections import COSMOLOGICAL_PARAMETERS, IA_PARAMETERS, Galaxies, Positive, Section, Theory, setting
+from .sections import Galaxies, Positive, Section, setting
+from .theory_sections import COSMOLOGICAL_PARAMETERS, IA_PARAMETERS, Theory
 
 
 def _optional(section: type[Section], without: Collection[str], doc: str) -> type[Section]:

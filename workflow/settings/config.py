@@ -11,20 +11,9 @@ from radiowl.errors import InputError
 
 from .analysis_sections import Assumed, Fit
 from .catalogue_sections import Catalogue
-from .sections import (
-    MAX_BINS,
-    Chunks,
-    Galaxies,
-    MonteCarlo,
-    Radio,
-    Redshifts,
-    Section,
-    Sky,
-    Spectra,
-    Theory,
-    setting,
-)
+from .sections import MAX_BINS, Chunks, Galaxies, MonteCarlo, Radio, Section, Sky, Spectra, setting
 from .skies import Fields
+from .theory_sections import Redshifts, Theory
 
 SELECT = "catalogue.select"
 #: Sections that change a suite just by being there.

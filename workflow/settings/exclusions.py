@@ -5,8 +5,8 @@ import warnings
 from radiowl.errors import InputError, RadiowlWarning
 
 from .config import Config, flattened
-from .sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, PHOTO_Z_KEYS
 from .skies import KEYS_OF_KIND
+from .theory_sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, PHOTO_Z_KEYS
 
 _MODEL = [f"theory.{key}" for key in COSMOLOGY_KEYS + ALIGNMENT_KEYS]
 _PHOTO_Z = [f"theory.{key}" for key in PHOTO_Z_KEYS]

@@ -16,7 +16,7 @@ from radiowl.theory.matrices import positive_power
 
 from ...inference.nuisances import SOURCE_NAMES
 from ...inference.parameters import PARAMETERS
-from ...settings.sections import IA_PARAMETERS
+from ...settings.theory_sections import IA_PARAMETERS
 from ..tables.errors_and_shifts import budget_sources, leading_parameter, varied_keys
 from .drawing import BLACK, Canvas, Size, Target, style
 

@@ -11,15 +11,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .errors import InputError
-from .estimators.formulas import WEIGHING, look_up, residual_ia_of_bb
+from .estimators.formulas import FIVE_SIGMA, galaxies_for_cbb, look_up, residual_ia_of_bb
 from .estimators.on_arrays import rayleigh_model
 from .estimators.predictions.linearised import linearised, model_weights
+from .estimators.predictions.papers_errors import PAPERS_ESTIMATORS, papers_variances
 from .galaxies.model import ROUND_SCALE, GalaxyModel, Lensing
-from .galaxies.shapes import SIGMA_E, alignment
+from .galaxies.shapes import SIGMA_E
 
 __all__ = ["Dispersion", "bb_bias", "dispersion", "least_noisy", "required_galaxies"]
-
-_FIVE_SIGMA = 5.733e-7
 
 
 class Dispersion(NamedTuple):
@@ -106,8 +105,8 @@ def dispersion(
         round_scale,
         unresolved_shear,
     )
-    if model.is_the_papers and name not in WEIGHING:
-        variances = _papers_variances(name, model, shear, ia, corrected)
+    if model.is_the_papers and name in PAPERS_ESTIMATORS:
+        variances = papers_variances(name, model, shear, ia, corrected)
     else:
         variances = _integrated_variances(name, model, abs(shear) / 2**0.5, polarised_fraction)
     used = galaxies if estimator.uses_all_galaxies else galaxies * polarised_fraction
@@ -125,50 +124,6 @@ def _integrated_variances(name: str, model: GalaxyModel, shear_rms: float, polar
     )
     of_shear, of_ia = np.diag(covariance) - (shear_rms * response[:, 0]) ** 2
     return [of_shear, of_shear, of_ia, of_ia]
-
-
-def _papers_variances(
-    name: str, model: GalaxyModel, shear: complex, ia: complex, corrected: bool
-) -> list[float]:
-    family, shapes, beta4 = name.removesuffix("_linear"), model.shapes, model.beta(4)
-    intrinsic = shapes.moment(2) / 2
-    measured = intrinsic + model.shape_error**2
-    direction = 1 / (2 * (shapes.slope * model.beta(2)) ** 2)
-
-    def linear(a: float, b: float) -> float:
-        """The variance of a e + b e* p²."""
-        return measured * (a**2 + b**2) + 2 * a * b * beta4 * intrinsic
-
-    if family == "standard":
-        variances = [measured, measured, math.nan, math.nan]
-    elif family in ("bb", "cbb"):
-        assumed, excess = (1.0, beta4 * model.shape_excess) if family == "bb" else (beta4, model.shape_excess)
-        a = 1 / (1 + excess)
-        variances = [linear(a, -a / assumed)] * 2 + [linear(1 - a, a / assumed)] * 2
-    elif family == "hybrid":
-        variances = [measured + direction - shapes.moment(1) / shapes.slope] * 2 + [direction] * 2
-    else:
-        observed = 1 / (2 * (model.observed_shapes.slope * model.observed_beta(2)) ** 2)
-        variances = [
-            (observed + direction - 2 * correlation) / model.direction_response**2
-            - (mean**2 if corrected else 0)
-            for correlation, mean in zip(
-                _correlations(model, shear, ia), (shear.real, shear.imag), strict=True
-            )
-        ] + [direction] * 2
-    return variances
-
-
-def _correlations(model: GalaxyModel, shear: complex, ia: complex) -> list[float]:
-    """<cos 2α_obs cos 2α_int> and <sin 2α_obs sin 2α_int>, each divided by both slopes u."""
-    intrinsic = ia + model.shapes.radius[:, None] * np.exp(2j * np.pi * (np.arange(256) + 0.5) / 256)
-    lensed = intrinsic + shear
-    if model.lensing == "exact":
-        lensed /= 1 + np.conj(shear) * intrinsic
-    p = intrinsic / np.abs(intrinsic)
-    o = lensed / np.abs(lensed) * alignment(2, np.abs(lensed), model.shape_error)
-    slopes = model.shapes.slope * model.observed_shapes.slope
-    return [model.shapes.mean(x.mean(axis=1)) / slopes for x in (o.real * p.real, o.imag * p.imag)]
 
 
 def bb_bias(
@@ -215,7 +170,7 @@ def required_galaxies(
     angle_error: float,
     *,
     angle_outlier_fraction: float = 0.0,
-    probability: float = _FIVE_SIGMA,
+    probability: float = FIVE_SIGMA,
     round_angle_error: float | None = None,
     round_scale: float = ROUND_SCALE,
 ) -> float:
@@ -246,10 +201,6 @@ def required_galaxies(
         round_scale=round_scale,
     )
     return galaxies_for_cbb(model, probability)
-
-
-def galaxies_for_cbb(model: GalaxyModel, probability: float = _FIVE_SIGMA) -> float:
-    return -2 * math.log(probability) / model.beta(4) ** 2
 
 
 def least_noisy(
@@ -299,7 +250,7 @@ def least_noisy(
     """
     if field not in ("shear", "ia"):
         raise InputError(f"field = {field!r} must be 'shear' or 'ia'.")
-    enough = galaxies * polarised_fraction >= required_galaxies(
+    model = rayleigh_model(
         angle_error,
         angle_outlier_fraction=angle_outlier_fraction,
         round_angle_error=round_angle_error,
@@ -323,7 +274,8 @@ def least_noisy(
             polarised_fraction=polarised_fraction,
         )
         size = math.hypot(*(sigma[:2] if field == "shear" else sigma[2:]))
-        if (enough or name != "cbb") and not math.isnan(size):
+        fewest = look_up(name).fewest_galaxies
+        if not (fewest and galaxies * polarised_fraction < fewest(model)) and not math.isnan(size):
             noise[name] = size
     if not noise:
         raise InputError(f"None of {list(among)} gives {field} from {galaxies:g} galaxies. Add cbb_linear.")

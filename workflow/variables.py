@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeAlias
 
 import xarray as xr
 
+from radiowl.estimators.sums import SUMS
+
 
 class Variable(NamedTuple):
     #: Short enough to label an axis.
@@ -248,14 +250,7 @@ GROUPS = {
 SIMULATED = {
     **{name: x._replace(long_name=f"true {x.long_name}", comment="") for name, x in _MAPS.items()},
     **_COUNTS,
-    "e": Variable("mean ellipticity e of the galaxies with a proxy angle"),
-    "p": Variable("mean direction p of the proxy angles"),
-    "p2": Variable("mean of p²"),
-    "conj_e_p2": Variable("mean of e* p²"),
-    "o": Variable("mean direction of the observed shapes"),
-    "e_all": Variable("mean ellipticity of all galaxies"),
-    **{f"{x}_shear": Variable(f"shear from the {x} estimator") for x in ("robust", "optimal", "adaptive")},
-    "optimal_ia": Variable("intrinsic alignment from the optimal estimator"),
+    **{name: Variable(long_name) for row in SUMS.values() for name, long_name in row.variables.items()},
     "suite_id": Variable("checksum of the suite's settings", comment="It shows if xr.concat mixed suites."),
 }
 ESTIMATED = _MAPS | {"unstable": Variable("whether the cell took a safer formula")}

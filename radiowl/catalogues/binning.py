@@ -14,8 +14,10 @@ from ..jit import compiled, inlined, prefetch
 #: The bins of a catalogue's histogram of |e|. A larger |e| is taken for a missing-value code.
 MODULUS_EDGES = np.r_[np.arange(500) * 0.002, 1 + np.arange(201) * 0.02]
 MODULUS_CENTRES = (MODULUS_EDGES[1:] + MODULUS_EDGES[:-1]) / 2
+#: The rows of `radiowl.estimators.sums.SUMS` that `cell_terms` gives. They need no weights from the sources.
+FIRST_READ = ("e", "p", "p2", "conj_e_p2", "o", "e_all")
 #: A cell's totals: three for galaxies with an angle, three for all, Σ w Im(p e*) and the sum of its
-#: terms' squares, then the six `CellSums` that every suite has, as real pairs.
+#: terms' squares, then `FIRST_READ` as real pairs.
 COUNT, WEIGHT, WEIGHT2, COUNT_ALL, WEIGHT_ALL, WEIGHT2_ALL, TURN, TURN2, SUMS = range(9)
 _COLUMNS, AHEAD = SUMS + 12, 16
 #: A bin's totals over the galaxies with an angle: Σ w Re(p e*), Σ w² Re(p e*) and Σ w² |e|². Then Σ w² |e|²
@@ -167,7 +169,7 @@ def _assign_rows(slot: Integer, row: Integer, slots: Integer, used: int) -> int:
 
 @inlined
 def cell_terms(e: Scalar, p: Scalar, weight: Scalar) -> tuple[Scalar, ...]:
-    """One galaxy's weighted e, p, p², e* p², o and e_all."""
+    """One galaxy's weighted terms of `FIRST_READ`."""
     with_angle = weight if p != 0 else 0.0
     o = e * (1 / np.sqrt(e.real**2 + e.imag**2 + 1e-30))
     p2 = with_angle * p * p

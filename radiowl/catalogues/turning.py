@@ -4,14 +4,16 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar, phasor, philox, uniform
-from ..jit import compiled, prefetch
+from ..jit import compiled, inlined, prefetch
 from .binning import AHEAD, Sources, cell_terms
 
 
-def add_turned(sources: Sources, row: Integer, keys: list[Key], further: Complex, totals: Complex) -> None:
+def add_turned(
+    sources: Sources, row: Integer, keys: list[Key], further: Complex, powers: Integer, totals: Complex
+) -> None:
     """Turn each galaxy's e and p by one random angle, and add it to `totals` (row, realisation, sum).
 
-    The sums are the six `CellSums` that every suite has, then the columns of `further`, which turn as e does.
+    The sums are `FIRST_READ`, then the columns of `further`, which turn as these `powers` of e do.
 
     The angle is keyed by the galaxy's position and |e|, so neither the files' format nor their order
     matters, and a galaxy listed twice makes noise as one galaxy of twice the weight.
@@ -23,7 +25,7 @@ def add_turned(sources: Sources, row: Integer, keys: list[Key], further: Complex
     turns = np.empty((len(keys), 2, len(row)), np.float32)
     for key, turn in zip(keys, turns, strict=True):
         _draw_turns(ra, dec, size, *key.words(Purpose.ROTATION), turn[0], turn[1])
-    _add_turned(row, galaxy_terms(sources, further), turns, totals)
+    _add_turned(row, galaxy_terms(sources, further), powers, turns, totals)
 
 
 def galaxy_terms(sources: Sources, further: Complex) -> Complex:
@@ -59,7 +61,7 @@ def _draw_turns(
 
 
 @compiled
-def _add_turned(row: Integer, terms: Complex, turns: Real, totals: Complex) -> None:
+def _add_turned(row: Integer, terms: Complex, powers: Integer, turns: Real, totals: Complex) -> None:
     """The loop of `add_turned`.
 
     Galaxies come in no order, so each fetch of a row of totals serves all realisations.
@@ -74,4 +76,15 @@ def _add_turned(row: Integer, terms: Complex, turns: Real, totals: Complex) -> N
             for k in range(6):
                 totals[cell, realisation, k] += terms[i, k] * (z * z if k == 2 else z)
             for k in range(6, terms.shape[1]):
-                totals[cell, realisation, k] += terms[i, k] * z
+                totals[cell, realisation, k] += terms[i, k] * (
+                    z if powers[k - 6] == 1 else _power(z, powers[k - 6])
+                )
+
+
+@inlined
+def _power(z: Scalar, power: int) -> Scalar:
+    """A whole power of a number of unit modulus."""
+    result = z * z.conjugate()
+    for _ in range(abs(power)):
+        result *= z if power > 0 else z.conjugate()
+    return result

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..arrays import Boolean, Complex, Real
 from ..errors import InputError
 from ..galaxies.sample import GalaxySample
-from .contributions import Contributions, Weights
 
 
 class GalaxyArrays(NamedTuple):
@@ -34,11 +33,6 @@ class GalaxyArrays(NamedTuple):
         """The galaxies as flat arrays, with no random numbers for cross-validation."""
         known = self.angle_error, self.shape_error, self.polarised_snr, self.total_snr
         return GalaxySample(*map(np.ravel, (self.e, self.p, self.weight, *known)))
-
-    def contributions(self, weights: Weights, sample: GalaxySample | None = None) -> Contributions:
-        """Each galaxy's `Contributions` times its weight, on a new last axis."""
-        flat = weights.contributions(self.sample if sample is None else sample)
-        return Contributions(*(x.reshape(*self.e.shape, -1) * self.weight[..., None] for x in flat))
 
 
 def checked_galaxies(

@@ -1,111 +1,70 @@
 """Apply the weights of radiowl's own estimators to real galaxies, each with its own errors if it has any."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Complex, Real
-from ..galaxies.harmonics import Blurs
-from ..galaxies.kernel import KernelWeights
 from ..galaxies.own_errors import grid_places
 from ..galaxies.sample import GalaxySample
 from ..galaxies.scores import CURVATURE, ROBUST_SCALES, ROBUST_SIZE, SCORE_SIZE, misalignment, score, windows
 from ..jit import compiled, inlined
-from .adaptive import AdaptiveWeights
-from .optimal import OptimalWeights
-from .robust import RobustWeights, coefficients
-
-#: The complex columns of `Contributions.turning`, and the real ones of `Contributions.steady`. The last of
-#: each is there only with `adaptive`.
-PHI, SHEAR_SCORE, IA_SCORE, ADAPTIVE = range(4)
-RESPONSE, INFORMATION, ADAPTIVE_RESPONSE = 0, 1, 5
+from .robust import coefficients
+from .weights import Weights
 
 
-class Contributions(NamedTuple):
-    """What each galaxy adds to its cell, before its weight."""
+class Terms(NamedTuple):
+    """What each galaxy adds to one sum, before its weight."""
 
-    #: What turns with the frame, as e does: `robust`'s φ, `optimal`'s two scores, and `adaptive`'s φ.
+    #: What turns with the galaxy, over (galaxy, variable of the sum).
     turning: Complex
-    #: `robust`'s response, the four entries of `optimal`'s F, and `adaptive`'s response.
+    #: What does not, over (galaxy, column): its part in the response, or in the information matrix.
     steady: Real
 
+    @classmethod
+    def zeros(cls, e: Complex, variables: int, columns: int) -> "Terms":
+        """Terms of zero for these galaxies, in the precision of their ellipticities."""
+        return cls(np.zeros((len(e), variables), e.dtype), np.zeros((len(e), columns), e.real.dtype))
 
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """One bin's weights for `robust`, `optimal` and `adaptive`.
 
-    Each is None if that estimator is not in use.
-    """
+def robust_terms(galaxies: GalaxySample, weights: Weights) -> Terms:
+    """`robust`'s φ and response."""
+    assert weights.robust is not None
+    model, (own_shape, row, column) = weights.robust.model, _own_errors(galaxies)
+    variances = model.shape_error**2 + own_shape**2, model.unresolved_shear**2
+    tables, out = (
+        (weights.robust.of_scales, weights.robust.of_galaxies[:, :, None]),
+        Terms.zeros(galaxies.e, 1, 1),
+    )
+    _robust(galaxies.e, galaxies.p, row, column, *variances, model.lensing == "exact", *tables, *out)
+    return out
 
-    robust: RobustWeights | None = None
-    optimal: OptimalWeights | None = None
-    adaptive: AdaptiveWeights | None = None
-    #: The blur that all of the kernel's galaxies are said to share, where each has its own error too.
-    shared_blurs: Blurs | None = None
 
-    def __bool__(self) -> bool:
-        return bool(self.robust or self.optimal or self.adaptive)
+def optimal_terms(galaxies: GalaxySample, weights: Weights) -> Terms:
+    """`optimal`'s scores for the shear and the IA, and the four entries of its information matrix."""
+    own, (own_shape, row, column) = weights.optimal, _own_errors(galaxies)
+    assert own is not None
+    parts, out = (own.scores[..., :SCORE_SIZE], own.information), Terms.zeros(galaxies.e, 2, 4)
+    table = np.concatenate([part.reshape(*own.scores.shape[:2], -1) for part in parts], axis=-1)
+    variance, without_angle = own.variance + own_shape**2, own.information_without_angle.ravel()
+    _optimal(galaxies.e, galaxies.p, row, column, table, variance, without_angle, *out)
+    return out
 
-    def only(self, estimators: Collection[str]) -> "Weights":
-        return Weights(
-            self.robust if "robust" in estimators else None,
-            self.optimal if "optimal" in estimators else None,
-            self.adaptive if "adaptive" in estimators else None,
-            self.shared_blurs,
-        )
 
-    @property
-    def for_kernel(self) -> KernelWeights | None:
-        if not self:
-            return None
-        weights = KernelWeights()
-        if self.robust:
-            told = self.shared_blurs or Blurs.of(self.robust.model)
-            weights = weights._replace(
-                robust=self.robust.table(), robust_scales=self.robust.of_scales, told=told
-            )
-        if self.optimal:  # It knows of no errors of the galaxies' own.
-            weights = weights._replace(optimal=self.optimal.scores[0, 0, :, :SCORE_SIZE].ravel())
-        if self.adaptive:
-            weights = weights._replace(adaptive=self.adaptive.for_fresh_galaxies, told=self.adaptive.blurs)
-        return weights
+def adaptive_terms(galaxies: GalaxySample, weights: Weights) -> Terms:
+    """`adaptive`'s φ and response."""
+    assert weights.adaptive is not None
+    phi, response = weights.adaptive.contributions(galaxies)
+    return Terms(phi[:, None], response[:, None])
 
-    @property
-    def turning_columns(self) -> int:
-        return ADAPTIVE + bool(self.adaptive) if self else 0
 
-    def blank(self, e: Complex) -> Contributions:
-        """`Contributions` of zero for these galaxies, in the precision of their ellipticities."""
-        turning = np.zeros((len(e), ADAPTIVE + bool(self.adaptive)), e.dtype)
-        return Contributions(
-            turning, np.zeros((len(e), ADAPTIVE_RESPONSE + bool(self.adaptive)), e.real.dtype)
-        )
-
-    def contributions(self, galaxies: GalaxySample) -> Contributions:
-        e, p, out = galaxies.e, galaxies.p, self.blank(galaxies.e)
-        if self.adaptive:
-            out.turning[:, ADAPTIVE], out.steady[:, ADAPTIVE_RESPONSE] = self.adaptive.contributions(galaxies)
-        if not (self.robust or self.optimal):
-            return out
-        own_angle, own_shape = (
-            np.zeros(len(e)) if x is None else np.asarray(x, float)
-            for x in (galaxies.angle_error, galaxies.shape_error)
-        )
-        row, column = grid_places(own_angle, own_shape)
-        if self.robust:
-            model = self.robust.model
-            variances = model.shape_error**2 + own_shape**2, model.unresolved_shear**2
-            weights = self.robust.of_scales, self.robust.of_galaxies[:, :, None]
-            _robust(e, p, row, column, *variances, model.lensing == "exact", *weights, *out)
-        if self.optimal:
-            nodes = self.optimal.scores.shape[:2]
-            parts = self.optimal.scores[..., :SCORE_SIZE], self.optimal.information
-            table = np.concatenate([part.reshape(*nodes, -1) for part in parts], axis=-1)
-            variance = self.optimal.variance + own_shape**2
-            _optimal(e, p, row, column, table, variance, self.optimal.information_without_angle.ravel(), *out)
-        return out
+def _own_errors(galaxies: GalaxySample) -> tuple[Real, Real, Real]:
+    """Each galaxy's shape error, and its row and column in a table over angle errors and shape errors."""
+    own_angle, own_shape = (
+        np.zeros(len(galaxies.e)) if x is None else np.asarray(x, float)
+        for x in (galaxies.angle_error, galaxies.shape_error)
+    )
+    return own_shape, *grid_places(own_angle, own_shape)
 
 
 @inlined
@@ -149,10 +108,7 @@ def _robust(
         u = e[i] * p[i].conjugate()
         w = windows(np.exp(-CURVATURE * (u.real**2 + u.imag**2)))
         real, imaginary, response = misalignment(table, w, u.real, u.imag)
-        turning[i, PHI], steady[i, RESPONSE] = (
-            weight[0] * complex(real, imaginary) * p[i],
-            weight[0] * response,
-        )
+        turning[i, 0], steady[i, 0] = weight[0] * complex(real, imaginary) * p[i], weight[0] * response
 
 
 @compiled
@@ -170,9 +126,9 @@ def _optimal(
     own, place = np.empty(table.shape[2]), (-1.0, -1.0)
     for i in range(len(e)):
         if p[i] == 0:
-            turning[i, SHEAR_SCORE] = turning[i, IA_SCORE] = e[i] / variance[i]
+            turning[i, 0] = turning[i, 1] = e[i] / variance[i]
             for k in range(4):
-                steady[i, INFORMATION + k] = without_angle[k] / variance[i]
+                steady[i, k] = without_angle[k] / variance[i]
             continue
         if (row[i], column[i]) != place:
             place = row[i], column[i]
@@ -181,6 +137,6 @@ def _optimal(
         w = windows(np.exp(-CURVATURE * (u.real**2 + u.imag**2)))
         for k in range(2):
             real, imaginary = score(own, k * SCORE_SIZE, w, u.real, u.imag)
-            turning[i, SHEAR_SCORE + k] = complex(real, imaginary) * p[i]
+            turning[i, k] = complex(real, imaginary) * p[i]
         for k in range(4):
-            steady[i, INFORMATION + k] = own[2 * SCORE_SIZE + k]
+            steady[i, k] = own[2 * SCORE_SIZE + k]

@@ -3,7 +3,8 @@
 All but the last three are those of Whittaker, Brown & Battye (2015). `GalaxyModel` gives their constants.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,10 +13,12 @@ import numpy as np
 from ..arrays import Boolean, Complex
 from ..errors import InputError, suggest
 from ..galaxies.model import GalaxyModel
-from ..galaxies.sums import CellSums
+from .sums import SUMS, CellSums, Finish, with_finish
 
 #: In maps, the largest modulus that inverting F₁ may give.
 CLIP = 0.3
+#: The chance of a 5σ event.
+FIVE_SIGMA = 5.733e-7
 
 
 @dataclass(frozen=True)
@@ -35,20 +38,20 @@ class Estimate:
 
 def standard(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """The mean ellipticity, which takes any alignment for shear."""
-    return Estimate(sums.e_all, np.full_like(sums.e_all, complex(np.nan, np.nan)))
+    return Estimate(sums["e_all"], np.full_like(sums["e_all"], complex(np.nan, np.nan)))
 
 
 def _with_ia(
     sums: CellSums, model: GalaxyModel, shear: Complex, unstable: Boolean | bool = False
 ) -> Estimate:
     """Complete a shear with its IA, which is the mean ellipticity minus that shear."""
-    return Estimate(shear, (sums.e - shear) * (1 / model.ia_in_mean), unstable)
+    return Estimate(shear, (sums["e"] - shear) * (1 / model.ia_in_mean), unstable)
 
 
 def _solve(sums: CellSums, model: GalaxyModel, beta: float, response: float, guard: bool) -> Estimate:
     """Solve D γ = h. In maps, a cell with det D below β²/2 takes the linear form, which has Q = 0."""
-    h = beta * sums.e - sums.conj_e_p2
-    q, q2 = sums.p2, sums.p2.real**2 + sums.p2.imag**2
+    h = beta * sums["e"] - sums["conj_e_p2"]
+    q, q2 = sums["p2"], sums["p2"].real ** 2 + sums["p2"].imag ** 2
     unstable = (q2 > beta**2 / 2) & guard
     if unstable.any():
         q, q2 = np.where(unstable, 0, q), np.where(unstable, 0, q2)
@@ -70,90 +73,179 @@ def cbb(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     return _solve(sums, model, model.beta(4), 1 + model.shape_excess, guard)
 
 
+def galaxies_for_cbb(model: GalaxyModel, probability: float = FIVE_SIGMA) -> float:
+    """How many galaxies with an angle make a cell of `cbb` stable, but for this probability."""
+    return -2 * math.log(probability) / model.beta(4) ** 2
+
+
 def cbb_linear(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """γ = m − T/β₄."""
-    shear = (sums.e - sums.conj_e_p2 * (1 / model.beta(4))) * (1 / (1 + model.shape_excess))
+    shear = (sums["e"] - sums["conj_e_p2"] * (1 / model.beta(4))) * (1 / (1 + model.shape_excess))
     return _with_ia(sums, model, shear)
 
 
+def _ia_from_angles(sums: CellSums, model: GalaxyModel, guard: bool) -> tuple[Complex, Boolean]:
+    """IA = F₁⁻¹(P/β₂), and whether it was clipped."""
+    return model.shapes.invert(sums["p"] / model.beta(2), CLIP if guard else None)
+
+
+def _linear_ia_from_angles(sums: CellSums, model: GalaxyModel) -> Complex:
+    """IA = P/(u β₂)."""
+    return sums["p"] * (1 / (model.shapes.slope * model.beta(2)))
+
+
 def hybrid(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
-    """IA = F₁⁻¹(P/β₂), and γ = m − IA."""
-    ia, clipped = model.shapes.invert(sums.p / model.beta(2), CLIP if guard else None)
-    return Estimate(sums.e - model.ia_in_mean * ia, ia, clipped)
+    """The IA from the proxy angles, and γ = m − IA."""
+    ia, clipped = _ia_from_angles(sums, model, guard)
+    return Estimate(sums["e"] - model.ia_in_mean * ia, ia, clipped)
 
 
 def hybrid_linear(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
-    """IA = P/(u β₂), and γ = m − IA."""
-    ia = sums.p * (1 / (model.shapes.slope * model.beta(2)))
-    return Estimate(sums.e - model.ia_in_mean * ia, ia)
+    """`hybrid`, to first order in the IA."""
+    ia = _linear_ia_from_angles(sums, model)
+    return Estimate(sums["e"] - model.ia_in_mean * ia, ia)
 
 
 def fao(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """Angles only: γ = F₁⁻¹(O/β₂_obs) − IA."""
-    intrinsic = hybrid(sums, model, guard)
-    total, clipped = model.observed_shapes.invert(sums.o / model.direction_gain, CLIP if guard else None)
-    shear = (total - intrinsic.ia) / model.direction_response
-    return Estimate(shear, intrinsic.ia, clipped | intrinsic.unstable)
+    ia, ia_clipped = _ia_from_angles(sums, model, guard)
+    total, clipped = model.observed_shapes.invert(sums["o"] / model.direction_gain, CLIP if guard else None)
+    return Estimate((total - ia) / model.direction_response, ia, clipped | ia_clipped)
 
 
 def fao_linear(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """γ = O/(u β₂_obs) − IA."""
-    ia = hybrid_linear(sums, model, guard).ia
-    total = sums.o * (1 / (model.observed_shapes.slope * model.direction_gain))
+    ia = _linear_ia_from_angles(sums, model)
+    total = sums["o"] * (1 / (model.observed_shapes.slope * model.direction_gain))
     return Estimate((total - ia) * (1 / model.direction_response), ia)
 
 
 def robust(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """γ = <φ>/R: see `radiowl.estimators.robust`."""
-    assert sums.robust_shear is not None
-    return _with_ia(sums, model, sums.robust_shear)
+    return _with_ia(sums, model, sums["robust_shear"])
 
 
 def optimal(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """(γ, IA) = <F>⁻¹ <score>: see `radiowl.estimators.optimal`."""
-    assert sums.optimal_shear is not None
-    assert sums.optimal_ia is not None
-    return Estimate(sums.optimal_shear, sums.optimal_ia)
+    return Estimate(sums["optimal_shear"], sums["optimal_ia"])
 
 
 def adaptive(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
     """γ = <φ>/R, and IA = `standard` − γ: see `radiowl.estimators.adaptive`."""
-    assert sums.adaptive_shear is not None
-    return Estimate(sums.adaptive_shear, sums.e_all - sums.adaptive_shear)
+    return Estimate(sums["adaptive_shear"], sums["e_all"] - sums["adaptive_shear"])
 
 
 class Estimator(NamedTuple):
-    """One row of `ESTIMATORS`."""
+    """One row of `ESTIMATORS`. The rest of radiowl asks these traits, and never tests an estimator's name."""
 
     #: Takes the sums, the model, and whether to guard unstable cells as maps do.
     formula: Callable[[CellSums, GalaxyModel, bool], Estimate]
-    #: The sums that it needs beyond `FIVE_SUMS`.
-    needs: tuple[str, ...] = ()
-    #: Whether galaxies without an angle count, and so weigh in its spectra.
-    uses_all_galaxies: bool = False
-    #: The share of the IA that lands in the shear, and so is missing from the IA, if there is any.
-    residual_ia: Callable[[GalaxyModel], float] | None = None
+    #: The rows of `SUMS` that the formula reads. No others are computed for it.
+    needs: tuple[str, ...] = ("e", "p", "p2", "conj_e_p2", "o")
     #: Whether a cell's estimate is a sum over its galaxies, of terms that turn with each as e does.
     is_linear: bool = False
+    #: Whether it measures the IA. If not, its IA is NaN, and its shear holds the IA too.
+    has_ia: bool = True
+    #: Whether a wrong model of the angle errors, or of the shapes, biases it.
+    needs_model: bool = True
+    #: Whether it follows each galaxy's own errors, where a catalogue gives them.
+    reads_own_errors: bool = False
+    #: Whether its model has IA shift the galaxies' shapes, and is wrong if IA turns them.
+    assumes_shifting_ia: bool = False
+    #: Whether `monte_carlo.iterate` lists it by default, because the signal changes its noise.
+    is_iterated: bool = False
+    #: The share of the IA that lands in the shear, and so is missing from the IA, if there is any.
+    residual_ia: Callable[[GalaxyModel], float] | None = None
+    #: If it inverts a noisy sum in each cell, the β that this sum is compared with. The inversion adds about
+    #: 1/(N β²) to its noise and its bias, for N galaxies.
+    inverted_beta: Callable[[GalaxyModel], float] | None = None
+    #: Whether that sum is a mean direction, whose noise then inflates the IA.
+    inverts_directions: bool = False
+    #: How many galaxies with an angle a cell needs for it to be stable, if it has such a limit.
+    fewest_galaxies: Callable[[GalaxyModel], float] | None = None
+
+    @property
+    def uses_angles(self) -> bool:
+        return any(SUMS[name].uses_angles for name in self.needs)
+
+    @property
+    def uses_all_galaxies(self) -> bool:
+        """Whether galaxies without an angle count, and so weigh in its spectra."""
+        return any(SUMS[name].sample == "all" for name in self.needs)
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether it weighs each galaxy by its own shape, with `Weights` that are made for the survey."""
+        return len(with_finish(Finish.NOTHING, self.needs)) < len(self.needs)
+
+    @property
+    def is_trained(self) -> bool:
+        return any(SUMS[name].is_trained for name in self.needs)
+
+
+def _from_directions(
+    formula: Callable[[CellSums, GalaxyModel, bool], Estimate], needs: tuple[str, ...]
+) -> Estimator:
+    return Estimator(
+        formula,
+        needs,
+        assumes_shifting_ia=True,
+        inverted_beta=lambda model: model.beta(2),
+        inverts_directions=True,
+    )
 
 
 ESTIMATORS = {
-    "standard": Estimator(standard, ("e_all",), uses_all_galaxies=True, is_linear=True),
-    "bb": Estimator(bb, residual_ia=residual_ia_of_bb),
-    "cbb": Estimator(cbb),
-    "cbb_linear": Estimator(cbb_linear, is_linear=True),
-    "fao": Estimator(fao),
-    "fao_linear": Estimator(fao_linear, is_linear=True),
-    "hybrid": Estimator(hybrid),
-    "hybrid_linear": Estimator(hybrid_linear, is_linear=True),
-    "robust": Estimator(robust, ("robust_shear",), is_linear=True),
-    "optimal": Estimator(optimal, ("optimal_shear", "optimal_ia"), uses_all_galaxies=True, is_linear=True),
-    "adaptive": Estimator(adaptive, ("adaptive_shear", "e_all"), uses_all_galaxies=True, is_linear=True),
+    "standard": Estimator(standard, ("e_all",), is_linear=True, has_ia=False, needs_model=False),
+    "bb": Estimator(
+        bb, ("e", "p2", "conj_e_p2"), residual_ia=residual_ia_of_bb, inverted_beta=lambda model: 1.0
+    ),
+    "cbb": Estimator(
+        cbb,
+        ("e", "p2", "conj_e_p2"),
+        inverted_beta=lambda model: model.beta(4),
+        fewest_galaxies=galaxies_for_cbb,
+    ),
+    "cbb_linear": Estimator(cbb_linear, ("e", "conj_e_p2"), is_linear=True),
+    "fao": _from_directions(fao, ("p", "o")),
+    "fao_linear": Estimator(
+        fao_linear, ("p", "o"), is_linear=True, assumes_shifting_ia=True, is_iterated=True
+    ),
+    "hybrid": _from_directions(hybrid, ("e", "p")),
+    "hybrid_linear": Estimator(hybrid_linear, ("e", "p"), is_linear=True, assumes_shifting_ia=True),
+    "robust": Estimator(
+        robust, ("e", "robust"), is_linear=True, needs_model=False, reads_own_errors=True, is_iterated=True
+    ),
+    "optimal": Estimator(
+        optimal,
+        ("optimal",),
+        is_linear=True,
+        reads_own_errors=True,
+        assumes_shifting_ia=True,
+        is_iterated=True,
+    ),
+    "adaptive": Estimator(
+        adaptive,
+        ("e_all", "adaptive"),
+        is_linear=True,
+        needs_model=False,
+        reads_own_errors=True,
+        is_iterated=True,
+    ),
 }
-#: Those that weigh each galaxy by its own shape, and so have sums of their own.
-WEIGHING = ("robust", "optimal", "adaptive")
-#: Those that use the angles and need no model of their errors, nor of the shapes.
-MODEL_FREE = ("robust", "adaptive")
+#: The estimator that needs nothing but shapes. Any other survey's shear spectra count as this one's.
+STANDARD = "standard"
+
+
+def needed_sums(estimators: Iterable[str]) -> tuple[str, ...]:
+    """The sums that these estimators need, in the order of `SUMS`."""
+    needed = {name for estimator in estimators for name in ESTIMATORS[estimator].needs}
+    return tuple(name for name in SUMS if name in needed)
+
+
+def with_angles(estimators: Iterable[str]) -> list[str]:
+    """Those of these estimators that use the proxy angles."""
+    return [name for name in estimators if ESTIMATORS[name].uses_angles]
 
 
 def look_up(name: str) -> Estimator:

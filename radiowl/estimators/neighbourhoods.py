@@ -18,6 +18,7 @@ from scipy import special
 
 from ..arrays import Boolean, Complex, Integer, Real
 from .measured_response import measured_response
+from .sums import SUMS
 
 #: A square needs this many galaxies with an angle to have a matrix of its own.
 _FEWEST_ANGLES = 30
@@ -50,19 +51,16 @@ class Neighbourhoods:
     #: The variance of the response that they leave, where it is significant. It biases power by as much.
     unevenness: float
 
-    def unmix(self, scores: Complex, cells: slice | Integer) -> Complex:
-        """From cells' mean scores (…, 2, cell) to their shear and IA."""
+    def unmix(self, means: Complex, cells: slice | Integer) -> Complex:
+        """Finish a sum in these cells. Its means are over (…, variable, cell).
+
+        One variable is divided by the response. Two are scores, which become the shear and the IA.
+        """
         matrix = self.unmixing[self.number[cells]] if len(self.unmixing) > 1 else self.unmixing
-        first, second = scores[..., 0, :], scores[..., 1, :]
+        if means.shape[-2] == 1:
+            return np.asarray(matrix[:, 0, 0] * means)
+        first, second = means[..., 0, :], means[..., 1, :]
         return np.stack([matrix[:, k, 0] * first + matrix[:, k, 1] * second for k in (0, 1)], axis=-2)
-
-    @property
-    def inverse_response(self) -> Real:
-        """Each cell's 1/R, if these neighbourhoods come from `response_neighbourhoods`."""
-        return self.inverse_at(slice(None))
-
-    def inverse_at(self, cells: slice | Integer) -> Real:
-        return np.asarray(self.unmixing[self.number[cells], 0, 0])
 
 
 def response_probe(mean_information: Real) -> Real:
@@ -82,7 +80,7 @@ def response_neighbourhoods(
     """
     cells = CellInformation(angles, weight, weight2, parts[0][:, None, None] * np.eye(2), *parts)
     fewest = _FEWEST_FOR_RESPONSE
-    if name == "adaptive":
+    if SUMS[name].is_trained:
         # A few bright sources carry its response, so it may take thousands to know it to 10%.
         whole = measured_response(weight.sum(), weight2.sum(), *parts.sum(axis=1))
         fewest = max(fewest, round(angles.sum() * (whole.error / whole.value / 0.1) ** 2))

@@ -1,43 +1,22 @@
 """`radiowl.estimate`: any estimator, on arrays of galaxies."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Boolean, Complex, Real
-from ..errors import InputError, RadiowlWarning
-from ..galaxies.harmonics import Blurs
+from ..errors import InputError
 from ..galaxies.model import ROUND_SCALE, GalaxyModel, Lensing
-from ..galaxies.moments import profile_of
 from ..galaxies.own_errors import OwnErrors, histogram_of_errors
-from ..galaxies.sample import draw_lots
 from ..galaxies.shapes import SIGMA_E, rayleigh_shapes
-from ..galaxies.sums import sum_galaxies
-from .array_arguments import GalaxyArrays, checked_galaxies
-from .contributions import (
-    ADAPTIVE,
-    ADAPTIVE_RESPONSE,
-    IA_SCORE,
-    INFORMATION,
-    PHI,
-    RESPONSE,
-    SHEAR_SCORE,
-    Weights,
-)
-from .formulas import MODEL_FREE, Estimate, look_up
-from .learning import is_in_training_set, learn
-from .measured_response import measured_response, response_warning
-from .neighbourhoods import UNEVEN, response_neighbourhoods
-from .optimal import OptimalWeights
-from .robust import RobustWeights
+from .array_arguments import checked_galaxies
+from .array_sums import sum_galaxies
+from .formulas import Estimate, look_up
 
 #: Where no angle error is given, this sets how `robust` weighs galaxies with different shape errors.
 _TYPICAL_ANGLE_ERROR = math.radians(20)
-_optimal_weights = lru_cache(maxsize=8)(OptimalWeights.of)
 
 
 @lru_cache(maxsize=64)
@@ -146,7 +125,7 @@ def estimate(
     """
     estimator = look_up(name)
     if angle_error is None:
-        if name not in ("standard", *MODEL_FREE):
+        if estimator.needs_model:
             raise InputError(
                 f"{name} needs angle_error. Pass it, in radians, or use adaptive or robust, which need none."
             )
@@ -167,77 +146,10 @@ def estimate(
         own = (x[galaxies.has_angle] for x in (galaxies.angle_error, galaxies.shape_error, galaxies.weight))
         model = replace(model, own_errors=OwnErrors.of(histogram_of_errors(*own)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        sums = sum_galaxies(galaxies.e, galaxies.alpha, galaxies.weight)
-        if name == "robust":
-            sums = sums._replace(robust_shear=_robust_shear(galaxies, model))
-        elif name == "adaptive":
-            sums = sums._replace(adaptive_shear=_adaptive_shear(galaxies, model))
-        elif name == "optimal":
-            shear, ia = _optimal_fields(galaxies, model)
-            sums = sums._replace(optimal_shear=shear, optimal_ia=ia)
-        result = estimator.formula(sums, model, False)
+        result = estimator.formula(sum_galaxies(estimator.needs, galaxies, model), model, False)
     return replace(result, shear=np.asarray(result.shear)[()], ia=np.asarray(result.ia)[()], unstable=False)
 
 
 def _common(error: ArrayLike) -> float:
     """The error that all galaxies share, which is none if each has its own."""
     return 0.0 if np.ndim(error) else float(np.asarray(error))
-
-
-def _robust_shear(galaxies: GalaxyArrays, model: GalaxyModel) -> Complex:
-    has_angle, weight = galaxies.has_angle, galaxies.weight * galaxies.has_angle
-    if not has_angle.any():
-        return np.full(has_angle.shape[:-1], complex(np.nan, np.nan))
-    u = (galaxies.e * galaxies.p.conj())[has_angle]
-    fitted = RobustWeights.fitted(model, profile_of(u, weight[has_angle]))
-    turning, steady = galaxies.contributions(Weights(robust=fitted))
-    return _over_response("robust", turning[..., PHI], steady[..., RESPONSE], weight, has_angle)
-
-
-def _adaptive_shear(galaxies: GalaxyArrays, model: GalaxyModel) -> Complex:
-    has_angle = galaxies.has_angle
-    if not has_angle.any():
-        return np.full(has_angle.shape[:-1], complex(np.nan, np.nan))
-    lot = draw_lots(np.cumsum(has_angle))
-    sample, is_training = galaxies.sample._replace(lot=lot), is_in_training_set(lot, int(has_angle.sum()))
-    learned = learn(sample.where(has_angle.ravel() & is_training), Blurs.of(model))
-    turning, steady = galaxies.contributions(Weights(adaptive=learned), sample)
-    return _over_response(
-        "adaptive", turning[..., ADAPTIVE], steady[..., ADAPTIVE_RESPONSE], galaxies.weight, has_angle
-    )
-
-
-def _over_response(name: str, phi: Complex, parts: Real, weight: Real, has_angle: Boolean) -> Complex:
-    """Each cell's <φ>/R, from each galaxy's weighted φ and its weighted part in R."""
-    angles, weights, weights2, *sums = (
-        x.sum(axis=-1).ravel() for x in (has_angle, weight, weight**2, parts, parts * weight, parts**2)
-    )
-    response = measured_response(weights.sum(), weights2.sum(), *(x.sum() for x in sums))
-    cures = "Pass more galaxies at once", "Turn alpha_int by π/2"
-    if message := response_warning(name, response, angles.sum(), *cures):
-        warnings.warn(message, RadiowlWarning, stacklevel=4)
-    local = response_neighbourhoods(name, np.arange(len(angles)), angles, weights, weights2, np.array(sums))
-    if local.unevenness > UNEVEN:
-        warnings.warn(
-            f"The cells differ in their errors, so {name}'s response differs by {local.unevenness**0.5:.0%} "
-            "between them. Pass cells of like errors together.",
-            RadiowlWarning,
-            stacklevel=4,
-        )
-    cells = has_angle.shape[:-1]
-    scale = 1 / response.value if len(local.unmixing) == 1 else local.inverse_response.reshape(cells)
-    return np.asarray(phi.sum(axis=-1) / weights.reshape(cells) * scale)
-
-
-def _optimal_fields(galaxies: GalaxyArrays, model: GalaxyModel) -> tuple[Complex, Complex]:
-    """The shear and IA of `optimal`.
-
-    They are NaN for a sample with no angle, which cannot tell the two apart.
-    """
-    turning, steady = (
-        x.sum(axis=-2) for x in galaxies.contributions(Weights(optimal=_optimal_weights(model)))
-    )
-    of_shear, of_ia = turning[..., SHEAR_SCORE], turning[..., IA_SCORE]
-    a, b, c, d = np.moveaxis(steady[..., INFORMATION:ADAPTIVE_RESPONSE], -1, 0)
-    determinant = np.where(galaxies.has_angle.any(axis=-1), a * d - b * c, np.nan)
-    return (d * of_shear - b * of_ia) / determinant, (a * of_ia - c * of_shear) / determinant

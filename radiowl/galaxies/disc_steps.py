@@ -26,7 +26,6 @@ from .kernel_steps import (
     DELTA2,
     E1,
     E2,
-    EXTRAS,
     IA1,
     IA2,
     LANES,
@@ -34,6 +33,7 @@ from .kernel_steps import (
     P2,
     PHASE,
     RADIUS,
+    ROBUST,
     ROWS,
     SNRS,
     U1,
@@ -236,8 +236,8 @@ def _add_robust_with_own_errors(s: Real, sky: Real, x: Extension, which: int, nu
             real, imaginary, response = kernel(
                 f32(1), window_variance, u, (f32(1), f32(0)), variance, x.told[1], x.told[2]
             )
-            add_turned(s, sky, EXTRAS, which, i, weight, real, imaginary)
-            sky[EXTRAS + 2, i] += weight * response
+            add_turned(s, sky, ROBUST, which, i, weight, real, imaginary)
+            sky[ROBUST + 2, i] += weight * response
 
 
 @inlined

@@ -29,14 +29,15 @@ from . import kernel_steps as steps
 from .disc_steps import ALL_ROWS, POLARISED_SNR, TOTAL_SNR, Extension
 from .discs import RadioSources
 from .harmonics import SURE, Blurs
-from .kernel_steps import COUNT, LANES, OUTLIER, SKY_ROWS, SUMS, UNIT_ERROR
+from .kernel_steps import COUNT, LANES, MEANS, OUTLIER, SKY_ROWS, SUMS, UNIT_ERROR
 from .model import GalaxyModel
 from .sample import GalaxySample, draw_lots
 
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
-#: The rows of `simulate_sums` that follow its first five. A response is real.
-ROBUST_PHI, ROBUST_RESPONSE, SHEAR_SCORE, IA_SCORE, ADAPTIVE_PHI, ADAPTIVE_RESPONSE, _SNRS = range(5, 12)
+#: The means that need no `KernelWeights`.
+FIVE_MEANS = MEANS[:5]
+_LAST_PRODUCT, _SNRS = MEANS.index("o"), MEANS.index("snrs")
 _FLUSH = 256  # pairs added in float32 before the totals move to float64
 _WINDOW = 256 * LANES  # cells sorted by count together
 
@@ -55,11 +56,6 @@ class KernelWeights(NamedTuple):
     robust_scales: Real = _NONE
     #: For that and for `adaptive`.
     told: Blurs = Blurs(0, 0, 0)
-
-    @property
-    def rows(self) -> int:
-        """How many sums `simulate_sums` returns."""
-        return ADAPTIVE_RESPONSE + 1 if len(self.adaptive) else IA_SCORE + 1
 
 
 class Draws(NamedTuple):
@@ -108,16 +104,17 @@ def simulate_sums(
     purpose: int = Purpose.POLARISED,
     out: Complex | None = None,
     weights: KernelWeights | None = None,
+    rows: Sequence[str] = FIVE_MEANS,
 ) -> Complex:
-    """Return the means (e, p, p², e* p², o) of each cell, as complex64 of shape (5, cell).
+    """Return these of `MEANS` for each cell, as complex64 of shape (row, cell).
 
-    `fields` holds γ₁, γ₂, IA₁ and IA₂, with shape (4, cell). An empty cell gives zeros. With `weights`,
-    further rows follow those five.
+    `fields` holds γ₁, γ₂, IA₁ and IA₂, with shape (4, cell). An empty cell gives zeros. The rows of
+    radiowl's own estimators need their `weights`.
     """
     if out is None:
-        out = np.empty((weights.rows if weights else 5, len(count)), np.complex64)
+        out = np.empty((len(rows), len(count)), np.complex64)
     draws = Draws(key, bin_index, purpose, pixel, count)
-    observe_skies(draws, model, fields[None], [model.unresolved_shear], weights, out[None])
+    observe_skies(draws, model, fields[None], [model.unresolved_shear], weights, rows, out[None])
     return out
 
 
@@ -127,6 +124,7 @@ def observe_skies(
     fields: Real,
     unresolved_shear: Sequence[float],
     weights: KernelWeights | None,
+    rows: Sequence[str],
     out: Complex,
 ) -> None:
     """`simulate_sums` for one set of galaxies under up to three skies, along the arrays' first axis."""
@@ -146,6 +144,7 @@ def observe_skies(
     if not (more or weights or has_errors or len(moduli) or model.round_angle_error is not None):
         realism = None
     words = draws.key.words(draws.purpose, draws.bin_index)
+    wanted, places = np.unique([MEANS.index(name) for name in rows], return_inverse=True)
     for start in range(0, len(draws.galaxies), _WINDOW):
         cells = slice(start, start + _WINDOW)
         count, pixel = draws.galaxies[cells].astype(f32), draws.pixel[cells].astype(u32)
@@ -153,11 +152,12 @@ def observe_skies(
         order = np.argsort(np.minimum(count, 65535).astype(np.uint16), kind="stable")
         skies = np.array(fields[:, :, cells], f32, order="C"), np.array(unresolved_shear, f32)
         means, totals = (
-            np.empty((*out.shape[:2], len(order)), np.complex64),
+            np.empty((len(out), len(wanted), len(order)), np.complex64),
             np.empty((len(out), SKY_ROWS, LANES)),
         )
-        _draw_cells(*skies, count, pixel, order, basics, realism, more, words, totals, means)
-        out[:, :, cells] = means
+        _draw_cells(*skies, count, pixel, order, basics, realism, more, words, wanted, totals, means)
+        for row, place in enumerate(places):
+            out[:, row, cells] = means[:, place]
 
 
 def _realism(
@@ -198,13 +198,13 @@ def _extension(model: GalaxyModel, weights: KernelWeights, with_angle: bool) -> 
 
 def draw_one_by_one(model: GalaxyModel, galaxies: int, key: Key) -> GalaxySample:
     """Galaxies with an angle and no signal. Each is the whole of a cell."""
-    out = np.empty((_SNRS + 1 if model.radio else 5, galaxies), np.complex64)
+    rows = ("e", "p", "snrs") if model.radio else ("e", "p")
     number, weight = np.arange(galaxies), np.ones(galaxies, f32)
-    simulate_sums(np.zeros((4, galaxies), f32), weight, number, model, key, out=out)
+    out = simulate_sums(np.zeros((4, galaxies), f32), weight, number, model, key, rows=rows)
     sample = GalaxySample(out[0].copy(), out[1].copy(), weight, lot=draw_lots(number))
     if not model.radio:
         return sample
-    polarised, total = out[_SNRS].real.copy(), out[_SNRS].imag.copy()
+    polarised, total = out[2].real.copy(), out[2].imag.copy()
     return sample._replace(
         shape_error=model.radio.shape_error(total), polarised_snr=polarised, total_snr=total
     )
@@ -221,10 +221,11 @@ def _draw_cells(
     realism: _Realism | None,
     more: Extension | None,
     words: tuple[Scalar, Scalar, Scalar],
+    wanted: Integer,
     totals: Real,
     out: Complex,
 ) -> None:
-    """Draw and sum the galaxies of each cell.
+    """Draw the galaxies of each cell, and sum those of `MEANS` that are `wanted`, in increasing order.
 
     numba drops the branches on an argument that is None before it compiles, so nobody waits for those.
     """
@@ -235,7 +236,10 @@ def _draw_cells(
     s[OUTLIER : OUTLIER + 2] = 1
     if more is not None:
         s[POLARISED_SNR : TOTAL_SNR + 2] = SURE
-    sums = out.shape[1]
+    has_products = False
+    for mean in wanted:
+        has_products |= 0 < mean <= _LAST_PRODUCT
+    needs = has_products, wanted[-1] > _LAST_PRODUCT, wanted[-1] == _SNRS
     for start in range(0, len(order), LANES):
         used, fullest = min(LANES, len(order) - start), f32(0)
         s[COUNT] = 0
@@ -250,16 +254,17 @@ def _draw_cells(
             for pair in range(first, min(first + _FLUSH, pairs)):
                 _draw_pair(s, w, basics, realism, more, pair, words)
                 for sky in range(len(out)):
-                    _observe_pair(s, skies[sky], basics, realism, more, unresolved[sky], f32(2 * pair), sums)
+                    _observe_pair(s, skies[sky], basics, realism, more, unresolved[sky], f32(2 * pair), needs)
             for sky in range(len(out)):
-                for k in range(2 * sums):
+                for k in range(2 * len(wanted)):
+                    running = skies[sky, SUMS + 2 * wanted[k // 2] + k % 2]
                     for i in range(LANES):
-                        totals[sky, k, i] = (totals[sky, k, i] if first else 0.0) + skies[sky, SUMS + k, i]
-                        skies[sky, SUMS + k, i] = 0
+                        totals[sky, k, i] = (totals[sky, k, i] if first else 0.0) + running[i]
+                        running[i] = 0
         for i in range(used):
             share, cell = 1 / max(np.float64(s[COUNT, i]), 1e-30), np.uint64(order[start + i])
             for sky in range(len(out)):
-                for k in range(sums):
+                for k in range(len(wanted)):
                     out[sky, k, cell] = complex(
                         totals[sky, 2 * k, i] * share, totals[sky, 2 * k + 1, i] * share
                     )
@@ -321,9 +326,13 @@ def _observe_pair(
     more: Extension | None,
     unresolved: Scalar,
     number: Scalar,
-    sums: int,
+    needs: tuple[bool, bool, bool],
 ) -> None:
-    """Add the pair to one sky's first so many `sums`. `number` is galaxy A's in its cell."""
+    """Add the pair to one sky's sums. `number` is galaxy A's in its cell.
+
+    `needs` says whether to add more than e: the other four of `FIVE_MEANS`, the weighted sums, and the S/N.
+    """
+    with_products, with_weights, with_snrs = needs
     for which in (0, 1):
         if more is not None and more.turning > 0:
             discs.turned_shape(s, sky, which, more.turning)
@@ -339,11 +348,17 @@ def _observe_pair(
             steps.lens_exactly(s, sky, which, unresolved)
         else:
             steps.lens_additively(s, sky, which, unresolved)
+        if not with_products:
+            steps.add_shape_error(s, which)
+            continue
         steps.observe(s, which)
         if realism is not None and realism.observed_error > 0:
             steps.turn_observed(s, which)
-    steps.accumulate(s, sky, number)
-    if realism is not None and sums > 5:
+    if with_products:
+        steps.accumulate(s, sky, number)
+    else:
+        steps.accumulate_shapes(s, sky, number)
+    if realism is not None and with_weights:
         steps.accumulate_extras(s, sky, number, realism.robust, realism.optimal)
-    if more is not None and sums > 5:
-        discs.accumulate(s, sky, more, number, sums > _SNRS)
+    if more is not None and with_weights:
+        discs.accumulate(s, sky, more, number, with_snrs)

@@ -22,10 +22,19 @@ COUNT = 0
 RADIUS, PHASE, AXIS1, AXIS2, PROXY, OUTLIER, DELTA1, DELTA2, TURN1, TURN2, BLUR1, BLUR2 = range(1, 25, 2)
 # Then what follows from it under one sky:
 TWIST1, TWIST2, E1, E2, P1, P2, O1, O2, U1, U2, WINDOW, ROWS = range(25, 49, 2)
-#: Rows of a sky. From SUMS on they come in pairs: the five sums, `robust`'s φ and its response, `optimal`'s
-#: two scores, `adaptive`'s φ and its response, and the S/N in P and in I.
+#: What the kernel can average over a cell. Each is complex, but a response has no imaginary part. "snrs" is
+#: the S/N in P, plus i times that in I. The others are in `radiowl.estimators.sums`, and are not finished.
+MEANS = (
+    *("e", "p", "p2", "conj_e_p2", "o"),
+    *("robust_shear", "robust_response", "optimal_shear", "optimal_ia"),
+    *("adaptive_shear", "adaptive_response", "snrs"),
+)
+#: Rows of a sky: its four fields, and then two for each of `MEANS`.
 GAMMA1, GAMMA2, IA1, IA2, SUMS = range(5)
-EXTRAS, ADAPTIVE, SNRS, SKY_ROWS = SUMS + 10, SUMS + 18, SUMS + 22, SUMS + 24
+ROBUST, SCORES, ADAPTIVE, SNRS = (
+    SUMS + 2 * MEANS.index(name) for name in ("robust_shear", "optimal_shear", "adaptive_shear", "snrs")
+)
+SKY_ROWS = SUMS + 2 * len(MEANS)
 #: A proxy error, in turns, so small that its draws are never wrapped, and can be scaled afterwards.
 UNIT_ERROR = 1 / 16
 
@@ -197,6 +206,14 @@ def lens_additively(s: Real, sky: Real, which: int, unresolved: Scalar) -> None:
 
 
 @inlined
+def add_shape_error(s: Real, which: int) -> None:
+    """e → e + δ."""
+    for i in range(LANES):
+        s[E1 + which, i] += s[DELTA1 + which, i]
+        s[E2 + which, i] += s[DELTA2 + which, i]
+
+
+@inlined
 def observe(s: Real, which: int) -> None:
     """e → e + δ, and o = e/|e|."""
     for i in range(LANES):
@@ -239,6 +256,15 @@ def accumulate(s: Real, sky: Real, number: Scalar) -> None:
 
 
 @inlined
+def accumulate_shapes(s: Real, sky: Real, number: Scalar) -> None:
+    """`accumulate`, for e alone."""
+    for i in range(LANES):
+        a, b = lane_weight(s, i, number), lane_weight(s, i, number + f32(1))
+        sky[SUMS, i] += a * s[E1, i] + b * s[E1 + 1, i]
+        sky[SUMS + 1, i] += a * s[E2, i] + b * s[E2 + 1, i]
+
+
+@inlined
 def accumulate_extras(s: Real, sky: Real, number: Scalar, robust: Real, optimal: Real) -> None:
     for which in (0, 1):
         _misalign(s, which)
@@ -272,8 +298,8 @@ def _add_robust(s: Real, sky: Real, which: int, number: Scalar, c: Real) -> None
     for i in range(LANES):
         weight, w = lane_weight(s, i, number), windows(s[WINDOW + which, i])
         real, imaginary, response = misalignment(c, w, s[U1 + which, i], s[U2 + which, i])
-        add_turned(s, sky, EXTRAS, which, i, weight, real, imaginary)
-        sky[EXTRAS + 2, i] += weight * response
+        add_turned(s, sky, ROBUST, which, i, weight, real, imaginary)
+        sky[ROBUST + 2, i] += weight * response
 
 
 @inlined
@@ -281,6 +307,6 @@ def _add_scores(s: Real, sky: Real, which: int, number: Scalar, c: Real) -> None
     for i in range(LANES):
         weight, w = lane_weight(s, i, number), windows(s[WINDOW + which, i])
         real, imaginary = score(c, 0, w, s[U1 + which, i], s[U2 + which, i])
-        add_turned(s, sky, EXTRAS + 4, which, i, weight, real, imaginary)
+        add_turned(s, sky, SCORES, which, i, weight, real, imaginary)
         real, imaginary = score(c, SCORE_SIZE, w, s[U1 + which, i], s[U2 + which, i])
-        add_turned(s, sky, EXTRAS + 6, which, i, weight, real, imaginary)
+        add_turned(s, sky, SCORES + 2, which, i, weight, real, imaginary)

@@ -8,7 +8,9 @@ import sys
 import numpy as np
 
 from radiowl.draws import Key
+from radiowl.estimators.formulas import needed_sums
 from radiowl.estimators.predictions.linearised import model_weights
+from radiowl.estimators.sums import kernel_rows
 from radiowl.galaxies import kernel
 from radiowl.galaxies.discs import RadioSources, disc_shapes
 from radiowl.galaxies.model import GalaxyModel
@@ -32,10 +34,10 @@ def compare():
 
     extended = np.empty((11, CELLS), np.complex64)
 
-    def ours(model, counts=count, weights=None):
+    def ours(model, counts=count, weights=None, rows=kernel.FIVE_MEANS):
         for _ in range(20):
-            sums = extended[: weights.rows] if weights else out
-            kernel.simulate_sums(fields, counts, pixel, model, Key(1), out=sums, weights=weights)
+            sums = extended[: len(rows)] if weights else out
+            kernel.simulate_sums(fields, counts, pixel, model, Key(1), out=sums, weights=weights, rows=rows)
 
     def same_draws():
         parts = np.array_split(pixel, CELLS // 500)
@@ -75,8 +77,10 @@ def compare():
         lambda: seconds(ours, GalaxyModel(angle_error=0.2), poisson) / 20,
         lambda: seconds(ours, everything, poisson) / 20,
         lambda: seconds(ours, realistic) / 20,
-        lambda: seconds(ours, realistic, weights=both) / 20,
-        lambda: seconds(ours, discs, weights=adaptive) / 20,
+        lambda: (
+            seconds(ours, realistic, weights=both, rows=kernel_rows(needed_sums(["robust", "optimal"]))) / 20
+        ),
+        lambda: seconds(ours, discs, weights=adaptive, rows=kernel_rows(needed_sums(["adaptive"]))) / 20,
     ]
     fast, plain, same, real, full, galaxies, estimators, radio = (
         np.array([[case() for case in cases] for _ in range(9)]).T * 1e9 / (CELLS * GALAXIES)

@@ -3,10 +3,9 @@ import pytest
 
 from radiowl import analytic
 from radiowl.draws import Key
-from radiowl.estimators.formulas import ESTIMATORS, WEIGHING
+from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.on_arrays import rayleigh_model
-from radiowl.galaxies.kernel import simulate_sums
-from radiowl.galaxies.sums import CellSums
+from radiowl.galaxies.kernel import FIVE_MEANS, simulate_sums
 
 PAPER = {"angle_error": np.radians(10), "shear": -0.03 + 0.04j, "ia": 0.01 - 0.02j}
 
@@ -41,9 +40,9 @@ def test_dispersions_with_every_error_match_drawn_galaxies(lensing):
     model, cells = rayleigh_model(lensing=lensing, **errors), 50_000
     sums = simulate_sums(np.zeros((4, cells)), np.full(cells, 1000), np.arange(cells), model, Key(1))
     for name, estimator in ESTIMATORS.items():
-        if name in WEIGHING:  # They have files of their own.
+        if estimator.has_weights:  # They have files of their own.
             continue
-        result = estimator.formula(CellSums(*sums, sums[0]), model, False)
+        result = estimator.formula(dict(zip(FIVE_MEANS, sums, strict=True), e_all=sums[0]), model, False)
         drawn = [x.std() for x in (result.shear.real, result.shear.imag, result.ia.real, result.ia.imag)]
         # 4σ, and the next order in 1/N, which is largest for cbb: 1/(N β₄²).
         tolerance = 4 / np.sqrt(2 * cells) + 1 / (1000 * model.beta(4) ** 2)

@@ -17,4 +17,6 @@ def reduce(path, changes=None):
 
 def assert_same(first, second, tolerance=3e-6):
     assert np.array_equal(first.survey.geometry.pixel, second.survey.geometry.pixel)
-    np.testing.assert_allclose(first.sampler.sums, second.sampler.sums, atol=tolerance)
+    assert list(first.sampler.sums) == list(second.sampler.sums)
+    for name, means in first.sampler.sums.items():
+        np.testing.assert_allclose(means, second.sampler.sums[name], atol=tolerance, err_msg=name)

@@ -12,7 +12,7 @@ import numpy as np
 
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.galaxies.sums import CellSums
+from radiowl.estimators.sums import SUMS, variables_of
 from radiowl.statistics.power import span
 from radiowl.theory.matrices import pair_names
 
@@ -87,12 +87,12 @@ class Plan:
 
 def _independent_maps(survey: Survey, estimators: list[str]) -> int:
     """Count one bin's transforms, by applying the estimators to random sums."""
-    noise = np.random.default_rng(0).normal(0, 0.05, (len(CellSums._fields), 128)).view(complex)
+    noise = np.random.default_rng(0).normal(0, 0.05, (len(variables_of(SUMS)), 128)).view(complex)
     total = 0
     for sample in {survey.sample_of(name) for name in estimators}:
-        sums = CellSums(*noise)
+        sums = dict(zip(variables_of(SUMS), noise, strict=True))
         if sample == "angle":
-            sums = sums._replace(e_all=sums.e)
+            sums["e_all"] = sums["e"]
         results = [
             ESTIMATORS[x].formula(sums, survey.models[0], True)
             for x in estimators

@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.statistics.gaussian_form import ONE_FOOTPRINT, GaussianForm
 from radiowl.statistics.noisy_covariance import excess_from_signal, with_other_total
 from radiowl.theory.matrices import nearest_positive, to_matrices, to_pairs
@@ -52,7 +53,7 @@ class Measurement:
 
     @property
     def has_ia(self) -> bool:
-        return self.estimator != "standard"
+        return ESTIMATORS[self.estimator].has_ia
 
     @property
     def uses_polarisation(self) -> bool:

@@ -131,7 +131,7 @@ def expected_spectra(
 
     subtracted = noise
     if name in config.monte_carlo.iterate:  # Iterating removes the bias, and widens the errors to match.
-        if name != "standard":
+        if ESTIMATORS[name].has_ia:
             undo = np.linalg.inv(response)
             response, scatter = undo @ response, undo @ scatter @ undo.mT
     elif not config.has_inexact_models:  # The zero-signal ensemble lacks what the signal adds to the noise.

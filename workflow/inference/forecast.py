@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.statistics.power import band_centres
 from radiowl.theory.matrices import pair_names
 
@@ -163,7 +164,7 @@ def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:
 
 
 def _is_drawn(config: Config) -> bool:
-    return config.has_real_discs or "adaptive" in config.monte_carlo.estimators
+    return config.has_real_discs or any(ESTIMATORS[name].is_trained for name in config.monte_carlo.estimators)
 
 
 def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
@@ -231,7 +232,7 @@ class _Forecaster:
     def forecast(self, config: Config) -> xr.Dataset:
         footprint, settings = self._footprint(config), config.fit
         truth, assumed = self._true_and_assumed(config, footprint.lmax)
-        has_polarisation = config.monte_carlo.estimators != ["standard"]
+        has_polarisation = bool(with_angles(config.monte_carlo.estimators))
         check_nuisances(assumed, settings, has_polarisation, self.notes, truth)
         galaxies = SimulatedGalaxies.of(config, truth.theory, footprint.lmax)
         galaxies = self._with_counts(config, footprint, galaxies)
@@ -287,16 +288,15 @@ class _Forecaster:
             galaxies_by_bin(config, len(galaxies.truth)),
         )
         angles, everything = np.transpose([footprint.mean_counts(part) for part in settings])
-        if not (everything if names == ["standard"] else angles).all():
+        if not (angles if with_angles(names) else everything).all():
             raise InputError(f"A bin has no galaxies with an angle. {SimulatedCounts.cure_for_empty_bin}.")
         threads = min(CPU_COUNT, _MOST_THREADS) if _is_drawn(config) else 1
         galaxies = replace(galaxies, shares_with_angle=list(angles / everything), threads=threads)
         totals = angles * len(footprint.depth)
         check_responses(galaxies.responses(totals), totals, self.notes)
-        # These invert a noisy sum in each cell, which adds about 1/(N β²) to their noise and their bias.
-        for name, order in (("bb", 4), ("cbb", 4), ("fao", 2), ("hybrid", 2)):
-            betas = np.array([1 if name == "bb" else model.beta(order) for model in galaxies.assumed])
-            if name in names and (effective := np.min(angles * betas**2)) < 50:
+        for name in names:
+            beta = ESTIMATORS[name].inverted_beta
+            if beta and (effective := np.min(angles * np.square(list(map(beta, galaxies.assumed))))) < 50:
                 self.notes.warn(
                     f"The forecast of {name} is that of its linear form, which does not hold in cells this "
                     f"sparse. Check it with radiowl run, or use {cells_for(config, effective, 50)}."

@@ -7,6 +7,7 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import STANDARD
 
 from ..notes import Notes
 from ..readers.sacc_spectra import ShearSpectra, read_shear_spectra
@@ -31,7 +32,7 @@ class ShearFile:
     truth = None
 
     def __init__(self, path: str, changes: dict[str, object]) -> None:
-        self.notes, self.estimators = Notes(), ["standard"]
+        self.notes, self.estimators = Notes(), [STANDARD]
         self.config = with_overrides(Config(name=Path(path).stem), changes)
         formula = tuple(f"assumed.theory.{key}" for key in (*PHOTO_Z_KEYS, "nz."))
         has_other_nz = changes.get("assumed.theory.nz_files") is not None
@@ -130,7 +131,7 @@ class ShearFile:
         return {"name": self.config.name, "theory": used, "fit": self.config.fit.model_dump()}
 
     def measurement(self, estimator: str) -> Measurement:
-        if estimator != "standard":
+        if estimator not in self.estimators:
             raise InputError(
                 f"A SACC file's spectra count as standard's, not {estimator}'s. Name no estimator."
             )
@@ -166,4 +167,4 @@ def _as_measurement(spectra: ShearSpectra, lmax: int) -> Measurement:
     of_shear = [pair_of[min(i % bins, j % bins), max(i % bins, j % bins)] for i, j in pair_of]
     order = np.lexsort((bands, pairs))
     covariance = spectra.covariance[np.ix_(order, order)]
-    return Measurement("standard", ell_range, cl, windows[of_shear], covariance, spectra.is_cleaned)
+    return Measurement(STANDARD, ell_range, cl, windows[of_shear], covariance, spectra.is_cleaned)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from radiowl.errors import InputError, suggest
+from radiowl.estimators.formulas import with_angles
 from radiowl.statistics.gaussian_form import GaussianForm
 from radiowl.statistics.noisy_covariance import HARMLESS_EXCESS, excess_from_realisations
 from radiowl.statistics.overlap import overlap_of
@@ -45,7 +46,7 @@ class StoredSuite:
         warn_of_few_mocks(self.config, self.notes)
         self.spectra, self._windows = stored_group(tree, "spectra"), stored_group(tree, "windows")["window"]
         self.estimators: list[str] = self.spectra["estimator"].values.tolist()
-        self.has_polarisation = self.estimators != ["standard"]
+        self.has_polarisation = bool(with_angles(self.estimators))
         self.settings: dict[str, object] = (
             tree.attrs["config"] | {"fit": self.config.fit.model_dump()} | changes
         )

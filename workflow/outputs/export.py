@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
+from radiowl.estimators.formulas import ESTIMATORS
 
 from ..inference.analyses import Analysis, AnalysisName
 from ..inference.nuisances import check_nuisances
@@ -48,19 +49,17 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
     notes, name = Notes(), spectra["estimator"].item()
     if tree.attrs["config"]["catalogue"] and path.suffix.lower() == ".sacc":
         warn_of_catalogue_covariance(tree, name, notes)
-        analysis: AnalysisName = "shear" if shear_only and name != "standard" else "joint"
+        analysis: AnalysisName = "shear" if shear_only and ESTIMATORS[name].has_ia else "joint"
         spectra["covariance"] = spectra["covariance"].copy(
             data=_unbiased_covariance(tree, name, analysis, notes)
         )
     elif tree.attrs["config"]["catalogue"]:
         warn_of_bins_apart(tree, name, notes)
     spectra = spectra.isel(pair=np.flatnonzero(wanted), pair2=np.flatnonzero(wanted))
-    if spectra["estimator"] == "standard":
-        notes.warn(
-            "The standard estimator's spectra hold IA as well as shear: GG + GI + IG + II. Model both."
-        )
-    elif spectra["estimator"] == "bb":
-        notes.warn("The bb estimator's shear spectra hold some of the IA.")
+    if not ESTIMATORS[name].has_ia:
+        notes.warn(f"The {name} estimator's spectra hold IA as well as shear: GG + GI + IG + II. Model both.")
+    elif ESTIMATORS[name].residual_ia:
+        notes.warn(f"The {name} estimator's shear spectra hold some of the IA.")
     write_output(
         path, _sacc(tree, spectra, shear_only, notes) if path.suffix.lower() == ".sacc" else _csv(spectra)
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
+from radiowl.estimators.formulas import ESTIMATORS
 
 from ..inference.fit import fit
 from ..storage.identity import NOT_CONVERGED, UNFINISHED
@@ -44,14 +45,14 @@ def _overview(tree: xr.DataTree) -> list[Section]:
     caption = (
         "Each panel is a mean over the pairs of redshift bins, in wide bands, with one survey's errors. "
         + ("The points should follow the black line of the theory. " if "theory" in tree else "")
-        + ("standard does not separate the IA, so its shear holds that too." * _has_standard(tree))
+        + ("standard does not separate the IA, so its shear holds that too." * _takes_ia_for_shear(tree))
     )
     drawing = Drawing("E-mode spectra", caption, partial(band_powers.overview, tree))
     return [Section("Spectra", [drawing], is_open=True)]
 
 
-def _has_standard(tree: xr.DataTree) -> bool:
-    return "standard" in tree.attrs["config"]["monte_carlo"]["estimators"]
+def _takes_ia_for_shear(tree: xr.DataTree) -> bool:
+    return not all(ESTIMATORS[name].has_ia for name in tree.attrs["config"]["monte_carlo"]["estimators"])
 
 
 def _groups_of_pairs(tree: xr.DataTree) -> dict[str, list[str]]:

@@ -7,9 +7,8 @@ import numpy as np
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key
 from radiowl.estimators.formulas import ESTIMATORS, Estimate
-from radiowl.galaxies.kernel import simulate_sums
+from radiowl.galaxies.kernel import FIVE_MEANS, simulate_sums
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.galaxies.sums import CellSums
 
 SHEAR, IA, GALAXIES, ANGLE_ERROR_DEG = -0.03 + 0.04j, 0.01 - 0.02j, 100, 10.0
 #: A hundred times the paper's, so that a difference from it is the paper's own scatter.
@@ -33,7 +32,7 @@ def _estimates(
     model = GalaxyModel(angle_error=float(np.radians(angle_error_deg)), lensing="additive")
     fields, cells = np.array([shear.real, shear.imag, ia.real, ia.imag]), len(shear)
     sums = simulate_sums(fields, np.full(cells, galaxies), np.arange(cells), model, Key(1, realisation=draw))
-    means = CellSums(*(sums[k].astype(complex) for k in (0, 1, 2, 3, 4, 0)))
+    means = dict(zip(FIVE_MEANS, sums.astype(complex), strict=True))
     return {name: ESTIMATORS[name].formula(means, model, False) for name in _NAMES}
 
 

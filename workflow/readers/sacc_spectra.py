@@ -8,6 +8,7 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import ESTIMATORS, STANDARD
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
@@ -87,8 +88,9 @@ def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: b
     rows = wanted or rows  # The fit then lists the bands that there are.
     band_powers = [_band_power(path, data.data[row], names, spans[row]) for row in rows]
     covariance = _covariance(path, data, rows)
-    estimator = data.metadata.get("estimator", "standard") if "radiowl" in data.metadata else "standard"
-    if estimator != "standard":
+    estimator = data.metadata.get("estimator", STANDARD) if "radiowl" in data.metadata else STANDARD
+    is_cleaned = estimator not in ESTIMATORS or ESTIMATORS[estimator].has_ia
+    if is_cleaned:
         notes.warn(
             f"{path} is radiowl's export of {estimator}, which takes the IA out. Read the shear analysis: "
             "the joint one looks for IA in these spectra."
@@ -96,7 +98,7 @@ def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: b
     if "radiowl" not in data.metadata:
         _check_windows(path, band_powers, notes)
     redshifts = _redshifts(path, data, names, notes) if with_redshifts else []
-    return ShearSpectra(tracers, redshifts, band_powers, covariance, estimator != "standard")
+    return ShearSpectra(tracers, redshifts, band_powers, covariance, is_cleaned)
 
 
 def _rows_of_shear(path: str, data: "sacc.Sacc", notes: Notes) -> list[int]:

@@ -13,7 +13,7 @@ from radiowl.galaxies.shapes import SIGMA_E
 
 DEFAULT_ESTIMATORS = ["bb", "cbb", "fao_linear", "hybrid_linear"]
 #: Those whose noise depends on the signal enough that they are iterated unless a suite says otherwise.
-ITERATED = ("fao_linear", "robust", "optimal", "adaptive")
+ITERATED = tuple(name for name, estimator in ESTIMATORS.items() if estimator.is_iterated)
 #: The values of galaxies.shapes that name no file.
 SHAPE_KEYWORDS = ("rayleigh", "discs", "catalogue")
 MAX_BINS = 20

@@ -8,8 +8,9 @@ import xarray as xr
 
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import ESTIMATORS, WEIGHING, look_up
-from radiowl.galaxies.sums import FIVE_SUMS, CellSums, split_complex
+from radiowl.estimators.formulas import ESTIMATORS, look_up, needed_sums
+from radiowl.estimators.sums import variables_of
+from radiowl.jit import compiled
 
 from ..surveys.survey import Survey
 from ..variables import ESTIMATED, described
@@ -48,11 +49,9 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     names = (name,) if isinstance(name, str) else tuple(name)
     if not names:
         raise InputError(f"Name at least one estimator. Choose from: {', '.join(ESTIMATORS)}.")
-    needed = [*FIVE_SUMS, *(field for one in names for field in look_up(one).needs)]
+    needed = list(dict.fromkeys(x for one in names for x in variables_of(look_up(one).needs)))
     source = _with_sums_for(sky, survey, names)
-    # The galaxies that have no angle are drawn only for an estimator that needs them.
     sums = {field: lazy_variable(source, field, MAP_DIMS, bin=1) for field in needed}
-    sums.setdefault("e_all", sums["e"])
     inputs = {
         "survey": survey_node(survey),
         "bins": chunked("bin", bin_indices(sky, survey), 1),
@@ -61,7 +60,7 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     results = each_block(_apply_estimators, inputs | sums, ESTIMATE_DIMS, object, {"estimator": len(names)})
 
     # A dimension that the sky had lost by selection is lost again, and so is that of a single name.
-    lost = {dim: 0 for dim in MAP_DIMS if dim not in sky["e"].dims}
+    lost = {dim: 0 for dim in MAP_DIMS if dim not in source[needed[0]].dims}
     if isinstance(name, str):
         lost["estimator"] = 0
     *fields, unstable = (select(part, **lost) for part in parts(results, ["f4"] * len(FIELDS) + [bool]))
@@ -78,7 +77,10 @@ def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.
     It has those of radiowl's own estimators only if its suite lists them.
     """
     listed = survey.config.monte_carlo.estimators
-    unlisted = [name for name in WEIGHING if name in names and ESTIMATORS[name].needs[0] not in sky]
+    weighted = [name for name in dict.fromkeys(names) if ESTIMATORS[name].has_weights]
+    unlisted = [
+        name for name in weighted if not set(variables_of(ESTIMATORS[name].needs)) <= set(sky.data_vars)
+    ]
     if not unlisted or "e" not in sky:
         return sky
     if not {"realisation", "bin", "pixel"} <= set(sky.coords):
@@ -94,26 +96,31 @@ def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.
     fuller = fuller.sel(realisation=sky["realisation"].values, bin=sky["bin"].values)
     if not np.array_equal(sky["pixel"], survey.geometry.pixel):
         fuller = fuller.isel(cell=np.searchsorted(survey.geometry.pixel, sky["pixel"].values))
-    return sky.assign(
-        {field: fuller.variables[field] for name in unlisted for field in ESTIMATORS[name].needs}
-    )
+    return sky.assign({x: fuller.variables[x] for x in variables_of(needed_sums(unlisted)) if x not in sky})
 
 
 def _apply_estimators(
     survey: Survey, bins: Integer, names: tuple[str, ...], **sums: Complex
 ) -> tuple[Real, ...]:
     """Return the four fields and `unstable`, for one bin."""
-    realisations, _, cells = sums["e"].shape
+    realisations, _, cells = next(iter(sums.values())).shape
     shape = (realisations, len(names), 1, cells)
     gamma1, gamma2, ia1, ia2 = np.empty((len(FIELDS), *shape), np.float32)
     unstable = np.empty(shape, bool)
     for realisation, start in product(range(realisations), range(0, cells, _CELLS)):
         part = slice(start, start + _CELLS)
-        means = CellSums(**{key: np.ascontiguousarray(x[realisation, 0, part]) for key, x in sums.items()})
+        means = {key: np.ascontiguousarray(x[realisation, 0, part]) for key, x in sums.items()}
         for estimator, name in enumerate(names):
             result = ESTIMATORS[name].formula(means, survey.models[bins[0]], True)
             place = realisation, estimator, 0, part
-            split_complex(result.shear, gamma1[place], gamma2[place])
-            split_complex(result.ia, ia1[place], ia2[place])
+            _split_complex(result.shear, gamma1[place], gamma2[place])
+            _split_complex(result.ia, ia1[place], ia2[place])
             unstable[place] = result.unstable
     return gamma1, gamma2, ia1, ia2, unstable
+
+
+@compiled
+def _split_complex(values: Complex, real: Real, imaginary: Real) -> None:
+    """Write the real and imaginary parts in one pass. NumPy takes two passes, and vectorises neither."""
+    for i in range(len(values)):
+        real[i], imaginary[i] = values[i].real, values[i].imag

@@ -11,18 +11,24 @@ from dask.delayed import Delayed, delayed
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.draws import Key, Stream
 from radiowl.errors import InputError
-from radiowl.galaxies.sums import FIVE_SUMS
+from radiowl.estimators.formulas import needed_sums
+from radiowl.estimators.sums import SUMS, Finish, Sample, variables_of
 from radiowl.sky.fields import TrueFields, gaussian_fields
 
 from ..settings.config import Config, require_config
 from ..surveys.preparation import prepare
 from ..surveys.sampler import BatchState, Block, Sampler, SomeSampler
-from ..surveys.survey import SUFFIXES, Sample, Survey
+from ..surveys.survey import SUFFIXES, Survey
 from ..variables import SIMULATED, described
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
-from .labels import FIELDS, MAP_DIMS, SuiteTag
+from .labels import FIELDS, SuiteTag
 from .origins import with_suite_id
 from .twins import under_each_sky
+
+#: `simulate` offers these groups of sums whatever the estimators are. Those that the suite's estimators do
+#: not need are made only if they are asked for, by drawing the same galaxies again.
+_ALWAYS_OFFERED = (("e", "p", "p2", "conj_e_p2", "o"), ("e_all",))
+_ROW_DIMS = ("realisation", "bin", "row", "cell")
 
 
 def simulate(
@@ -78,6 +84,7 @@ def simulate(
         numbers,
         sizes["realisation"] or 1,
         sizes["cell"],
+        offered=_ALWAYS_OFFERED,
     )
     positions = delayed(_positions, pure=True)(survey_node(survey))
     ra, dec = (da.from_delayed(positions[k], (survey.cells,), float) for k in range(2))
@@ -124,10 +131,12 @@ def lazy_sky(
     batch_size: int,
     cell_chunk: int | None,
     skies: tuple[int, ...] = (1,),
+    offered: Sequence[Sequence[str]] = (),
 ) -> xr.Dataset:
     """The Dataset that `simulate` describes, for any galaxies and any signal.
 
     With several `skies`, there is one batch. It lists each realisation once for each multiple of its signal.
+    The Dataset has the sums that the estimators need, which are made together, and each group of `offered`.
     """
     numbers = chunked("realisation", realisations, batch_size)
     fields = true_fields(survey, signal, stream, numbers)
@@ -140,35 +149,23 @@ def lazy_sky(
     shared = {
         "survey": survey_node(survey),
         "sampler": node(sampler, f"{type(sampler).__name__}-{survey.token}"),
-        "estimators": tuple(estimators),
     }
-    weights = survey.weights[0].only(estimators)
-    batch_state = each_block(
-        _begin, shared | {"numbers": numbers, "stream": int(stream)}, ["realisation"], object
-    )
-    block = shared | {"batch_state": batch_state, "bins": bins, "cells": cells, "fields": fields}
-    with_angle = each_block(
-        _sum_with_angle, block, ("realisation", "bin", "sum", "cell"), "c8", {"sum": sampler.rows(weights)}
-    )
+    groups = _groups(survey, [needed_sums(estimators), *offered])
+    inputs = {"sums": sum(groups, ()), "numbers": numbers, "stream": int(stream)}
+    batch_state = each_block(_begin, shared | inputs, ["realisation"], object)
 
     variables: dict[str, Lazy] = {}
     if sampler.feels_signal:
         variables |= {name: select(fields, field=k) for k, name in enumerate(FIELDS)}
-    variables |= {name: select(with_angle, sum=k) for k, name in enumerate(FIVE_SUMS)}
-    if survey.counts.all_polarised:
+    for sums in groups:
+        place, rows = {"cells": cells, "fields": fields}, {"row": sampler.rows(sums)}
+        inputs = shared | {"sums": sums, "bins": bins}
+        means = each_block(_means, inputs | place | {"batch_state": batch_state}, _ROW_DIMS, "c8", rows)
+        variables |= {name: select(means, row=k) for k, name in enumerate(variables_of(sums))}
+        for name in (name for name in sums if SUMS[name].finish is not Finish.NOTHING):
+            variables |= _finished(name, inputs, place | {"means": means}, cell_chunk)
+    if survey.counts.all_polarised and "e" in variables:
         variables["e_all"] = variables["e"]
-    else:
-        variables["e_all"] = each_block(_mean_of_all, block | {"with_angle": with_angle}, MAP_DIMS, "c8")
-    for name, task in (("robust", _robust_shear), ("adaptive", _adaptive_shear)):
-        if weights.only([name]):  # Its response is a whole bin's.
-            split = {"cells": cells, "fields": fields, "with_angle": with_angle}
-            whole = block | {key: rechunked(x, cell=-1) for key, x in split.items()}
-            shear = each_block(task, whole, MAP_DIMS, "c8")
-            variables[f"{name}_shear"] = rechunked(shear, cell=cell_chunk or -1)
-    if weights.optimal:
-        inputs = block | {"with_angle": with_angle, "e_all": variables["e_all"]}
-        both = each_block(_optimal_fields, inputs, ("realisation", "bin", "kind", "cell"), "c8", {"kind": 2})
-        variables["optimal_shear"], variables["optimal_ia"] = select(both, kind=0), select(both, kind=1)
     for sample, suffix in SUFFIXES.items():
         for name in ("count", "weight"):
             inputs = {
@@ -181,6 +178,27 @@ def lazy_sky(
             variables[name + suffix] = each_block(_population, inputs, ("bin", "cell"), survey.counts.dtype)
     coords = {"realisation": realisations, "bin": survey.bins, "pixel": ("cell", survey.geometry.pixel)}
     return xr.Dataset(variables, coords, {"suite": SuiteTag.of(survey)})
+
+
+def _groups(survey: Survey, wanted: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
+    """The groups of sums to make, with each sum in the first group that wants it."""
+    groups: list[tuple[str, ...]] = []
+    for group in wanted:
+        names = ("e" if name == "e_all" and survey.counts.all_polarised else name for name in group)
+        groups.append(tuple(name for name in dict.fromkeys(names) if name not in sum(groups, ())))
+    return [group for group in groups if group]
+
+
+def _finished(
+    name: str, inputs: Mapping[str, object], by_cell: dict[str, Lazy], cell_chunk: int | None
+) -> dict[str, Lazy]:
+    """The variables of a sum that is divided by its response or its information."""
+    variables, dims = SUMS[name].variables, ("realisation", "bin", "part", "cell")
+    if SUMS[name].finish is Finish.RESPONSE:  # A response is a whole bin's.
+        by_cell = {key: rechunked(x, cell=-1) for key, x in by_cell.items()}
+    result = each_block(_finish, {**inputs, **by_cell, "name": name}, dims, "c8", {"part": len(variables)})
+    result = rechunked(result, cell=cell_chunk or -1)
+    return {variable: select(result, part=k) for k, variable in enumerate(variables)}
 
 
 # The tasks. Each has one bin, and works on each realisation by itself, so that grouping changes no bit.
@@ -207,73 +225,31 @@ def _finish_fields(survey: Survey, signal: TrueFields, half_done: list[object], 
 
 
 def _begin(
-    survey: Survey, sampler: Sampler[BatchState], estimators: tuple[str, ...], numbers: Integer, stream: int
+    survey: Survey, sampler: Sampler[BatchState], sums: tuple[str, ...], numbers: Integer, stream: int
 ) -> BatchState:
-    keys = [Key(survey.config.seed, stream, int(number)) for number in numbers]
-    return sampler.begin(survey, keys, [weights.only(estimators) for weights in survey.weights])
+    return sampler.begin(survey, [Key(survey.config.seed, stream, int(number)) for number in numbers], sums)
 
 
 class _Place(TypedDict):
     """What every task on a block of galaxies is given."""
 
-    estimators: tuple[str, ...]
+    sums: tuple[str, ...]
     bins: Integer
     cells: Integer
     fields: Real
 
 
-def _block(survey: Survey, estimators: tuple[str, ...], bins: Integer, cells: Integer, fields: Real) -> Block:
-    return Block(
-        int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], survey.weights[bins[0]].only(estimators)
-    )
+def _block(sums: tuple[str, ...], bins: Integer, cells: Integer, fields: Real) -> Block:
+    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], sums)
 
 
-def _sum_with_angle(
+def _means(
     survey: Survey, sampler: Sampler[BatchState], batch_state: BatchState, **block: Unpack[_Place]
 ) -> Complex:
-    return sampler.with_angle(survey, batch_state, _block(survey, **block))[:, np.newaxis]
+    return sampler.means(survey, batch_state, _block(**block))[:, np.newaxis]
 
 
-def _mean_of_all(
-    survey: Survey,
-    sampler: Sampler[BatchState],
-    batch_state: BatchState,
-    with_angle: Complex,
-    **block: Unpack[_Place],
+def _finish(
+    survey: Survey, sampler: SomeSampler, name: str, means: Complex, **block: Unpack[_Place]
 ) -> Complex:
-    return sampler.mean_of_all(survey, batch_state, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
-
-
-def _robust_shear(
-    survey: Survey,
-    sampler: Sampler[BatchState],
-    batch_state: BatchState,
-    with_angle: Complex,
-    **block: Unpack[_Place],
-) -> Complex:
-    return sampler.robust_shear(survey, batch_state, _block(survey, **block), with_angle[:, 0])[:, np.newaxis]
-
-
-def _adaptive_shear(
-    survey: Survey,
-    sampler: Sampler[BatchState],
-    batch_state: BatchState,
-    with_angle: Complex,
-    **block: Unpack[_Place],
-) -> Complex:
-    return sampler.adaptive_shear(survey, batch_state, _block(survey, **block), with_angle[:, 0])[
-        :, np.newaxis
-    ]
-
-
-def _optimal_fields(
-    survey: Survey,
-    sampler: Sampler[BatchState],
-    batch_state: BatchState,
-    with_angle: Complex,
-    e_all: Complex,
-    **block: Unpack[_Place],
-) -> Complex:
-    place = _block(survey, **block)
-    scores = sampler.scores(survey, batch_state, place, with_angle[:, 0], e_all[:, 0])
-    return survey.counts.neighbourhoods(survey, place.bin_index).unmix(scores, place.cells)[:, np.newaxis]
+    return sampler.finish(survey, name, _block(**block), means[:, 0])[:, np.newaxis]

@@ -10,13 +10,14 @@ from dask.delayed import delayed
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import look_up
+from radiowl.estimators.sums import Sample
 from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.statistics.power import Harmonics, harmonics, pseudo_powers
 from radiowl.theory.matrices import pair_names
 from radiowl.transforms.protocols import Map
 
 from ..surveys.preflight import check_decoupling
-from ..surveys.survey import Sample, Survey
+from ..surveys.survey import Survey
 from ..variables import MEASURED, described
 from .graphs import Lazy, chunked, each_block, lazy_variable, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices

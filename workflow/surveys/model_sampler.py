@@ -1,27 +1,27 @@
 """The `Sampler` whose galaxies the kernel draws from each bin's model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
-from radiowl.estimators.contributions import Weights
-from radiowl.galaxies import kernel
-from radiowl.galaxies.kernel import Draws, observe_skies
+from radiowl.estimators.formulas import needed_sums
+from radiowl.estimators.sums import SUMS, Finish, Sample, kernel_rows, response_row, with_finish
+from radiowl.galaxies.kernel import FIVE_MEANS, Draws, observe_skies
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.galaxies.sums import FIVE_SUMS
 
 from .sampler import Block, SamplingCost
-from .survey import SUFFIXES, Sample, Survey
+from .survey import SUFFIXES, Survey
 
 _GALAXY_SECONDS = 6.5e-9
 #: For each galaxy with an angle, in units of that.
-_ADAPTIVE_COST, _RADIO_COST = 1.5, 1.5
+_TRAINED_COST, _RADIO_COST = 1.5, 1.5
 #: What a twin adds, since it shares the draws.
 _TWIN_COST = 0.4
-_SCORES = slice(kernel.SHEAR_SCORE, kernel.IA_SCORE + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,62 +42,61 @@ class ModelGalaxies:
         """
         return ModelGalaxies(self.models, tuple([x.unresolved_shear for x in twin.models] for twin in twins))
 
-    def rows(self, weights: Weights) -> int:
-        for_kernel = weights.for_kernel
-        return for_kernel.rows if for_kernel else len(FIVE_SUMS)
+    def rows(self, sums: Sequence[str]) -> int:
+        return len(kernel_rows(sums))
 
-    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> list[Key]:
+    def begin(self, survey: Survey, keys: list[Key], sums: Sequence[str]) -> list[Key]:
         return keys
 
-    def with_angle(self, survey: Survey, batch_state: list[Key], block: Block) -> Complex:
-        count = survey.populations["angle"].drawn[block.bin_index, block.cells]
-        return self._draw(survey, batch_state, block, count, Purpose.POLARISED)
+    def means(self, survey: Survey, batch_state: list[Key], block: Block) -> Complex:
+        place, angle, everything = (block.bin_index, block.cells), *(survey.populations[x] for x in SUFFIXES)
+        means = self._draw(survey, batch_state, block, angle.drawn[place], Purpose.POLARISED)
+        over_all = [name for name in block.sums if SUMS[name].sample == "all"]
+        if survey.counts.all_polarised or not over_all:
+            return means
 
-    def mean_of_all(
-        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex
-    ) -> Complex:
-        place, everything = (block.bin_index, block.cells), survey.populations["all"]
-        count, count_all = survey.populations["angle"].drawn[place], everything.drawn[place]
-        if everything.weight2 is not None and block.weights.adaptive:  # Its IA needs the same galaxies.
-            share, others = (
-                _share_with_angle(survey, block),
-                self._mean_without_angle(survey, batch_state, block),
+        def mean_shape(count: Real) -> Complex:
+            """The mean e of so many galaxies without an angle, over (realisation, 1, cell)."""
+            return self._draw(survey, batch_state, block._replace(sums=("e",)), count, Purpose.UNPOLARISED)
+
+        @cache
+        def from_the_others() -> Complex:
+            """What the galaxies without an angle add to the mean e of all."""
+            return (1 - share) * mean_shape(everything.part(*place).without(angle.part(*place)).drawn)
+
+        share = np.asarray(
+            angle.weight[place] / np.where((x := everything.weight[place]) > 0, x, 1), np.float32
+        )
+        # Unequal weights do not split into two whole samples. So a sum that needs no angles draws a sample of
+        # its own, unless a shear from the others is to be taken from it to give the IA.
+        draws_apart = everything.weight2 is not None and not with_finish(Finish.RESPONSE, over_all)
+        for name in over_all:
+            own, factor = (
+                means[:, block.rows_of(name)],
+                SUMS[name].without_angle(survey.weights[block.bin_index]),
             )
-            return np.asarray(share * with_angle[:, 0] + (1 - share) * others)
-        if everything.weight2 is not None:  # Unequal weights do not split into two whole samples.
-            return self._mean_shape(survey, batch_state, block, count_all)
-        others = self._mean_shape(survey, batch_state, block, count_all - count)
-        return np.asarray(
-            (count * with_angle[:, 0] + (count_all - count) * others) / np.maximum(count_all, 1)
+            if draws_apart and not SUMS[name].uses_angles:
+                own[:] = np.float32(factor) * mean_shape(everything.drawn[place])
+                continue
+            own *= share
+            if factor:
+                own += np.float32(factor) * from_the_others()
+        return means
+
+    def finish(self, survey: Survey, name: str, block: Block, means: Complex) -> Complex:
+        own, index = means[:, block.rows_of(name)], block.bin_index
+        if SUMS[name].finish is Finish.INFORMATION:
+            return survey.counts.neighbourhoods(survey, name, index).unmix(own, block.cells)
+        # Each realisation measures the response of its own galaxies with an angle, over the whole bin.
+        parts, weight = (
+            means[:, kernel_rows(block.sums).index(response_row(name))],
+            survey.weight_map("angle", index),
         )
-
-    def robust_shear(
-        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex
-    ) -> Complex:
-        return _over_response(survey, block, with_angle, kernel.ROBUST_PHI, kernel.ROBUST_RESPONSE)
-
-    def adaptive_shear(
-        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex
-    ) -> Complex:
-        shear = _over_response(survey, block, with_angle, kernel.ADAPTIVE_PHI, kernel.ADAPTIVE_RESPONSE)
-        if not survey.counts.all_polarised:
-            shear *= _share_with_angle(survey, block) * survey.local_share(block.bin_index).inverse_response
+        responses = [np.sum(weight * x.real, dtype=float) / np.sum(weight, dtype=float) for x in parts]
+        shear: Complex = own * np.array(1 / np.array(responses), np.float32)[:, None, None]
+        if SUMS[name].sample == "all" and not survey.counts.all_polarised:
+            return survey.local_share(name, index).unmix(shear, block.cells)
         return shear
-
-    def scores(
-        self, survey: Survey, batch_state: list[Key], block: Block, with_angle: Complex, e_all: Complex
-    ) -> Complex:
-        assert block.weights.optimal is not None
-        if survey.counts.all_polarised:
-            return with_angle[:, _SCORES]
-        share = _share_with_angle(survey, block)
-        if survey.populations["all"].weight2 is None:
-            others = e_all - share * with_angle[:, 0]
-        else:  # `e_all` may have been drawn apart from the galaxies with an angle.
-            others = (1 - share) * self._mean_without_angle(survey, batch_state, block)
-        return np.asarray(
-            share * with_angle[:, _SCORES] + others[:, None] / np.float32(block.weights.optimal.variance)
-        )
 
     def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
         sample: Sample = "all" if "all" in map(survey.sample_of, estimators) else "angle"
@@ -106,22 +105,14 @@ class ModelGalaxies:
             for x in self.models
         )
         galaxies = survey.counts.mean(sample).sum() * (2 if has_errors else 1)
-        angles, weights = survey.counts.mean("angle").sum(), survey.weights[0].only(estimators)
+        angles, sums = survey.counts.mean("angle").sum(), needed_sums(estimators)
         if radio := self.models[0].radio:  # With a cut, all sources are tried, and lanes wait for each other.
             galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (5 if radio.cut else 1)
-        galaxies += angles * (bool(weights) + _ADAPTIVE_COST * bool(weights.adaptive))
+        is_trained = any(SUMS[name].is_trained for name in sums)
+        galaxies += angles * (bool(survey.weights[0].only(sums)) + _TRAINED_COST * is_trained)
         galaxies *= 1 + _TWIN_COST * len(self.of_twins)
-        held = 14 * (self.rows(weights) - len(FIVE_SUMS)) * survey.cells * (1 + len(self.of_twins))
+        held = 14 * max(self.rows(sums) - len(FIVE_MEANS), 0) * survey.cells * (1 + len(self.of_twins))
         return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, held)
-
-    def _mean_without_angle(self, survey: Survey, keys: list[Key], block: Block) -> Complex:
-        """The mean e of the galaxies without an angle, if their weights are unequal."""
-        angle, everything = (survey.populations[x].part(block.bin_index, block.cells) for x in SUFFIXES)
-        return self._mean_shape(survey, keys, block, everything.without(angle).drawn)
-
-    def _mean_shape(self, survey: Survey, keys: list[Key], block: Block, count: Real) -> Complex:
-        """The mean e of so many galaxies without an angle."""
-        return self._draw(survey, keys, block._replace(weights=Weights()), count, Purpose.UNPOLARISED)[:, 0]
 
     def _draw(self, survey: Survey, keys: list[Key], block: Block, count: Real, purpose: Purpose) -> Complex:
         """Draw a block's sums.
@@ -129,29 +120,11 @@ class ModelGalaxies:
         Each realisation is drawn by itself, so that grouping them changes no bit.
         """
         pixel, model = survey.geometry.pixel[block.cells], self.models[block.bin_index]
-        out, weights = (
-            np.empty((len(keys), self.rows(block.weights), len(pixel)), np.complex64),
-            block.weights.for_kernel,
-        )
+        rows, weights = kernel_rows(block.sums), survey.weights[block.bin_index].only(block.sums).for_kernel
+        out = np.empty((len(keys), len(rows), len(pixel)), np.complex64)
         unresolved = [model.unresolved_shear, *(twin[block.bin_index] for twin in self.of_twins)]
         for start in range(0, len(keys), len(unresolved)):
             skies = slice(start, start + len(unresolved))
             draws = Draws(keys[start], block.bin_index, int(purpose), pixel, count)
-            observe_skies(draws, model, block.fields[skies], unresolved, weights, out[skies])
+            observe_skies(draws, model, block.fields[skies], unresolved, weights, rows, out[skies])
         return out
-
-
-def _share_with_angle(survey: Survey, block: Block) -> Real:
-    """The share of each cell's weight that has an angle."""
-    angle, everything = (survey.populations[x].weight[block.bin_index, block.cells] for x in SUFFIXES)
-    return np.asarray(angle / np.where(everything > 0, everything, 1), np.float32)
-
-
-def _over_response(survey: Survey, block: Block, with_angle: Complex, phi: int, part: int) -> Complex:
-    """One row of the sums, over the whole bin's mean of another."""
-    weight = survey.weight_map("angle", block.bin_index)
-    shear = np.empty_like(with_angle[:, phi])
-    for sums, out in zip(with_angle, shear, strict=True):
-        response = np.sum(weight * sums[part].real, dtype=float) / np.sum(weight, dtype=float)
-        out[:] = sums[phi] * np.float32(1 / response)
-    return shear

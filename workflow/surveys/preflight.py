@@ -4,17 +4,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from radiowl.analytic import galaxies_for_cbb
 from radiowl.arrays import Integer
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import ESTIMATORS, needed_sums, with_angles
 from radiowl.estimators.neighbourhoods import UNEVEN
+from radiowl.estimators.sums import SUMS, Finish, Sample, with_finish
 from radiowl.statistics.coupling import Coupling
 
 from ..notes import Notes
 from ..readers.maps.footprint import cells_for, regular_edges
 from ..settings.config import Config
 from .galaxy_settings import about_bin
-from .survey import Sample, Survey
+from .survey import Survey
 
 
 def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
@@ -24,17 +25,19 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
     """
     monte_carlo = survey.config.monte_carlo
     samples: list[Sample] = sorted({survey.sample_of(name) for name in monte_carlo.estimators})
-    for sample in samples if monte_carlo.estimators == ["standard"] else sorted({*samples, "angle"}):
+    for sample in sorted({*samples, "angle"}) if with_angles(monte_carlo.estimators) else samples:
         for number, count in zip(survey.bins, survey.populations[sample].count, strict=True):
             if not count.any():
                 galaxies = "galaxies with an angle" if sample == "angle" else "galaxies"
                 raise InputError(f"Bin {number} has no {galaxies}. {survey.counts.cure_for_empty_bin}.")
-    if "cbb" in monte_carlo.estimators:
-        _warn_of_sparse_cells(survey, notes)
-    if "optimal" in monte_carlo.estimators:
-        _warn_of_uneven_information(survey, notes)
-    if "adaptive" in monte_carlo.estimators and not (survey.config.catalogue or survey.counts.all_polarised):
-        _warn_of_uneven_share(survey, notes)
+    for name in monte_carlo.estimators:
+        _warn_of_sparse_cells(survey, name, notes)
+    over_all = [name for name in needed_sums(monte_carlo.estimators) if SUMS[name].sample == "all"]
+    for name in with_finish(Finish.INFORMATION, over_all):
+        _warn_of_uneven_information(survey, name, notes)
+    if not (survey.config.catalogue or survey.counts.all_polarised):
+        for name in with_finish(Finish.RESPONSE, over_all):
+            _warn_of_uneven_share(survey, name, notes)
     _warn_of_inverting_noise(survey, notes)
     if monte_carlo.realisations == 0:
         return
@@ -118,7 +121,7 @@ def _warn_of_inverting_noise(survey: Survey, notes: Notes) -> None:
     F₁⁻¹ of a noisy direction overstates the IA by about 1/(N β₂²), unless iterating removes that.
     """
     wanted = survey.config.monte_carlo.estimators
-    names = [name for name in ("fao", "hybrid") if name in wanted and name not in survey.iterated]
+    names = [name for name in wanted if ESTIMATORS[name].inverts_directions and name not in survey.iterated]
     effective = np.min(survey.counts.mean("angle") * [model.beta(2) ** 2 for model in survey.models])
     if names and effective < 100:
         notes.warn(
@@ -127,33 +130,35 @@ def _warn_of_inverting_noise(survey: Survey, notes: Notes) -> None:
         )
 
 
-def _warn_of_sparse_cells(survey: Survey, notes: Notes) -> None:
+def _warn_of_sparse_cells(survey: Survey, name: str, notes: Notes) -> None:
+    if (fewest := ESTIMATORS[name].fewest_galaxies) is None:
+        return
     count = survey.populations["angle"].count
     galaxies = count.mean(axis=1, dtype=float)
-    required = np.array([galaxies_for_cbb(model) for model in survey.models])
+    required = np.array([fewest(model) for model in survey.models])
     worst = int(np.argmin(galaxies / required))
     if galaxies[worst] < required[worst]:
         notes.warn(
-            f"cbb needs {required[worst]:.1f} galaxies with an angle per cell, and bin {worst + 1} has "
+            f"{name} needs {required[worst]:.1f} galaxies with an angle per cell, and bin {worst + 1} has "
             f"{galaxies[worst]:.1f}. {cells_for(survey.config, galaxies[worst], required[worst])} would do. "
-            "cbb_linear has no such limit."
+            f"{name}_linear has no such limit."
         )
 
 
-def _warn_of_uneven_information(survey: Survey, notes: Notes) -> None:
+def _warn_of_uneven_information(survey: Survey, name: str, notes: Notes) -> None:
     for index in range(len(survey.bins)):
-        if (bias := survey.counts.neighbourhoods(survey, index).unevenness) > UNEVEN:
+        if (bias := survey.counts.neighbourhoods(survey, name, index).unevenness) > UNEVEN:
             notes.warn(
                 f"{about_bin(index, len(survey.bins))}The polarised share or the errors change faster than "
-                f"optimal can follow, which biases its spectra by about {bias:.1%}. Cut any region without "
+                f"{name} can follow, which biases its spectra by about {bias:.1%}. Cut any region without "
                 "angles with sky.mask. If only the share changes, robust is not affected."
             )
 
 
-def _warn_of_uneven_share(survey: Survey, notes: Notes) -> None:
+def _warn_of_uneven_share(survey: Survey, name: str, notes: Notes) -> None:
     for index in range(len(survey.bins)):
-        if (bias := survey.local_share(index).unevenness) > UNEVEN:
+        if (bias := survey.local_share(name, index).unevenness) > UNEVEN:
             notes.warn(
-                f"{about_bin(index, len(survey.bins))}The polarised share changes faster than adaptive can "
+                f"{about_bin(index, len(survey.bins))}The polarised share changes faster than {name} can "
                 f'follow, which biases its spectra by about {bias:.1%}. Use galaxies.counts = "poisson".'
             )

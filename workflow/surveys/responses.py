@@ -7,11 +7,12 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.estimators.contributions import Weights
 from radiowl.estimators.measured_response import Response, response_warning
+from radiowl.estimators.weights import Weights
 from radiowl.galaxies.scores import ROBUST_SCALES
 
 from ..notes import Notes
+from ..variables import GROUPS
 from .galaxy_settings import about_bin
 
 #: For each of those estimators that is in use, each bin's.
@@ -44,10 +45,10 @@ def response_groups(responses: Responses, weights: list[Weights]) -> dict[str, x
         group = xr.Dataset(
             {"response": ("bin", value), "error": ("bin", error)}, {"bin": np.arange(len(weights)) + 1}
         )
-        if name == "robust":
-            group["weight"] = ("bin", "scale"), [x.robust.of_scales for x in weights if x.robust]
+        summaries = [own.summary(name) for own in weights]
+        for key in summaries[0]:
+            group[key] = GROUPS[name].variables[key].dims.split(), [summary[key] for summary in summaries]
+        if "scale" in group.dims:
             group["scale"] = list(ROBUST_SCALES)
-        else:
-            group["weights_learned"] = "bin", [x.adaptive.size for x in weights if x.adaptive]
         groups[name] = group
     return groups

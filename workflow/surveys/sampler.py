@@ -1,10 +1,11 @@
 """What the stages need from any source of a realisation's cell sums."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key
-from radiowl.estimators.contributions import Weights
+from radiowl.estimators.sums import SUMS, variables_of
 
 from .survey import Survey
 
@@ -18,8 +19,13 @@ class Block(NamedTuple):
     cells: slice
     #: The true γ₁, γ₂, IA₁ and IA₂, with shape (realisation, field, cell).
     fields: Real
-    #: Only those of the estimators that are wanted.
-    weights: Weights
+    #: The names of the sums that are wanted.
+    sums: tuple[str, ...]
+
+    def rows_of(self, name: str) -> slice:
+        """Where one sum's variables are in `Sampler.means`."""
+        start = len(variables_of(self.sums[: self.sums.index(name)]))
+        return slice(start, start + len(SUMS[name].variables))
 
 
 class SamplingCost(NamedTuple):
@@ -30,44 +36,30 @@ class SamplingCost(NamedTuple):
 
 
 class Sampler(Protocol[BatchState]):
-    """Makes cell sums in two steps: one for a whole batch of realisations, then one for each block."""
+    """Makes cell sums: it begins a whole batch of realisations, then averages and finishes each block."""
 
     #: Whether simulated fields act on these galaxies. If not, there is no truth and nothing to iterate.
     feels_signal: ClassVar[bool]
     #: Whether it holds too much to send to a worker.
     stays_in_driver: ClassVar[bool]
 
-    def rows(self, weights: Weights) -> int:
-        """How many sums `with_angle` returns."""
+    def rows(self, sums: Sequence[str]) -> int:
+        """How many rows `means` returns for these sums."""
 
-    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> BatchState:
-        """Do what all blocks share. There is one key for each realisation, and one `Weights` for each bin."""
+    def begin(self, survey: Survey, keys: list[Key], sums: Sequence[str]) -> BatchState:
+        """Do what all blocks share. There is one key for each realisation."""
 
-    def with_angle(self, survey: Survey, batch_state: BatchState, block: Block) -> Complex:
-        """`FIVE_SUMS`, then any that the methods below need: (realisation, sum, cell)."""
+    def means(self, survey: Survey, batch_state: BatchState, block: Block) -> Complex:
+        """The cells' means, over (realisation, row, cell).
 
-    def mean_of_all(
-        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex
-    ) -> Complex:
-        """The mean ellipticity of all galaxies, with shape (realisation, cell)."""
-
-    def robust_shear(
-        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex
-    ) -> Complex:
-        """The shear of `robust`, <φ>/R, with shape (realisation, cell). The block is a whole bin."""
-
-    def adaptive_shear(
-        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex
-    ) -> Complex:
-        """The shear of `adaptive`, with shape (realisation, cell).
-
-        Its means are over all of a whole bin's galaxies.
+        There is a row for each variable of the block's sums, and then any that `finish` needs.
         """
 
-    def scores(
-        self, survey: Survey, batch_state: BatchState, block: Block, with_angle: Complex, e_all: Complex
-    ) -> Complex:
-        """The scores of `optimal`, as means over all galaxies: (realisation, γ or IA, cell)."""
+    def finish(self, survey: Survey, name: str, block: Block, means: Complex) -> Complex:
+        """One sum over its response or its information: (realisation, variable, cell).
+
+        For a response, the block is a whole bin.
+        """
 
     def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
         """The cost of one realisation's sums."""

@@ -5,14 +5,15 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, Literal, Protocol, TypeAlias
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from radiowl.arrays import Boolean, Complex, Integer, Real
-from radiowl.estimators.contributions import Weights
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.neighbourhoods import Neighbourhoods, response_neighbourhoods
+from radiowl.estimators.sums import Sample
+from radiowl.estimators.weights import Weights
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.sky.geometry import Geometry, TransformCost, nested_keys
 from radiowl.statistics.coupling import MODES, Coupling
@@ -23,8 +24,6 @@ from radiowl.theory.matrices import pair_names, to_pairs
 
 from ..settings.config import Config, recorded
 
-#: The galaxies that have an angle, or all of them.
-Sample: TypeAlias = Literal["angle", "all"]
 #: How the names of each sample's `count` and `weight` end.
 SUFFIXES: dict[Sample, str] = {"angle": "", "all": "_all"}
 
@@ -49,10 +48,10 @@ class Population:
         )
 
     def without(self, some: "Population") -> "Population":
-        """The catalogue's galaxies that are not in the other population."""
-        assert self.weight2 is not None
-        assert some.weight2 is not None
+        """The galaxies that are not in the other population."""
         count = self.count - some.count
+        if self.weight2 is None or some.weight2 is None:
+            return Population(count, count)
         return Population(
             count,
             *(np.where(count > 0, x, 0) for x in (self.weight - some.weight, self.weight2 - some.weight2)),
@@ -99,8 +98,8 @@ class Counts(Protocol):
     def mean(self, sample: Sample) -> Real:
         """Galaxies per cell in each bin. This is quick, where `populations` may not be."""
 
-    def neighbourhoods(self, survey: "Survey", index: int) -> Neighbourhoods:
-        """The neighbourhoods over which `optimal` averages one bin's information."""
+    def neighbourhoods(self, survey: "Survey", name: str, index: int) -> Neighbourhoods:
+        """Those that finish a sum in one bin. A simulation has them only for `Finish.INFORMATION`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,7 +124,7 @@ class Survey:
     signal_in_noise: dict[str, Real] = field(default_factory=dict)
     _couplings: dict[tuple[Sample, int, int], Coupling] = field(default_factory=dict)
     _overlaps: dict[Sample, Overlap | None] = field(default_factory=dict)
-    _local_shares: dict[int, Neighbourhoods] = field(default_factory=dict)
+    _local_shares: dict[tuple[str, int], Neighbourhoods] = field(default_factory=dict)
 
     @cached_property
     def description(self) -> str:
@@ -182,24 +181,24 @@ class Survey:
         population = self.populations[sample]
         return np.asarray(population.weight[index] / float(population.scale[index]), np.float32)
 
-    def local_share(self, index: int) -> Neighbourhoods:
-        """The share of the weight that has an angle, as `adaptive`'s response to drawn galaxies has it."""
-        if index not in self._local_shares:
+    def local_share(self, name: str, index: int) -> Neighbourhoods:
+        """The share of the weight that has an angle, which scales the response of a sum over all galaxies."""
+        if (name, index) not in self._local_shares:
             angle, everything = self.populations["angle"], self.populations["all"]
             weight, weight2, all_weight, all_weight2 = (
                 np.asarray(x[index], float)
                 for population in (angle, everything)
                 for x in (population.weight, population.squared_weight)
             )
-            self._local_shares[index] = response_neighbourhoods(
-                "adaptive",
+            self._local_shares[name, index] = response_neighbourhoods(
+                name,
                 nested_keys(self.geometry),
                 angle.count[index].astype(float),
                 all_weight,
                 all_weight2,
                 np.array([weight, weight2, weight2]),
             )
-        return self._local_shares[index]
+        return self._local_shares[name, index]
 
     @cached_property
     def window(self) -> Real:

@@ -13,8 +13,9 @@ from ...galaxies.kernel import draw_one_by_one, simulate_sums
 from ...galaxies.model import GalaxyModel
 from ...galaxies.moments import Profile, profile_of
 from ...galaxies.sample import GalaxySample
-from ..contributions import Weights
 from ..learning import LARGEST_TRAINING_SET
+from ..sums import SUMS, Finish, kernel_rows, with_finish
+from ..weights import Weights
 
 _TO_TRAIN, _TO_MEASURE = Key(0, Stream.MODEL, 0), Key(0, Stream.MODEL, 1)
 #: These measure a noise power to about 0.3%.
@@ -50,13 +51,15 @@ def model_profile(model: GalaxyModel) -> Profile:
 
 
 class DrawnMoments:
-    """One galaxy's moments, over the rows of `simulate_sums`, as measured on drawn galaxies.
+    """One galaxy's moments, over the kernel's `rows`, as measured on drawn galaxies.
 
     With no weights, they are those of galaxies without an angle.
     """
 
     def __init__(self, model: GalaxyModel, weights: Weights | None) -> None:
         self._model, self._weights = model, weights
+        sums = ["e"] if weights is None else [*with_finish(Finish.NOTHING, SUMS), *weights.sums]
+        self.rows = list(dict.fromkeys(kernel_rows(sums)))
         self._cells = max(_affordable(_GALAXIES, model, weights is not None) // _IN_CELL, 1)
         plain = self._sums(0j, 0j).astype(complex)
         mean = plain.mean(axis=1)
@@ -80,7 +83,15 @@ class DrawnMoments:
         purpose, count = Purpose.POLARISED if weights else Purpose.UNPOLARISED, np.full(cells, _IN_CELL)
         for_kernel = weights.for_kernel if weights else None
         return simulate_sums(
-            fields, count, np.arange(cells), self._model, _TO_MEASURE, 0, purpose, weights=for_kernel
+            fields,
+            count,
+            np.arange(cells),
+            self._model,
+            _TO_MEASURE,
+            0,
+            purpose,
+            weights=for_kernel,
+            rows=self.rows,
         )
 
     def _slope(self, shear: complex, ia: complex) -> Real:

@@ -11,18 +11,9 @@ import numpy as np
 from ...arrays import Complex
 from ...galaxies.model import GalaxyModel
 from ...galaxies.sample import GalaxySample
-from ...galaxies.sums import CellSums, sum_galaxies
-from ..contributions import (
-    ADAPTIVE,
-    ADAPTIVE_RESPONSE,
-    IA_SCORE,
-    PHI,
-    RESPONSE,
-    SHEAR_SCORE,
-    Contributions,
-    Weights,
-)
-from ..formulas import ESTIMATORS
+from ..formulas import ESTIMATORS, needed_sums
+from ..sums import SUMS, Finish, finished, variables_of
+from ..weights import Weights
 
 LEAKAGE = 1e-3
 
@@ -43,43 +34,36 @@ def false_shears(
     assert galaxies.polarised_snr is not None
     assert galaxies.total_snr is not None
     stokes, leaked = galaxies.p * galaxies.polarised_snr, LEAKAGE * np.nan_to_num(galaxies.total_snr)
-    change = np.zeros(len(CellSums._fields), complex)
+    sums = needed_sums(names)
+    change = np.zeros(len(variables_of(sums)), complex)
     for direction in (1, -1, 1j, -1j):  # All else cancels between these.
         measured = stokes + direction * leaked
         size = np.abs(measured)
         turned = galaxies._replace(
             p=np.where(size > 0, measured / (size + (size == 0)), 1), polarised_snr=size
         )
-        means = _means(turned, model, weights, share_with_angle)
+        means = _means(sums, turned, model, weights, share_with_angle)
         if cut and (stays := size > cut).any():
             # The sources that rise over the cut are not known. They mirror those that fall under it.
-            means += 2 * (_means(turned.where(stays), model, weights, share_with_angle) - means)
+            means += 2 * (_means(sums, turned.where(stays), model, weights, share_with_angle) - means)
         change += means / (4 * direction)
-    sums = CellSums(*change[:, None])._replace(e_all=np.zeros(1, complex))  # Leakage changes no shape.
-    return [float(abs(ESTIMATORS[name].formula(sums, model, False).shear[0])) for name in names]
+    changes = dict(zip(variables_of(sums), change[:, None], strict=True))
+    return [float(abs(ESTIMATORS[name].formula(changes, model, False).shear[0])) for name in names]
 
 
-def _means(galaxies: GalaxySample, model: GalaxyModel, weights: Weights, share_with_angle: float) -> Complex:
-    """`CellSums` of the whole sample, with 0 for any that these weights do not give."""
-
-    def averaged(sample: GalaxySample, names: list[str]) -> Contributions:
-        parts = weights.only(names).contributions(sample)
-        return Contributions(
-            *(sample.weight.astype(float) @ x / sample.weight.sum(dtype=float) for x in parts)
-        )
-
-    sums = sum_galaxies(galaxies.e.astype(complex), np.angle(galaxies.p) / 2, galaxies.weight.astype(float))
-    if weights.adaptive:
-        turning, steady = averaged(galaxies, ["adaptive"])
-        sums = sums._replace(adaptive_shear=turning[ADAPTIVE] / steady[ADAPTIVE_RESPONSE])
-    if model.own_errors.are_zero:  # Its one shape error stands for them.
-        galaxies = galaxies._replace(angle_error=None, shape_error=None)
-    if weights.robust or weights.optimal:
-        turning, steady = averaged(galaxies, ["robust", "optimal"])
-    if weights.robust:
-        sums = sums._replace(robust_shear=turning[PHI] / steady[RESPONSE])
-    if weights.optimal:
-        scores = share_with_angle * turning[[SHEAR_SCORE, IA_SCORE]]
-        shear, ia = np.linalg.solve(weights.optimal.mean_information(share_with_angle), scores)
-        sums = sums._replace(optimal_shear=shear, optimal_ia=ia)
-    return np.array([0 if x is None else x for x in sums], complex)
+def _means(
+    sums: Sequence[str], galaxies: GalaxySample, model: GalaxyModel, weights: Weights, share_with_angle: float
+) -> Complex:
+    """What these galaxies with an angle add to each variable of these sums, in a large sample."""
+    means: list[Complex] = []
+    galaxies = galaxies._replace(e=galaxies.e.astype(complex), p=galaxies.p.astype(complex))
+    weight = galaxies.weight / galaxies.weight.sum(dtype=float)
+    for name in sums:
+        row, sample = SUMS[name], galaxies
+        if model.own_errors.are_zero and not row.is_trained:  # The model's one shape error stands for them.
+            sample = galaxies._replace(angle_error=None, shape_error=None)
+        turning, steady = (weight @ x for x in row.terms(sample, weights))
+        turning *= row.uses_angles * (share_with_angle if row.sample == "all" else 1)  # No shape changes.
+        response = steady[0] if row.finish is Finish.RESPONSE else 1
+        means += finished(name, turning, response, weights, share_with_angle).values()
+    return np.array(means)

@@ -1,24 +1,24 @@
 """Any estimator's response and noise to first order in the signal, whether or not its model is true."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Complex, Real
-from ...galaxies import kernel
 from ...galaxies.harmonics import Blurs
 from ...galaxies.model import GalaxyModel
 from ...galaxies.moments import Moments, term
-from ...galaxies.sums import CellSums
-from ..contributions import Weights
-from ..formulas import ESTIMATORS
-from ..learning import learn
+from ..formulas import ESTIMATORS, needed_sums
 from ..measured_response import Response
 from ..optimal import OptimalWeights
-from ..robust import RobustWeights
+from ..sums import SUMS, Finish, finished, response_row
+from ..weights import Weights, choose_weights
 from .drawn import DrawnMoments, drawn_moments, model_profile, model_sample
+
+#: The kind of `term` that each plain sum is, for the numerical integral. p² has no part at first order.
+_AS_TERMS = {"e": "e", "e_all": "e", "p": "p", "conj_e_p2": "e*p²", "o": "o"}
 
 
 class Linear(NamedTuple):
@@ -45,13 +45,8 @@ def model_weights(
 
     `shared_blurs` are those of `assumed`, unless that stands in for the galaxies' own errors too.
     """
-    blurs = shared_blurs or Blurs.of(assumed)
-    return Weights(
-        RobustWeights.fitted(assumed, model_profile(truth)) if "robust" in names else None,
-        OptimalWeights.of(assumed.with_more_lensing(resolved_shear)) if "optimal" in names else None,
-        learn(model_sample(truth), blurs) if "adaptive" in names else None,
-        blurs,
-    )
+    profile, training = partial(model_profile, truth), partial(model_sample, truth)
+    return choose_weights(needed_sums(names), assumed, profile, training, resolved_shear, shared_blurs)
 
 
 def expected_response(name: str, weights: Weights, truth: GalaxyModel, galaxies: float) -> Response:
@@ -59,8 +54,8 @@ def expected_response(name: str, weights: Weights, truth: GalaxyModel, galaxies:
     if name == "robust" and truth.has_quadrature:
         assert weights.robust is not None
         return weights.robust.expected_response(truth.profile, galaxies)
-    row = kernel.ROBUST_RESPONSE if name == "robust" else kernel.ADAPTIVE_RESPONSE
     moments = drawn_moments(truth, weights)
+    row = moments.rows.index(response_row(name))
     # The covariance is the mean of two components', and a response has only one.
     return Response(float(moments.mean[row]), math.sqrt(2 * moments.covariance[row, row] / max(galaxies, 1)))
 
@@ -82,19 +77,21 @@ def linearised(
     if name == "optimal":
         assert weights.optimal is not None
         return _optimal(weights.optimal, moments, polarised_share)
+    if not set(ESTIMATORS[name].needs) <= {*_AS_TERMS, "p2", "robust"}:
+        return _by_drawing(name, assumed, weights, truth, polarised_share)
     terms = _terms(name, assumed, weights, truth)
     return Linear(terms @ moments.response, terms @ moments.covariance @ terms.T)
 
 
 def _terms(name: str, assumed: GalaxyModel, weights: Weights, truth: GalaxyModel) -> Real:
     """Apply the formula to each term by itself, at a size where it is linear: (2, term)."""
-    small, robust_shear = 1e-7 + 0j, None
-    if name == "robust":
+    small = 1e-7 + 0j
+    sums = {key: small * term(kind) for key, kind in _AS_TERMS.items()} | {"p2": 0j * term("p")}
+    if "robust" in ESTIMATORS[name].needs:
         assert weights.robust is not None
         response = weights.robust.expected_response(truth.profile, 1).value
-        robust_shear = small * weights.robust.terms() / response
-    e, p, conj_e_p2, o = (small * term(kind) for kind in ("e", "p", "e*p²", "o"))
-    result = ESTIMATORS[name].formula(CellSums(e, p, 0 * p, conj_e_p2, o, e, robust_shear), assumed, False)
+        sums["robust_shear"] = small * weights.robust.terms() / response
+    result = ESTIMATORS[name].formula(sums, assumed, False)
     return np.asarray(np.array([result.shear, result.ia]).real / small.real)
 
 
@@ -116,36 +113,27 @@ def _by_drawing(
 
     Its formula is applied to each of the kernel's sums by itself.
     """
-    small, moments = 1e-7 + 0j, drawn_moments(truth, weights)
-    share = share if ESTIMATORS[name].uses_all_galaxies else 1.0
+    small, estimator, moments = 1e-7 + 0j, ESTIMATORS[name], drawn_moments(truth, weights)
+    share = share if estimator.uses_all_galaxies else 1.0
 
-    def part(sums: CellSums, of: DrawnMoments, fraction: float) -> Linear:
-        result = ESTIMATORS[name].formula(sums, assumed, False)
+    def part(of: DrawnMoments, fraction: float) -> Linear:
+        """What the galaxies with an angle add, or those without."""
+        unit = dict(zip(of.rows, small * np.eye(len(of.rows)), strict=True))
+        sums: dict[str, Complex] = {}
+        for key in estimator.needs:
+            row = SUMS[key]
+            means = [
+                unit[x] if of is moments else row.without_angle(weights) * unit["e"] for x in row.kernel_rows
+            ]
+            has_response = row.finish is Finish.RESPONSE
+            response = moments.mean[moments.rows.index(response_row(key))] if has_response else 1
+            sums |= finished(key, np.array(means), response, weights, share)
+        result = estimator.formula(sums, assumed, False)
         terms = np.array([result.shear, result.ia]).real / small.real
         return Linear(fraction * terms @ of.response, fraction * terms @ of.covariance @ terms.T)
 
-    def with_scores(sums: CellSums, scores: Complex) -> CellSums:
-        assert weights.optimal is not None
-        shear, ia = np.linalg.solve(weights.optimal.mean_information(share), scores)
-        return sums._replace(optimal_shear=shear, optimal_ia=ia)
-
-    rows = small * np.eye(len(moments.mean))
-    sums = CellSums(rows[0], rows[1], rows[2], rows[3], rows[4], e_all=rows[0])
-    if name == "robust":
-        sums = sums._replace(robust_shear=rows[kernel.ROBUST_PHI] / moments.mean[kernel.ROBUST_RESPONSE])
-    elif name == "optimal":
-        sums = with_scores(sums, rows[[kernel.SHEAR_SCORE, kernel.IA_SCORE]])
-    elif name == "adaptive":
-        response = share * moments.mean[kernel.ADAPTIVE_RESPONSE]
-        sums = sums._replace(adaptive_shear=rows[kernel.ADAPTIVE_PHI] / response)
-    with_angle = part(sums, moments, share)
+    with_angle = part(moments, share)
     if share == 1:
         return with_angle
-
-    e = small * np.eye(5)[0]  # All that the others have.
-    sums = CellSums(0 * e, 0 * e, 0 * e, 0 * e, 0 * e, e, adaptive_shear=0 * e)
-    if name == "optimal":
-        assert weights.optimal is not None
-        sums = with_scores(sums, np.array([e, e]) / weights.optimal.variance)
-    without = part(sums, drawn_moments(truth, None), 1 - share)
+    without = part(drawn_moments(truth, None), 1 - share)
     return Linear(with_angle.response + without.response, with_angle.covariance + without.covariance)

@@ -6,10 +6,10 @@ import pytest
 import radiowl
 from radiowl import analytic
 from radiowl.estimators.adaptive import separate_kernels
-from radiowl.estimators.contributions import Weights
 from radiowl.estimators.learning import learn
 from radiowl.estimators.measured_response import measured_response
 from radiowl.estimators.predictions.leakage import LEAKAGE, false_shears
+from radiowl.estimators.weights import Weights
 from radiowl.galaxies.harmonics import COEFFICIENTS, Blurs
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.sample import GalaxySample, draw_lots

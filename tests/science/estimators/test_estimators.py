@@ -4,9 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import radiowl
+from radiowl.estimators.array_arguments import checked_galaxies
+from radiowl.estimators.array_sums import sum_galaxies
 from radiowl.estimators.formulas import CLIP, ESTIMATORS
+from radiowl.estimators.sums import variables_of
+from radiowl.galaxies.kernel import FIVE_MEANS
 from radiowl.galaxies.model import GalaxyModel
-from radiowl.galaxies.sums import CellSums, sum_galaxies
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*'s response is known to only")
 TEN = np.radians(10)
@@ -84,15 +87,16 @@ def test_a_galaxy_without_an_angle_serves_standard_alone(name):
 def test_an_empty_sample_is_nan_but_an_empty_cell_of_a_map_is_zero(name):
     e, alpha, w = galaxies(3)
     assert np.isnan(radiowl.estimate(name, e, alpha, weights=0 * w, **PAPER).shear)
-    empty = CellSums(*np.zeros((10, 1), np.complex64))
+    empty = dict.fromkeys(variables_of(ESTIMATORS[name].needs), np.zeros(1, np.complex64))
     assert ESTIMATORS[name].formula(empty, GalaxyModel(angle_error=TEN), True).shear == 0
 
 
 def test_in_maps_unstable_cells_take_the_linear_form_or_are_clipped():
     e, alpha, w = galaxies(4, (2000, 4))
-    sums, model = sum_galaxies(e, alpha, w), GalaxyModel(angle_error=TEN)
+    model = GalaxyModel(angle_error=TEN)
+    sums = sum_galaxies(FIVE_MEANS, checked_galaxies(e, alpha, w, 0, 0, None, None), model)
     guarded, plain = (ESTIMATORS["cbb"].formula(sums, model, guard) for guard in (True, False))
-    unstable = BETA4**2 - abs(sums.p2) ** 2 < BETA4**2 / 2
+    unstable = BETA4**2 - abs(sums["p2"]) ** 2 < BETA4**2 / 2
     assert 100 < unstable.sum() < 1900
     assert np.array_equal(guarded.unstable, unstable)
     linear = ESTIMATORS["cbb_linear"].formula(sums, model, True)

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 from radiowl.draws import Key, Purpose
-from radiowl.estimators.contributions import ADAPTIVE, ADAPTIVE_RESPONSE, PHI, RESPONSE
 from radiowl.estimators.predictions.linearised import model_weights
-from radiowl.galaxies import kernel
+from radiowl.estimators.sums import SUMS, kernel_rows
 from radiowl.galaxies.discs import RadioSources, disc_shapes
 from radiowl.galaxies.kernel import draw_one_by_one, simulate_sums
 from radiowl.galaxies.model import GalaxyModel
@@ -91,19 +90,16 @@ def test_alignment_that_turns_gives_the_mean_shape_and_changes_no_modulus(shapes
 def test_the_kernels_sums_are_those_of_a_catalogue_with_each_sources_errors():
     model, cells = DISCS, 2000
     weights = model_weights(frozenset(["robust", "adaptive"]), replace(model, radio=None), model)
-    sums = simulate_sums(
-        np.zeros((4, cells)), np.ones(cells), np.arange(cells), model, Key(5), weights=weights.for_kernel
-    )
+    arguments = np.zeros((4, cells)), np.ones(cells), np.arange(cells), model, Key(5)
+    sums = {
+        x: simulate_sums(*arguments, weights=weights.for_kernel, rows=kernel_rows([x])) for x in weights.sums
+    }
     fresh = replace(weights.adaptive, coefficients=weights.adaptive.for_fresh_galaxies[None])
     vars(weights.robust)["of_galaxies"] = np.ones((1, SHAPE_NODES))  # The kernel weighs all sources alike.
-    turning, steady = replace(weights, adaptive=fresh).contributions(draw_one_by_one(model, cells, Key(5)))
-    for row, expected in {
-        kernel.ROBUST_PHI: turning[:, PHI],
-        kernel.ROBUST_RESPONSE: steady[:, RESPONSE],
-        kernel.ADAPTIVE_PHI: turning[:, ADAPTIVE],
-        kernel.ADAPTIVE_RESPONSE: steady[:, ADAPTIVE_RESPONSE],
-    }.items():
-        np.testing.assert_allclose(sums[row], expected, atol=1e-3 * expected.std())
+    for name in ("robust", "adaptive"):
+        terms = SUMS[name].terms(draw_one_by_one(model, cells, Key(5)), replace(weights, adaptive=fresh))
+        for row, expected in zip(sums[name], terms, strict=True):
+            np.testing.assert_allclose(row, expected[:, 0], atol=1e-3 * expected.std())
 
 
 def test_a_cell_has_the_same_bits_however_long_its_neighbours_wait_for_a_source():

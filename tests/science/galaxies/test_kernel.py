@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,11 +7,11 @@ import pytest
 from radiowl.draws import Key
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.predictions.linearised import model_weights
-from radiowl.galaxies.kernel import simulate_sums
+from radiowl.estimators.sums import SUMS, finished, kernel_rows, response_row
+from radiowl.galaxies.kernel import FIVE_MEANS, simulate_sums
 from radiowl.galaxies.model import GalaxyModel, draw_counts
 from radiowl.galaxies.sample import GalaxySample
 from radiowl.galaxies.shapes import rayleigh_shapes, tabulated_shapes
-from radiowl.galaxies.sums import CellSums
 from support import reference
 
 TEN, EVERY = np.radians(10), frozenset(ESTIMATORS)
@@ -21,16 +22,18 @@ CUSPY = tabulated_shapes(MODULUS, MODULUS * np.exp(-MODULUS / 0.12))
 def constant_sums(shear, ia, model, cells, galaxies, seed=1, weights=None):
     fields = np.array([shear.real, shear.imag, ia.real, ia.imag])[:, None] * np.ones(cells)
     count, for_kernel = np.full(cells, galaxies), weights and weights.for_kernel
-    sums = simulate_sums(fields, count, np.arange(cells), model, Key(seed), weights=for_kernel).astype(
-        complex
-    )
-    if not weights:
-        return CellSums(*sums, sums[0])
-    optimal = np.linalg.solve(weights.optimal.mean_information(1), sums[7:9])
-    return CellSums(*sums[:5], sums[0], sums[5] / sums[6].mean(), *optimal, sums[9] / sums[10].mean())
+    names = list(SUMS) if weights else [*FIVE_MEANS, "e_all"]
+    rows = kernel_rows(names)
+    drawn = simulate_sums(fields, count, np.arange(cells), model, Key(seed), weights=for_kernel, rows=rows)
+    means, sums = dict(zip(rows, drawn.astype(complex), strict=True)), {}
+    for name in names:
+        response = np.mean(means.get(response_row(name), 1))
+        sums |= finished(name, np.array([means[x] for x in SUMS[name].kernel_rows]), response, weights, 1)
+    return sums
 
 
-def test_the_weighing_estimators_sums_are_those_that_a_catalogue_of_the_same_galaxies_has():
+@pytest.mark.parametrize("name", SUMS)
+def test_each_sum_of_the_kernel_is_the_tables_term_summed_over_the_same_galaxies(name):
     settings = {"angle_error": 0.14, "round_angle_error": 0.84, "unresolved_shear": 0.03, "shape_error": 0.05}
     model, count, fields = (
         GalaxyModel(**settings),
@@ -38,18 +41,20 @@ def test_the_weighing_estimators_sums_are_those_that_a_catalogue_of_the_same_gal
         np.full((4, 100), 0.02),
     )
     weights = model_weights(EVERY, model, model)
-    ours = simulate_sums(fields, count, np.arange(100), model, Key(1), weights=weights.for_kernel)
-    plain = simulate_sums(fields, count, np.arange(100), model, Key(1))
-    assert np.array_equal(ours[:5], plain)
+    draw = partial(simulate_sums, fields, count, np.arange(100), model, Key(1))
+    ours = draw(weights=weights.only([name]).for_kernel, rows=kernel_rows([name]))
+    among_all = dict(
+        zip(kernel_rows(SUMS), draw(weights=weights.for_kernel, rows=kernel_rows(SUMS)), strict=True)
+    )
+    assert np.array_equal(ours, [among_all[row] for row in kernel_rows([name])])
     signal = np.full(100, 0.02 + 0.02j)
     e, p, weight = reference.cell_sums(
         signal, signal, count, np.arange(100), seed=1, return_galaxies=True, **settings
     )
     fresh = replace(weights.adaptive, coefficients=weights.adaptive.for_fresh_galaxies[None])
     galaxies = GalaxySample(e.ravel(), p.ravel(), weight.ravel())
-    turning, steady = replace(weights, adaptive=fresh).contributions(galaxies)
-    expected = turning[:, 0], steady[:, 0], *turning[:, 1:].T, steady[:, -1]
-    for row, terms in zip(ours[5:], expected, strict=True):
+    turning, steady = SUMS[name].terms(galaxies, replace(weights, adaptive=fresh))
+    for row, terms in zip(ours, [*turning.T, *steady.T][: len(ours)], strict=True):
         np.testing.assert_allclose(
             row, np.sum(weight * terms.reshape(e.shape), axis=1), atol=1e-4 * terms.std()
         )

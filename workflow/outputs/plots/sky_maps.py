@@ -123,7 +123,7 @@ def maps(
         "ia1": "IA γ₁",
         "ia2": "IA γ₂",
     }
-    if names == ["standard"]:
+    if not any(name == "truth" or ESTIMATORS[name].has_ia for name in names):
         fields = dict(list(fields.items())[:2])
     weights = [map_weight(survey, name) for name in names]
     chosen = [group.sel(bin=bin, realisation=realisation) for group in groups]

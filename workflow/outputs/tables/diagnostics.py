@@ -2,8 +2,9 @@
 
 import xarray as xr
 
-from radiowl.estimators.formulas import MODEL_FREE
+from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.estimators.predictions.leakage import LEAKAGE
+from radiowl.estimators.sums import SUMS, Finish, with_finish
 from radiowl.statistics.chi_square import ChiSquare
 
 from ...storage.opening import stored_group
@@ -23,7 +24,7 @@ def catalogue_tables(tree: xr.DataTree) -> list[PlainTable]:
         proxy = tree["proxy"].to_dataset().load().dropna("bin", subset=["measured"])
         bins = [proxy.sel(bin=number) for number in proxy["bin"].values]
         estimators = set(tree.attrs["config"]["monte_carlo"]["estimators"])
-        uses_model = not estimators <= {"standard", *MODEL_FREE}
+        uses_model = any(ESTIMATORS[name].needs_model for name in estimators)
         tables.append(_angles(bins, uses_model))
         if "rotation_deg" in proxy:
             tables.append(_patches(bins, uses_model))
@@ -32,7 +33,7 @@ def catalogue_tables(tree: xr.DataTree) -> list[PlainTable]:
 
 def response_tables(tree: xr.DataTree) -> list[PlainTable]:
     tables = []
-    for name in (name for name in MODEL_FREE if name in tree):
+    for name in (name for name in with_finish(Finish.RESPONSE, SUMS) if name in tree):
         group = stored_group(tree, name)
         errors = (group["error"] / group["response"]).values
         rows = [[f"bin {number}", f"{error:.2%}"] for number, error in enumerate(errors, 1)]
@@ -46,7 +47,7 @@ def response_tables(tree: xr.DataTree) -> list[PlainTable]:
 
 def leakage_tables(leakage: xr.Dataset) -> list[PlainTable]:
     """The table of Stokes I leakage, from a store's /leakage or from a forecast."""
-    names = [name for name in leakage["estimator"].values if name != "standard"]
+    names = with_angles(leakage["estimator"].values)
     rows = []
     for number in leakage["bin"].values:
         one = leakage.sel(bin=number)

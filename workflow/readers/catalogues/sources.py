@@ -12,6 +12,7 @@ import numpy as np
 from radiowl.arrays import Integer, Real
 from radiowl.catalogues.binning import Sources
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
@@ -124,11 +125,11 @@ class SourceFiles:
                     f"radio.cut is in units of the noise of Q and U, which {table.path} does not give. Set "
                     "catalogue.columns.stokes_q, stokes_u and stokes_error, or remove the cut."
                 )
-        if "adaptive" in config.monte_carlo.estimators:
+        for trained in (name for name in config.monte_carlo.estimators if ESTIMATORS[name].is_trained):
             named = {name.strip().lower() for name in tables[0].names}
             for role in (x for x in ("stokes_error", "stokes_i") if x in named and x not in columns[0]):
                 notes.warn(
-                    f"The catalogue's column {role} is not used, and adaptive is less noisy with it. Set "
+                    f"The catalogue's column {role} is not used, and {trained} is less noisy with it. Set "
                     f"catalogue.columns.{role}."
                 )
         parts = [(index, piece) for index, table in enumerate(tables) for piece in table.pieces()]

@@ -12,7 +12,7 @@ from radiowl.catalogues.alignment_by_shape import Alignment, AngleParameter, Cur
 from radiowl.catalogues.alignment_overall import MAX_LENSING, ORDERS, ProxyCheck, check_proxy
 from radiowl.catalogues.patches import cell_scale_shear
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import MODEL_FREE
+from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.shapes import Shapes
 from radiowl.statistics.chi_square import FALSE_ALARM, ChiSquare
@@ -115,11 +115,10 @@ class AngleCheck:
         widening = np.clip((1 - self.predicted) / np.maximum(1 - statistics.measured, 1e-9), 1, 2)
         allowed = 3 * statistics.error * widening + 0.01 * self.predicted
         agrees = np.all(np.abs(statistics.measured - self.predicted) <= allowed)
+        need_models = [ESTIMATORS[name].needs_model for name in with_angles(estimators)]
         if agrees and chi2.probability > FALSE_ALARM and self.untold_lensing < 0.9 * MAX_LENSING:
-            return self._blur_warning(self.fit) if set(MODEL_FREE) & set(estimators) else None
-        with_angles = set(estimators) - {"standard"}
-        needs_angle_errors = not with_angles or not with_angles <= set(MODEL_FREE)
-        return self._explain(bool(agrees), chi2, needs_angle_errors)
+            return self._blur_warning(self.fit) if not all(need_models) else None
+        return self._explain(bool(agrees), chi2, any(need_models) or not need_models)
 
     def _blur_warning(self, fit: CurveFit) -> str | None:
         """The warning about an unexplained blur.
@@ -212,7 +211,7 @@ def turning_concern(shapes: Shapes, angles: float, estimators: list[str]) -> str
     """
     # The mean proxy responds as <r>/<r²> to the first, and as <1/r>/2 to the second.
     ratio, error = shapes.moment(1) / shapes.moment(2) / shapes.slope, 2 / math.sqrt(angles)
-    names = [name for name in estimators if name.startswith(("optimal", "fao", "hybrid"))]
+    names = [name for name in estimators if ESTIMATORS[name].assumes_shifting_ia]
     if not names or abs(ratio - 1) < 0.1 + 3 * error:
         return None
     return (

@@ -9,13 +9,8 @@ import xarray as xr
 from radiowl.catalogues.binning import MODULUS_CENTRES
 from radiowl.catalogues.patches import make_patches
 from radiowl.errors import InputError
-from radiowl.estimators.adaptive import AdaptiveWeights
-from radiowl.estimators.contributions import Weights
-from radiowl.estimators.formulas import WEIGHING
-from radiowl.estimators.learning import learn
-from radiowl.estimators.optimal import OptimalWeights
-from radiowl.estimators.robust import RobustWeights
-from radiowl.galaxies.harmonics import Blurs
+from radiowl.estimators.formulas import ESTIMATORS, needed_sums
+from radiowl.estimators.weights import Weights, choose_weights
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.moments import Profile
 from radiowl.galaxies.own_errors import OwnErrors
@@ -46,7 +41,7 @@ def describe_galaxies(
         where, model = about_bin(index, bins), _told_model(found, index, part, notes)
         shapes = found.shapes[index]
         if shapes is None:
-            if part.to_measure or set(WEIGHING) & set(estimators):
+            if part.to_measure or any(ESTIMATORS[name].has_weights for name in estimators):
                 raise InputError(
                     f'{where}No source has an angle, which "measure", adaptive, robust and optimal all need. '
                     "Change the bins, or do without those."
@@ -107,33 +102,6 @@ def _told_model(found: Findings, index: int, part: BinGalaxies, notes: Notes) ->
 def _weights(
     found: Findings, index: int, model: GalaxyModel, angles: AngleCheck, training: list[GalaxySample]
 ) -> Weights:
-    """One bin's `Weights`.
-
-    `robust` and `adaptive` take no blur from a fit, which would rest on a model of the angle errors.
-    """
-    estimators, census = found.config.monte_carlo.estimators, found.census
+    census, sums = found.census, needed_sums(found.config.monte_carlo.estimators)
     profile = Profile(MODULUS_CENTRES, census.histogram[index], *census.alignment[index, :, :2].T)
-    return Weights(
-        RobustWeights.fitted(model, profile) if "robust" in estimators else None,
-        OptimalWeights.of(model.with_more_lensing(angles.fit.extra_blur))
-        if "optimal" in estimators
-        else None,
-        _learned(training[index], Blurs.of(model)) if "adaptive" in estimators else None,
-    )
-
-
-def _learned(training: GalaxySample, blurs: Blurs) -> AdaptiveWeights:
-    """Train `adaptive`.
-
-    It leans on bright sources, whose shapes may be r times too large when the bin's mean is right.
-
-    Their unresolved shear is then r times as large too, and lensing's term in e² is 1/r² of what it seems.
-    """
-    weights = learn(training, blurs)
-    if training.response is None:
-        return weights
-    parts = training.weight * weights.contributions(training)[1]
-    square = float(np.clip(parts @ training.response / parts.sum(), 0.5, 2)) ** 2
-    return replace(
-        weights, blurs=Blurs(blurs.shape_variance, blurs.shear_variance * square, blurs.exact / square)
-    )
+    return choose_weights(sums, model, lambda: profile, lambda: training[index], angles.fit.extra_blur)

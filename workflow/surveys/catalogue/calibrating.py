@@ -9,6 +9,7 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.catalogues.templates import Equations
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import with_angles
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
@@ -61,7 +62,7 @@ def with_distortion_scale(sources: SourceFiles, grid: Geometry, compute: Compute
 def _with_angles(config: Config, sources: SourceFiles) -> list[str]:
     """The estimators that use angles. The part of a shape across its angle converts well at any noise."""
     has_angles = set(ANGLE_ROLES) & set(sources.columns[0])
-    return [name for name in config.monte_carlo.estimators if name != "standard" and has_angles]
+    return with_angles(config.monte_carlo.estimators) if has_angles else []
 
 
 def _noise(config: Config, sources: SourceFiles, tally: RowCounts) -> float:
@@ -118,7 +119,7 @@ def _warn_of_distortions(config: Config, sources: SourceFiles, tally: RowCounts,
     elif (
         sources.converts_distortions
         and noise > _HARMLESS_NOISE
-        and "standard" in config.monte_carlo.estimators
+        and with_angles(config.monte_carlo.estimators) != config.monte_carlo.estimators
     ):
         notes.warn(
             f"Distortions with a noise of {noise:.2g} are converted one by one, for {others}. That makes the "

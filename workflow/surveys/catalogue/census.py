@@ -15,8 +15,9 @@ from radiowl.catalogues.binning import MODULUS_EDGES, Census, Tally
 from radiowl.catalogues.patches import Cells
 from radiowl.catalogues.shear_response import calibrated
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import STANDARD, with_angles
+from radiowl.estimators.sums import Sample
 from radiowl.galaxies.shapes import Shapes, histogram_shapes
-from radiowl.galaxies.sums import CellSums
 from radiowl.sky.flat import deproject, project
 from radiowl.sky.geometry import Geometry, nested_keys
 
@@ -31,7 +32,7 @@ from ...readers.maps.footprint import allowed_region, band_edges, make_grid
 from ...settings.config import Config
 from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from ..observation import Compute
-from ..survey import Population, Sample
+from ..survey import Population
 from .calibrating import (
     better_corrections,
     with_distortion_scale,
@@ -72,7 +73,7 @@ class Findings:
     grid: Geometry
     pixel: Integer
     populations: dict[Sample, Population]
-    sums: Complex  # (sum, bin, cell)
+    sums: Complex  # (sum of `FIRST_READ`, bin, cell)
     shapes: list[Shapes | None]  # of the galaxies with an angle, where a bin has any
     #: For its statistics of each bin.
     census: Census
@@ -94,13 +95,13 @@ class Findings:
     def cells(self, index: int, sample: Sample) -> Cells:
         population = self.populations[sample].part(index, slice(None))
         assert population.weight2 is not None
-        mean = self.sums[CellSums._fields.index("e" if sample == "angle" else "e_all"), index]
+        mean = self.sums[binning.FIRST_READ.index("e" if sample == "angle" else "e_all"), index]
         return Cells(population.weight, population.weight2, population.weight * mean)
 
     def proxies(self, index: int) -> Complex:
         """Σ w p in each cell."""
         return np.asarray(
-            self.populations["angle"].weight[index] * self.sums[CellSums._fields.index("p"), index]
+            self.populations["angle"].weight[index] * self.sums[binning.FIRST_READ.index("p"), index]
         )
 
 
@@ -328,7 +329,7 @@ def _warn_of_copies(
 
 
 def _without_angles(config: Config, cause: str, notes: Notes) -> Config:
-    if config.monte_carlo.estimators == ["standard"]:
+    if not with_angles(config.monte_carlo.estimators):
         return config
     if config.monte_carlo.estimators != DEFAULT_ESTIMATORS:
         cure = cause or "Set catalogue.columns.pol_angle (or stokes_q and stokes_u, or intrinsic_angle)"
@@ -337,5 +338,5 @@ def _without_angles(config: Config, cause: str, notes: Notes) -> Config:
         "No source has an angle, so only the standard estimator runs, and it takes any IA for shear."
         + (f" {cause}." if cause else "")
     )
-    monte_carlo = config.monte_carlo.model_copy(update={"estimators": ["standard"], "iterate": []})
+    monte_carlo = config.monte_carlo.model_copy(update={"estimators": [STANDARD], "iterate": []})
     return config.model_copy(update={"monte_carlo": monte_carlo})

@@ -17,7 +17,7 @@ from radiowl.catalogues.patches import (
     measure_rotation,
     misalignment_spread,
 )
-from radiowl.estimators.formulas import MODEL_FREE
+from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.statistics.chi_square import FALSE_ALARM
 
@@ -82,8 +82,11 @@ class PatchCheck:
                 "from north at each source."
             )
         has_own_errors = bool({"angle_error", "shape_error"} & set(sources.columns[0]))
-        immune = ("standard", *MODEL_FREE, "optimal") if has_own_errors else ("standard", *MODEL_FREE)
-        if self.spread > _UNEVEN_ERRORS and (biased := [name for name in estimators if name not in immune]):
+        rows = {name: ESTIMATORS[name] for name in estimators}
+        biased = [
+            name for name, x in rows.items() if x.needs_model and not (has_own_errors and x.reads_own_errors)
+        ]
+        if self.spread > _UNEVEN_ERRORS and biased:
             yield (
                 "The errors vary across the field: the variance of the misalignment does by "
                 f"{self.spread:.0%}. That biases the spectra of {' and '.join(biased)}. Use adaptive."
@@ -91,7 +94,7 @@ class PatchCheck:
         if agreement.chi2.probability < FALSE_ALARM / 2 or abs(agreement.sigmas) > _SIGMAS + 0.2:
             cure = (
                 "Use robust, or adaptive's shear alone. Those need only the first"
-                if {"optimal", "adaptive"} & set(estimators)
+                if any(x.uses_all_galaxies and x.uses_angles for x in rows.values())
                 else "Do not compare standard with the others"
             )
             yield (

@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from radiowl.arrays import Integer, Real
+from radiowl.catalogues.binning import FIRST_READ
 from radiowl.errors import InputError
 from radiowl.estimators.neighbourhoods import Neighbourhoods
+from radiowl.estimators.sums import Sample
 
 from ...notes import Notes
 from ...readers.catalogues.sources import SourceFiles
@@ -24,11 +26,11 @@ from ..leakage_report import Leakage, leakage_group
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute
 from ..responses import Responses, response_groups
-from ..survey import Population, Sample, Survey
+from ..survey import Population, Survey
 from .assumed_model import describe_galaxies
 from .census import RowTally, take_census
 from .pattern_report import correction_groups
-from .second_read import Weighed, weigh
+from .second_read import read_again
 from .source_samplers import ObservedGalaxies, RotatedGalaxies
 from .training_set import gather_training_sets, measure_leakage
 
@@ -38,7 +40,7 @@ class CatalogueCounts:
     """Implements `Counts`."""
 
     populations: dict[Sample, Population]
-    _neighbourhoods: list[Neighbourhoods]
+    _neighbourhoods: dict[str, list[Neighbourhoods]]
 
     dtype: ClassVar[str] = "f8"
     cure_for_empty_bin: ClassVar[str] = "Change the bins"
@@ -58,8 +60,8 @@ class CatalogueCounts:
     def mean(self, sample: Sample) -> Real:
         return np.asarray(self.populations[sample].count.mean(axis=1, dtype=float))
 
-    def neighbourhoods(self, survey: Survey, index: int) -> Neighbourhoods:
-        return self._neighbourhoods[index]
+    def neighbourhoods(self, survey: Survey, name: str, index: int) -> Neighbourhoods:
+        return self._neighbourhoods[name][index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +117,8 @@ class RealCatalogue:
         corrections = correction_groups(found, notes)
         training = gather_training_sets(found, compute)
         models, weights, proxy = describe_galaxies(found, settings, training, notes)
-        further, responses, local, neighbourhoods = (
-            weigh(found, weights, compute, notes) if weights[0] else Weighed(found.sums[:0], {}, {}, [])
-        )
-        sums = np.concatenate([found.sums, further]) if len(further) else found.sums
+        further, responses, neighbourhoods = read_again(found, weights, compute, notes)
+        sums = dict(zip(FIRST_READ, found.sums, strict=True)) | further
         edges, reported = with_guard_bands(band_edges(config, found.grid), found.grid)
         if theory:
             theory.check_range(edges[reported.start], edges[-1] - 1)
@@ -135,8 +135,8 @@ class RealCatalogue:
             noise_keeps_self_pairs=is_rotated,
             has_pixel_window=True,
         )
-        noise = RotatedGalaxies(local, sources) if is_rotated else ModelGalaxies(models)
-        observed, leakage = ObservedGalaxies(local, sums), measure_leakage(found, training, models, weights)
+        noise = RotatedGalaxies(sources) if is_rotated else ModelGalaxies(models)
+        observed, leakage = ObservedGalaxies(sums), measure_leakage(found, training, models, weights)
         return cls(survey, observed, noise, theory, notes, found.rows, proxy, responses, leakage, corrections)
 
     @property
@@ -162,7 +162,7 @@ class RealCatalogue:
 
     @property
     def held_bytes(self) -> int:
-        return self.sampler.sums.nbytes
+        return sum(means.nbytes for means in self.sampler.sums.values())
 
     def with_theory(self, theory: TrueSpectra) -> Self:
         return replace(self, theory=theory)

@@ -1,22 +1,19 @@
-"""A second read of a catalogue, for radiowl's own estimators, whose weights come from the first."""
+"""A second read of a catalogue, for the sums that the first does not give.
+
+Those of radiowl's own estimators need weights, which come from the first read.
+"""
 
 import operator
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from radiowl.arrays import Complex, Integer, Real
-from radiowl.catalogues.binning import Sources, add_rows
-from radiowl.estimators.contributions import (
-    ADAPTIVE,
-    ADAPTIVE_RESPONSE,
-    INFORMATION,
-    PHI,
-    RESPONSE,
-    Contributions,
-    Weights,
-)
-from radiowl.estimators.measured_response import measured_response
+from radiowl.catalogues.binning import FIRST_READ, Sources, add_rows
+from radiowl.estimators.contributions import Terms
+from radiowl.estimators.formulas import needed_sums
+from radiowl.estimators.measured_response import Response, measured_response
 from radiowl.estimators.neighbourhoods import (
     UNEVEN,
     CellInformation,
@@ -25,6 +22,8 @@ from radiowl.estimators.neighbourhoods import (
     response_neighbourhoods,
     response_probe,
 )
+from radiowl.estimators.sums import SUMS, Finish
+from radiowl.estimators.weights import Weights
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
@@ -35,22 +34,17 @@ from ..responses import Responses, check_responses
 from .census import Findings
 from .folding import fold
 
-#: The real columns that are added up in each cell: `Contributions.turning` as pairs, Σ w F, Σ w² f, Σ w² f²,
-#: and for `robust`'s response Σ w R, Σ w² R and Σ w² R². `adaptive` adds its φ and its three such sums.
-_INFORMATION = 2 * ADAPTIVE
-_CROSSED, _SQUARE, _RESPONSE = range(_INFORMATION + 4, _INFORMATION + 7)
-_ADAPTIVE = _RESPONSE + 3
-_RESPONSES = {"robust": slice(_RESPONSE, _ADAPTIVE), "adaptive": slice(_ADAPTIVE + 2, _ADAPTIVE + 5)}
 
-
-class Weighed(NamedTuple):
-    #: The means of `Contributions.turning`: (sum, bin, cell).
-    sums: Complex
-    #: Each list has one entry for each bin, or none if its estimator is not in use.
+class SecondRead(NamedTuple):
+    #: Each variable's mean, before it is finished: (bin, cell).
+    means: dict[str, Complex]
     responses: Responses
-    local_responses: dict[str, list[Neighbourhoods]]
-    #: `optimal`'s.
-    neighbourhoods: list[Neighbourhoods]
+    #: For each sum that needs finishing, each bin's.
+    neighbourhoods: dict[str, list[Neighbourhoods]]
+
+
+def beyond_first_read(sums: Iterable[str]) -> list[str]:
+    return [name for name in sums if name not in FIRST_READ]
 
 
 def cell_numbers(geometry: Geometry) -> Integer:
@@ -60,45 +54,63 @@ def cell_numbers(geometry: Geometry) -> Integer:
     return numbers
 
 
-def contributions(batch: Sources, weights: list[Weights]) -> Contributions:
-    """The `Contributions` of galaxies that may come from any bins."""
-    result = weights[0].blank(np.asarray(batch.e, np.complex64))
-    for index, own in enumerate(weights):
-        part = batch.where(inside := batch.bin == index).sample(with_lots=bool(own.adaptive))
-        result.turning[inside], result.steady[inside] = own.contributions(part)
-    if batch.response is not None:  # Each estimator is calibrated by the sources that it leans on.
-        result.steady[:] *= batch.response[:, None]
+def terms_of(batch: Sources, sums: Sequence[str], weights: list[Weights]) -> list[Terms]:
+    """Each of these sums' `Terms`, for galaxies that may come from any bins."""
+    rows, e = [SUMS[name] for name in sums], np.asarray(batch.e, np.complex64)
+    result = [Terms.zeros(e, len(row.variables), row.finish.value) for row in rows]
+    for index, own in enumerate(weights if sums else []):
+        part = batch.where(inside := batch.bin == index).sample(any(row.is_trained for row in rows))
+        for row, terms in zip(rows, result, strict=True):
+            terms.turning[inside], terms.steady[inside] = row.terms(part, own)
+    for row, terms in zip(rows, result, strict=True):
+        if row.sample == "angle":
+            terms.turning[batch.p == 0] = 0
+        if batch.response is not None:  # Each estimator is calibrated by the sources that it leans on.
+            terms.steady[:] *= batch.response[:, None]
     return result
 
 
+def _widths(sums: Sequence[str]) -> list[int]:
+    """How many columns of `_add_galaxies` each sum has."""
+    return [2 * len(SUMS[x].variables) + (n + 2 if (n := SUMS[x].finish.value) else 0) for x in sums]
+
+
 def _add_galaxies(
-    sources: SourceFiles, parts: list[Part], footprint: Geometry, weights: list[Weights], probes: Real
+    sources: SourceFiles,
+    parts: list[Part],
+    footprint: Geometry,
+    sums: list[str],
+    weights: list[Weights],
+    probes: Real,
 ) -> Real:
-    """Return each cell's totals."""
+    """Return the totals over (bin, cell, column).
+
+    Each sum has Σ w `turning` as real pairs. If it needs finishing, Σ w `steady`, Σ w² f and Σ w² f² follow,
+    where f is a galaxy's part in the response.
+    """
     cell_of, cells = cell_numbers(footprint), len(footprint.pixel)
-    totals = np.zeros(
-        (len(weights) * cells, _RESPONSES["adaptive" if weights[0].adaptive else "robust"].stop)
-    )
+    totals = np.zeros((len(weights) * cells, sum(_widths(sums))))
     for batch in sources.read(parts, footprint):
-        turning, steady = contributions(batch, weights)
-        w, information = batch.weight[:, None], steady[:, INFORMATION:ADAPTIVE_RESPONSE]
-        f = np.sum(information * probes[batch.bin], axis=1, keepdims=True)
-        pairs, part = w * turning.view(np.float32), w * steady[:, RESPONSE, None]
-        columns = [pairs[:, :_INFORMATION], w * information, w**2 * f, (w * f) ** 2, part, w * part, part**2]
-        if weights[0].adaptive:
-            part = w * steady[:, ADAPTIVE_RESPONSE, None]
-            columns += [pairs[:, _INFORMATION:], part, w * part, part**2]
+        w, columns = batch.weight[:, None], []
+        for name, (turning, steady) in zip(sums, terms_of(batch, sums, weights), strict=True):
+            columns.append(w * turning.view(np.float32))
+            if (finish := SUMS[name].finish) is not Finish.NOTHING:
+                f = (
+                    steady
+                    if finish is Finish.RESPONSE
+                    else np.sum(steady * probes[batch.bin], axis=1)[:, None]
+                )
+                columns += [w * steady, w**2 * f, (w * f) ** 2]
         add_rows(np.hstack(columns), batch.bin * cells + cell_of[batch.pixel], totals)
     return totals.reshape(len(weights), cells, -1)
 
 
-def _add_responses(result: Weighed, name: str, found: Findings, totals: Real, notes: Notes) -> None:
-    """Store the estimator's response, and warn if it is poorly measured."""
-    angles, population = (
-        found.populations["angle"].count,
-        found.populations["all" if name == "adaptive" else "angle"],
-    )
-    parts = np.moveaxis(totals[:, :, _RESPONSES[name]], -1, 1)
+def _responses(
+    name: str, found: Findings, totals: Real, notes: Notes
+) -> tuple[list[Response], list[Neighbourhoods]]:
+    """Each bin's response, and its neighbourhoods. Warn if the response is poorly measured."""
+    angles, population = found.populations["angle"].count, found.populations[SUMS[name].sample]
+    parts = np.moveaxis(totals, -1, 1)
     by_bin = list(zip(angles, population.weight, population.squared_weight, parts, strict=True))
     responses = [measured_response(w.sum(), w2.sum(), *own.sum(axis=1)) for _, w, w2, own in by_bin]
     cures = "Use more sources or fewer bins", found.sources.cure_for_crossed_angles
@@ -110,41 +122,45 @@ def _add_responses(result: Weighed, name: str, found: Findings, totals: Real, no
                 f"{about_bin(index, len(local))}The errors change faster than {name} can follow, which "
                 f"biases its spectra by about {own.unevenness:.1%}. Cut the shallowest regions with sky.mask."
             )
-    result.responses[name], result.local_responses[name] = responses, local
+    return responses, local
 
 
-def weigh(found: Findings, weights: list[Weights], compute: Compute, notes: Notes) -> Weighed:
-    angle, everything = found.populations["angle"], found.populations["all"]
-    assert angle.weight2 is not None
-    assert everything.weight2 is not None
-    shares = angle.weight.sum(axis=1) / everything.weight.sum(axis=1)
+def _information(found: Findings, index: int, totals: Real, probe: Real) -> Neighbourhoods:
+    """The neighbourhoods over which one bin's information matrix is averaged."""
+    everything, information = found.populations["all"], totals[:, :4]
+    summed = CellInformation(
+        angles=found.populations["angle"].count[index],
+        weight=everything.weight[index],
+        weight2=everything.squared_weight[index],
+        information=information.reshape(-1, 2, 2),
+        total=information @ probe,
+        crossed=totals[:, 4],
+        square=totals[:, 5],
+    )
+    return find_neighbourhoods(found.keys, summed)
+
+
+def read_again(found: Findings, weights: list[Weights], compute: Compute, notes: Notes) -> SecondRead:
+    """The suite's further sums. The files are not read if it has none."""
+    sums, result = beyond_first_read(needed_sums(found.config.monte_carlo.estimators)), SecondRead({}, {}, {})
+    if not sums:
+        return result
+    shares = found.populations["angle"].weight.sum(axis=1) / found.populations["all"].weight.sum(axis=1)
     probes = np.array(
         [
             response_probe(x.optimal.mean_information(share)) if x.optimal else np.zeros(4)
             for x, share in zip(weights, shares, strict=True)
         ]
     )
-    totals = fold(found.sources, compute, _add_galaxies, operator.add, found.footprint, weights, probes)
-
-    sums = np.empty((weights[0].turning_columns, *angle.weight.shape), np.complex64)
-    for k, out in enumerate(sums):
-        weight, real = angle.weight if k == PHI else everything.weight, _ADAPTIVE if k == ADAPTIVE else 2 * k
-        out[:] = (totals[:, :, real] + 1j * totals[:, :, real + 1]) / np.where(weight > 0, weight, 1)
-    result = Weighed(sums, {}, {}, [])
-    for name in _RESPONSES:
-        if weights[0].only([name]):
-            _add_responses(result, name, found, totals, notes)
-    for index, (own, cells) in enumerate(zip(weights, totals, strict=True)):
-        if own.optimal:
-            information = cells[:, _INFORMATION:_CROSSED]
-            summed = CellInformation(
-                angles=angle.count[index],
-                weight=everything.weight[index],
-                weight2=everything.weight2[index],
-                information=information.reshape(-1, 2, 2),
-                total=information @ probes[index],
-                crossed=cells[:, _CROSSED],
-                square=cells[:, _SQUARE],
-            )
-            result.neighbourhoods.append(find_neighbourhoods(found.keys, summed))
+    totals = fold(found.sources, compute, _add_galaxies, operator.add, found.footprint, sums, weights, probes)
+    for name, own in zip(sums, np.split(totals, np.cumsum(_widths(sums))[:-1], axis=-1), strict=True):
+        row, weight = SUMS[name], found.populations[SUMS[name].sample].weight
+        for k, variable in enumerate(row.variables):
+            mean = (own[:, :, 2 * k] + 1j * own[:, :, 2 * k + 1]) / np.where(weight > 0, weight, 1)
+            result.means[variable] = mean.astype(np.complex64)
+        steady = own[:, :, 2 * len(row.variables) :]
+        if row.finish is Finish.RESPONSE:
+            result.responses[name], result.neighbourhoods[name] = _responses(name, found, steady, notes)
+        elif row.finish is Finish.INFORMATION:
+            result.neighbourhoods[name] = [_information(found, k, steady[k], x) for k, x in enumerate(probes)]
     return result

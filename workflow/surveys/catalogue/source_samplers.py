@@ -1,79 +1,58 @@
 """A catalogue's own galaxies as a `Sampler`: as they were observed, or each turned by a random angle."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from radiowl.arrays import Complex, Integer, Real
-from radiowl.catalogues.binning import Sources
+from radiowl.catalogues.binning import FIRST_READ, Sources
 from radiowl.catalogues.turning import add_turned, galaxy_terms
 from radiowl.draws import Key
-from radiowl.estimators.contributions import ADAPTIVE, IA_SCORE, PHI, SHEAR_SCORE, Weights
-from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.estimators.neighbourhoods import Neighbourhoods
-from radiowl.galaxies.sums import FIVE_SUMS, CellSums
+from radiowl.estimators.formulas import ESTIMATORS, needed_sums
+from radiowl.estimators.sums import SUMS, CellSums, Finish, variables_of
 from radiowl.statistics.self_pairs import self_pairs
 
 from ...failures import RunError
 from ...readers.catalogues.sources import SourceFiles
 from ..sampler import Block, SamplingCost
 from ..survey import SUFFIXES, Survey
-from .second_read import cell_numbers, contributions
+from .second_read import beyond_first_read, cell_numbers, terms_of
 
 _ROW_SECONDS, _TURN_SECONDS = 1.5e-7, 2e-8
-#: The rows of a catalogue's sums after `FIVE_SUMS`. All but the first are `Contributions.turning`.
-_E_ALL, _PHI, _SCORES = 5, 6 + PHI, slice(6 + SHEAR_SCORE, 6 + IA_SCORE + 1)
-_ADAPTIVE = 6 + ADAPTIVE
 
 
-@dataclass(frozen=True, eq=False)
 class _SummedAtOnce:
-    """The base of samplers that make all their sums in `begin`, with shape (realisation, bin, sum, cell)."""
-
-    #: Those of `robust` and `adaptive` in each bin, which turning the galaxies leaves as they are.
-    responses: dict[str, list[Neighbourhoods]]
+    """The base of samplers whose `begin` gives each variable's means, over (realisation, bin, cell)."""
 
     feels_signal: ClassVar[bool] = False
 
-    def rows(self, weights: Weights) -> int:
-        return len(FIVE_SUMS)
+    def rows(self, sums: Sequence[str]) -> int:
+        return len(variables_of(sums))
 
-    def with_angle(self, survey: Survey, batch_state: Complex, block: Block) -> Complex:
-        return batch_state[:, block.bin_index, : len(FIVE_SUMS), block.cells]
+    def means(self, survey: Survey, batch_state: CellSums, block: Block) -> Complex:
+        return np.stack(
+            [batch_state[x][:, block.bin_index, block.cells] for x in variables_of(block.sums)], 1
+        )
 
-    def mean_of_all(self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex) -> Complex:
-        return batch_state[:, block.bin_index, _E_ALL, block.cells]
-
-    def robust_shear(
-        self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex
-    ) -> Complex:
-        response = self.responses["robust"][block.bin_index]
-        return np.asarray(batch_state[:, block.bin_index, _PHI] * response.inverse_response)
-
-    def adaptive_shear(
-        self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex
-    ) -> Complex:
-        response = self.responses["adaptive"][block.bin_index]
-        return np.asarray(batch_state[:, block.bin_index, _ADAPTIVE] * response.inverse_response)
-
-    def scores(
-        self, survey: Survey, batch_state: Complex, block: Block, with_angle: Complex, e_all: Complex
-    ) -> Complex:
-        return batch_state[:, block.bin_index, _SCORES, block.cells]
+    def finish(self, survey: Survey, name: str, block: Block, means: Complex) -> Complex:
+        # Turning the galaxies leaves their responses as they are.
+        local = survey.counts.neighbourhoods(survey, name, block.bin_index)
+        return local.unmix(means[:, block.rows_of(name)], block.cells)
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedGalaxies(_SummedAtOnce):
     """The one realisation that the sky gave."""
 
-    sums: Complex  # (sum, bin, cell)
+    #: Each variable's means, before they are finished: (bin, cell).
+    sums: CellSums
 
     stays_in_driver: ClassVar[bool] = True
 
-    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> Complex:
-        return np.swapaxes(self.sums, 0, 1)[None]
+    def begin(self, survey: Survey, keys: list[Key], sums: Sequence[str]) -> CellSums:
+        return {variable: means[None] for variable, means in self.sums.items()}
 
     def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
         return SamplingCost(0)
@@ -87,83 +66,79 @@ class RotatedGalaxies(_SummedAtOnce):
 
     stays_in_driver: ClassVar[bool] = False
 
-    def begin(self, survey: Survey, keys: list[Key], weights: list[Weights]) -> Complex:
-        bins, rows = len(survey.bins), _rows(weights[0])
-        totals = np.zeros((bins * survey.cells, len(keys), rows), np.complex64)
-        for batch, cell, further in self._read(survey, weights):
-            add_turned(batch, batch.bin * survey.cells + cell, keys, further, totals)
-        totals *= np.stack(_per_weight(survey, rows, (slice(None), slice(None))), axis=-1).reshape(
-            -1, 1, rows
-        )
-        return totals.reshape(bins, survey.cells, len(keys), rows).transpose(2, 0, 3, 1)
+    def begin(self, survey: Survey, keys: list[Key], sums: Sequence[str]) -> CellSums:
+        bins, further = len(survey.bins), beyond_first_read(sums)
+        variables = variables_of([*FIRST_READ, *further])
+        powers = np.array([SUMS[name].power for name in further for _ in SUMS[name].variables], np.int64)
+        totals = np.zeros((bins * survey.cells, len(keys), len(variables)), np.complex64)
+        for batch, cell, turning in self._read(survey, further):
+            add_turned(batch, batch.bin * survey.cells + cell, keys, turning, powers, totals)
+        factors = np.stack(_per_weight(survey, further, (slice(None), slice(None))), axis=-1)
+        totals *= factors.reshape(-1, 1, len(variables))
+        by_variable = totals.reshape(bins, survey.cells, len(keys), -1).transpose(3, 2, 0, 1)
+        return dict(zip(variables, by_variable, strict=True))
 
     def mean_self_pairs(self, survey: Survey, estimators: list[str]) -> Complex:
         """Linear estimators' `self_pairs`, over (estimator, bin, 2, 2), as a mean over every rotation.
 
         A cell's weight times its estimate is a sum over its galaxies. Turning them leaves only their squares.
         """
-        weights = [x.only(estimators) for x in survey.weights]
+        further = beyond_first_read(needed_sums(estimators))
         total = np.zeros((len(estimators), len(survey.bins), 2, 2), complex)
-        for batch, cell, further in self._read(survey, weights):
-            terms = galaxy_terms(batch, further)
+        for batch, cell, turning in self._read(survey, further):
+            terms = galaxy_terms(batch, turning)
             for index in range(len(survey.bins)):
                 own = batch.bin == index
-                sums = self._as_sums(survey, index, cell[own], terms[own].T, weights[index])
+                sums = _parts_of_sums(survey, further, index, cell[own], terms[own].T)
                 for k, name in enumerate(estimators):
                     total[k, index] += _own_squares(survey, name, index, cell[own], sums)
         return total
 
-    def _as_sums(
-        self, survey: Survey, index: int, cell: Integer, terms: Complex, weights: Weights
-    ) -> CellSums:
-        """Each galaxy's part in its cell's sums."""
-        terms = np.array(_per_weight(survey, len(terms), (index, cell))) * terms
-        sums = CellSums(*terms[: _E_ALL + 1])
-        if weights.robust:
-            sums = sums._replace(robust_shear=terms[_PHI] * self.responses["robust"][index].inverse_at(cell))
-        if weights.adaptive:
-            inverse = self.responses["adaptive"][index].inverse_at(cell)
-            sums = sums._replace(adaptive_shear=terms[_ADAPTIVE] * inverse)
-        if weights.optimal:
-            shear, ia = survey.counts.neighbourhoods(survey, index).unmix(terms[_SCORES], cell)
-            sums = sums._replace(optimal_shear=shear, optimal_ia=ia)
-        return sums
+    def _read(self, survey: Survey, further: list[str]) -> Iterator[tuple[Sources, Integer, Complex]]:
+        """Yield some galaxies at a time, their cells, and their `Terms.turning` in these further sums.
 
-    def _read(self, survey: Survey, weights: list[Weights]) -> Iterator[tuple[Sources, Integer, Complex]]:
-        """Yield galaxies with weights in units of their bin's `scale`, their cells, and their `turning`."""
+        Their weights are in units of their bin's `scale`.
+        """
         cell_of, everything, used = cell_numbers(survey.geometry), survey.populations["all"], 0
         for batch in self.sources.read(self.sources.parts, survey.geometry):
             batch = batch._replace(weight=batch.weight / everything.scale[batch.bin])
-            nothing = np.empty((len(batch.e), 0), np.complex64)
+            turning = [terms.turning for terms in terms_of(batch, further, survey.weights)]
             yield (
                 batch,
                 cell_of[batch.pixel],
-                contributions(batch, weights).turning if weights[0] else nothing,
+                np.hstack([np.empty((len(batch.e), 0), np.complex64), *turning]),
             )
             used += len(batch.e)
         if used != everything.count.sum():
             raise RunError("The catalogue changed while the suite ran. Restore it, or start a new store.")
 
     def cost(self, survey: Survey, estimators: list[str]) -> SamplingCost:
-        weights = survey.weights[0].only(estimators)
+        further = beyond_first_read(needed_sums(estimators))
+        rows, is_trained = self.rows([*FIRST_READ, *further]), any(SUMS[name].is_trained for name in further)
         return SamplingCost(
-            seconds=survey.cells * survey.counts.mean("all").sum() * _TURN_SECONDS * _rows(weights) / 6,
-            held_bytes=8 * _rows(weights) * len(survey.bins) * survey.cells,
-            reading_seconds=self.sources.rows * _ROW_SECONDS * (1 + bool(weights) + bool(weights.adaptive)),
+            seconds=survey.cells * survey.counts.mean("all").sum() * _TURN_SECONDS * rows / len(FIRST_READ),
+            held_bytes=8 * rows * len(survey.bins) * survey.cells,
+            reading_seconds=self.sources.rows * _ROW_SECONDS * (1 + bool(further) + is_trained),
         )
 
 
-def _rows(weights: Weights) -> int:
-    return _PHI + weights.turning_columns
-
-
-def _per_weight(survey: Survey, rows: int, place: tuple[int | slice, Integer | slice]) -> list[Real]:
-    """For each row of the sums, what makes it a mean in these (bin, cell)."""
+def _per_weight(survey: Survey, further: list[str], place: tuple[int | slice, Integer | slice]) -> list[Real]:
+    """For each variable of the first read and of these further sums, what makes a total a mean."""
     scale, factors = survey.populations["all"].scale[place[0], None], {}
     for sample in SUFFIXES:
         weight = survey.populations[sample].weight[place]
         factors[sample] = np.asarray(scale / np.where(weight > 0, weight, np.inf), np.float32)
-    return [factors["angle" if row < _E_ALL or row == _PHI else "all"] for row in range(rows)]
+    return [factors[SUMS[name].sample] for name in (*FIRST_READ, *further) for _ in SUMS[name].variables]
+
+
+def _parts_of_sums(survey: Survey, further: list[str], index: int, cell: Integer, terms: Complex) -> CellSums:
+    """Each galaxy's part in its cell's finished sums, from its `galaxy_terms` over (variable, galaxy)."""
+    terms = np.array(_per_weight(survey, further, (index, cell))) * terms
+    sums = dict(zip(variables_of([*FIRST_READ, *further]), terms, strict=True))
+    for name in (name for name in further if SUMS[name].finish is not Finish.NOTHING):
+        variables, local = SUMS[name].variables, survey.counts.neighbourhoods(survey, name, index)
+        sums.update(zip(variables, local.unmix(np.array([sums[x] for x in variables]), cell), strict=True))
+    return sums
 
 
 def _own_squares(survey: Survey, name: str, index: int, cell: Integer, sums: CellSums) -> Complex:

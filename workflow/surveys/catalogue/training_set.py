@@ -9,9 +9,10 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.catalogues.binning import POWER, POWER_WITHOUT
-from radiowl.estimators.contributions import Weights
+from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.estimators.learning import is_in_training_set
 from radiowl.estimators.predictions.leakage import false_shears
+from radiowl.estimators.weights import Weights
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.sample import GalaxySample, joined
 from radiowl.sky.geometry import Geometry
@@ -24,7 +25,7 @@ from .folding import fold
 
 
 def _shows_leakage(found: Findings) -> bool:
-    return found.config.monte_carlo.estimators != ["standard"] and all(
+    return bool(with_angles(found.config.monte_carlo.estimators)) and all(
         {"stokes_i", "stokes_q", "stokes_error"} <= set(columns) for columns in found.sources.columns
     )
 
@@ -45,7 +46,8 @@ def _gather(
 
 def gather_training_sets(found: Findings, compute: Compute) -> list[GalaxySample]:
     """One training set for each bin. The files are read again only if something needs these."""
-    if "adaptive" not in found.config.monte_carlo.estimators and not _shows_leakage(found):
+    trains = any(ESTIMATORS[name].is_trained for name in found.config.monte_carlo.estimators)
+    if not (trains or _shows_leakage(found)):
         return []
     angles = found.populations["angle"].count.sum(axis=1)
     pieces = fold(found.sources, compute, _gather, operator.add, found.footprint, angles)

@@ -13,11 +13,12 @@ from radiowl.estimators.neighbourhoods import (
     find_neighbourhoods,
     response_probe,
 )
+from radiowl.estimators.sums import Sample
 from radiowl.galaxies.model import draw_counts
 from radiowl.sky.geometry import nested_keys
 
 from ..galaxy_settings import BinGalaxies
-from ..survey import SUFFIXES, Population, Sample, Survey
+from ..survey import SUFFIXES, Population, Survey
 
 ARCMIN2 = np.radians(1 / 60) ** 2
 
@@ -72,7 +73,7 @@ class SimulatedCounts:
             return np.asarray(everything)
         return np.asarray(everything * [part.share_with_angle for part in self.settings])
 
-    def neighbourhoods(self, survey: Survey, index: int) -> Neighbourhoods:
+    def neighbourhoods(self, survey: Survey, name: str, index: int) -> Neighbourhoods:
         if index not in self._neighbourhoods:
             weights = survey.weights[index].optimal
             assert weights is not None

@@ -9,11 +9,12 @@ from typing import Self, TypeVar
 import numpy as np
 
 from radiowl.arrays import Real
-from radiowl.estimators.contributions import Weights
-from radiowl.estimators.formulas import MODEL_FREE
+from radiowl.estimators.formulas import ESTIMATORS, needed_sums
 from radiowl.estimators.predictions.drawn import model_sample
 from radiowl.estimators.predictions.leakage import false_shears
 from radiowl.estimators.predictions.linearised import Linear, expected_response, linearised, model_weights
+from radiowl.estimators.sums import Finish, with_finish
+from radiowl.estimators.weights import Weights
 from radiowl.galaxies.harmonics import Blurs
 from radiowl.galaxies.model import GalaxyModel
 
@@ -83,7 +84,8 @@ class SimulatedGalaxies:
 
     @cached_property
     def weights(self) -> list[Weights]:
-        resolved = self.resolved_shear if "optimal" in self.estimators else [0.0] * len(self.truth)
+        needs_shear = with_finish(Finish.INFORMATION, needed_sums(self.estimators))
+        resolved = self.resolved_shear if needs_shear else [0.0] * len(self.truth)
         blurs = [Blurs.of(told_model(model)) for model in self.told]
         learn = partial(model_weights, frozenset(self.estimators))
         return self._each_bin(learn, self.assumed, self.truth, resolved, blurs)
@@ -92,8 +94,7 @@ class SimulatedGalaxies:
         """The responses that `robust` and `adaptive` would measure on so many galaxies with an angle."""
         return {
             name: self._each_bin(partial(expected_response, name), self.weights, self.truth, angles)
-            for name in MODEL_FREE
-            if name in self.estimators
+            for name in with_finish(Finish.RESPONSE, needed_sums(self.estimators))
         }
 
     def leakage(self) -> Leakage | None:
@@ -125,8 +126,9 @@ class SimulatedGalaxies:
 
 def warn_of_hidden_bias(config: Config, notes: Notes) -> None:
     """Warn of an estimator that is iterated on galaxies which its model does not describe."""
-    immune = ("standard",) if np.any(config.galaxies.lumpiness) else ("standard", *MODEL_FREE)
-    if config.has_real_discs and (names := [x for x in config.monte_carlo.iterate if x not in immune]):
+    is_lumpy, rows = np.any(config.galaxies.lumpiness), {x: ESTIMATORS[x] for x in config.monte_carlo.iterate}
+    names = [name for name, x in rows.items() if (x.uses_angles if is_lumpy else x.needs_model)]
+    if config.has_real_discs and names:
         notes.warn(
             f"Iterating {' and '.join(names)} on the true galaxies hides the bias that a real survey of them "
             "would have. Set monte_carlo.iterate = [] to see it."

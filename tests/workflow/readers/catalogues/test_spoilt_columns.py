@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from radiowl import InputError, RadiowlWarning
+from radiowl.catalogues.binning import FIRST_READ
 from radiowl.workflow import load_config
 from radiowl.workflow.surveys.preparation import prepare
 from support import raw_catalogue
@@ -86,7 +87,8 @@ def test_it_is_refused_or_named_or_its_rows_are_dropped(tmp_path, clean, name, s
     if not (is_named or (name, spoil) in HARMLESS):
         assert spoil.startswith("one") or is_counted, messages - clean[1]
         np.testing.assert_allclose(
-            found.sampler.sums[:6].mean(axis=-1), clean[0].sampler.sums[:6].mean(axis=-1), atol=0.004
+            *([x.sampler.sums[name].mean(axis=-1) for name in FIRST_READ] for x in (found, clean[0])),
+            atol=0.004,
         )
     if spoil == "one infinite":
         assert np.isfinite(found.groups()["leakage"]["false_shear"]).all()

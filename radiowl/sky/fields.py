@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar, normal_pair, philox
 from ..jit import compiled
+from ..theory.field_table import KINDS, FieldTable
 from ..theory.matrices import positive_power
 from ..transforms.protocols import Modes
 from .geometry import FieldCost, Geometry
@@ -37,14 +38,17 @@ class GaussianFields:
     #: Square roots of the spectra: (ℓ, field, field).
     roots: Real
 
+    @property
+    def fields(self) -> FieldTable:
+        return FieldTable.of_matrices(self.roots)
+
     def begin(self, geometry: Geometry, key: Key) -> Any:
-        fields = self.roots.shape[-1]
-        coefficients = np.empty((fields, len(geometry.modes.ell)), np.complex64)
+        coefficients = np.empty((len(self.fields), len(geometry.modes.ell)), np.complex64)
         draw_coefficients(geometry.modes, self.roots, key, coefficients)
-        return geometry.transforms.begin_synthesis(coefficients, synthesis_order(fields // 2))
+        return geometry.transforms.begin_synthesis(coefficients, self.fields.by_bin.ravel())
 
     def finish(self, geometry: Geometry, half_done: Any, bin_index: int, out: Real) -> None:
-        geometry.transforms.finish_synthesis(half_done, 2 * bin_index, out)
+        geometry.transforms.finish_synthesis(half_done, len(KINDS) * bin_index, out)
 
     def cost(self, geometry: Geometry) -> FieldCost:
         return FieldCost()
@@ -53,11 +57,6 @@ class GaussianFields:
 def gaussian_fields(cl: Real) -> GaussianFields:
     """Gaussian fields with these spectra, which are over (ℓ, field, field)."""
     return GaussianFields(positive_power(cl, 0.5))
-
-
-def synthesis_order(bins: int) -> Integer:
-    """The places of G1, I1, G2, I2, …, so that each bin's maps are neighbours."""
-    return np.arange(2 * bins).reshape(2, bins).T.ravel()
 
 
 def draw_coefficients(modes: Modes, roots: Real, key: Key, out: Complex) -> None:

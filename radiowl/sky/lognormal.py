@@ -14,9 +14,10 @@ import numpy as np
 from ..arrays import Complex, Integer, Real
 from ..draws import Key
 from ..errors import InputError
-from ..theory.matrices import field_names, nearest_positive, pair_scale, positive_power
+from ..theory.field_table import IA, SHEAR, FieldTable
+from ..theory.matrices import nearest_positive, pair_scale, positive_power
 from ..theory.redshifts import Redshifts
-from .fields import GaussianFields, draw_coefficients, synthesis_order
+from .fields import GaussianFields, draw_coefficients
 from .geometry import FieldCost, Geometry, Surroundings
 
 #: A band of the fields' spectra may differ from the one wanted by this share of √(C_aa C_bb).
@@ -51,19 +52,21 @@ class LognormalFields(GaussianFields):
     def with_spectra(cls, cl: Real, shifts: Real, geometry: Geometry) -> Self:
         """Find the Gaussian fields for which the shear and IA have these spectra, over (ℓ, field, field)."""
         around, bins = _fine_enough(cl, shifts, geometry), len(shifts)
+        shear, ia = map(FieldTable.of(bins).of_kind, (SHEAR, IA))
         cl = cl * (around.mode_counts > 0)[:, None, None]
         units = np.maximum(around.shear_factor**2, 1e-30)[:, None, None] * np.outer(shifts, shifts)
-        of_g, of_kappa = _solve(around, cl[:, :bins, :bins] / units)
-        rest, by_shear = (of_kappa - of_g) * units, _regression(cl[:, bins:, :bins], of_kappa * units)
+        of_g, of_kappa = _solve(around, cl[:, shear, shear] / units)
+        rest, by_shear = (of_kappa - of_g) * units, _regression(cl[:, ia, shear], of_kappa * units)
 
         # A Gaussian IA can follow only the linear part. Where the theory ties it more closely to the shear
         # than that allows, it takes a share of the rest.
         trials = []
         for share in np.linspace(0, 1, 11).tolist():
-            mixing = np.concatenate([np.broadcast_to(np.eye(bins), rest.shape), share * by_shear], axis=1)
+            mixing = np.empty_like(cl[:, :, shear])
+            mixing[:, shear], mixing[:, ia] = np.eye(bins), share * by_shear
             non_linear = mixing @ rest @ mixing.mT
             linear = cl - non_linear
-            linear[:, :bins, :bins] = of_g * units
+            linear[:, shear, shear] = of_g * units
             linear = nearest_positive(linear)
             trials.append((_misses(linear + non_linear, cl, geometry.edges), share, linear))
             if trials[-1][0].max() < TOLERANCE / 10:
@@ -90,11 +93,11 @@ class LognormalFields(GaussianFields):
         """One bin's κ/λ and g, at the points of the surroundings."""
         factor = self.around.shear_factor * self.shifts[index]
         to_g = np.divide(1, factor, out=np.zeros(len(factor), np.float32), where=factor > 0)
-        g = self.around.synthesise(drawn[index] * to_g[self.around.modes.ell])
+        g = self.around.synthesise(drawn[self.fields.of_kind(SHEAR)][index] * to_g[self.around.modes.ell])
         return np.expm1(g - np.float32(self.variances[index] / 2)), g
 
     def begin(self, geometry: Geometry, key: Key) -> Any:
-        around, ell, bins = self.around, geometry.modes.ell, len(self.shifts)
+        around, ell, fields = self.around, geometry.modes.ell, self.fields
         drawn = self.draw(key)
         coefficients = np.take(drawn, around.seen, axis=1)
         to_shear = around.shear_factor.astype(np.float32)[ell]
@@ -102,11 +105,13 @@ class LognormalFields(GaussianFields):
             kappa, g = self.convergence(drawn, index)
             # Only this part is cut off at the edge of the surroundings.
             rest = shift * to_shear * around.analyse(kappa - g)
-            coefficients[index] += rest
+            coefficients[fields.of_kind(SHEAR)][index] += rest
             if self.ia_share:
-                for ia, response in zip(coefficients[bins:], self.ia_by_shear[:, index], strict=True):
+                for ia, response in zip(
+                    coefficients[fields.of_kind(IA)], self.ia_by_shear[:, index], strict=True
+                ):
                     ia += (self.ia_share * response)[ell] * rest
-        return geometry.transforms.begin_synthesis(coefficients, synthesis_order(bins))
+        return geometry.transforms.begin_synthesis(coefficients, fields.by_bin.ravel())
 
     def cost(self, geometry: Geometry) -> FieldCost:
         one, bins = self.around.cost(), len(self.shifts)
@@ -119,7 +124,8 @@ def _fine_enough(cl: Real, shifts: Real, geometry: Geometry) -> Surroundings:
     The larger σ² is, the higher the powers of g that count.
     """
     coarse = geometry.surroundings(1)
-    variance = max(np.log1p(coarse.variance(cl[:, i, i]) / shift**2) for i, shift in enumerate(shifts))
+    autos = np.diagonal(cl, axis1=1, axis2=2).T[FieldTable.of_matrices(cl).of_kind(SHEAR)]
+    variance = max(np.log1p(coarse.variance(x) / shift**2) for x, shift in zip(autos, shifts, strict=True))
     return geometry.surroundings(float(np.clip(1 + 1.5 * variance, 1.5, 4)))
 
 
@@ -183,7 +189,7 @@ def _misses(achieved: Real, wanted: Real, edges: Integer) -> Real:
 def _impossible(misses: Real, edges: Integer, shifts: Real) -> InputError:
     band = int(np.argmax(misses.max(axis=(1, 2)) > TOLERANCE))
     i, j = sorted(np.unravel_index(np.argmax(misses[band]), misses[band].shape))
-    names = field_names(list(range(1, len(shifts) + 1)))
+    names = FieldTable.of(len(shifts)).labels
     return InputError(
         f"No lognormal fields with shifts of {', '.join(f'{x:.2g}' for x in shifts)} have these spectra: "
         f"at ℓ = {edges[band]} to {edges[band + 1] - 1}, the nearest miss {names[i]}-{names[j]} by "

@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Integer, Real
+from ..theory.field_table import FieldTable
 from ..theory.matrices import completed, positive_power, to_matrices, to_pairs
 from .power import band_centres
 
@@ -79,8 +80,7 @@ def _mixed(bandpowers: Real, direct: Real, crossed: Real) -> Real:
 
 
 def _mixing(residual_ia: Real) -> Real:
-    n = len(residual_ia)
-    return np.block([[np.eye(n), np.diag(residual_ia)], [np.zeros((n, n)), np.diag(1 - residual_ia)]])
+    return FieldTable.of(len(residual_ia)).within_bins(np.array([[[1, k], [0, 1 - k]] for k in residual_ia]))
 
 
 def _on_pairs(of_fields: Real) -> tuple[Real, Real]:

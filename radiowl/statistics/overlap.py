@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from ..arrays import Boolean, Integer, Real
+from ..theory.field_table import FieldTable
 
 #: Two bins have a cross-spectrum only if this share of the smaller footprint lies within the other.
 LEAST_SHARE = 0.1
@@ -39,7 +40,7 @@ class Overlap:
         of_bins = np.pad((products * area) @ products.T, (0, 1), constant_values=np.nan)
         place = np.full((bins, bins), -1)
         place[first, second] = place[second, first] = np.arange(len(first))
-        pairs = place[tuple(index % bins for index in np.triu_indices(2 * bins))]
+        pairs = [place[pair] for pair in FieldTable.of(bins).pair_bins]
         return np.asarray(of_bins[np.ix_(pairs, pairs)])
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Integer, Real
+from ..theory.field_table import SHEAR, fields_of
 from .covariance import Samples, Scatter, calibrate, sample_mean
 from .power import band_centres
 
@@ -27,16 +28,16 @@ _CHANCE = 0.98
 _SEARCH_BYTES, _LEAST_SEARCHED = 2**27, 1000
 
 
-def widened(samples: Samples, signal: Real, bins: int, edges: Integer) -> Scatter:
+def widened(samples: Samples, signal: Real, pairs: list[str], edges: Integer) -> Scatter:
     """The Gaussian covariance, widened where the mocks scatter more.
 
-    `signal` is the mocks' mean EE without noise: (pair, band).
+    `signal` is the mocks' mean EE without noise: (pair, band). `pairs` are its pairs' labels.
     """
     mean, each = sample_mean(samples)[0][0], (mock[0] for block in samples() for mock in block)
     deviations = np.array(
         [ee - mean for ee in islice(each, max(_SEARCH_BYTES // mean.nbytes, _LEAST_SEARCHED))]
     )
-    searches, tamed = [*_likely_patterns(signal, bins, edges), None], samples
+    searches, tamed = [*_likely_patterns(signal, pairs, edges), None], samples
     for _ in range(_ROUNDS):
         search = _Search(calibrate(tamed, edges).scatter(), deviations)
         for patterns in searches:
@@ -52,14 +53,14 @@ def _without_excess(samples: Samples, search: "_Search", mean: Real) -> Iterator
         yield tamed
 
 
-def _likely_patterns(signal: Real, bins: int, edges: Integer) -> list[Real]:
+def _likely_patterns(signal: Real, pairs: list[str], edges: Integer) -> list[Real]:
     """Sets of (pattern, pair, band), in the order in which they are searched."""
-    fields = int(np.sqrt(2 * len(signal)))
-    first, second = np.triu_indices(fields)
+    members = [fields_of(pair) for pair in pairs]
+    shears = dict.fromkeys(field for pair in members for field in pair if field.kind == SHEAR)
     log_ell = np.log(band_centres(edges))
     tilts = np.vander(log_ell - log_ell.mean(), min(3, len(log_ell))).T
     # Scaling one bin's shear scales each of its cross-spectra, and its auto-spectrum twice.
-    of_bins = np.array([((first == k) * 1 + (second == k))[:, None] * signal for k in range(bins)])
+    of_bins = np.array([[pair.count(field) for pair in members] for field in shears])[:, :, None] * signal
     of_pairs = np.eye(len(signal))[:, :, None] * signal
 
     def tilted(patterns: Real) -> Real:

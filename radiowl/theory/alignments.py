@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Real
+from .field_table import IA, SHEAR, FieldTable
 
 #: 1 + z at which `Alignments.eta` leaves the amplitude as it is.
 PIVOT_SCALE = 1.62
@@ -35,10 +36,10 @@ class Alignments:
 
     def scaled(self, cl: Real) -> Real:
         """Apply the IA's amplitude and correlation to spectra of unit amplitude, in place."""
-        n = cl.shape[-1] // 2
-        cl[:, n:, n:] *= self.amplitude**2
-        cl[:, :n, n:] *= -self.correlation * self.amplitude
-        cl[:, n:, :n] *= -self.correlation * self.amplitude
+        shear, ia = map(FieldTable.of_matrices(cl).of_kind, (SHEAR, IA))
+        cl[:, ia, ia] *= self.amplitude**2
+        cl[:, shear, ia] *= -self.correlation * self.amplitude
+        cl[:, ia, shear] *= -self.correlation * self.amplitude
         return cl
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Real
+from .field_table import IA, SHEAR, FieldTable, stacked
 
 
 class CalibrationErrors(NamedTuple):
@@ -33,9 +34,10 @@ def miscalibrated(errors: CalibrationErrors, shifted_spectra: Callable[[Real], R
     if errors.polarised_z_shift.any():
         shifts = np.r_[shifts, shifts + errors.polarised_z_shift]
     # Each row picks one true field. With no further shift, the polarised galaxies are all the galaxies.
-    shear, ia = np.split(np.eye(2 * len(shifts)), 2)
+    fields = FieldTable.of(len(shifts))
+    shear, ia = (np.eye(len(fields))[fields.of_kind(kind)] for kind in (SHEAR, IA))
     m, response, leak = (x[:, None] for x in (errors.shear_bias, errors.response, errors.leak))
     total = (1 + m) * (shear[:bins] + ia[:bins])
     polarised = (1 + m) * ((1 + response) * shear[-bins:] + leak * ia[-bins:])
-    mixing = np.vstack([polarised, total - polarised])
+    mixing = stacked({SHEAR: polarised, IA: total - polarised})
     return np.asarray(mixing @ shifted_spectra(shifts) @ mixing.T)

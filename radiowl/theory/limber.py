@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 from ..arrays import Real
 from .alignments import NORMALISATION, Alignments, node_shares
 from .cosmology import HUBBLE_DISTANCE, NoSolutionError
+from .field_table import IA, SHEAR, FieldTable, stacked
 from .matter import Matter
 from .redshifts import Redshifts
 
@@ -73,14 +74,17 @@ class Limber:
         lensing, unit = self._own_kernels if shifts is None else self._kernels(self._shifted(shifts))
         aligned = unit * alignments.evolution(self._z)
         if alignments.factors is None:
-            kernels = np.concatenate([lensing, aligned])
+            kernels = stacked({SHEAR: lensing, IA: aligned})
             return alignments.scaled(_integral(self._weight, kernels, kernels))
         of_z, of_k = self._node_shares
         gi_factor, ii_factor = np.einsum("fkz,klz->flz", alignments.factors.mT @ of_z, of_k)
         gg = _integral(self._weight, lensing, lensing)
         gi = _integral(self._weight * gi_factor, lensing, aligned)
         ii = _integral(self._weight * ii_factor, aligned, aligned)
-        return alignments.scaled(np.block([[gg, gi], [gi.mT, ii]]))
+        fields = FieldTable.of(len(lensing))
+        cl, (shear, ia) = np.empty((len(gg), len(fields), len(fields))), map(fields.of_kind, (SHEAR, IA))
+        cl[:, shear, shear], cl[:, shear, ia], cl[:, ia, shear], cl[:, ia, ia] = gg, gi, gi.mT, ii
+        return alignments.scaled(cl)
 
 
 def _integral(weight: Real, first: Real, second: Real) -> Real:

@@ -1,23 +1,14 @@
-"""Spectra as matrices of shape (ℓ, field, field) over G1…Gn, I1…In."""
+"""Spectra as matrices of shape (ℓ, field, field) over the fields of `field_table`."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Boolean, Real
+from .field_table import SHEAR, FieldTable
 
 #: Where the integral for the unresolved shear stops: scales of about 6″.
 SMALLEST_SCALE_ELL = 1e5
 _COMPLETING_ROUNDS = 50
-
-
-def field_names(bins: list[int]) -> list[str]:
-    return [f"{kind}{number}" for kind in "GI" for number in bins]
-
-
-def pair_names(bins: list[int]) -> list[str]:
-    """G1-G1, G1-G2, …, G1-I1, …: the upper triangle, row by row."""
-    names = field_names(bins)
-    return [f"{names[i]}-{names[j]}" for i, j in zip(*np.triu_indices(len(names)), strict=True)]
 
 
 def to_pairs(matrices: Real) -> Real:
@@ -46,8 +37,8 @@ def positive_power(matrices: Real, power: float = 1.0) -> Real:
 
 def shear_rms(ell: Real, cl: Real, start: float, stop: float) -> Real:
     """Each bin's rms of one component of the shear, between these multipoles: σ² = ∫ (2ℓ + 1) C_ℓ dℓ/8π."""
-    used, bins = ell >= 2, cl.shape[-1] // 2
-    autos = np.diagonal(cl, axis1=1, axis2=2)[used, :bins]
+    used = ell >= 2
+    autos = np.diagonal(cl, axis1=1, axis2=2)[used, FieldTable.of_matrices(cl).of_kind(SHEAR)]
     per_log = CubicSpline(np.log(ell[used]), autos * (ell * (2 * ell + 1) / (8 * np.pi))[used, None])
     start, stop = np.clip([start, stop], ell[used][0], ell[-1])
     return np.asarray(np.sqrt(np.maximum(per_log.integrate(np.log(start), np.log(stop)), 0)))

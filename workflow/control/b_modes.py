@@ -20,8 +20,7 @@ def b_mode_test(
 
     `error` is that of /spectra.
     """
-    bins = len(survey.bins)
-    of_shear = np.triu_indices(2 * bins)[1] < bins
+    of_shear = survey.fields.shear_pairs
     chi2, freedom = [], np.array([x.cl[-1, of_shear & x.measured].size for x in tracks])
     for track, own_error in zip(tracks, error, strict=True):
         pairs = np.flatnonzero(of_shear & track.measured)

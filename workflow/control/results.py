@@ -8,7 +8,7 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.statistics.coupling import Coupling
-from radiowl.theory.matrices import has_signal, pair_names, to_pairs
+from radiowl.theory.matrices import has_signal, to_pairs
 
 from ..readers.theory_files import TrueSpectra
 from ..stages.labels import band_coordinates
@@ -37,7 +37,7 @@ def survey_group(survey: Survey) -> xr.Dataset:
 def theory_group(survey: Survey, cl: Real, theory: TrueSpectra) -> xr.Dataset:
     group = xr.Dataset(
         {"cl": (("pair", "multipole"), to_pairs(cl))},
-        {"pair": np.array(pair_names(survey.bins), object), "multipole": np.arange(len(cl))},
+        {"pair": np.array(survey.fields.pair_labels, object), "multipole": np.arange(len(cl))},
     )
     if theory.ia_table:
         group = group.assign(ia_factor=("ia_z", theory.ia_table[1])).assign_coords(ia_z=theory.ia_table[0])
@@ -73,8 +73,7 @@ def iterations_group(survey: Survey, tracks: list[Track]) -> xr.Dataset:
 
 def band_windows(survey: Survey) -> dict[str, list[Real]]:
     """For each estimator and pair, the weights of C_ℓ^EE in the EE and BB band powers: (2, band, ℓ)."""
-    bins, windows_of = len(survey.bins), cache(Coupling.windows)
-    pairs = [(int(i % bins), int(j % bins)) for i, j in zip(*np.triu_indices(2 * bins), strict=True)]
+    pairs, windows_of = survey.fields.pair_bins, cache(Coupling.windows)
     return {
         name: [windows_of(survey.coupling(survey.sample_of(name), i, j)) for i, j in pairs]
         for name in survey.config.monte_carlo.estimators

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Track:
 
     def __post_init__(self) -> None:
         self.observed, self.form = self.observations.mean(self.name).cl, self.survey.gaussian_form(self.name)
-        first, second = np.triu_indices(2 * len(self.survey.bins))
+        first, second = self.survey.fields.pairs
         has_field = ~np.isnan(self.observed[0, first == second, 0])
         self._form = self.form.among(has_field[first] & has_field[second])
         if self.form.sharing is not None:  # Version 0.1.0 stored numbers for bins that do not overlap.
@@ -137,7 +138,8 @@ class Track:
         if survey.config.fields.kind == "gaussian" or self.observations.ensemble.size < ENOUGH_MOCKS:
             return self._scatter(self._has_iterated)
         samples = partial(self._samples, self.observations, self._has_iterated)
-        return widened(samples, self.cl[0, self.measured], len(survey.bins), survey.edges)
+        pairs = list(compress(survey.fields.pair_labels, self.measured))
+        return widened(samples, self.cl[0, self.measured], pairs, survey.edges)
 
     @property
     def _has_iterated(self) -> bool:

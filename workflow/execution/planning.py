@@ -14,7 +14,6 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.sums import SUMS, variables_of
 from radiowl.statistics.power import span
-from radiowl.theory.matrices import pair_names
 
 from ..storage.chunk_layout import block_size
 from ..storage.store import Store
@@ -171,7 +170,7 @@ def make_plan(observation: Observation) -> Plan:
     disk_bytes = cells * (4 * maps + 24 + 8 * (estimators + 1) + 24 * bins)
     files, summary_bytes = maps + 11 * estimators + 120, 0
     if makes_spectra:
-        band_powers = len(pair_names(survey.bins)) * (len(survey.edges) - 1)
+        band_powers = len(survey.fields.pair_labels) * (len(survey.edges) - 1)
         summary_bytes = 8 * estimators * band_powers * (band_powers + survey.lmax + 1)  # covariance, windows
         disk_bytes, files = disk_bytes + summary_bytes, files + summary_bytes // 2**25
         for stage in stages:

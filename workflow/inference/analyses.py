@@ -12,6 +12,7 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.statistics.gaussian_form import ONE_FOOTPRINT, GaussianForm
 from radiowl.statistics.noisy_covariance import excess_from_signal, with_other_total
+from radiowl.theory.field_table import FieldTable
 from radiowl.theory.matrices import nearest_positive, to_matrices, to_pairs
 
 from ..settings.analysis_sections import Fit
@@ -48,8 +49,12 @@ class Measurement:
     form: GaussianForm = ONE_FOOTPRINT
 
     @property
+    def fields(self) -> FieldTable:
+        return FieldTable.of_pairs(len(self.cl))
+
+    @property
     def bins(self) -> int:
-        return int(np.sqrt(2 * len(self.cl))) // 2
+        return len(self.fields.bins)
 
     @property
     def has_ia(self) -> bool:
@@ -67,11 +72,8 @@ class Measurement:
         """What an unbiased estimator of this kind makes of the true fields' band powers (…, pair, band)."""
         if self.has_ia:
             return band_powers
-        total = np.kron([[1, 1], [0, 0]], np.eye(self.bins))
+        total = self.fields.within_bins(np.array([[[1, 1], [0, 0]]] * self.bins))
         return to_pairs(total @ to_matrices(band_powers) @ total.T)
-
-    def shear_pairs(self) -> Boolean:
-        return np.asarray(np.triu_indices(2 * self.bins)[1] < self.bins)
 
 
 class Selection:
@@ -124,7 +126,7 @@ class Analysis(Selection):
     """`shear` fits the G pairs with no IA in the model. `joint` fits every pair, with the IA free."""
 
     def __init__(self, measurement: Measurement, name: AnalysisName, settings: Fit) -> None:
-        shear = measurement.shear_pairs()
+        shear = measurement.fields.shear_pairs
         self._wanted = np.ones_like(shear) if name == "joint" and measurement.has_ia else shear
         super().__init__(measurement, self._wanted, settings)
         self.measurement, self.name, self._settings = measurement, name, settings
@@ -194,7 +196,7 @@ class Analysis(Selection):
 
 def signal_to_noise(measurement: Measurement, spectra: Real, settings: Fit) -> tuple[float, float]:
     """The signal to noise of the true spectra's G pairs, and that of their pairs with an I."""
-    signal, shear = measurement.band_powers(spectra), measurement.shear_pairs()
+    signal, shear = measurement.band_powers(spectra), measurement.fields.shear_pairs
 
     def of(pairs: Boolean) -> float:
         return float(np.linalg.norm(Selection(measurement, pairs, settings).whiten(signal)))

@@ -17,6 +17,7 @@ from radiowl.galaxies.model import draw_counts
 from radiowl.sky.geometry import Geometry
 from radiowl.statistics.coupling import Coupling
 from radiowl.statistics.covariance import band_variance
+from radiowl.theory.field_table import FieldTable
 from radiowl.theory.matrices import to_pairs
 
 from ..notes import Notes
@@ -108,11 +109,7 @@ class Expected(NamedTuple):
 
 def _over_fields(matrices: Real) -> Real:
     """From a 2 × 2 matrix for each bin, (bin, …, 2, 2), to one over G1…Gn, I1…In."""
-    bins = len(matrices)
-    result = np.zeros((*matrices.shape[1:-2], 2 * bins, 2 * bins))
-    for index, matrix in enumerate(np.nan_to_num(matrices)):
-        result[..., index::bins, index::bins] = matrix
-    return result
+    return FieldTable.of(len(matrices)).within_bins(np.nan_to_num(matrices))
 
 
 def expected_spectra(

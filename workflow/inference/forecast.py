@@ -15,7 +15,7 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.statistics.power import band_centres
-from radiowl.theory.matrices import pair_names
+from radiowl.theory.field_table import FieldTable
 
 from ..notes import Notes
 from ..readers.maps.footprint import cells_for
@@ -256,11 +256,11 @@ class _Forecaster:
         self._warn_of_large_shifts(solutions, shifts)
         noise = np.array(
             [
-                np.where((x.measurement.has_ia | x.measurement.shear_pairs())[:, None], x.noise, np.nan)
+                np.where((x.measurement.has_ia | x.measurement.fields.shear_pairs)[:, None], x.noise, np.nan)
                 for x in expected
             ]
         )
-        pairs, ell = pair_names(list(range(1, truth.theory.bins + 1))), band_centres(footprint.geometry.edges)
+        pairs, ell = FieldTable.of(truth.theory.bins).pair_labels, band_centres(footprint.geometry.edges)
         results = (
             results_dataset(solutions, settings, truth, shift=shifts)
             .assign(

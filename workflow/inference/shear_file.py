@@ -8,6 +8,7 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import STANDARD
+from radiowl.theory.field_table import FieldTable
 
 from ..notes import Notes
 from ..readers.sacc_spectra import ShearSpectra, read_shear_spectra
@@ -76,7 +77,7 @@ class ShearFile:
     def _warn_of_scale(self, path: str) -> bool:
         """Whether the band powers are many times what any cosmology gives, as ℓ(ℓ+1)C_ℓ/2π is."""
         measurement = self._measurement
-        selection = Selection(measurement, measurement.shear_pairs(), self.config.fit)
+        selection = Selection(measurement, measurement.fields.shear_pairs, self.config.fit)
         data, model = selection.whiten(measurement.cl), measurement.band_powers(self.model.spectra({}))
 
         def amplitude(factor: Real | float) -> tuple[float, float]:
@@ -143,13 +144,12 @@ def _as_measurement(spectra: ShearSpectra, lmax: int) -> Measurement:
 
     Pairs may have bands of their own, or none. A pair's k-th band power is its band k.
     """
-    bins, points = spectra.bins, spectra.band_powers
-    first, second = np.triu_indices(2 * bins)
-    pair_of = {(int(i), int(j)): pair for pair, (i, j) in enumerate(zip(first, second, strict=True))}
+    fields, points = FieldTable.of(spectra.bins), spectra.band_powers
+    pair_of = {bins: pair for pair, bins in enumerate(fields.pair_bins) if fields.shear_pairs[pair]}
     pairs = np.array([pair_of[x.bins] for x in points])
     bands = np.array([np.sum(pairs[:k] == pair) for k, pair in enumerate(pairs)])
 
-    shape = len(first), bands.max() + 1
+    shape = len(fields.pair_bins), bands.max() + 1
     cl, ell_range = np.full(shape, np.nan), np.full((2, *shape), np.nan)
     cl[pairs, bands], ell_range[:, pairs, bands] = (
         [x.value for x in points],
@@ -164,7 +164,7 @@ def _as_measurement(spectra: ShearSpectra, lmax: int) -> Measurement:
     windows = np.zeros((*shape, len(weights[0])))
     windows[pairs, bands] = weights
     # The IA of two bins is seen through the same windows as their shear.
-    of_shear = [pair_of[min(i % bins, j % bins), max(i % bins, j % bins)] for i, j in pair_of]
+    of_shear = [pair_of[min(bins), max(bins)] for bins in fields.pair_bins]
     order = np.lexsort((bands, pairs))
     covariance = spectra.covariance[np.ix_(order, order)]
     return Measurement(STANDARD, ell_range, cl, windows[of_shear], covariance, spectra.is_cleaned)

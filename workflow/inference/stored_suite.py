@@ -11,6 +11,7 @@ from radiowl.estimators.formulas import with_angles
 from radiowl.statistics.gaussian_form import GaussianForm
 from radiowl.statistics.noisy_covariance import HARMLESS_EXCESS, excess_from_realisations
 from radiowl.statistics.overlap import overlap_of
+from radiowl.theory.field_table import fields_of, is_shear_pair
 from radiowl.theory.matrices import largest_difference, to_matrices
 from radiowl.theory.redshifts import Redshifts
 
@@ -152,7 +153,9 @@ def warn_of_bins_apart(tree: xr.DataTree, estimator: str, notes: Notes) -> None:
     spectra = stored_group(tree, "spectra").sel(estimator=estimator)
     if "shared_sky" in spectra:
         apart = spectra["pair"].values[np.isnan(np.diagonal(spectra["shared_sky"].values))]
-        if bins := [pair.replace("G", "").replace("-", " and ") for pair in apart if "I" not in pair]:
+        if bins := [
+            " and ".join(str(x.bin) for x in fields_of(pair)) for pair in apart if is_shear_pair(pair)
+        ]:
             notes.warn(
                 f"The cross-spectra of bins {', '.join(bins)} are left out, since those bins have too little "
                 "sky in common."

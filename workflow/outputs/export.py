@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.theory.field_table import IA, SHEAR, Field, fields_of, is_shear_pair
 
 from ..inference.analyses import Analysis, AnalysisName
 from ..inference.nuisances import check_nuisances
@@ -26,10 +27,11 @@ from .saving import check_output, write_output
 
 #: Only shear has a standard type. A code that models lensing passes over the other two.
 _DATA_TYPES = {
-    "GG": "galaxy_shear_cl_ee",
-    "GI": "galaxy_shearAlignment_cl_ee",
-    "II": "galaxy_alignment_cl_ee",
+    (SHEAR, SHEAR): "galaxy_shear_cl_ee",
+    (SHEAR, IA): "galaxy_shearAlignment_cl_ee",
+    (IA, IA): "galaxy_alignment_cl_ee",
 }
+_QUANTITIES = {SHEAR: "galaxy_shear", IA: "galaxy_intrinsic_alignment"}
 
 
 def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bool = False) -> None:
@@ -45,7 +47,7 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
     spectra = tree["spectra"].to_dataset().sel(estimator=estimator or names[0])
     wanted = spectra["cl"].notnull().all(["mode", "band"]).values  # standard has no IA
     if shear_only:
-        wanted &= ["I" not in pair for pair in spectra["pair"].values]
+        wanted &= [is_shear_pair(pair) for pair in spectra["pair"].values]
     notes, name = Notes(), spectra["estimator"].item()
     if tree.attrs["config"]["catalogue"] and path.suffix.lower() == ".sacc":
         warn_of_catalogue_covariance(tree, name, notes)
@@ -113,16 +115,16 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes
             " ".join(notes).replace("χ²", "chi2").encode("ascii", "replace").decode()
         )  # For FITS.
 
-    def tracer(field: str) -> str:
+    def tracer(field: Field) -> str:
         """CosmoSIS reads a bin's number, from 0, after the last underscore."""
-        return f"source_{int(field[1:]) - 1}" if shear_only else field
+        return f"source_{field.bin - 1}" if shear_only else field.label
 
-    for field in dict.fromkeys(field for pair in pairs for field in pair.split("-")):
-        quantity = "galaxy_shear" if field.startswith("G") else "galaxy_intrinsic_alignment"
+    for field in dict.fromkeys(field for pair in pairs for field in fields_of(pair)):
+        quantity = _QUANTITIES[field.kind]
         if redshifts is None:
             data.add_tracer("Misc", tracer(field), quantity=quantity)
         else:
-            nz = redshifts.sel(bin=int(field[1:]))
+            nz = redshifts.sel(bin=field.bin)
             data.add_tracer("NZ", tracer(field), nz["z"].values, nz.values, quantity=quantity)
     windows = tree["windows"].to_dataset()["window"].sel(estimator=estimator)
     for pair in pairs:
@@ -130,9 +132,9 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes
             windows["multipole"].values, windows.sel(pair=pair).values.T.astype(float)
         )
         cl = spectra["cl"].sel(mode="EE", pair=pair)
-        first, second = pair.split("-")
+        first, second = fields_of(pair)
         data.add_ell_cl(
-            _DATA_TYPES[first[0] + second[0]],
+            _DATA_TYPES[first.kind, second.kind],
             tracer(first),
             tracer(second),
             cl["ell"].values,

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from radiowl.statistics.chi_square import FALSE_ALARM
+from radiowl.theory.field_table import is_auto_pair, is_shear_pair
 
 from ..inference.parameters import PARAMETERS
 from ..storage.opening import stored_group
@@ -55,7 +56,7 @@ def spectra_headline(tree: xr.DataTree) -> str:
         if chances.min() < FALSE_ALARM / len(chances):
             return "The shear has B modes, so do not trust its E modes."
         return "The shear has no significant B modes."
-    shear = [x for x in spectra["pair"].values if x.startswith("G") and len(set(x.split("-"))) == 1]
+    shear = [x for x in spectra["pair"].values if is_shear_pair(x) and is_auto_pair(x)]
     autos = spectra[["bias", "bias_error", "theory", "error"]].sel(pair=shear, mode="EE").load()
     size, of_survey = abs(autos["bias"]), ((autos["theory"] / autos["error"]) ** 2).sum("band") ** -0.5
     biased = (size > _SIGNIFICANT * autos["bias_error"]) & (size > _HARMFUL * of_survey)

@@ -12,11 +12,11 @@ from radiowl.errors import InputError
 from radiowl.galaxies.shapes import Shapes, tabulated_shapes
 from radiowl.theory.alignments import Alignments
 from radiowl.theory.cosmology import Cosmology, NoSolutionError
+from radiowl.theory.field_table import IA, FieldTable
 from radiowl.theory.limber import Limber
 from radiowl.theory.matrices import (
     SMALLEST_SCALE_ELL,
     at_every_multipole,
-    field_names,
     largest_difference,
     not_positive,
     shear_rms,
@@ -58,7 +58,7 @@ class TrueSpectra:
 
     @property
     def bins(self) -> int:
-        return self.table[1].shape[-1] // 2 if self.table else len(self.redshifts)
+        return len(FieldTable.of_matrices(self.table[1]).bins) if self.table else len(self.redshifts)
 
     def check_range(self, lmin: int, lmax: int) -> None:
         if self.table and (self.table[0][0] > lmin or self.table[0][-1] < lmax):
@@ -192,11 +192,11 @@ def read_spectra(path: str, form: str | None, notes: Notes, has_ia: bool = True)
             f"{path} has the columns {', '.join(names)}. Name them ell, G1-G1, G1-I1, I1-I1, …, once each."
         )
     bins = min(max(int(field[1:]) for pair in pairs.values() for field in pair), MAX_BINS + 1)
-    fields = field_names(list(range(1, bins + 1)))
+    fields, ia = FieldTable.of(bins).labels, FieldTable.of(bins).of_kind(IA)
     ell, *columns = read_columns(table, [*ell_names, *pairs])
     if np.sum(ell >= 2) < 2 or np.any(np.diff(ell) <= 0):
         raise InputError(f"{path}: ell must increase down the table, with two or more values from 2 up.")
-    cl = np.full((len(ell), 2 * bins, 2 * bins), np.nan)
+    cl = np.full((len(ell), len(fields), len(fields)), np.nan)
     for (name, pair), column in zip(pairs.items(), columns, strict=True):
         if not set(pair) <= set(fields):
             raise InputError(f"{path}: {name} is past the limit of {MAX_BINS} bins. Merge some.")
@@ -205,7 +205,7 @@ def read_spectra(path: str, form: str | None, notes: Notes, has_ia: bool = True)
             raise InputError(f"{path}: {name} is given twice, with different values. Keep one.")
         cl[:, i, j] = cl[:, j, i] = column
     if not has_ia:
-        cl[:, bins:] = cl[:, :, bins:] = 0
+        cl[:, ia] = cl[:, :, ia] = 0
     if absent := [f"{fields[i]}-{fields[j]}" for i, j in np.argwhere(np.triu(np.isnan(cl[0])))]:
         notes.warn(f"{path} has no column for {', '.join(absent)}. These spectra are taken as zero.")
     cl = np.nan_to_num(cl)
@@ -216,7 +216,7 @@ def read_spectra(path: str, form: str | None, notes: Notes, has_ia: bool = True)
             f"{path}: the spectra are not positive semi-definite at ℓ = {ell[bad][0]:g}, so no fields have "
             "them. Auto-spectra must not be negative, and cross-spectra must not be too large for them."
         )
-    _check_form(path, form, ell, np.trace(cl, axis1=1, axis2=2) / (2 * bins), notes)
+    _check_form(path, form, ell, np.trace(cl, axis1=1, axis2=2) / len(fields), notes)
     return ell, cl
 
 

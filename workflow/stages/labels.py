@@ -9,13 +9,14 @@ import xarray as xr
 from radiowl.errors import InputError
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.power import band_centres
-from radiowl.theory.matrices import pair_names
+from radiowl.theory.field_table import KINDS, FieldTable
 
 from ..surveys.survey import Survey
 
 MAP_DIMS = ("realisation", "bin", "cell")
 ESTIMATE_DIMS = ("realisation", "estimator", "bin", "cell")
-FIELDS = ("gamma1", "gamma2", "ia1", "ia2")
+#: The names of one bin's maps: gamma1, gamma2, ia1 and ia2.
+FIELDS = tuple(name for kind in KINDS for name in kind.components)
 
 
 class SuiteTag(str):
@@ -53,7 +54,7 @@ def _band_coordinates(bins: tuple[int, ...], edges: tuple[int, ...]) -> xr.Coord
     return xr.Coordinates(
         {
             "mode": np.array(MODES, object),
-            "pair": np.array(pair_names(list(bins)), object),
+            "pair": np.array(FieldTable(bins).pair_labels, object),
             "band": np.arange(len(edges) - 1),
             "ell": ("band", band_centres(bounds)),
             "ell_from": ("band", bounds[:-1]),

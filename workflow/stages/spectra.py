@@ -13,7 +13,7 @@ from radiowl.estimators.formulas import look_up
 from radiowl.estimators.sums import Sample
 from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.statistics.power import Harmonics, harmonics, pseudo_powers
-from radiowl.theory.matrices import pair_names
+from radiowl.theory.field_table import KINDS, FieldTable, stacked
 from radiowl.transforms.protocols import Map
 
 from ..surveys.preflight import check_decoupling
@@ -95,7 +95,11 @@ def band_powers(survey: Survey, indices: list[int], sets: Sequence[MapSet]) -> l
     results, first = [], 0
     for own in of_sets:
         order = np.argsort(np.concatenate([group.places for group in own]))
-        sizes = {"mode": len(MODES), "pair": len(pair_names(indices)), "band": len(survey.edges) - 1}
+        sizes = {
+            "mode": len(MODES),
+            "pair": len(FieldTable.of(indices).pair_labels),
+            "band": len(survey.edges) - 1,
+        }
         sizes = {"estimator": len(order)} | sizes
         inputs = {"crossed": crossed, "groups": slice(first, first + len(own)), "order": order}
         results.append(each_block(_in_order, inputs, ("realisation", *sizes), "f8", sizes))
@@ -172,14 +176,14 @@ def _cross(survey: Survey, couplings: list[Couplings], **groups: list[list[Harmo
 def _decoupled(couplings: Couplings, pseudo: Real) -> Real:
     """Undo the mode coupling of each pair.
 
-    Maps come in the order (bin, estimator, shear or IA), and each estimator's fields run G1…Gn, I1…In.
+    Maps come in the order (bin, estimator, kind of field).
     """
-    bins = len(couplings)
-    order = np.arange(pseudo.shape[1]).reshape(bins, -1, 2)
-    maps_of_field = np.concatenate([order[:, :, 0], order[:, :, 1]])
+    fields = FieldTable.of(len(couplings))
+    order = np.arange(pseudo.shape[1]).reshape(len(couplings), -1, len(KINDS))
+    maps_of_field = stacked({kind: order[:, :, k] for k, kind in enumerate(KINDS)})
     by_pair = [
-        couplings[i % bins][j % bins].decouple(pseudo[:, maps_of_field[i], maps_of_field[j]])
-        for i, j in zip(*np.triu_indices(2 * bins), strict=True)
+        couplings[first][second].decouple(pseudo[:, maps_of_field[i], maps_of_field[j]])
+        for (first, second), i, j in zip(fields.pair_bins, *fields.pairs, strict=True)
     ]
     return np.transpose(by_pair, (2, 1, 0, 3))
 

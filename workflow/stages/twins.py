@@ -14,7 +14,6 @@ import xarray as xr
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.self_pairs import self_pairs
-from radiowl.theory.matrices import pair_names
 
 from ..surveys.survey import Survey
 from .graphs import Lazy, chunked, each_block, lazy_variable, parts, renamed, survey_node
@@ -85,7 +84,7 @@ def _labels(maps: xr.Dataset) -> dict[str, object]:
 def _band_powers(maps: xr.Dataset, sums: Lazy) -> Lazy:
     survey = survey_of(maps)
     inputs = {"survey": survey_node(survey), "names": tuple(maps["estimator"].values), "by_bin": sums}
-    sizes = {"mode": len(MODES), "pair": len(pair_names(survey.bins)), "band": len(survey.edges) - 1}
+    sizes = {"mode": len(MODES), "pair": len(survey.fields.pair_labels), "band": len(survey.edges) - 1}
     return each_block(_white, inputs, ("realisation", "estimator", *sizes), "f8", sizes, gather="bin")
 
 

@@ -20,7 +20,8 @@ from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.statistics.gaussian_form import GaussianForm
 from radiowl.statistics.overlap import LEAST_SHARE, Overlap, overlap_of
 from radiowl.statistics.self_pairs import white_modes
-from radiowl.theory.matrices import pair_names, to_pairs
+from radiowl.theory.field_table import FieldTable
+from radiowl.theory.matrices import to_pairs
 
 from ..settings.config import Config, recorded
 
@@ -146,6 +147,10 @@ class Survey:
         return list(range(1, len(self.models) + 1))
 
     @property
+    def fields(self) -> FieldTable:
+        return FieldTable.of(self.bins)
+
+    @property
     def cells(self) -> int:
         return len(self.geometry.pixel)
 
@@ -156,7 +161,7 @@ class Survey:
     @property
     def spectra_bytes(self) -> int:
         """The size of one estimator's band powers in one realisation."""
-        return 8 * len(MODES) * len(pair_names(self.bins)) * (len(self.edges) - 1)
+        return 8 * len(MODES) * len(self.fields.pair_labels) * (len(self.edges) - 1)
 
     @property
     def lmax(self) -> int:
@@ -215,14 +220,11 @@ class Survey:
 
     def self_pair_power(self, estimator: str, sums: Complex) -> Real:
         """The band powers (mode, pair, band) of each bin's `self_pairs` (bin, 2, 2), after `couple`."""
-        sample, bins, geometry = self.sample_of(estimator), len(self.bins), self.geometry
+        sample, geometry = self.sample_of(estimator), self.geometry
         levels = white_modes(sums, geometry.cell_area, geometry.whole_area)
-        power = np.zeros((len(MODES), len(self.edges) - 1, 2 * bins, 2 * bins))
-        for index in range(bins):
-            pseudo = levels[:, index, :, :, None] * np.ones(len(geometry.edges) - 1)
-            power[:, :, index::bins, index::bins] = np.moveaxis(
-                self.coupling(sample, index, index).decouple(pseudo), -1, 1
-            )
+        pseudo = np.moveaxis(levels, 1, 0)[..., None] * np.ones(len(geometry.edges) - 1)
+        by_bin = [np.moveaxis(self.coupling(sample, i, i).decouple(x), -1, 1) for i, x in enumerate(pseudo)]
+        power = self.fields.within_bins(np.array(by_bin))
         unmeasured = np.isnan(np.diagonal(power[0, 0]))
         power[:, :, unmeasured] = power[:, :, :, unmeasured] = np.nan
         return to_pairs(power)

@@ -3,14 +3,15 @@ import pytest
 
 from radiowl.statistics.covariance import calibrate
 from radiowl.statistics.iteration import judge, smooth_spectra, unmix
-from radiowl.theory.matrices import pair_names, positive_power, to_matrices, to_pairs
+from radiowl.theory.field_table import FieldTable
+from radiowl.theory.matrices import positive_power, to_matrices, to_pairs
 
 EDGES = np.array([2, 40, 80, 150, 300])
 
 
 def test_pairs_are_the_upper_triangle():
-    assert pair_names([1]) == ["G1-G1", "G1-I1", "I1-I1"]
-    assert len(pair_names([1, 2, 3])) == 21
+    assert FieldTable.of(1).pair_labels == ["G1-G1", "G1-I1", "I1-I1"]
+    assert len(FieldTable.of(3).pair_labels) == 21
     pairs = np.arange(40.0).reshape(10, 4)
     assert np.array_equal(to_pairs(to_matrices(pairs)), pairs)
 

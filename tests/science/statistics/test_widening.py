@@ -5,6 +5,7 @@ import pytest
 
 from radiowl.statistics.covariance import calibrate
 from radiowl.statistics.widening import widened
+from radiowl.theory.field_table import FieldTable
 from radiowl.theory.matrices import to_pairs
 
 EDGES = np.arange(20, 141, 10)
@@ -40,7 +41,7 @@ def test_gaussian_mocks_leave_the_errors_alone(seed):
     sample = mocks(200, seed)
     before, after = (
         calibrate(lambda: iter([sample]), EDGES).scatter(),
-        widened(lambda: iter([sample]), SIGNAL_PAIRS, 2, EDGES),
+        widened(lambda: iter([sample]), SIGNAL_PAIRS, FieldTable.of(2).pair_labels, EDGES),
     )
     np.testing.assert_allclose(after.error, before.error, rtol=0.02)
 
@@ -54,7 +55,7 @@ def test_errors_follow_a_wide_pattern_and_spare_the_rest(pattern):
     """300 mocks give a width to 4%, and 2,000 fresh ones measure it to 2%."""
     sample, fresh = mocks(300, 1, [pattern]), mocks(2000, 2, [pattern])
     gaussian = calibrate(lambda: iter([mocks(300, 1)]), EDGES).scatter()
-    scatter = widened(lambda: iter([sample]), SIGNAL_PAIRS, 2, EDGES)
+    scatter = widened(lambda: iter([sample]), SIGNAL_PAIRS, FieldTable.of(2).pair_labels, EDGES)
     assert width(gaussian, fresh, pattern) > 2
     assert width(scatter, fresh, pattern) == pytest.approx(1, abs=0.15)
     assert width(scatter, fresh, only(7, 9)) == pytest.approx(1, abs=0.1)

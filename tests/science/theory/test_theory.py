@@ -6,8 +6,9 @@ import pytest
 
 from radiowl.theory.alignments import Alignments
 from radiowl.theory.cosmology import Cosmology
+from radiowl.theory.field_table import FieldTable
 from radiowl.theory.limber import Limber
-from radiowl.theory.matrices import has_signal, largest_difference, pair_names
+from radiowl.theory.matrices import has_signal, largest_difference
 from radiowl.theory.matter import matter_of
 from radiowl.theory.pyccl_spectra import pyccl_spectra
 from radiowl.theory.redshifts import Redshifts, photometric_bins
@@ -41,7 +42,9 @@ def test_gg_gi_and_ii_add_up_to_pyccls_aligned_shear():
 
     weak = model_spectra(BINS, ell, COSMOLOGY, Alignments(5, -0.2, 0, None))
     np.testing.assert_allclose(weak[:, 1, 3], 0.2 * cl[:, 1, 3], rtol=1e-6)
-    assert [name for name, some in zip(pair_names([1, 2, 3]), has_signal(cl), strict=True) if not some] == [
+    assert [
+        name for name, some in zip(FieldTable.of(3).pair_labels, has_signal(cl), strict=True) if not some
+    ] == [
         "G1-I3",
         "I1-I3",
     ]

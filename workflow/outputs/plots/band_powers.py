@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
+from radiowl.theory.field_table import is_auto_pair
 
 from ...inference.monte_carlo_errors import monte_carlo_error, undone_residual_ia
 from ...notes import Notes
@@ -41,9 +42,7 @@ def load_spectra(tree: xr.DataTree, estimators: Names, pairs: Names, mode: str =
 
 
 def _autos(tree: xr.DataTree, pairs: Names) -> Names:
-    return pairs or [
-        pair for pair in stored_group(tree, "spectra")["pair"].values if len(set(pair.split("-"))) == 1
-    ]
+    return pairs or [pair for pair in stored_group(tree, "spectra")["pair"].values if is_auto_pair(pair)]
 
 
 def draw_points(

@@ -5,6 +5,7 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
+from radiowl.theory.field_table import fields_of
 
 #: Bands are merged until each has about this signal to noise, within these limits on their number.
 _SHOWS, _FEWEST_BANDS, _MOST_BANDS = 3, 3, 8
@@ -17,7 +18,7 @@ def scale(spectra: xr.Dataset) -> Real:
 
 def kind_of(pair: str) -> str:
     """GG for "G1-G2", and GI for "G2-I1"."""
-    return "".join(field.rstrip("0123456789") for field in pair.split("-"))
+    return "".join(field.kind.letter for field in fields_of(pair))
 
 
 def band_merging(spectra: xr.Dataset, count: int | None) -> tuple[Real, xr.Coordinates]:

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from radiowl.theory.field_table import is_auto_pair
+
 from ...storage.opening import stored_group
 from .diagnostics import catalogue_tables, response_tables
 from .plain import PlainTable, significant, with_error
@@ -23,7 +25,7 @@ def spectra_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTab
         return []
     spectra = stored_group(tree, "spectra")
     measured = spectra["cl"].notnull().any(["estimator", "mode", "band"]).to_series()
-    pairs = [pair for pair in measured.index[measured] if every_pair or len(set(pair.split("-"))) == 1]
+    pairs = [pair for pair in measured.index[measured] if every_pair or is_auto_pair(pair)]
     tables = _of_catalogue(spectra, pairs) if "catalogue" in tree.attrs else _of_mocks(spectra, pairs)
     tables.append(_convergence(spectra, stored_group(tree, "iterations")))
     return [table for table in tables if table.rows]

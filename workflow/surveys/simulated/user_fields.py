@@ -13,6 +13,7 @@ from radiowl.draws import Key
 from radiowl.errors import InputError
 from radiowl.sky.geometry import FieldCost, Geometry
 from radiowl.sky.healpix import Healpix
+from radiowl.theory.field_table import FieldTable
 
 from ...notes import Notes
 from ...readers.maps.field_files import read_field
@@ -37,7 +38,7 @@ class UserFields:
     @classmethod
     def checked(cls, config: Config, geometry: Geometry, cl: Real, compute: Compute, notes: Notes) -> Self:
         """Read every file once. `cl` is the theory, over (ℓ, field, field)."""
-        paths = field_paths(config, cl.shape[-1] // 2)
+        paths = field_paths(config, len(FieldTable.of_matrices(cl).bins))
         theory_rms = np.sqrt(np.einsum("l,lii->i", 2 * np.arange(len(cl)) + 1, cl) / (8 * np.pi)).reshape(
             2, -1
         )

@@ -29,7 +29,10 @@ STAGES = {
 def run_baseline(survey, theory, **draws):
     bands = len(survey.edges) - 1
     inverse = np.array(
-        [survey.coupling("angle", 0, 0).decouple(x.reshape(4, bands)).ravel() for x in np.eye(4 * bands)]
+        [
+            survey.couplings.between("angle", 0, 0).decouple(x.reshape(4, bands)).ravel()
+            for x in np.eye(4 * bands)
+        ]
     ).T
     galaxies = int(survey.populations["angle"].count[0, 0])
     return baseline.realisation(

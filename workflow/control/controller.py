@@ -17,7 +17,7 @@ from ..execution.runners import Runner
 from ..execution.threads import Threads
 from ..failures import RunError
 from ..settings.config import Config, require_config
-from ..storage.ensemble_names import iteration_name
+from ..settings.monte_carlo_plan import iteration_name
 from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED, Root
 from ..storage.lease import Lease
 from ..storage.opening import array_paths, open_tree, ready_groups
@@ -178,24 +178,21 @@ class _Run:
 
     def _measure_spectra(self) -> bool:
         """Return whether every estimator converged."""
-        store, survey, observation = self.store, self.survey, self.observation
-        zero_signal = self.ensembles.zero_signal()
-        title = "mocks, twins and noise" if self.settings.twins else f"{observation.name} and noise"
+        store, survey, observation, plan = self.store, self.survey, self.observation, self.survey.plan
+        title = "mocks, twins and noise" if self.settings.twins else f"{plan.observed} and noise"
         records = self.filler.fill(
-            title, [self._observed_ensemble(), *zero_signal], {}, self.ensembles.expected()
+            title, [self._observed_ensemble(), *self.ensembles.zero_signal()], {}, self.ensembles.expected()
         )
-        # Where there are several, the last is the quietest.
-        noise = {name: x.name for ensemble in zero_signal for x in ensemble.members for name in x.estimators}
-        tracks, twinned, calibrating = [], {}, records.get("noise") or records.get("smoothing")
+        tracks, twinned, calibrating = [], {}, records[plan.calibrating] if plan.calibrating else None
         for name in self.settings.estimators:
-            tracks.append(Track(name, survey, records[observation.name], calibrating))
-            tracks[-1].add_noise(records[noise[name]])
-            if "twins" in records:
+            tracks.append(Track(name, survey, records[plan.observed], calibrating))
+            tracks[-1].add_noise(records[plan.noise_of(name, observation.has_exact_noise)])
+            if self.settings.twins:
                 twinned[name] = Measured.from_twins(tracks[-1], records["twins"])
         self._iterate(tracks, twinned)
 
         scatter = None
-        if observation.needs_scatter:
+        if plan.needs_scatter:
             ensemble = self.ensembles.scatter([GaussianFields(track.steady_signal()) for track in tracks])
             scatter = self.filler.fill("signal and noise", [ensemble], {"based_on": self.basis}, [])[
                 ensemble.name

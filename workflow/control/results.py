@@ -12,7 +12,8 @@ from radiowl.theory.matrices import has_signal, to_pairs
 
 from ..readers.theory_files import TrueSpectra
 from ..stages.labels import band_coordinates
-from ..surveys.survey import SUFFIXES, Survey
+from ..surveys.populations import SUFFIXES
+from ..surveys.survey import Survey
 from .biases import Measured, bias
 from .realisations import Records
 from .tracks import Track
@@ -75,7 +76,7 @@ def band_windows(survey: Survey) -> dict[str, list[Real]]:
     """For each estimator and pair, the weights of C_ℓ^EE in the EE and BB band powers: (2, band, ℓ)."""
     pairs, windows_of = survey.fields.pair_bins, cache(Coupling.windows)
     return {
-        name: [windows_of(survey.coupling(survey.sample_of(name), i, j)) for i, j in pairs]
+        name: [windows_of(survey.couplings.between(survey.sample_of(name), i, j)) for i, j in pairs]
         for name in survey.config.monte_carlo.estimators
     }
 
@@ -84,7 +85,7 @@ def windows_group(survey: Survey, windows: dict[str, list[Real]]) -> xr.Dataset:
     both = np.array(list(windows.values()), np.float32)
     dims = ("estimator", "pair", "band", "multipole")
     group = _labelled(survey, {"window": (dims, both[:, :, 0]), "leakage": (dims, both[:, :, 1])}, ("mode",))
-    return group.assign(pixel_window=("multipole", survey.window)).assign_coords(
+    return group.assign(pixel_window=("multipole", survey.couplings.pixel_window)).assign_coords(
         multipole=np.arange(survey.lmax + 1)
     )
 

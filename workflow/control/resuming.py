@@ -13,13 +13,12 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 
-from ..execution.ensembles import ENOUGH_MOCKS
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA
 from ..settings.config import Config, flattened, recorded
+from ..settings.monte_carlo_plan import FIRST_ENSEMBLES, SIZED_BY, MonteCarloPlan
 from ..stages.estimate import estimate
 from ..stages.simulate import lazy_sky
-from ..storage.ensemble_names import FIRST_ENSEMBLES
 from ..storage.files import PARTIAL
 from ..storage.identity import (
     FORMAT_VERSION,
@@ -47,10 +46,6 @@ _FREE = (
     "fit.",
     "assumed.theory.",
 )
-_SIZED_BY = {
-    "monte_carlo.mocks": ("mocks", "twins"),
-    "monte_carlo.realisations": ("noise", "self_pairs", "scatter"),
-}
 #: Inputs that have a digest for each mock, so that more mocks can be added.
 _ONE_FOR_EACH_MOCK = ("fields.shear", "fields.ia")
 #: Groups that are derived from the realisations, and written again by every run.
@@ -98,10 +93,10 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
                     f"other contents of {key} (it had {json.dumps(was)}, and this suite has "
                     f"{json.dumps(now)})"
                 )
-        elif key in _SIZED_BY:
+        elif key in SIZED_BY:
             assert isinstance(now, int)
             assert isinstance(was, int)
-            if now < was and any(_finished_past(store, ensemble, now) for ensemble in _SIZED_BY[key]):
+            if now < was and any(_finished_past(store, ensemble, now) for ensemble in SIZED_BY[key]):
                 problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
         elif key == "monte_carlo.keep_maps" and _maps_kept(now) >= _maps_kept(was):
             continue
@@ -195,21 +190,17 @@ def basis(observation: Observation) -> dict[str, int]:
     sizes = {"mocks": mocks, "realisations": settings.realisations}
     switches = {
         "self_pairs": settings.self_pairs,
-        "footprints": any(survey.overlap(survey.sample_of(name)) for name in settings.estimators),
+        "footprints": any(survey.couplings.overlap(survey.sample_of(name)) for name in settings.estimators),
     }
     return sizes | {name: 1 for name, is_on in switches.items() if is_on}
 
 
 def outgrown(old: Root | None, observation: Observation) -> list[str]:
-    """The groups that more mocks have made needless.
-
-    With self pairs, a noise ensemble is made only to give the errors of a few mocks.
-    """
-    if old is None or observation.needs_scatter:
+    """The groups that more mocks have made needless."""
+    if old is None:
         return []
-    before, now = Config.model_validate(old["config"]).monte_carlo, observation.survey.config.monte_carlo
-    is_outgrown = before.self_pairs and now.self_pairs and before.mocks < ENOUGH_MOCKS <= now.mocks
-    return ["realisations/noise"] if is_outgrown else []
+    before = MonteCarloPlan.of(Config.model_validate(old["config"]))
+    return [f"realisations/{name}" for name in observation.survey.plan.outgrown(before)]
 
 
 def discard_stale(store: Store, based_on: dict[str, int], outgrown: list[str]) -> None:

@@ -16,7 +16,7 @@ from radiowl.statistics.iteration import Verdict, judge, smooth_spectra, step_si
 from radiowl.statistics.widening import widened
 from radiowl.theory.matrices import positive_power
 
-from ..execution.ensembles import ENOUGH_MOCKS, Measure
+from ..execution.ensembles import Measure
 from ..surveys.survey import Survey
 from .realisations import Records
 
@@ -40,13 +40,16 @@ class Track:
     verdict: Verdict = "unfinished"
 
     def __post_init__(self) -> None:
-        self.observed, self.form = self.observations.mean(self.name).cl, self.survey.gaussian_form(self.name)
+        self.observed, self.form = (
+            self.observations.mean(self.name).cl,
+            self.survey.couplings.gaussian_form(self.survey.sample_of(self.name)),
+        )
         first, second = self.survey.fields.pairs
         has_field = ~np.isnan(self.observed[0, first == second, 0])
         self._form = self.form.among(has_field[first] & has_field[second])
         if self.form.sharing is not None:  # Version 0.1.0 stored numbers for bins that do not overlap.
             self.observed = np.where(np.isnan(np.diagonal(self.form.sharing))[:, None], np.nan, self.observed)
-        self.iterated = self.name in self.survey.iterated
+        self.iterated = self.name in self.survey.plan.iterated
         self.measured: Boolean = ~np.isnan(self.observed[0, :, 0])
         #: For each bin, the share of the IA that the estimator takes for shear.
         of_model = ESTIMATORS[self.name].residual_ia
@@ -61,7 +64,11 @@ class Track:
     def signal_in_noise(self) -> Real:
         """The band powers that the zero-signal ensemble's galaxies bring, and that are no noise."""
         own = self.survey.signal_in_noise.get(self.name)
-        return np.zeros_like(self.observed) if own is None else self.survey.white_power(self.name, own)
+        return (
+            np.zeros_like(self.observed)
+            if own is None
+            else self.survey.couplings.white_power(self.survey.sample_of(self.name), own)
+        )
 
     def add_noise(self, ensemble: Records) -> None:
         """Subtract the next noise ensemble: the mean of bandpowers(estimate) − bandpowers(truth)."""
@@ -94,7 +101,7 @@ class Track:
 
     def _roots(self, bandpowers: Real) -> Real:
         smooth = smooth_spectra(bandpowers, self.survey.edges, self.survey.lmax)
-        return np.asarray(positive_power(smooth, 0.5) * self.survey.window[:, None, None])
+        return np.asarray(positive_power(smooth, 0.5) * self.survey.couplings.pixel_window[:, None, None])
 
     @cached_property
     def _steady(self) -> Real:
@@ -128,14 +135,14 @@ class Track:
 
     def _scatter(self, undo_residual_ia: bool) -> Scatter:
         """Calibrate on the mocks if there are enough, and else on the zero-signal ensemble."""
-        if self.observations.ensemble.size >= ENOUGH_MOCKS:
+        if self.survey.plan.has_errors_from_mocks:
             return self._calibration(self.observations, undo_residual_ia).scatter()
         signal = self._unmixed(np.array([self._steady] * len(MODES)), undo_residual_ia)[0, self.measured]
         return self._of_zero_signal(undo_residual_ia).scatter(signal)
 
     def _scatter_of_mocks(self) -> Scatter:
         survey = self.survey
-        if survey.config.fields.kind == "gaussian" or self.observations.ensemble.size < ENOUGH_MOCKS:
+        if survey.config.fields.kind == "gaussian" or not survey.plan.has_errors_from_mocks:
             return self._scatter(self._has_iterated)
         samples = partial(self._samples, self.observations, self._has_iterated)
         pairs = list(compress(survey.fields.pair_labels, self.measured))

@@ -88,7 +88,10 @@ def realise(
 def _exact_mean(survey: Survey, ensemble: Ensemble) -> dict[str, Real]:
     assert isinstance(ensemble.sampler, RotatedGalaxies)
     sums = ensemble.sampler.mean_self_pairs(survey, ensemble.estimators)
-    cl = [survey.self_pair_power(name, own) for name, own in zip(ensemble.estimators, sums, strict=True)]
+    cl = [
+        survey.couplings.self_pair_power(survey.sample_of(name), own)
+        for name, own in zip(ensemble.estimators, sums, strict=True)
+    ]
     return {ensemble.name: np.array([cl]), "unstable": np.zeros((1, len(cl)), np.int64)}
 
 

@@ -1,4 +1,4 @@
-"""The suites of realisations that a run is made of. The plan and the controller both take them from here."""
+"""The ensembles of a `MonteCarloPlan`, each with the galaxies and the signal that make it."""
 
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -6,18 +6,15 @@ from enum import Enum, auto
 import numpy as np
 
 from radiowl.draws import Stream
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.fields import GaussianFields, TrueFields
 
+from ..settings.monte_carlo_plan import iteration_name
 from ..stages.twins import OPPOSITE_SKIES, TWIN_SKIES
-from ..storage.ensemble_names import iteration_name
 from ..storage.store import Store
 from ..surveys.model_sampler import ModelGalaxies
 from ..surveys.observation import Observation
 from ..surveys.sampler import SomeSampler
 
-#: With fewer mocks than this, errors are calibrated on the zero-signal ensemble.
-ENOUGH_MOCKS = 8
 #: With self pairs, a catalogue's zero-signal spectra only say how far to smooth its signal. So many will do.
 _FOR_SMOOTHING = 16
 #: What a plan assumes that an iterated estimator needs.
@@ -77,32 +74,36 @@ class Ensembles:
 
     def __init__(self, observation: Observation) -> None:
         self._observation = observation
-        self._settings = observation.survey.config.monte_carlo
+        self._plan = observation.survey.plan
+        self._settings = self._plan.settings
 
     def observed(self, signal: TrueFields | None, store: Store | None) -> Ensemble:
         """The mocks, with any twins as their companion. Or the one sky of a catalogue."""
         observation, settings = self._observation, self._settings
         size = observation.size if settings.realisations else observation.kept_maps
         ensemble = Ensemble(
-            observation.name, settings.estimators, size, observation.sampler, Stream.MOCKS, signal
+            self._plan.observed, settings.estimators, size, observation.sampler, Stream.MOCKS, signal
         )
         twins = self._twins_of(ensemble, "twins") if settings.twins and settings.realisations else None
         return replace(ensemble, keep_maps=observation.kept_maps, store=store, companion=twins)
 
     def zero_signal(self) -> list[Ensemble]:
-        """The ensembles with no signal. An estimator's mean noise comes from the last member that has it."""
-        observation, settings = self._observation, self._settings
-        noise = Ensemble("noise", settings.estimators, settings.realisations, observation.noise, Stream.NOISE)
-        if not settings.self_pairs:
-            return [noise]
-        self_pairs = replace(noise, name="self_pairs", measure=Measure.SELF_PAIRS)
-        if not observation.needs_scatter:
-            return [self_pairs if observation.size >= ENOUGH_MOCKS else replace(noise, companion=self_pairs)]
-        exact = [x for x in noise.estimators if ESTIMATORS[x].is_linear and observation.has_exact_noise]
+        """The ensembles with no signal."""
+        observation, plan, names = self._observation, self._plan, self._settings.estimators
+        noise = Ensemble("noise", names, self._settings.realisations, observation.noise, Stream.NOISE)
+
+        def giving_noise(name: str, measure: Measure, size: int) -> Ensemble:
+            estimators = [x for x in names if plan.noise_of(x, observation.has_exact_noise) == name]
+            return replace(noise, name=name, estimators=estimators, measure=measure, size=size)
+
+        self_pairs = giving_noise("self_pairs", Measure.SELF_PAIRS, noise.size)
+        if plan.calibrating == "noise":
+            return [replace(noise, companion=self_pairs if self_pairs.estimators else None)]
+        smoothing = replace(noise, name="smoothing", size=min(noise.size, _FOR_SMOOTHING))
         ensembles = [
-            replace(noise, name="smoothing", size=min(noise.size, _FOR_SMOOTHING)),
-            replace(self_pairs, estimators=[x for x in noise.estimators if x not in exact]),
-            replace(noise, name="exact", estimators=exact, size=1, measure=Measure.EXACT),
+            *([smoothing] if plan.calibrating else []),
+            self_pairs,
+            giving_noise("exact", Measure.EXACT, 1),
         ]
         return [ensemble for ensemble in ensembles if ensemble.estimators]
 
@@ -132,10 +133,10 @@ class Ensembles:
         """
         settings, ensembles = self._settings, []
         for number in range(after + 1, min(TYPICAL_ITERATIONS, settings.max_iterations) + 1):
-            for name in iterated or self._observation.survey.iterated:
+            for name in iterated or self._plan.iterated:
                 kinds = (False, True) if settings.twins else (False,)
                 ensembles += [self.iteration(name, number, UNKNOWN_SIGNAL, of_twins) for of_twins in kinds]
-        if self._observation.needs_scatter:
+        if self._plan.needs_scatter:
             ensembles.append(self.scatter([UNKNOWN_SIGNAL] * len(settings.estimators)))
         return ensembles
 

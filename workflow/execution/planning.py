@@ -187,7 +187,7 @@ def make_plan(observation: Observation) -> Plan:
     )
     return Plan(
         stages=stages,
-        iterates=makes_spectra and bool(survey.iterated) and config.monte_carlo.max_iterations > 0,
+        iterates=makes_spectra and bool(survey.plan.iterated) and config.monte_carlo.max_iterations > 0,
         thread_bytes=int(thread_bytes),
         survey_bytes=int(survey_bytes),
         driver_bytes=int(survey_bytes + 1.7 * summary_bytes + observation.held_bytes),

@@ -10,7 +10,7 @@ from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.statistics.iteration import from_residual_ia, unmix
 
 from ..readers.theory_files import TrueSpectra
-from ..storage.ensemble_names import iteration_name
+from ..settings.monte_carlo_plan import MonteCarloPlan
 from ..storage.opening import stored_group
 from ..storage.stored_settings import stored_config
 from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies
@@ -52,11 +52,8 @@ def monte_carlo_error(
     `statistic` takes the measured and the true EE band powers of some realisations, each over (realisation,
     pair, band). `residual_ia` is from `undone_residual_ia`.
     """
-    names = ["twins" if of_twins else "mocks"]
-    if iterations := _iterations(tree, estimator):
-        names.append(iteration_name(estimator, iterations, of_twins))
-    elif not of_twins:
-        names.append("self_pairs" if stored_config(tree.attrs).monte_carlo.self_pairs else "noise")
+    iterations = _iterations(tree, estimator)
+    names = MonteCarloPlan.of(stored_config(tree.attrs)).mocks_and_noise(estimator, iterations, of_twins)
 
     def each_block(name: str) -> Iterator[Real]:
         group = stored_group(tree, f"realisations/{name}")[["cl", "truth"]].sel(estimator=estimator)

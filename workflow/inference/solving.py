@@ -14,6 +14,7 @@ from radiowl.theory.cosmology import NoSolutionError
 from ..notes import Notes
 from ..settings.analysis_sections import Fit
 from ..settings.config import Config
+from ..settings.exclusions import overruled_by
 from .analyses import ANALYSES, Analysis
 from .nuisances import SOURCES, fitted_ia_factors, marginalised, members, templates_at
 from .parameters import PARAMETERS, Values
@@ -218,8 +219,8 @@ def warn_of_idle_choices(config: Config, notes: Notes, is_file: bool = False) ->
         notes.warn('fit.covariance = "model" has no effect, since only a catalogue\'s store needs it.')
     if config.fit.tracers and not is_file:
         notes.warn("fit.tracers has no effect, since only a SACC file has tracers.")
-    if config.fit.ia_model == "nla" and config.fit.ia_freedom != Fit().ia_freedom:
-        notes.warn('fit.ia_freedom has no effect beside fit.ia_model = "nla". Set that to "free".')
+    if config.fit.ia_freedom != Fit().ia_freedom and (cause := overruled_by(config, "fit.ia_freedom")):
+        notes.warn(f'fit.ia_freedom has no effect beside {cause}. Set that to "free".')
 
 
 def warn_of_idle_assumptions(config: Config, notes: Notes, is_file: bool = False) -> None:

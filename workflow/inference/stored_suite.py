@@ -15,11 +15,11 @@ from radiowl.theory.field_table import fields_of, is_shear_pair
 from radiowl.theory.matrices import largest_difference, to_matrices
 from radiowl.theory.redshifts import Redshifts
 
-from ..execution.ensembles import ENOUGH_MOCKS
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA, TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import with_overrides
+from ..settings.monte_carlo_plan import MonteCarloPlan
 from ..settings.theory_sections import Theory
 from ..storage.identity import COMPLETE
 from ..storage.opening import stored_group
@@ -75,7 +75,7 @@ class StoredSuite:
         Each pair of each realisation is one sample of a band's variance. One band may set an error.
         """
         settings = self.config.monte_carlo
-        key = "mocks" if settings.mocks >= ENOUGH_MOCKS else "realisations"
+        key = "mocks" if MonteCarloPlan.of(self.config).has_errors_from_mocks else "realisations"
         pairs = int(self.spectra["cl"].sel(mode="EE").notnull().any("band").sum("pair").min())
         count, bands = getattr(settings, key), self.spectra.sizes["band"]
         too_small = excess_from_realisations(max(count, 2), pairs, bands) / 2

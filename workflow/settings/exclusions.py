@@ -1,10 +1,13 @@
 """Settings that exclude each other, or that leave each other with no effect."""
 
 import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from radiowl.errors import InputError, RadiowlWarning
 
-from .config import Config, flattened
+from .config import Config
+from .sections import Radio
 from .skies import KEYS_OF_KIND
 from .theory_sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, PHOTO_Z_KEYS
 
@@ -21,12 +24,51 @@ _EXCLUSIVE = [
     (["theory.nz_files"], _NZ),
     (["theory.spectra_file"], [*_NZ, "theory.nz_files"]),
 ]
-#: Keys that another one leaves with no effect.
-_UNUSED = {
-    "spectra.edges": ["spectra.lmin", "spectra.lmax"],
-    "theory.nz_files": _PHOTO_Z,
-    "theory.spectra_file": [*_MODEL, *_PHOTO_Z, "theory.nz_at"],
-}
+
+
+class _Idle(NamedTuple):
+    """Keys that some other setting leaves with no effect."""
+
+    #: That setting, as it follows the word "beside".
+    cause: str
+    applies: Callable[[Config], object]
+    keys: Sequence[str]
+    #: Whether loading a suite that sets one of the keys warns. If not, only the command that reads it does.
+    warns: bool = True
+
+
+def _ignores_thickness(config: Config) -> bool:
+    shapes = config.galaxies.shapes
+    return not ("discs" in (shapes if isinstance(shapes, list) else [shapes]) or config.radio)
+
+
+_IDLE = [
+    _Idle(
+        'fields.kind = "files" with no fields.ia',
+        lambda config: not config.fields.has_ia,
+        [f"theory.{key}" for key in ALIGNMENT_KEYS],
+        warns=False,
+    ),
+    _Idle("spectra.edges", lambda config: config.spectra.edges, ["spectra.lmin", "spectra.lmax"]),
+    _Idle("theory.nz_files", lambda config: config.theory.nz_files, _PHOTO_Z),
+    _Idle(
+        "theory.spectra_file", lambda config: config.theory.spectra_file, [*_MODEL, *_PHOTO_Z, "theory.nz_at"]
+    ),
+    _Idle(
+        "an unset theory.far_photo_z_error",
+        lambda config: config.theory.far_photo_z_error is None,
+        ["theory.far_z"],
+    ),
+    _Idle('shapes other than "discs", with no [radio]', _ignores_thickness, ["galaxies.thickness"]),
+    _Idle(
+        "a [catalogue]",
+        lambda config: config.catalogue,
+        [f"radio.{key}" for key in Radio.model_fields if key != "cut"],
+    ),
+    _Idle(
+        'fit.ia_model = "nla"', lambda config: config.fit.ia_model == "nla", ["fit.ia_freedom"], warns=False
+    ),
+]
 _GEOMETRY_KEYS = {
     "healpix": ["sky.nside", "sky.area_deg2"],
     "flat": ["sky.cell_arcmin", "sky.shape", "sky.centre_deg"],
@@ -58,21 +100,9 @@ def _foreign_keys(geometry: object) -> list[str]:
 
 def overruled_by(config: Config, key: str) -> str | None:
     """The setting, if any, that leaves this one with no effect."""
-    if not config.fields.has_ia and key.startswith("theory.ia_"):
-        return 'fields.kind = "files" with no fields.ia'
-    if key == "galaxies.thickness" and not _uses_thickness(config):
-        return "other shapes than discs, with no [radio]"
-    if key == "theory.far_z" and config.theory.far_photo_z_error is None:
-        return "an unset theory.far_photo_z_error"
-    if key == "fit.ia_freedom" and config.fit.ia_model == "nla":
-        return 'fit.ia_model = "nla"'
-    values = flattened(config.model_dump())
-    return next((name for name, others in _UNUSED.items() if values[name] and key in others), None)
-
-
-def _uses_thickness(config: Config) -> bool:
-    shapes = config.galaxies.shapes
-    return "discs" in (shapes if isinstance(shapes, list) else [shapes]) or bool(config.radio)
+    if config.catalogue and key == "theory.bin_edges":  # They split its sources, whatever gives the n(z).
+        return None
+    return next((rule.cause for rule in _IDLE if key in rule.keys and rule.applies(config)), None)
 
 
 def warn_of_assuming_none(values: dict[str, object], changes: dict[str, object]) -> None:
@@ -94,24 +124,11 @@ def check_exclusions(values: dict[str, object], config: Config, source: str) -> 
         first, second = ([key for key in group if key in values] for group in groups)
         if first and second:
             raise InputError(f"{source}: {first[0]} and {second[0]} exclude each other. Remove one.")
-    for key, others in _UNUSED.items():
-        unused = [x for x in others if x in values and not (config.catalogue and x == "theory.bin_edges")]
-        if key in values and unused:
-            warnings.warn(
-                f"{source}: beside {key}, these have no effect: {', '.join(unused)}.",
-                RadiowlWarning,
-                stacklevel=3,
-            )
-    idle = [key for key in values if config.catalogue and key.startswith("radio.") and key != "radio.cut"]
-    if idle:
-        message = f"{source}: beside a [catalogue], these have no effect: {', '.join(idle)}."
-        warnings.warn(message, RadiowlWarning, stacklevel=3)
-    if "galaxies.thickness" in values and not _uses_thickness(config):
-        message = f'{source}: galaxies.thickness has no effect without galaxies.shapes = "discs".'
-        warnings.warn(message, RadiowlWarning, stacklevel=3)
-    if "theory.far_z" in values and config.theory.far_photo_z_error is None:
-        message = f"{source}: theory.far_z has no effect beside an unset theory.far_photo_z_error."
-        warnings.warn(message, RadiowlWarning, stacklevel=3)
+    for rule in (rule for rule in _IDLE if rule.warns):
+        if idle := [key for key in rule.keys if key in values and overruled_by(config, key) == rule.cause]:
+            verb = "has" if len(idle) == 1 else "have"
+            message = f"{source}: {', '.join(idle)} {verb} no effect beside {rule.cause}."
+            warnings.warn(message, RadiowlWarning, stacklevel=3)
     if values.get("theory.ia_amplitude") and not config.fields.has_ia:
         warnings.warn(
             f"{source}: without fields.ia the maps have no IA, so theory.ia_amplitude is taken as 0.",

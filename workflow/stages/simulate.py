@@ -16,9 +16,10 @@ from radiowl.estimators.sums import SUMS, Finish, Sample, variables_of
 from radiowl.sky.fields import TrueFields, gaussian_fields
 
 from ..settings.config import Config, require_config
+from ..surveys.populations import SUFFIXES
 from ..surveys.preparation import prepare
 from ..surveys.sampler import BatchState, Block, Sampler, SomeSampler
-from ..surveys.survey import SUFFIXES, Survey
+from ..surveys.survey import Survey
 from ..variables import SIMULATED, described
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
 from .labels import FIELDS, SuiteTag

@@ -133,8 +133,8 @@ def _begin(survey: Survey, indices: list[int], one: MapSet) -> list[_Group]:
 
 def _couple(survey: Survey, samples: list[Sample], indices: list[int]) -> list[Couplings]:
     for sample in set(samples):
-        survey.couple(sample, sorted(set(indices)))
-    couplings = [[[survey.coupling(x, i, j) for j in indices] for i in indices] for x in samples]
+        survey.couplings.couple(sample, sorted(set(indices)))
+    couplings = [[[survey.couplings.between(x, i, j) for j in indices] for i in indices] for x in samples]
     check_decoupling(survey.config, survey.edges, {x for table in couplings for row in table for x in row})
     return couplings
 
@@ -149,7 +149,7 @@ def _analyse(
     **fields: Real,
 ) -> list[Harmonics]:
     """Begin to transform one bin's maps for each realisation: the shear, then the IA, of each estimator."""
-    weight = survey.weight_map(sample, bins[0])
+    weight = survey.populations[sample].weight_map(bins[0])
     gamma1, gamma2, ia1, ia2 = (np.asarray(fields[name][:, :, 0], np.float32) for name in FIELDS)
     transformed = []
     for realisation in range(len(gamma1)):

@@ -106,7 +106,7 @@ def _last(block: tuple[Complex, ...]) -> Complex:
 
 def _own_squares(survey: Survey, bins: Integer, names: tuple[str, ...], **fields: Real) -> Complex:
     sums = np.empty((*fields["gamma1"].shape[:2], 2, 2), complex)
-    weights = {x: survey.weight_map(x, bins[0]) for x in set(map(survey.sample_of, names))}
+    weights = {x: survey.populations[x].weight_map(bins[0]) for x in set(map(survey.sample_of, names))}
     for place in np.ndindex(sums.shape[:2]):
         gamma1, gamma2, ia1, ia2 = (fields[name][place][0] for name in FIELDS)
         sums[place] = self_pairs((gamma1, gamma2), (ia1, ia2), weights[survey.sample_of(names[place[1]])])
@@ -128,7 +128,10 @@ def _split(
 def _white(survey: Survey, names: tuple[str, ...], by_bin: list[Complex]) -> Real:
     return np.array(
         [
-            [survey.self_pair_power(name, own) for name, own in zip(names, sums, strict=True)]
+            [
+                survey.couplings.self_pair_power(survey.sample_of(name), own)
+                for name, own in zip(names, sums, strict=True)
+            ]
             for sums in np.stack(by_bin, axis=2)
         ]
     )

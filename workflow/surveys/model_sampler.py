@@ -14,8 +14,9 @@ from radiowl.estimators.sums import SUMS, Finish, Sample, kernel_rows, response_
 from radiowl.galaxies.kernel import FIVE_MEANS, Draws, observe_skies
 from radiowl.galaxies.model import GalaxyModel
 
+from .populations import SUFFIXES
 from .sampler import Block, SamplingCost
-from .survey import SUFFIXES, Survey
+from .survey import Survey
 
 _GALAXY_SECONDS = 6.5e-9
 #: For each galaxy with an angle, in units of that.
@@ -86,11 +87,11 @@ class ModelGalaxies:
     def finish(self, survey: Survey, name: str, block: Block, means: Complex) -> Complex:
         own, index = means[:, block.rows_of(name)], block.bin_index
         if SUMS[name].finish is Finish.INFORMATION:
-            return survey.counts.neighbourhoods(survey, name, index).unmix(own, block.cells)
+            return survey.neighbourhoods(name, index).unmix(own, block.cells)
         # Each realisation measures the response of its own galaxies with an angle, over the whole bin.
         parts, weight = (
             means[:, kernel_rows(block.sums).index(response_row(name))],
-            survey.weight_map("angle", index),
+            survey.populations["angle"].weight_map(index),
         )
         responses = [np.sum(weight * x.real, dtype=float) / np.sum(weight, dtype=float) for x in parts]
         shear: Complex = own * np.array(1 / np.array(responses), np.float32)[:, None, None]

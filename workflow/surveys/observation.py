@@ -1,7 +1,7 @@
 """What the stages, the plan and the controller need from a simulation or a catalogue."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Protocol, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import xarray as xr
 from dask.delayed import Delayed
@@ -21,11 +21,6 @@ Compute: TypeAlias = Callable[[Delayed], Any]
 
 class Observation(Protocol):
     """A suite's input, read and checked. It stays in the driver: workers get its survey and samplers."""
-
-    #: Its group under /realisations.
-    name: ClassVar[str]
-    #: Whether it cannot be repeated, so that its errors need an ensemble of noise with the measured signal.
-    needs_scatter: ClassVar[bool]
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:

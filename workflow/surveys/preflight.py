@@ -41,7 +41,7 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
     _warn_of_inverting_noise(survey, notes)
     if monte_carlo.realisations == 0:
         return
-    if survey.has_pixel_window and survey.edges[-1] * survey.geometry.cell_area**0.5 > 1.6:
+    if survey.couplings.has_pixel_window and survey.edges[-1] * survey.geometry.cell_area**0.5 > 1.6:
         notes.warn(
             f"Above ℓ = {1.55 / survey.geometry.cell_area**0.5:.0f}, power from within cells aliases into "
             "the bands, by up to a few percent of a shear spectrum. Use smaller cells, or leave those bands "
@@ -61,8 +61,8 @@ class NarrowBandsError(InputError):
 def check_bands(survey: Survey, threads: int = 1) -> None:
     indices, couplings = list(range(len(survey.bins))), set()
     for sample in {survey.sample_of(name) for name in survey.config.monte_carlo.estimators}:
-        survey.couple(sample, indices, threads)
-        couplings |= {survey.coupling(sample, i, j) for i in indices for j in indices}
+        survey.couplings.couple(sample, indices, threads)
+        couplings |= {survey.couplings.between(sample, i, j) for i in indices for j in indices}
     try:
         check_decoupling(survey.config, survey.edges, couplings)
     except NarrowBandsError:
@@ -105,8 +105,8 @@ def check_decoupling(config: Config, reported_edges: Integer, couplings: Iterabl
 
 
 def _warn_of_bins_apart(survey: Survey, sample: Sample, notes: Notes) -> None:
-    if overlap := survey.overlap(sample):
-        apart = np.transpose(np.nonzero(np.triu(~survey.crossed_bins(sample))))
+    if overlap := survey.couplings.overlap(sample):
+        apart = np.transpose(np.nonzero(np.triu(~survey.couplings.crossed_bins(sample))))
         if listed := ", ".join(f"{i + 1} and {j + 1} ({overlap.share[i, j]:.0%})" for i, j in apart):
             galaxies = "" if sample == "all" or survey.counts.all_polarised else " for galaxies with an angle"
             notes.warn(
@@ -121,7 +121,9 @@ def _warn_of_inverting_noise(survey: Survey, notes: Notes) -> None:
     F₁⁻¹ of a noisy direction overstates the IA by about 1/(N β₂²), unless iterating removes that.
     """
     wanted = survey.config.monte_carlo.estimators
-    names = [name for name in wanted if ESTIMATORS[name].inverts_directions and name not in survey.iterated]
+    names = [
+        name for name in wanted if ESTIMATORS[name].inverts_directions and name not in survey.plan.iterated
+    ]
     effective = np.min(survey.counts.mean("angle") * [model.beta(2) ** 2 for model in survey.models])
     if names and effective < 100:
         notes.warn(
@@ -147,7 +149,7 @@ def _warn_of_sparse_cells(survey: Survey, name: str, notes: Notes) -> None:
 
 def _warn_of_uneven_information(survey: Survey, name: str, notes: Notes) -> None:
     for index in range(len(survey.bins)):
-        if (bias := survey.counts.neighbourhoods(survey, name, index).unevenness) > UNEVEN:
+        if (bias := survey.neighbourhoods(name, index).unevenness) > UNEVEN:
             notes.warn(
                 f"{about_bin(index, len(survey.bins))}The polarised share or the errors change faster than "
                 f"{name} can follow, which biases its spectra by about {bias:.1%}. Cut any region without "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...settings.config import Config
-from ...storage.ensemble_names import FIRST_ENSEMBLES
+from ...settings.monte_carlo_plan import FIRST_ENSEMBLES
 from ...storage.identity import UNFINISHED, read_root
 from ...storage.lease import alive_here, read_lease
 from ...storage.opening import describe_damage, ready_groups

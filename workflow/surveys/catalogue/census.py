@@ -32,7 +32,7 @@ from ...readers.maps.footprint import allowed_region, band_edges, make_grid
 from ...settings.config import Config
 from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from ..observation import Compute
-from ..survey import Population
+from ..populations import Population
 from .calibrating import (
     better_corrections,
     with_distortion_scale,

@@ -13,6 +13,8 @@ from radiowl.catalogues.binning import FIRST_READ
 from radiowl.errors import InputError
 from radiowl.estimators.neighbourhoods import Neighbourhoods
 from radiowl.estimators.sums import Sample
+from radiowl.estimators.weights import Weights
+from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
 from ...readers.catalogues.sources import SourceFiles
@@ -21,12 +23,14 @@ from ...readers.maps.footprint import band_edges, with_guard_bands
 from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
 from ...settings.config import Config
+from ..footprint_effects import Couplings
 from ..galaxy_settings import galaxies_by_bin, with_unresolved_shear
 from ..leakage_report import Leakage, leakage_group
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute
+from ..populations import Population
 from ..responses import Responses, response_groups
-from ..survey import Population, Survey
+from ..survey import Survey
 from .assumed_model import describe_galaxies
 from .census import RowTally, take_census
 from .pattern_report import correction_groups
@@ -60,7 +64,7 @@ class CatalogueCounts:
     def mean(self, sample: Sample) -> Real:
         return np.asarray(self.populations[sample].count.mean(axis=1, dtype=float))
 
-    def neighbourhoods(self, survey: Survey, name: str, index: int) -> Neighbourhoods:
+    def neighbourhoods(self, geometry: Geometry, weights: Weights, name: str, index: int) -> Neighbourhoods:
         return self._neighbourhoods[name][index]
 
 
@@ -82,9 +86,6 @@ class RealCatalogue:
     leakage: Leakage | None
     #: The groups that say what was taken out of the shapes and the polarisation.
     corrections: dict[str, xr.Dataset]
-
-    name: ClassVar[str] = "observed"
-    needs_scatter: ClassVar[bool] = True
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:
@@ -123,18 +124,14 @@ class RealCatalogue:
         if theory:
             theory.check_range(edges[reported.start], edges[-1] - 1)
         is_rotated = sources.settings.noise == "rotations"
-        survey = Survey(
-            config=config,
-            geometry=found.grid.on(found.pixel, edges),
-            reported_bands=reported,
-            models=models,
-            weights=weights,
-            input_digests=digests,
-            counts=CatalogueCounts(found.populations, neighbourhoods),
-            iterated=[] if is_rotated else config.monte_carlo.iterate,
-            noise_keeps_self_pairs=is_rotated,
-            has_pixel_window=True,
+        geometry, counts = (
+            found.grid.on(found.pixel, edges),
+            CatalogueCounts(found.populations, neighbourhoods),
         )
+        couplings = Couplings(
+            geometry, counts, reported, has_pixel_window=True, noise_keeps_self_pairs=is_rotated
+        )
+        survey = Survey(config, couplings, models, weights, digests)
         noise = RotatedGalaxies(sources) if is_rotated else ModelGalaxies(models)
         observed, leakage = ObservedGalaxies(sums), measure_leakage(found, training, models, weights)
         return cls(survey, observed, noise, theory, notes, found.rows, proxy, responses, leakage, corrections)

@@ -16,8 +16,9 @@ from radiowl.statistics.self_pairs import self_pairs
 
 from ...failures import RunError
 from ...readers.catalogues.sources import SourceFiles
+from ..populations import SUFFIXES
 from ..sampler import Block, SamplingCost
-from ..survey import SUFFIXES, Survey
+from ..survey import Survey
 from .second_read import beyond_first_read, cell_numbers, terms_of
 
 _ROW_SECONDS, _TURN_SECONDS = 1.5e-7, 2e-8
@@ -38,7 +39,7 @@ class _SummedAtOnce:
 
     def finish(self, survey: Survey, name: str, block: Block, means: Complex) -> Complex:
         # Turning the galaxies leaves their responses as they are.
-        local = survey.counts.neighbourhoods(survey, name, block.bin_index)
+        local = survey.neighbourhoods(name, block.bin_index)
         return local.unmix(means[:, block.rows_of(name)], block.cells)
 
 
@@ -136,7 +137,7 @@ def _parts_of_sums(survey: Survey, further: list[str], index: int, cell: Integer
     terms = np.array(_per_weight(survey, further, (index, cell))) * terms
     sums = dict(zip(variables_of([*FIRST_READ, *further]), terms, strict=True))
     for name in (name for name in further if SUMS[name].finish is not Finish.NOTHING):
-        variables, local = SUMS[name].variables, survey.counts.neighbourhoods(survey, name, index)
+        variables, local = SUMS[name].variables, survey.neighbourhoods(name, index)
         sums.update(zip(variables, local.unmix(np.array([sums[x] for x in variables]), cell), strict=True))
     return sums
 

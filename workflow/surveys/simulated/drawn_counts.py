@@ -14,11 +14,12 @@ from radiowl.estimators.neighbourhoods import (
     response_probe,
 )
 from radiowl.estimators.sums import Sample
+from radiowl.estimators.weights import Weights
 from radiowl.galaxies.model import draw_counts
-from radiowl.sky.geometry import nested_keys
+from radiowl.sky.geometry import Geometry, nested_keys
 
 from ..galaxy_settings import BinGalaxies
-from ..survey import SUFFIXES, Population, Survey
+from ..populations import SUFFIXES, Population
 
 ARCMIN2 = np.radians(1 / 60) ** 2
 
@@ -73,15 +74,15 @@ class SimulatedCounts:
             return np.asarray(everything)
         return np.asarray(everything * [part.share_with_angle for part in self.settings])
 
-    def neighbourhoods(self, survey: Survey, name: str, index: int) -> Neighbourhoods:
+    def neighbourhoods(self, geometry: Geometry, weights: Weights, name: str, index: int) -> Neighbourhoods:
         if index not in self._neighbourhoods:
-            weights = survey.weights[index].optimal
-            assert weights is not None
+            assert weights.optimal is not None
+            information_for = weights.optimal.mean_information
             angles, everything = (self.populations[sample].count[index].astype(float) for sample in SUFFIXES)
             # Galaxies are of two kinds, with an angle and without.
             counts = np.stack([angles, everything - angles], axis=1)
-            information = np.array([weights.mean_information(share).ravel() for share in (1, 0)])
-            f = information @ response_probe(weights.mean_information(angles.sum() / everything.sum()))
+            information = np.array([information_for(share).ravel() for share in (1, 0)])
+            f = information @ response_probe(information_for(angles.sum() / everything.sum()))
             cells = CellInformation(
                 angles,
                 everything,
@@ -91,5 +92,5 @@ class SimulatedCounts:
                 counts @ f,
                 counts @ f**2,
             )
-            self._neighbourhoods[index] = find_neighbourhoods(nested_keys(survey.geometry), cells)
+            self._neighbourhoods[index] = find_neighbourhoods(nested_keys(geometry), cells)
         return self._neighbourhoods[index]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -20,6 +20,7 @@ from ...readers.maps.footprint import band_edges, make_grid, select_cells
 from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
 from ...settings.config import Config
+from ..footprint_effects import Couplings
 from ..galaxy_settings import galaxies_by_bin
 from ..leakage_report import leakage_group
 from ..model_sampler import ModelGalaxies
@@ -48,9 +49,6 @@ class Simulation:
     responses: Responses
     galaxies: SimulatedGalaxies
     fields: LognormalFields | UserFields | None
-
-    name: ClassVar[str] = "mocks"
-    needs_scatter: ClassVar[bool] = False
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:
@@ -103,15 +101,10 @@ class Simulation:
         is_inexact = config.has_inexact_models
         survey = Survey(
             config=config,
-            geometry=geometry,
-            reported_bands=slice(0, len(edges) - 1),
+            couplings=Couplings(geometry, counts, slice(0, len(edges) - 1)),
             models=galaxies.assumed,
             weights=galaxies.weights,
             input_digests=digests,
-            counts=counts,
-            iterated=config.monte_carlo.iterate,
-            noise_keeps_self_pairs=False,
-            has_pixel_window=False,
             signal_in_noise={name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
             if is_inexact
             else {},

@@ -45,6 +45,8 @@ class Purpose(IntEnum):
     UNPOLARISED = 3
     FIELD = 6
     ROTATION = 7
+    #: Where a galaxy lies in its cell.
+    PLACE = 14
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .settings.loading import load_config
     from .stages.estimate import estimate
     from .stages.simulate import simulate
+    from .stages.source_table import sources
     from .stages.spectra import spectra
     from .storage.opening import open_suite
 
@@ -34,6 +35,7 @@ __all__ = [
     "plots",
     "run",
     "simulate",
+    "sources",
     "spectra",
 ]
 
@@ -50,6 +52,7 @@ _HOMES = {
     "plots": "plots",
     "run": "control.controller",
     "simulate": "stages.simulate",
+    "sources": "stages.source_table",
     "spectra": "stages.spectra",
 }
 

@@ -1,28 +1,20 @@
 """The radiowl command. Heavy imports wait inside each command, so that --help is instant."""
 
-import os
-import signal
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TextIO
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import radiowl
-from radiowl.compiling import NOTICE, on_compiling
-from radiowl.errors import InputError, RadiowlWarning
+from radiowl.errors import InputError
 
-from .failures import RunError
+from .exit_status import NOT_CONVERGED, reporting
 from .settings.builtin import NAMES, template
 
 if TYPE_CHECKING:
     from .execution.runners import Runner
     from .settings.config import Config
-
-FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -285,6 +277,36 @@ def export(
 
 
 @app.command()
+def sources(
+    suite: SuiteName,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="FILE", help="The file to write: .parquet, .fits or .csv."),
+    ],
+    overrides: Overrides = None,
+    realisation: Annotated[int, typer.Option(min=0, help="Which mock.")] = 0,
+    estimator: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Add each source's shear and response, from this estimator."),
+    ] = None,
+    frame: Annotated[
+        str,
+        typer.Option(metavar="FRAME", help="The frame of the shapes and shears. The default is TreeCorr's."),
+    ] = "west-north",
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Carry a catalogue's column along. Repeat for more."),
+    ] = None,
+) -> None:
+    """Write a mock's galaxies, or a catalogue's sources as the estimators see them."""
+    from .outputs.source_files import write_sources
+    from .settings.loading import load_config
+
+    config = load_config(suite, overrides or [])
+    print(*write_sources(config, output, realisation, estimator, frame, column or []), sep="\n")
+
+
+@app.command()
 def paper(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="Where the tables and figures go.")
@@ -305,45 +327,6 @@ def paper(
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
-@contextmanager
-def _reporting() -> Iterator[None]:
-    """Print warnings and foreseen failures as plain lines, and exit with the right status."""
-    default = warnings.showwarning
-
-    def show(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
-        if issubclass(category, RadiowlWarning):
-            print(f"Warning: {message}", file=sys.stderr, flush=True)
-        else:
-            default(message, category, filename, lineno, file, line)
-
-    warnings.showwarning = show
-    for stream in (sys.stdout, sys.stderr):  # A job's locale may lack ℓ and σ.
-        getattr(stream, "reconfigure", dict)(errors="replace")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # A wall-time limit is a Ctrl-C.
-    try:
-        with on_compiling(lambda: print(NOTICE, file=sys.stderr, flush=True)):
-            yield
-    except (InputError, RunError, OSError, MemoryError) as error:
-        print(f"Error: {str(error) or 'Out of memory. See radiowl plan.'}", file=sys.stderr)
-        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
-    except (KeyboardInterrupt, SystemExit) as stop:
-        if isinstance(stop, SystemExit) and stop.code != INTERRUPTED:
-            raise
-        print(
-            "Interrupted. Finished work is stored: run the same command to resume.",
-            file=sys.stderr,
-            flush=True,
-        )
-        os._exit(INTERRUPTED)  # Without waiting for threads that are deep in a transform.
-
-
 def main() -> None:
-    with _reporting():
+    with reporting():
         app(prog_name="radiowl")

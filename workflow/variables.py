@@ -251,7 +251,26 @@ SIMULATED = {
     **{name: x._replace(long_name=f"true {x.long_name}", comment="") for name, x in _MAPS.items()},
     **_COUNTS,
     **{name: Variable(long_name) for row in SUMS.values() for name, long_name in row.variables.items()},
+    "signal": Variable("whether the galaxies feel a signal", comment="It is there only if they do not."),
     "suite_id": Variable("checksum of the suite's settings", comment="It shows if xr.concat mixed suites."),
+}
+#: Of `sources`.
+SOURCES = {
+    "ra": Variable("right ascension", units="deg"),
+    "dec": Variable("declination", units="deg"),
+    "bin": Variable("redshift bin"),
+    "weight": Variable("weight"),
+    "e": Variable("ellipticity"),
+    "p": Variable("direction of the proxy angle", comment="NaN for a source that has no angle."),
+    "z": Variable("redshift"),
+    "shape_error": Variable("error on one component of e"),
+    "polarised_snr": Variable("signal to noise in polarisation"),
+    "total_snr": Variable("signal to noise in Stokes I"),
+    "row": Variable("row in the catalogue's files", comment="Counted from 0, through all the files."),
+    "true_shear": Variable("true shear", comment="At the centre of the source's cell."),
+    "true_ia": Variable("true intrinsic alignment", comment="At the centre of the source's cell."),
+    "shear": Variable("shear of the source", comment="Divide a weighted sum of it by that of the response."),
+    "response": Variable("response of the source's shear"),
 }
 ESTIMATED = _MAPS | {"unstable": Variable("whether the cell took a safer formula")}
 MEASURED = GROUPS["realisations"].variables

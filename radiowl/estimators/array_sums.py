@@ -14,12 +14,15 @@ from .array_arguments import GalaxyArrays
 from .learning import is_in_training_set
 from .measured_response import measured_response, response_warning
 from .neighbourhoods import UNEVEN, response_neighbourhoods
-from .sums import SUMS, CellSums, Finish, variables_of
+from .sums import SUMS, CellSums, Finish, response_row, variables_of
 from .weights import choose_weights
 
 
 def sum_galaxies(names: Collection[str], galaxies: GalaxyArrays, model: GalaxyModel) -> CellSums:
-    """These sums, finished. A cell that has none of the galaxies that a sum needs gives NaN."""
+    """These sums, finished. A cell that has none of the galaxies that a sum needs gives NaN.
+
+    A sum with a response also gives each cell's own, over the one that it was divided by, as `response_row`.
+    """
     sample, has_angle = galaxies.sample, galaxies.has_angle.ravel()
     if not has_angle.any() and any(SUMS[name].uses_angles for name in names):
         return dict.fromkeys(variables_of(names), np.full(galaxies.e.shape[:-1], complex(np.nan, np.nan)))
@@ -44,7 +47,9 @@ def sum_galaxies(names: Collection[str], galaxies: GalaxyArrays, model: GalaxyMo
         else:
             means = totals / weight.sum(axis=-1)
         if row.finish is Finish.RESPONSE:
-            means = _over_response(name, means, steady[0], weight, galaxies.has_angle)
+            both = np.array([means[0], steady[0].sum(axis=-1) / weight.sum(axis=-1)])
+            both = _over_response(name, both, steady[0], weight, galaxies.has_angle)
+            means, sums[response_row(name)] = both[:1], np.asarray(both[1])
         sums |= {variable: np.asarray(x) for variable, x in zip(row.variables, means, strict=True)}
     return sums
 
@@ -68,7 +73,7 @@ def _over_response(name: str, means: Complex, parts: Real, weight: Real, has_ang
         )
     if len(local.unmixing) == 1:  # Its response is in float32.
         return means / response.value
-    return local.unmix(means.reshape(1, -1), slice(None)).reshape(means.shape)
+    return local.unmix(means.reshape(len(means), 1, -1), slice(None)).reshape(means.shape)
 
 
 def _over_information(scores: Complex, information: Real, has_angle: Boolean) -> Complex:

@@ -31,6 +31,8 @@ def robust_terms(galaxies: GalaxySample, weights: Weights) -> Terms:
     """`robust`'s φ and response."""
     assert weights.robust is not None
     model, (own_shape, row, column) = weights.robust.model, _own_errors(galaxies)
+    if model.own_errors.are_zero:  # It then gives every galaxy the same weight.
+        row = column = np.zeros(len(row))
     variances = model.shape_error**2 + own_shape**2, model.unresolved_shear**2
     tables, out = (
         (weights.robust.of_scales, weights.robust.of_galaxies[:, :, None]),

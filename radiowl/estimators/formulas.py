@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Boolean, Complex
+from ..arrays import Boolean, Complex, Real
 from ..errors import InputError, suggest
 from ..galaxies.model import GalaxyModel
 from .sums import SUMS, CellSums, Finish, with_finish
@@ -29,11 +29,15 @@ class Estimate:
         shear: The complex shear, γ₁ + iγ₂.
         ia: The complex intrinsic alignment. It is NaN for the `standard` estimator.
         unstable: Whether a cell of a map took a safer formula. `radiowl.estimate` never does.
+        response: From `radiowl.estimate`, how strongly each cell's shear follows the true one, where the mean
+            is about 1. The shear of some of the cells is Σ w shear / Σ w response, where w is a cell's total
+            weight. It is None for `optimal` and the estimators that are not linear.
     """
 
     shear: Complex
     ia: Complex
     unstable: Boolean | bool = False
+    response: Real | None = None
 
 
 def standard(sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
@@ -177,6 +181,11 @@ class Estimator(NamedTuple):
     def has_weights(self) -> bool:
         """Whether it weighs each galaxy by its own shape, with `Weights` that are made for the survey."""
         return len(with_finish(Finish.NOTHING, self.needs)) < len(self.needs)
+
+    @property
+    def has_source_terms(self) -> bool:
+        """Whether its shear is a sum of each source's own shear, over a sum of each one's response."""
+        return self.is_linear and not with_finish(Finish.INFORMATION, self.needs)
 
     @property
     def is_trained(self) -> bool:

@@ -14,6 +14,7 @@ from ..galaxies.shapes import SIGMA_E, rayleigh_shapes
 from .array_arguments import checked_galaxies
 from .array_sums import sum_galaxies
 from .formulas import Estimate, look_up
+from .sums import response_row
 
 #: Where no angle error is given, this sets how `robust` weighs galaxies with different shape errors.
 _TYPICAL_ANGLE_ERROR = math.radians(20)
@@ -112,7 +113,8 @@ def estimate(
 
     Returns:
         An `Estimate`, whose complex `shear` and `ia` have one value for each cell. They are NaN for an empty
-        cell, and for a cell of `fao` or `hybrid` whose mean direction is too strong to invert.
+        cell, and for a cell of `fao` or `hybrid` whose mean direction is too strong to invert. To
+        average some of the cells, such as those of bright sources, divide by their mean `response`.
 
     Example:
         >>> import numpy as np
@@ -146,8 +148,13 @@ def estimate(
         own = (x[galaxies.has_angle] for x in (galaxies.angle_error, galaxies.shape_error, galaxies.weight))
         model = replace(model, own_errors=OwnErrors.of(histogram_of_errors(*own)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        result = estimator.formula(sum_galaxies(estimator.needs, galaxies, model), model, False)
-    return replace(result, shear=np.asarray(result.shear)[()], ia=np.asarray(result.ia)[()], unstable=False)
+        sums = sum_galaxies(estimator.needs, galaxies, model)
+        result = estimator.formula(sums, model, False)
+    response = None
+    if estimator.has_source_terms:  # Without a measured response, it has that of its model.
+        measured = [sums[row].real for row in map(response_row, estimator.needs) if row in sums]
+        response = np.where(np.isnan(result.shear), np.nan, measured[0] if measured else 1.0)[()]
+    return Estimate(np.asarray(result.shear)[()], np.asarray(result.ia)[()], False, response)
 
 
 def _common(error: ArrayLike) -> float:

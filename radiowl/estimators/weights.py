@@ -45,6 +45,16 @@ class Weights:
     def only(self, sums: Collection[str]) -> "Weights":
         return replace(self, **{name: None for name in self.sums if name not in sums})
 
+    def for_drawn_galaxies(self, have_own_errors: bool) -> "Weights":
+        """The weights that give each of the kernel's galaxies the terms that the kernel gives it."""
+        robust, adaptive = self.robust, self.adaptive
+        if robust and have_own_errors and self.shared_blurs:  # Its model's one error stands for them all.
+            shared = replace(robust.model, shape_error=self.shared_blurs.shape_variance**0.5)
+            robust = replace(robust, model=shared)
+        if adaptive:
+            adaptive = replace(adaptive, coefficients=adaptive.for_fresh_galaxies[None])
+        return replace(self, robust=robust, adaptive=adaptive)
+
     def summary(self, name: str) -> dict[str, Real | int]:
         """What a store keeps of the weights of a sum that has a response."""
         own = getattr(self, name)

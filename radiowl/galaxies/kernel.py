@@ -31,7 +31,6 @@ from .discs import RadioSources
 from .harmonics import SURE, Blurs
 from .kernel_steps import COUNT, LANES, MEANS, OUTLIER, SKY_ROWS, SUMS, UNIT_ERROR
 from .model import GalaxyModel
-from .sample import GalaxySample, draw_lots
 
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
@@ -126,8 +125,12 @@ def observe_skies(
     weights: KernelWeights | None,
     rows: Sequence[str],
     out: Complex,
+    each: Complex | None = None,
 ) -> None:
-    """`simulate_sums` for one set of galaxies under up to three skies, along the arrays' first axis."""
+    """`simulate_sums` for one set of galaxies under up to three skies, along the arrays' first axis.
+
+    `each` receives the galaxies themselves under the last sky, cell by cell: (e, p or snrs, galaxy).
+    """
     assert len(fields) == len(unresolved_shear) == len(out) <= _MOST_SKIES
     floor, scale, moduli = 0.0, 1.0, _NONE
     if model.shapes.rayleigh and not model.radio:
@@ -145,6 +148,7 @@ def observe_skies(
         realism = None
     words = draws.key.words(draws.purpose, draws.bin_index)
     wanted, places = np.unique([MEANS.index(name) for name in rows], return_inverse=True)
+    firsts = None if each is None else np.cumsum(np.r_[0, np.ceil(draws.galaxies)], dtype=np.int64)
     for start in range(0, len(draws.galaxies), _WINDOW):
         cells = slice(start, start + _WINDOW)
         count, pixel = draws.galaxies[cells].astype(f32), draws.pixel[cells].astype(u32)
@@ -155,7 +159,8 @@ def observe_skies(
             np.empty((len(out), len(wanted), len(order)), np.complex64),
             np.empty((len(out), SKY_ROWS, LANES)),
         )
-        _draw_cells(*skies, count, pixel, order, basics, realism, more, words, wanted, totals, means)
+        kept = None if each is None or firsts is None else (each, firsts[cells])
+        _draw_cells(*skies, count, pixel, order, basics, realism, more, words, wanted, totals, means, kept)
         for row, place in enumerate(places):
             out[:, row, cells] = means[:, place]
 
@@ -196,20 +201,6 @@ def _extension(model: GalaxyModel, weights: KernelWeights, with_angle: bool) -> 
     )
 
 
-def draw_one_by_one(model: GalaxyModel, galaxies: int, key: Key) -> GalaxySample:
-    """Galaxies with an angle and no signal. Each is the whole of a cell."""
-    rows = ("e", "p", "snrs") if model.radio else ("e", "p")
-    number, weight = np.arange(galaxies), np.ones(galaxies, f32)
-    out = simulate_sums(np.zeros((4, galaxies), f32), weight, number, model, key, rows=rows)
-    sample = GalaxySample(out[0].copy(), out[1].copy(), weight, lot=draw_lots(number))
-    if not model.radio:
-        return sample
-    polarised, total = out[2].real.copy(), out[2].imag.copy()
-    return sample._replace(
-        shape_error=model.radio.shape_error(total), polarised_snr=polarised, total_snr=total
-    )
-
-
 @compiled
 def _draw_cells(
     fields: Real,
@@ -224,6 +215,7 @@ def _draw_cells(
     wanted: Integer,
     totals: Real,
     out: Complex,
+    kept: tuple[Complex, Integer] | None,
 ) -> None:
     """Draw the galaxies of each cell, and sum those of `MEANS` that are `wanted`, in increasing order.
 
@@ -255,6 +247,8 @@ def _draw_cells(
                 _draw_pair(s, w, basics, realism, more, pair, words)
                 for sky in range(len(out)):
                     _observe_pair(s, skies[sky], basics, realism, more, unresolved[sky], f32(2 * pair), needs)
+                if kept is not None:
+                    _keep_pair(s, order[start : start + used], pair, kept[0], kept[1])
             for sky in range(len(out)):
                 for k in range(2 * len(wanted)):
                     running = skies[sky, SUMS + 2 * wanted[k // 2] + k % 2]
@@ -268,6 +262,18 @@ def _draw_cells(
                     out[sky, k, cell] = complex(
                         totals[sky, 2 * k, i] * share, totals[sky, 2 * k + 1, i] * share
                     )
+
+
+@inlined
+def _keep_pair(s: Real, cells: Integer, pair: int, each: Complex, firsts: Integer) -> None:
+    """Copy the pair of each of these cells to its place among all galaxies, unless the cell has run out."""
+    for i in range(len(cells)):
+        for which in range(2):
+            if 2 * pair + which < s[COUNT, i]:
+                place = firsts[cells[i]] + 2 * pair + which
+                each[0, place] = complex(s[steps.E1 + which, i], s[steps.E2 + which, i])
+                each[1, place] = complex(s[steps.P1 + which, i], s[steps.P2 + which, i])
+                each[2, place] = complex(s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i])
 
 
 @inlined

@@ -17,7 +17,7 @@ from ..jit import compiled
 from ..transforms.one_by_one import OneByOne
 from ..transforms.protocols import Modes
 from .coordinates import colatitudes_and_longitudes
-from .geometry import TransformCost, window_from_pairs
+from .geometry import SUBCELLS, TransformCost, window_from_pairs
 from .surroundings import BoxGrid
 
 
@@ -100,6 +100,11 @@ class Flat:
 
     def positions(self) -> tuple[Real, Real]:
         return deproject(*self._offsets(), self.centre)
+
+    def within(self, pixel: Integer, across: Integer) -> tuple[Real, Real]:
+        place = np.array(np.divmod(pixel, self.shape[1])) + (across + 0.5) / SUBCELLS
+        north, west = (place - np.array(self.shape)[:, None] / 2) * self.cell
+        return deproject(north, west, self.centre)
 
     def plane(self) -> tuple[Real, Real]:
         north, west = self._offsets()

@@ -8,6 +8,9 @@ from scipy.special import j0
 from ..arrays import Complex, Integer, Real
 from ..transforms.protocols import Modes, SingleTransforms, Transforms
 
+#: `Geometry.within` cuts a cell into this many parts along each side.
+SUBCELLS = 4096
+
 
 class TransformCost(NamedTuple):
     """Rough figures for the cost of transforming one map among many."""
@@ -100,6 +103,9 @@ class Geometry(SingleTransforms, Protocol):
 
     def positions(self) -> tuple[Real, Real]:
         """RA and Dec of the cells' centres, in degrees."""
+
+    def within(self, pixel: Integer, across: Integer) -> tuple[Real, Real]:
+        """RA and Dec in degrees of places in these pixels. `across` (2, place) counts `SUBCELLS`."""
 
     def plane(self) -> tuple[Real, Real]:
         """The cells' centres in a projection fit to plot: degrees towards the east and the north."""

@@ -16,7 +16,7 @@ from ..transforms.protocols import Modes
 from ..transforms.rings import RingTransform, order_limit, ring_table
 from ..transforms.together import Together
 from ..transforms.wigner import band_coupling
-from .geometry import TransformCost, window_from_pairs
+from .geometry import SUBCELLS, TransformCost, window_from_pairs
 from .pixels import ring_pixels
 from .surroundings import GaussRings
 
@@ -64,6 +64,13 @@ class Healpix:
 
     def positions(self) -> tuple[Real, Real]:
         theta, phi = np.degrees(ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(self.pixel)).T
+        return phi, 90 - theta
+
+    def within(self, pixel: Integer, across: Integer) -> tuple[Real, Real]:
+        cells, finer = (ducc0.healpix.Healpix_Base(self.nside * x, "RING") for x in (1, SUBCELLS))
+        on_faces = cells.pix2xyf(pixel)
+        on_faces[:, :2] = on_faces[:, :2] * SUBCELLS + across.T
+        theta, phi = np.degrees(finer.pix2ang(finer.xyf2pix(on_faces))).T
         return phi, 90 - theta
 
     def plane(self) -> tuple[Real, Real]:

@@ -17,6 +17,7 @@ NAMES = [
     "growth",
     "catalogue",
     "raw_catalogue",
+    "source_files",
     "scheduler",
     "plan",
     "startup",

@@ -66,6 +66,11 @@ _IDLE = [
         [f"radio.{key}" for key in Radio.model_fields if key != "cut"],
     ),
     _Idle(
+        "a simulation, which has no pixel window",
+        lambda config: not (config.catalogue or config.spectra.pixel_window),
+        ["spectra.pixel_window"],
+    ),
+    _Idle(
         'fit.ia_model = "nla"', lambda config: config.fit.ia_model == "nla", ["fit.ia_freedom"], warns=False
     ),
 ]

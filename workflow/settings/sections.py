@@ -236,6 +236,11 @@ class Spectra(Section):
         "The edges of the bands, in place of `lmin`, `lmax` and `band_width`. Band b is edges[b] ≤ ℓ < "
         "edges[b+1].",
     )
+    pixel_window: bool = setting(
+        True,
+        "Whether to correct a catalogue's spectra for the averaging over each cell. Set it to false for the "
+        "[sources of a mock](../guides/sources.md), whose fields are taken at the cells' centres.",
+    )
 
     @property
     def has_default_bands(self) -> bool:

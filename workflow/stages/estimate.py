@@ -92,7 +92,8 @@ def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.
         update={"estimators": list(dict.fromkeys(listed + unlisted))}
     )
     config = survey.config.model_copy(update={"monte_carlo": monte_carlo})
-    fuller = simulate(config, realisations=np.unique(sky["realisation"]).tolist())
+    numbers, has_signal = np.unique(sky["realisation"]).tolist(), "signal" not in sky.coords
+    fuller = simulate(config, realisations=numbers, signal=has_signal)
     fuller = fuller.sel(realisation=sky["realisation"].values, bin=sky["bin"].values)
     if not np.array_equal(sky["pixel"], survey.geometry.pixel):
         fuller = fuller.isel(cell=np.searchsorted(survey.geometry.pixel, sky["pixel"].values))

@@ -16,6 +16,7 @@ from radiowl.estimators.sums import SUMS, Finish, Sample, variables_of
 from radiowl.sky.fields import TrueFields, gaussian_fields
 
 from ..settings.config import Config, require_config
+from ..surveys.observation import Observation, realisation_numbers
 from ..surveys.populations import SUFFIXES
 from ..surveys.preparation import prepare
 from ..surveys.sampler import BatchState, Block, Sampler, SomeSampler
@@ -37,6 +38,7 @@ def simulate(
     *,
     realisations: int | Sequence[int] | None = None,
     chunks: Mapping[str, int] | None = None,
+    signal: bool = True,
 ) -> xr.Dataset:
     """Simulate a suite's mock surveys, as far as the sums over the galaxies in each cell.
 
@@ -47,6 +49,9 @@ def simulate(
         config: The suite, from `load_config`.
         realisations: How many mocks, or a list of their numbers. The default is `monte_carlo.mocks`.
         chunks: Dask's chunk sizes for "realisation" and "cell". The default is one mock and all cells.
+        signal: If false, give the zero-signal realisations from which `run` finds the noise, so that you can
+            find the noise of a statistic of your own. For a catalogue, those are its sources turned at
+            random. The default of `realisations` is then `monte_carlo.realisations`.
 
     Returns:
         A lazy Dataset over (realisation, bin, cell), with each cell's `ra` and `dec`. It holds
@@ -68,20 +73,19 @@ def simulate(
     require_config(config)
     sizes = _chunk_sizes(config, chunks)
     observation = prepare(config)
-    survey, signal = observation.survey, None
-    if observation.fields:
-        signal = node(observation.fields, f"fields-{survey.token}")
-    elif observation.sampler.feels_signal:
-        assert observation.theory is not None
-        theory = delayed(observation.theory.compute)(survey.lmax, dask_key_name=f"theory-{survey.token}")
-        signal = delayed(gaussian_fields, pure=True)(theory)
-    numbers = observation.realisations(realisations)
+    survey = observation.survey
+    if signal:
+        numbers = observation.realisations(realisations)
+    else:
+        numbers = realisation_numbers(
+            config.monte_carlo.realisations if realisations is None else realisations
+        )
     sky = lazy_sky(
         survey,
-        config.monte_carlo.estimators,
-        observation.sampler,
-        signal,
-        Stream.MOCKS,
+        survey.config.monte_carlo.estimators,
+        observation.sampler if signal else observation.noise,
+        lazy_signal(observation) if signal else None,
+        Stream.MOCKS if signal else Stream.NOISE,
         numbers,
         sizes["realisation"] or 1,
         sizes["cell"],
@@ -92,7 +96,22 @@ def simulate(
     sky = sky.assign_coords(
         ra=("cell", ra.rechunk(sizes["cell"] or -1)), dec=("cell", dec.rechunk(sizes["cell"] or -1))
     )
+    if not signal:  # `estimate` may have to draw the same galaxies again.
+        sky = sky.assign_coords(signal=False)
     return described(with_suite_id(sky, survey.config), SIMULATED)
+
+
+def lazy_signal(observation: Observation) -> Delayed | None:
+    """A node that holds the mocks' `TrueFields`. A catalogue has none."""
+    survey = observation.survey
+    if observation.fields:
+        return node(observation.fields, f"fields-{survey.token}")
+    if not observation.sampler.feels_signal:
+        return None
+    assert observation.theory is not None
+    theory = delayed(observation.theory.compute)(survey.lmax, dask_key_name=f"theory-{survey.token}")
+    signal: Delayed = delayed(gaussian_fields, pure=True)(theory)
+    return signal
 
 
 def _positions(survey: Survey) -> tuple[Real, Real]:
@@ -149,7 +168,7 @@ def lazy_sky(
     fields = rechunked(fields, cell=cell_chunk or -1)
     shared = {
         "survey": survey_node(survey),
-        "sampler": node(sampler, f"{type(sampler).__name__}-{survey.token}"),
+        "sampler": node(sampler, f"{type(sampler).__name__}-{stream.name}-{survey.token}"),
     }
     groups = _groups(survey, [needed_sums(estimators), *offered])
     inputs = {"sums": sum(groups, ()), "numbers": numbers, "stream": int(stream)}

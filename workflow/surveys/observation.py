@@ -3,20 +3,33 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeAlias
 
+import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
 from radiowl.arrays import Integer
+from radiowl.errors import InputError
 from radiowl.sky.fields import TrueFields
 
 from ..notes import Notes
 from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
 from .sampler import SomeSampler
+from .source_lists import SourceList
 from .survey import Survey
 
 #: Runs a Dask graph, as `dask.compute` does one, and returns its result.
 Compute: TypeAlias = Callable[[Delayed], Any]
+
+
+def realisation_numbers(wanted: int | Sequence[int]) -> Integer:
+    """The numbers of the realisations that a user asks for, by their count or one by one."""
+    numbers = np.asarray(wanted)
+    if numbers.ndim == 0 and numbers.dtype.kind in "iu":
+        numbers = np.arange(int(numbers))
+    if numbers.dtype.kind not in "iu" or not len(numbers) or numbers.min() < 0 or numbers.max() >= 2**32:
+        raise InputError("realisations must be a count above 0, or a list of whole numbers from 0 up.")
+    return numbers
 
 
 class Observation(Protocol):
@@ -81,6 +94,9 @@ class Observation(Protocol):
 
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         """The numbers of the realisations that `simulate` gives when asked for these."""
+
+    def source_list(self, realisation: int, columns: Sequence[str], compute: Compute) -> SourceList:
+        """One realisation's galaxies. A catalogue's bring these further columns of its files."""
 
     def attributes(self) -> dict[str, object]:
         """What the observation adds to the attributes of the store's root."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from ...arrays import Complex, Real
 from ...draws import Key, Purpose, Stream
-from ...galaxies.kernel import draw_one_by_one, simulate_sums
+from ...galaxies.kernel import simulate_sums
 from ...galaxies.model import GalaxyModel
 from ...galaxies.moments import Profile, profile_of
+from ...galaxies.one_at_a_time import draw_one_by_one
 from ...galaxies.sample import GalaxySample
 from ..learning import LARGEST_TRAINING_SET
 from ..sums import SUMS, Finish, kernel_rows, with_finish

@@ -11,7 +11,7 @@ import xarray as xr
 import radiowl
 from radiowl.workflow import estimate, load_config, open_suite, simulate, spectra
 from radiowl.workflow.surveys import model_sampler
-from support import mock_catalogue
+from support import mock_catalogue, readings
 from support.suites import write_suite
 
 FIELDS = ["gamma1", "gamma2", "ia1", "ia2"]
@@ -178,3 +178,48 @@ def test_computed_skies_that_were_concatenated_are_not_estimated_in_silence(suit
     maps = xr.concat([estimate(x, "cbb_linear").compute() for x in skies], pd.Index([5, 20], name="angle"))
     with pytest.warns(radiowl.RadiowlWarning, match="settings of the first Dataset"):
         spectra(maps.sel(angle=20))
+
+
+def test_sums_that_no_estimator_needs_are_drawn_only_if_asked_for_and_are_the_same(suite, monkeypatch):
+    rows, kernel = [], model_sampler.observe_skies
+    monkeypatch.setattr(model_sampler, "observe_skies", lambda *x: (rows.append(x[5]), kernel(*x)))
+    usual, few = (
+        simulate(load_config(suite, changes)).sel(realisation=1, bin=1)
+        for changes in ({}, {"monte_carlo.estimators": ["cbb_linear"], "monte_carlo.iterate": []})
+    )
+    estimate(few, "cbb_linear").compute()
+    assert rows == [["e", "conj_e_p2"]]
+    names = ["e", "p", "p2", "conj_e_p2", "o", "e_all"]
+    xr.testing.assert_equal(few[names].compute(), usual[names].compute())
+
+
+def test_without_signal_simulate_gives_the_realisations_of_the_runs_noise(suite, finished):
+    noise, mocks = (simulate(load_config(suite), realisations=[0, 2], signal=x) for x in (False, True))
+    stored = (
+        open_suite(finished)["realisations/noise"].to_dataset()["cl"].sel(estimator="cbb", realisation=[0, 2])
+    )
+    assert_close(spectra(estimate(noise, "cbb"))["cl"], stored)
+    assert not noise["gamma1"].any()
+    # The sums of an estimator that the suite does not list come from the same galaxies, drawn again.
+    listed = simulate(
+        load_config(suite, {"monte_carlo.estimators": ["robust"]}), realisations=[0, 2], signal=False
+    )
+    ours, expected, other = dask.compute(*(estimate(x, "robust")["gamma1"] for x in (noise, listed, mocks)))
+    assert np.array_equal(ours, expected)
+    assert not np.allclose(ours, other, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+def test_without_signal_a_catalogue_gives_its_sources_turned_at_random(tmp_path):
+    pd.DataFrame(mock_catalogue.small(20_000, shear=0.05)).to_parquet(tmp_path / "c.parquet")
+    config = load_config("catalogue", readings.SETTINGS | {"catalogue.path": tmp_path / "c.parquet"})
+    observed, turned = (
+        simulate(config),
+        simulate(config, signal=False, realisations=20, chunks={"realisation": 20}),
+    )
+    means = [
+        abs(x["e_all"].weighted(x["weight_all"]).mean(["bin", "cell"])).values for x in (observed, turned)
+    ]
+    assert means[0] == pytest.approx(0.05, abs=0.006)
+    assert len(set(means[1])) == 20
+    assert means[1].max() < 0.008

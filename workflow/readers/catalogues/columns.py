@@ -56,22 +56,22 @@ class MissingColumn(InputError):
     """A table lacks a column that is needed, and so may be some other table of its file."""
 
 
+def matching_columns(table: Table, wanted: str) -> list[str]:
+    """The table's columns that a user may mean by this name."""
+    exact = [name for name in table.names if name == wanted]
+    alike = exact or [name for name in (*table.names, *table.array_names) if _plain(name) == _plain(wanted)]
+    column, indices = table.element(wanted)
+    if indices and not alike:
+        return [f"{name}[{','.join(map(str, indices))}]" for name in matching_columns(table, column)]
+    place = re.fullmatch(r"column ([1-9]\d*)", wanted)  # That names it in a table with a header too.
+    return alike or (table.names[int(place[1]) - 1 : int(place[1])] if place else [])
+
+
 def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str, Column]:
     """Take the user's mapping, then PyBDSF's names, then columns that are named after their role."""
 
-    def matches(wanted: str) -> list[str]:
-        exact = [name for name in table.names if name == wanted]
-        alike = exact or [
-            name for name in (*table.names, *table.array_names) if _plain(name) == _plain(wanted)
-        ]
-        column, indices = table.element(wanted)
-        if indices and not alike:
-            return [f"{name}[{','.join(map(str, indices))}]" for name in matches(column)]
-        place = re.fullmatch(r"column ([1-9]\d*)", wanted)  # That names it in a table with a header too.
-        return alike or (table.names[int(place[1]) - 1 : int(place[1])] if place else [])
-
     def find(role: str, wanted: str) -> str:
-        found = matches(wanted)
+        found = matching_columns(table, wanted)
         if len(found) != 1:
             key = role.partition(".")[0]
             is_own = key in Columns.model_fields
@@ -108,11 +108,14 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
             or all(wanted.get(role, x).lower() == x.lower() for role, x in option.items())
         ]
         present = [
-            option for option in options if all(role in wanted or matches(x) for role, x in option.items())
+            option
+            for option in options
+            if all(role in wanted or matching_columns(table, x) for role, x in option.items())
         ]
         if present or mapped:
             wanted = (present[0] if present else {role: role for role in mapped[0]}) | wanted
-    ra, dec = next((pair for pair in _POSITIONS if all(map(matches, pair))), ("ra", "dec"))
+    positions = (pair for pair in _POSITIONS if all(matching_columns(table, name) for name in pair))
+    ra, dec = next(positions, ("ra", "dec"))
     names = {role: find(role, name) for role, name in ({"ra": ra, "dec": dec} | wanted).items()}
     if not {"e1", "major"} & set(names):
         raise MissingColumn(
@@ -141,7 +144,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     if "stokes_q" in names:
         never_guessed.append("rm")
     for role in never_guessed:
-        if role not in names and matches(role):
+        if role not in names and matching_columns(table, role):
             notes.warn(f"The catalogue's column {role} is not used. To use it, set catalogue.columns.{role}.")
     warn_of_unused(table.names, names, notes)
     return {role: with_unit(table, role, names, settings) for role, name in names.items()}

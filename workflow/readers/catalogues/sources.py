@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..maps.masks import Region
 from ..tables import open_tables, reading, split_label
 from ..tables.base import Piece, Table
 from .cleaning import ANGLE_ROLES, Cleaner, Selection, without_codes
-from .columns import Column, MissingColumn, resolve_columns
+from .columns import Column, MissingColumn, matching_columns, resolve_columns
 from .corrections import Corrections
 from .row_counts import RowCounts
 from .rules import rules_of
@@ -31,6 +32,8 @@ from .unused_columns import faraday_cure
 
 #: A table's number, and a piece of it.
 Part: TypeAlias = tuple[int, Piece]
+#: How the role of a column starts, if it is only passed on to the user.
+CARRIED = "carried."
 
 
 def expand_paths(patterns: str | list[str]) -> list[str]:
@@ -210,10 +213,28 @@ class SourceFiles:
                     for role, x in rows.items()
                 } | {role: batch[role] for role in tests}
 
-    def read_numbered(
+    def carrying(self, names: Iterable[str]) -> Self:
+        """The same files, whose `batches` also hold these columns, each as `CARRIED` + its name."""
+        columns = [dict(own) for own in self.columns]
+        for name, (table, own) in product(names, zip(self.tables, columns, strict=True)):
+            found = matching_columns(table, name)
+            if len(found) != 1:
+                raise InputError(
+                    f"{table.path} has {'more than one' if found else 'no'} column {name}. Name one of: "
+                    f"{', '.join(filter(None, table.names))}."
+                )
+            if found[0] in table.word_names:
+                raise InputError(
+                    f"{table.path}: {name} holds text, and only numbers are carried along. Look it up in "
+                    "that file afterwards, by each source's row."
+                )
+            own[CARRIED + name] = Column(found[0], 1.0, True)
+        return replace(self, columns=columns)
+
+    def read_rows(
         self, part: Part, grid: Geometry | None, tally: RowCounts | None
-    ) -> Iterator[tuple[Integer, Sources]]:
-        """Yield usable galaxies, and their rows' numbers in the part."""
+    ) -> Iterator[tuple[dict[str, Real], Integer, Sources]]:
+        """Yield each of `batches`, the places of its usable galaxies in it, and those galaxies."""
         selection, path = replace(self.selection, bins=self.bins), self.tables[part[0]].path
         cleaner = Cleaner(
             path, self.columns[part[0]], self.settings, selection, self.corrections, grid, tally
@@ -223,9 +244,18 @@ class SourceFiles:
             stop = start + len(rows["ra"])
             with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
                 kept, sources = cleaner.clean(rows, repeats[(repeats >= start) & (repeats < stop)] - start)
-            if len(sources.e):
-                yield start + kept, sources
+            yield rows, kept, sources
             start = stop
+
+    def read_numbered(
+        self, part: Part, grid: Geometry | None, tally: RowCounts | None
+    ) -> Iterator[tuple[Integer, Sources]]:
+        """Yield usable galaxies, and their rows' numbers in the part."""
+        start = 0
+        for rows, kept, sources in self.read_rows(part, grid, tally):
+            if len(kept):
+                yield start + kept, sources
+            start += len(rows["ra"])
 
     def read(
         self, parts: Iterable[Part], grid: Geometry | None, tally: RowCounts | None = None

@@ -33,6 +33,7 @@ from ..responses import Responses, response_groups
 from ..survey import Survey
 from .assumed_model import describe_galaxies
 from .census import RowTally, take_census
+from .listed_sources import FileSources
 from .pattern_report import correction_groups
 from .second_read import read_again
 from .source_samplers import ObservedGalaxies, RotatedGalaxies
@@ -86,6 +87,7 @@ class RealCatalogue:
     leakage: Leakage | None
     #: The groups that say what was taken out of the shapes and the polarisation.
     corrections: dict[str, xr.Dataset]
+    files: SourceFiles
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:
@@ -129,12 +131,28 @@ class RealCatalogue:
             CatalogueCounts(found.populations, neighbourhoods),
         )
         couplings = Couplings(
-            geometry, counts, reported, has_pixel_window=True, noise_keeps_self_pairs=is_rotated
+            geometry,
+            counts,
+            reported,
+            has_pixel_window=config.spectra.pixel_window,
+            noise_keeps_self_pairs=is_rotated,
         )
         survey = Survey(config, couplings, models, weights, digests)
         noise = RotatedGalaxies(sources) if is_rotated else ModelGalaxies(models)
         observed, leakage = ObservedGalaxies(sums), measure_leakage(found, training, models, weights)
-        return cls(survey, observed, noise, theory, notes, found.rows, proxy, responses, leakage, corrections)
+        return cls(
+            survey,
+            observed,
+            noise,
+            theory,
+            notes,
+            found.rows,
+            proxy,
+            responses,
+            leakage,
+            corrections,
+            sources,
+        )
 
     @property
     def iteration_noise(self) -> RotatedGalaxies | ModelGalaxies:
@@ -166,6 +184,11 @@ class RealCatalogue:
 
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         return np.arange(1)
+
+    def source_list(self, realisation: int, columns: Sequence[str], compute: Compute) -> FileSources:
+        if realisation:
+            raise InputError(f"A catalogue has one realisation, 0, and not {realisation}. Name none.")
+        return FileSources.of(self.survey, self.files, columns, self.responses, compute)
 
     def attributes(self) -> dict[str, object]:
         return {"catalogue": self.rows}

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
 from radiowl.arrays import Integer
+from radiowl.draws import Key, Stream
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.sky.lognormal import LognormalFields
 
@@ -24,10 +24,11 @@ from ..footprint_effects import Couplings
 from ..galaxy_settings import galaxies_by_bin
 from ..leakage_report import leakage_group
 from ..model_sampler import ModelGalaxies
-from ..observation import Compute
+from ..observation import Compute, realisation_numbers
 from ..responses import Responses, check_responses, response_groups
 from ..survey import Survey
 from .drawn_counts import ARCMIN2, SimulatedCounts
+from .drawn_sources import DrawnSources
 from .heavy_tails import lognormal_fields, warn_of_few_mocks
 from .simulated_galaxies import SimulatedGalaxies, warn_of_hidden_bias
 from .user_fields import UserFields
@@ -137,17 +138,21 @@ class Simulation:
         return replace(self, theory=theory, fields=fields)
 
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
-        numbers = np.asarray(self.size if wanted is None else wanted)
-        if numbers.ndim == 0 and numbers.dtype.kind in "iu":
-            numbers = np.arange(int(numbers))
-        if numbers.dtype.kind not in "iu" or not len(numbers) or numbers.min() < 0 or numbers.max() >= 2**32:
-            raise InputError("realisations must be a count above 0, or a list of whole numbers from 0 up.")
+        numbers = realisation_numbers(self.size if wanted is None else wanted)
         if isinstance(self.fields, UserFields) and numbers.max() >= self.size:
             raise InputError(
                 f"Only the maps of {self.size} mocks were checked. Raise monte_carlo.mocks to "
                 f"{numbers.max() + 1}."
             )
         return numbers
+
+    def source_list(self, realisation: int, columns: Sequence[str], compute: Compute) -> DrawnSources:
+        if columns:
+            raise InputError(
+                f"Only a catalogue has further columns, such as {columns[0]}. Name none for a simulation."
+            )
+        key = Key(self.survey.config.seed, Stream.MOCKS, int(self.realisations([realisation])[0]))
+        return DrawnSources.of(self.survey, key, self.galaxies.truth, self.responses)
 
     def attributes(self) -> dict[str, object]:
         if not isinstance(self.fields, LognormalFields):

@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 import examples
+import numpy as np
 import pandas as pd
 import pytest
 import reference
@@ -127,7 +128,13 @@ def test_the_catalogue_tutorial_finds_the_true_s8(after_tutorials):
 @AFTER_TUTORIALS
 @pytest.mark.parametrize("page", examples.OTHER_PAGES, ids=name_of)
 def test_the_examples_of_a_page_run(page, after_tutorials):
-    check_page(page, after_tutorials)
+    results = check_page(page, after_tutorials)
+    if page.stem == "sources":  # One mock's ξ₊ is measured to 3.3%.
+        shapes, plus, true_plus, minus, true_minus = np.loadtxt(results[-1][2].splitlines()[-3:]).sum(axis=0)[
+            1:
+        ]
+        assert [plus, minus] == pytest.approx([true_plus, true_minus], rel=0.1)
+        assert shapes < 0.8 * true_plus
 
 
 @pytest.mark.docs

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import sacc
 
@@ -151,6 +152,15 @@ def test_report():
 def test_export():
     radiowl(f"export {store_of('ska2')} -o ska2.sacc --estimator optimal")
     assert sacc.Sacc.load_fits("ska2.sacc").covariance.dense.shape == (55 * 31, 55 * 31)
+
+
+def test_sources():
+    assert "sources" in radiowl("sources quickstart -o mock.parquet --estimator cbb_linear")
+    rows = pq.read_metadata("mock.parquet").num_rows
+    assert rows == pytest.approx(2 * 3300 * 3600, rel=0.01)
+    radiowl("run mock.toml --set monte_carlo.realisations=0 -o mock.zarr")
+    assert open_suite("mock.zarr")["survey/count"].sum() == rows
+    Path("mock.parquet").unlink()
 
 
 def test_paper():

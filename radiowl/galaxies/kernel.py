@@ -34,9 +34,9 @@ from .model import GalaxyModel
 
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
-#: The means that need no `KernelWeights`.
-FIVE_MEANS = MEANS[:5]
-_LAST_PRODUCT, _SNRS = MEANS.index("o"), MEANS.index("snrs")
+#: The means from which the paper's estimators are made.
+FIVE_MEANS = ("e", "p", "p2", "conj_e_p2", "o")
+_LAST_PRODUCT, _SNRS = MEANS.index("robust_shear") - 1, MEANS.index("snrs")
 _FLUSH = 256  # pairs added in float32 before the totals move to float64
 _WINDOW = 256 * LANES  # cells sorted by count together
 
@@ -336,7 +336,7 @@ def _observe_pair(
 ) -> None:
     """Add the pair to one sky's sums. `number` is galaxy A's in its cell.
 
-    `needs` says whether to add more than e: the other four of `FIVE_MEANS`, the weighted sums, and the S/N.
+    `needs` says whether to add more than e: the other products of e and p, the weighted sums, and the S/N.
     """
     with_products, with_weights, with_snrs = needs
     for which in (0, 1):

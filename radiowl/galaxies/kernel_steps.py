@@ -239,7 +239,7 @@ def lane_weight(s: Real, i: int, number: Scalar) -> Scalar:
 
 @inlined
 def _terms(s: Real, which: int, i: int, number: Scalar) -> tuple[Scalar, ...]:
-    """A galaxy's weight, then its e, p, p², e* p² and o."""
+    """A galaxy's weight, then the two parts of its term in each of `MEANS` before `robust`'s."""
     weight = lane_weight(s, i, number)
     e1, e2, p1, p2 = s[E1 + which, i], s[E2 + which, i], s[P1 + which, i], s[P2 + which, i]
     q1, q2 = times(p1, p2, p1, p2)
@@ -251,7 +251,7 @@ def _terms(s: Real, which: int, i: int, number: Scalar) -> tuple[Scalar, ...]:
 def accumulate(s: Real, sky: Real, number: Scalar) -> None:
     for i in range(LANES):
         a, b = _terms(s, 0, i, number), _terms(s, 1, i, number + f32(1))
-        for k in range(10):
+        for k in range(ROBUST - SUMS):
             sky[SUMS + k, i] += a[0] * a[k + 1] + b[0] * b[k + 1]
 
 

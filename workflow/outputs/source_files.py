@@ -110,6 +110,10 @@ def _suite(table: SourceTable, path: Path, frame: str) -> str:
         sky |= {"shape": list(geometry.shape), "centre_deg": list(map(float, geometry.centre))}
     galaxies = {"shapes": config.galaxies.shapes} | given.get("galaxies", {}) | config.assumed_galaxies
     galaxies = {key: x for key, x in galaxies.items() if key not in _ONLY_FOR_DRAWING}
+    if (
+        galaxies.get("unresolved_shear") == "theory"
+    ):  # A mock's starts at its last band, and not at its cells.
+        galaxies["unresolved_shear"] = [round(model.unresolved_shear, 6) for model in survey.models]
     roles = ["bin", "intrinsic_angle"]
     if config.radio:
         roles = ["bin", *_OF_ANGLES[1:], "shape_error"]

@@ -86,7 +86,7 @@ class SourceTable:
         if estimator is not None:
             require_source_terms(estimator)
             names = list(dict.fromkeys([*config.monte_carlo.estimators, estimator]))
-            if ESTIMATORS[estimator].has_weights:  # Those are made only for a suite's own estimators.
+            if ESTIMATORS[estimator].uses_angles:  # Its weights and its calibration follow the suite's list.
                 config = config.model_copy(
                     update={"monte_carlo": config.monte_carlo.model_copy(update={"estimators": names})}
                 )

@@ -20,7 +20,7 @@ SKIES = {
     "flat": '[sky]\ngeometry = "flat"\ncell_arcmin = 20\nshape = [24, 32]\ncentre_deg = [359, 80]\n'
     "[galaxies]\ndensity_arcmin2 = 0.06\n",
 }
-PAPER = "polarised_fraction = 0.7\nshape_error = 0.03\n"
+PAPER = "polarised_fraction = 0.7\nshape_error = 0.03\nunresolved_shear = 'theory'\n"
 DISCS = PAPER + 'shapes = "discs"\nalignment = "turn"\n[radio]\npeak_fraction = 0.1\n'
 REST = '[theory]\nbin_edges = [0.0, 1.0, 20.0]\n[monte_carlo]\nestimators = ["standard", "cbb_linear"]\n'
 READ = {".csv": pd.read_csv, ".parquet": pd.read_parquet, ".fits": lambda path: Table.read(path).to_pandas()}
@@ -113,6 +113,9 @@ def test_a_mock_that_is_written_and_read_back_gives_its_own_maps(
     read, drawn = maps_of(written, names), maps_of(mock, names, realisations=[2])
     np.testing.assert_allclose(read, drawn.sel(pixel=read["pixel"]), atol=1e-6)
     assert written.theory == mock.theory
+    assert written.galaxies.unresolved_shear == pytest.approx(
+        [x.unresolved_shear for x in prepare(mock).sampler.models], abs=1e-6
+    )
     assert written.has_own_redshifts
     assert np.all(prepare(written).survey.couplings.pixel_window == 1)
 

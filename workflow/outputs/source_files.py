@@ -124,7 +124,8 @@ def _suite(table: SourceTable, path: Path, frame: str) -> str:
     catalogue = {"path": path.name, "frame": frame, "compare_theory": True, "own_nz": True}
     settings = config.monte_carlo
     sections = {
-        "catalogue": catalogue | {"columns": {role: role for role in ("ra", "dec", "e1", "e2", *roles)}},
+        "catalogue": catalogue
+        | {"columns": {role: role for role in ("ra", "dec", "weight", "e1", "e2", *roles)}},
         "sky": sky,
         "galaxies": galaxies,
         "theory": given.get("theory", {}),

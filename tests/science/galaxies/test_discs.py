@@ -10,8 +10,9 @@ from radiowl.draws import Key, Purpose
 from radiowl.estimators.predictions.linearised import model_weights
 from radiowl.estimators.sums import SUMS, kernel_rows
 from radiowl.galaxies.discs import RadioSources, disc_shapes
-from radiowl.galaxies.kernel import draw_one_by_one, simulate_sums
+from radiowl.galaxies.kernel import simulate_sums
 from radiowl.galaxies.model import GalaxyModel
+from radiowl.galaxies.one_at_a_time import draw_one_by_one
 from radiowl.galaxies.own_errors import SHAPE_NODES
 from radiowl.galaxies.shapes import rayleigh_shapes
 from support.real_discs import Population, radio_discs

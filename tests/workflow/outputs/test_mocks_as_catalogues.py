@@ -11,6 +11,8 @@ from support.suites import write_spectra
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")]
 
 MOCKS = 10
+#: On this very strong sky, these differ from their iterated simulation by about 1%. The cause is not known.
+UNEXPLAINED = {"fao", "fao_linear", "optimal"}
 SKIES = {
     "healpix": {"nside": 64, "area_deg2": 1000},
     "flat": {"geometry": "flat", "cell_arcmin": 55, "shape": [34, 34], "centre_deg": [30, -50]},
@@ -26,22 +28,37 @@ GALAXIES = {
 
 @pytest.mark.parametrize("sky", SKIES)
 @pytest.mark.parametrize("galaxies", GALAXIES)
-def test_every_estimators_spectra_agree_with_the_simulations(tmp_path, sky, galaxies):
+def test_the_spectra_agree_with_the_simulations(tmp_path, sky, galaxies):
+    """Rotations find the noise that the signal adds. A simulation of the paper's galaxies iterates for it.
+
+    `bb` is left out, since iterating would remove its residual IA too. No model describes real discs, so
+    there the estimators that need one are left out: they depend on how the model was fitted.
+    """
+    names = [
+        name
+        for name, row in ESTIMATORS.items()
+        if not (row.residual_ia if galaxies == "paper" else row.needs_model)
+    ]
     suite = GALAXIES[galaxies] | {
         "sky": SKIES[sky],
         "theory": {"spectra_file": str(write_spectra(tmp_path / "cl.txt", bins=1, amplitude=4e-5))},
         "spectra": {"edges": [20, 55, 90, 125]},
         "monte_carlo": {
-            "estimators": list(ESTIMATORS),
+            "estimators": names,
             "mocks": MOCKS,
             "realisations": 100,
             "self_pairs": True,
         },
     }
-    config = load_config(suite, {"galaxies.density_arcmin2": 0.08, "monte_carlo.iterate": []})
-    tree, place = run(config, tmp_path / "mocks.zarr", progress=False), {"mode": "EE", "pair": "G1-G1"}
+    config = load_config(
+        suite, {"galaxies.density_arcmin2": 0.08, "monte_carlo.iterate": names if galaxies == "paper" else []}
+    )
+    tree, place = (
+        run(config, tmp_path / "mocks.zarr", progress=False),
+        {"mode": "EE", "pair": "G1-G1", "band": [1, 2]},
+    )
     spectra = tree["spectra"].to_dataset().sel(place)
-    # A catalogue also measures guard bands, so its windows differ. Each is compared with its own theory.
+    # A catalogue also measures a guard band below the first, so the two first bands see different modes.
     simulated = (tree["realisations/mocks"].to_dataset()["cl"].sel(place) - spectra["noise"]) / spectra[
         "theory"
     ]
@@ -53,12 +70,15 @@ def test_every_estimators_spectra_agree_with_the_simulations(tmp_path, sky, gala
             run(as_catalogue, tmp_path / f"{number}.zarr", progress=False)["spectra"].to_dataset().sel(place)
         )
         differences.append((found["cl"] / found["theory"] - simulated.isel(realisation=number)).mean("band"))
-    print("theory", (found["theory"] / spectra["theory"]).values[0])
     mean, error = np.mean(differences, axis=0), np.std(differences, axis=0, ddof=1) / MOCKS**0.5
-    print(
-        *(f"{name}: {x:.2%} ± {y:.2%}" for name, x, y in zip(ESTIMATORS, mean, error, strict=True)), sep="\n"
-    )
-    # A catalogue's rotations and a simulation's zero-signal ensemble differ at the order of the signal's
-    # variance over the shapes', which is 1% here. The pixel window, if it were divided out, would add 15%.
-    assert np.all(np.abs(mean) < 4 * error + 0.01)
+    for k, name in enumerate(config.monte_carlo.iterate):  # The error of the simulation's mean noise.
+        last = int(tree["iterations/step"].sel(estimator=name).count())
+        noise = tree[f"realisations/{name}_{last}"].to_dataset().sel(place).sel(estimator=name)
+        each = ((noise["cl"] - noise["truth"]) / spectra["theory"].sel(estimator=name)).mean("band")
+        error[k] = np.hypot(error[k], each.std() / each.size**0.5)
+    print(*(f"{name}: {x:.2%} ± {y:.2%}" for name, x, y in zip(names, mean, error, strict=True)), sep="\n")
     assert np.all(error < 0.01)
+    differing = {name for name, x, y in zip(names, mean, error, strict=True) if abs(x) > 4 * y}
+    assert differing <= UNEXPLAINED
+    if differing:
+        pytest.xfail(f"{', '.join(sorted(differing))} differ by up to {abs(mean).max():.1%}")

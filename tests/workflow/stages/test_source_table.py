@@ -117,6 +117,7 @@ def test_a_mock_that_is_written_and_read_back_gives_its_own_maps(
         [x.unresolved_shear for x in prepare(mock).sampler.models], abs=1e-6
     )
     assert written.has_own_redshifts
+    assert not [note for note in prepare(written).notes if "is not used" in note]
     assert np.all(prepare(written).survey.couplings.pixel_window == 1)
 
     before, after = sources(mock, realisation=2).compute(), sources(written).compute()

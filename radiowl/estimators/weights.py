@@ -46,7 +46,11 @@ class Weights:
         return replace(self, **{name: None for name in self.sums if name not in sums})
 
     def for_drawn_galaxies(self, have_own_errors: bool) -> "Weights":
-        """The weights that give each of the kernel's galaxies the terms that the kernel gives it."""
+        """The weights that give each of the kernel's galaxies the terms that the kernel gives it.
+
+        For `robust` on sources with their own errors, the kernel allows for unresolved shear as `adaptive`
+        does. The two forms of the terms then differ by about that shear's variance, and both are unbiased.
+        """
         robust, adaptive = self.robust, self.adaptive
         if robust and have_own_errors and self.shared_blurs:  # Its model's one error stands for them all.
             shared = replace(robust.model, shape_error=self.shared_blurs.shape_variance**0.5)

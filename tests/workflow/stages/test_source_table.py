@@ -136,6 +136,8 @@ def test_a_mock_that_is_written_and_read_back_gives_its_own_maps(
 )
 def test_the_sources_shears_add_up_to_the_estimators_map(tmp_path, galaxies, name):
     config = load_config(mock_suite(tmp_path, "flat", galaxies))
+    if config.radio and name == "robust":  # See `Weights.for_drawn_galaxies`.
+        config = load_config(config, {"galaxies.unresolved_shear": 0.0})
     table = sources(config, estimator=name).compute()
     counted = 1 if name in ("standard", "adaptive") else table["p"].notnull()
     shear, response, count = cell_sums(table, config, table["shear"], table["response"], counted)

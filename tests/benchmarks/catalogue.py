@@ -4,11 +4,11 @@ import healpy as hp
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from astropy.io import fits
 
 from radiowl.workflow import load_config
 from radiowl.workflow.execution.threads import Threads
 from radiowl.workflow.notes import Notes
+from radiowl.workflow.outputs.table_writers import write_table
 from radiowl.workflow.readers.catalogues.sources import SourceFiles
 from radiowl.workflow.surveys.catalogue.census import take_census
 from support import mock_catalogue
@@ -43,14 +43,7 @@ def write_parquet(path, millions):
 
 
 def write_fits(path, millions):
-    dtype = np.dtype([(name, x.dtype.newbyteorder(">")) for name, x in next(blocks(1)).items()])
-    header = fits.BinTableHDU(np.zeros(0, dtype)).header
-    header["NAXIS2"] = millions * 10**6
-    with path.open("wb") as file:
-        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
-        for block in blocks(millions):
-            file.write(np.rec.fromarrays(list(block.values()), dtype).tobytes())
-        file.write(bytes(-file.tell() % 2880))
+    write_table(path, blocks(millions), millions * 10**6)
 
 
 def main(folder):

@@ -228,6 +228,14 @@ def flattened(settings: Mapping[str, object], prefix: str = "") -> dict[str, obj
     return flat
 
 
+def with_further_estimators(config: Config, names: list[str]) -> Config:
+    """The same suite, with these estimators after its own."""
+    estimators = list(dict.fromkeys(config.monte_carlo.estimators + names))
+    return config.model_copy(
+        update={"monte_carlo": config.monte_carlo.model_copy(update={"estimators": estimators})}
+    )
+
+
 def require_config(config: object) -> None:
     if not isinstance(config, Config):
         raise InputError(f"Expected a Config, not {type(config).__name__}. Make one with load_config.")

@@ -12,6 +12,7 @@ from radiowl.estimators.formulas import ESTIMATORS, look_up, needed_sums
 from radiowl.estimators.sums import variables_of
 from radiowl.jit import compiled
 
+from ..settings.config import with_further_estimators
 from ..surveys.survey import Survey
 from ..variables import ESTIMATED, described
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
@@ -76,7 +77,6 @@ def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.
 
     It has those of radiowl's own estimators only if its suite lists them.
     """
-    listed = survey.config.monte_carlo.estimators
     weighted = [name for name in dict.fromkeys(names) if ESTIMATORS[name].has_weights]
     unlisted = [
         name for name in weighted if not set(variables_of(ESTIMATORS[name].needs)) <= set(sky.data_vars)
@@ -88,10 +88,7 @@ def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.
             f"This Dataset has no sums for {unlisted[0]}. Add it to monte_carlo.estimators, and simulate "
             "again."
         )
-    monte_carlo = survey.config.monte_carlo.model_copy(
-        update={"estimators": list(dict.fromkeys(listed + unlisted))}
-    )
-    config = survey.config.model_copy(update={"monte_carlo": monte_carlo})
+    config = with_further_estimators(survey.config, unlisted)
     numbers, has_signal = np.unique(sky["realisation"]).tolist(), "signal" not in sky.coords
     fuller = simulate(config, realisations=numbers, signal=has_signal)
     fuller = fuller.sel(realisation=sky["realisation"].values, bin=sky["bin"].values)

@@ -17,7 +17,7 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.source_shears import require_source_terms, source_shears
 
-from ..settings.config import Config, require_config
+from ..settings.config import Config, require_config, with_further_estimators
 from ..surveys.observation import Observation
 from ..surveys.preparation import prepare
 from ..surveys.source_lists import ListedPiece, SourceList
@@ -85,11 +85,8 @@ class SourceTable:
             )
         if estimator is not None:
             require_source_terms(estimator)
-            names = list(dict.fromkeys([*config.monte_carlo.estimators, estimator]))
             if ESTIMATORS[estimator].uses_angles:  # Its weights and its calibration follow the suite's list.
-                config = config.model_copy(
-                    update={"monte_carlo": config.monte_carlo.model_copy(update={"estimators": names})}
-                )
+                config = with_further_estimators(config, [estimator])
         observation = prepare(config)
         has_angles = observation.survey.populations["angle"].count.any()
         if estimator and ESTIMATORS[estimator].uses_angles and not has_angles:

@@ -139,13 +139,14 @@ def _run_and_summarise(runner: "Runner", config: "Config", output: str | None, o
     from .control.controller import run_on
     from .control.progress import Progress
     from .execution.heap import reuse_freed_memory
+    from .functions.attaching import with_functions
     from .outputs.tables.closing import summary_tables
     from .storage.identity import COMPLETE
     from .storage.store import Store
 
     reuse_freed_memory()
     store = Store(output or f"{config.name}.zarr")
-    tree = run_on(runner, config, store, overwrite, Progress(True))
+    tree = run_on(runner, with_functions(config, None), store, overwrite, Progress(True))
     for table in summary_tables(tree):
         print(f"\n{table}")
     print(f"\nStore: {store}")

@@ -252,6 +252,7 @@ SIMULATED = {
     **_COUNTS,
     **{name: Variable(long_name) for row in SUMS.values() for name, long_name in row.variables.items()},
     "signal": Variable("whether the galaxies feel a signal", comment="It is there only if they do not."),
+    "checksums": Variable("checksum of each variable in the cell", comment="They show what you have edited."),
     "suite_id": Variable("checksum of the suite's settings", comment="It shows if xr.concat mixed suites."),
 }
 #: Of `sources`.

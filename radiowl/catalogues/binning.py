@@ -1,5 +1,6 @@
 """Add a catalogue's galaxies into their cells' sums, and gather each bin's statistics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,9 +48,24 @@ class Sources(NamedTuple):
     response: Real | None = None
     #: Over (galaxy, template): see `templates.scores`.
     scores: Real | None = None
+    #: A catalogue's, where its sources are listed: the redshift, and the place among all rows of the files.
+    z: Real | None = None
+    row: Integer | None = None
+    #: A mock's true fields.
+    true_shear: Complex | None = None
+    true_ia: Complex | None = None
+    #: A mock's further errors: the part of the shape error that all galaxies share, and `GalaxySample`'s.
+    shared_shape_error: Real | None = None
+    direction_error: Complex | None = None
 
     def where(self, keep: Boolean) -> "Sources":
         return self if keep.all() else Sources._make(None if x is None else x[keep] for x in self)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sources"]) -> "Sources":
+        """Concatenate sources. A property is kept if all parts have it."""
+        columns = zip(*parts, strict=True)
+        return cls._make(None if any(x is None for x in own) else np.concatenate(own) for own in columns)
 
     def sample(self, with_lots: bool) -> GalaxySample:
         """These galaxies as a `GalaxySample`.
@@ -58,7 +74,7 @@ class Sources(NamedTuple):
         matter.
         """
         known = self.angle_error, self.shape_error, self.polarised_snr, self.total_snr
-        sample = GalaxySample(self.e, self.p, self.weight, *known, response=self.response)
+        sample = GalaxySample(self.e, self.p, self.weight, *known, None, self.response, self.direction_error)
         if not with_lots:
             return sample
         ra, dec = (np.rint(x * (2**18 / 360)).astype(np.int64) % 2**18 for x in (self.ra, self.dec))

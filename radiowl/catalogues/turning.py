@@ -14,6 +14,12 @@ def add_turned(
     """Turn each galaxy's e and p by one random angle, and add it to `totals` (row, realisation, sum).
 
     The sums are `FIRST_READ`, then the columns of `further`, which turn as these `powers` of e do.
+    """
+    _add_turned(row, galaxy_terms(sources, further), powers, random_turns(sources, keys), totals)
+
+
+def random_turns(sources: Sources, keys: list[Key]) -> Real:
+    """The two parts of the unit number by which each galaxy's e is multiplied: (realisation, 2, galaxy).
 
     The angle is keyed by the galaxy's position and |e|, so neither the files' format nor their order
     matters, and a galaxy listed twice makes noise as one galaxy of twice the weight.
@@ -22,10 +28,24 @@ def add_turned(
         np.rint(x * (2**32 / 360)).astype(np.int64).astype(np.uint32) for x in (sources.ra, sources.dec)
     )
     size = (np.abs(sources.e) * 10_000).astype(np.uint32)
-    turns = np.empty((len(keys), 2, len(row)), np.float32)
+    turns = np.empty((len(keys), 2, len(size)), np.float32)
     for key, turn in zip(keys, turns, strict=True):
         _draw_turns(ra, dec, size, *key.words(Purpose.ROTATION), turn[0], turn[1])
-    _add_turned(row, galaxy_terms(sources, further), powers, turns, totals)
+    return turns
+
+
+def without_shared_part(turns: Complex, group: Integer) -> Complex:
+    """Factors that turn only each galaxy's departure from the mean of its group.
+
+    What a group's galaxies share is no noise, though plain turns would count its square as noise. The sum of
+    these factors times any terms has the variance of those terms' scatter alone. A galaxy that is alone in
+    its group has no scatter to show, and keeps its plain turn.
+    """
+    count = np.bincount(group)
+    others = np.maximum(count - 1, 1)
+    mean = (np.bincount(group, turns.real) + 1j * np.bincount(group, turns.imag)) / np.maximum(count, 1)
+    mean, scale = np.where(count > 1, mean, 0).astype(np.complex64), np.sqrt(count / others, dtype=np.float32)
+    return np.asarray((turns - mean[group]) * scale[group])
 
 
 def galaxy_terms(sources: Sources, further: Complex) -> Complex:

@@ -14,7 +14,7 @@ from .array_arguments import GalaxyArrays
 from .learning import is_in_training_set
 from .measured_response import measured_response, response_warning
 from .neighbourhoods import UNEVEN, response_neighbourhoods
-from .sums import SUMS, CellSums, Finish, response_row, variables_of
+from .sums import SUMS, CellSums, Finish, response_row, sums_named, variables_of
 from .weights import choose_weights
 
 
@@ -25,7 +25,9 @@ def sum_galaxies(names: Collection[str], galaxies: GalaxyArrays, model: GalaxyMo
     """
     sample, has_angle = galaxies.sample, galaxies.has_angle.ravel()
     if not has_angle.any() and any(SUMS[name].uses_angles for name in names):
-        return dict.fromkeys(variables_of(names), np.full(galaxies.e.shape[:-1], complex(np.nan, np.nan)))
+        return dict.fromkeys(
+            variables_of(sums_named(names)), np.full(galaxies.e.shape[:-1], complex(np.nan, np.nan))
+        )
     if any(SUMS[name].is_trained for name in names):
         sample = sample._replace(lot=draw_lots(np.cumsum(has_angle)))
     weights = choose_weights(
@@ -39,7 +41,7 @@ def sum_galaxies(names: Collection[str], galaxies: GalaxyArrays, model: GalaxyMo
         row = SUMS[name]
         weight = galaxies.weight * galaxies.has_angle if row.sample == "angle" else galaxies.weight
         turning, steady = (
-            x.T.reshape(x.shape[1], *weight.shape) * weight for x in row.terms(sample, weights)
+            x.T.reshape(x.shape[1], *weight.shape) * weight for x in row.terms_of(sample, weights)
         )
         totals = turning.sum(axis=-1)
         if row.finish is Finish.INFORMATION:

@@ -46,6 +46,8 @@ def optimal_terms(galaxies: GalaxySample, weights: Weights) -> Terms:
     """`optimal`'s scores for the shear and the IA, and the four entries of its information matrix."""
     own, (own_shape, row, column) = weights.optimal, _own_errors(galaxies)
     assert own is not None
+    if own.model.own_errors.are_zero:  # Its model's one error then stands for every galaxy's.
+        own_shape = row = column = np.zeros(len(row))
     parts, out = (own.scores[..., :SCORE_SIZE], own.information), Terms.zeros(galaxies.e, 2, 4)
     table = np.concatenate([part.reshape(*own.scores.shape[:2], -1) for part in parts], axis=-1)
     variance, without_angle = own.variance + own_shape**2, own.information_without_angle.ravel()

@@ -4,16 +4,17 @@ All but the last three are those of Whittaker, Brown & Battye (2015). `GalaxyMod
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import Boolean, Complex, Real
 from ..errors import InputError, suggest
 from ..galaxies.model import GalaxyModel
-from .sums import SUMS, CellSums, Finish, with_finish
+from .sums import SUMS, CellSums, Finish, Sample, Sum, Sums, sums_named, with_finish
 
 #: In maps, the largest modulus that inverting F₁ may give.
 CLIP = 0.3
@@ -167,29 +168,38 @@ class Estimator(NamedTuple):
     inverts_directions: bool = False
     #: How many galaxies with an angle a cell needs for it to be stable, if it has such a limit.
     fewest_galaxies: Callable[[GalaxyModel], float] | None = None
+    #: Where to find the sums that it `needs`. A user's estimator brings its own.
+    table: Sums = SUMS
+
+    @property
+    def sums(self) -> Sums:
+        return sums_named(self.needs, self.table)
 
     @property
     def uses_angles(self) -> bool:
-        return any(SUMS[name].uses_angles for name in self.needs)
+        return any(row.uses_angles for row in self.sums.values())
 
     @property
     def uses_all_galaxies(self) -> bool:
         """Whether galaxies without an angle count, and so weigh in its spectra."""
-        return any(SUMS[name].sample == "all" for name in self.needs)
+        return any(row.sample == "all" for row in self.sums.values())
 
     @property
     def has_weights(self) -> bool:
         """Whether it weighs each galaxy by its own shape, with `Weights` that are made for the survey."""
-        return len(with_finish(Finish.NOTHING, self.needs)) < len(self.needs)
+        return any(row.finish is not Finish.NOTHING for row in self.sums.values())
 
     @property
     def has_source_terms(self) -> bool:
         """Whether its shear is a sum of each source's own shear, over a sum of each one's response."""
-        return self.is_linear and not with_finish(Finish.INFORMATION, self.needs)
+        return self.is_linear and not with_finish(Finish.INFORMATION, self.sums)
 
     @property
     def is_trained(self) -> bool:
-        return any(SUMS[name].is_trained for name in self.needs)
+        return any(row.is_trained for row in self.sums.values())
+
+
+EstimatorTable: TypeAlias = Mapping[str, Estimator]
 
 
 def _from_directions(
@@ -246,18 +256,32 @@ ESTIMATORS = {
 STANDARD = "standard"
 
 
-def needed_sums(estimators: Iterable[str]) -> tuple[str, ...]:
-    """The sums that these estimators need, in the order of `SUMS`."""
-    needed = {name for estimator in estimators for name in ESTIMATORS[estimator].needs}
-    return tuple(name for name in SUMS if name in needed)
+def mean_of_terms(name: str, has_ia: bool, uses_angles: bool, sample: Sample) -> Estimator:
+    """The row for a user's estimator, whose shear and IA are the means of the terms that a function gives."""
+    kinds = {"shear": "shear", "ia": "intrinsic alignment"} if has_ia else {"shear": "shear"}
+    variables = {f"{name}_{key}": f"{kind} from the estimator {name}" for key, kind in kinds.items()}
+    table = {f"{name}_terms": Sum(variables, None, sample, uses_angles=uses_angles)}
+    formula = partial(_as_summed, list(variables))
+    return Estimator(formula, tuple(table), is_linear=True, has_ia=has_ia, needs_model=False, table=table)
 
 
-def with_angles(estimators: Iterable[str]) -> list[str]:
+def _as_summed(variables: list[str], sums: CellSums, model: GalaxyModel, guard: bool) -> Estimate:
+    shear, *ia = (sums[name] for name in variables)
+    return Estimate(shear, ia[0] if ia else np.full_like(shear, complex(np.nan, np.nan)))
+
+
+def needed_sums(estimators: Iterable[str], table: EstimatorTable = ESTIMATORS) -> Sums:
+    """The sums that these estimators need, in the order of `SUMS`. Those of users' estimators come last."""
+    needed = {name: row for estimator in estimators for name, row in table[estimator].sums.items()}
+    return sums_named((name for name in (*SUMS, *needed) if name in needed), needed)
+
+
+def with_angles(estimators: Iterable[str], table: EstimatorTable = ESTIMATORS) -> list[str]:
     """Those of these estimators that use the proxy angles."""
-    return [name for name in estimators if ESTIMATORS[name].uses_angles]
+    return [name for name in estimators if table[name].uses_angles]
 
 
-def look_up(name: str) -> Estimator:
-    if name not in ESTIMATORS:
-        raise InputError(f"{name!r} is not an estimator. {suggest(str(name), ESTIMATORS)}")
-    return ESTIMATORS[name]
+def look_up(name: str, table: EstimatorTable = ESTIMATORS) -> Estimator:
+    if name not in table:
+        raise InputError(f"{name!r} is not an estimator. {suggest(str(name), table)}")
+    return table[name]

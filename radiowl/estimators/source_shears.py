@@ -36,7 +36,7 @@ def source_shears(
     response = has_angle * 1.0 if estimator.uses_angles else of_shapes
     sums: dict[str, Complex] = {}
     for key in estimator.needs:
-        turning, steady = SUMS[key].terms(galaxies, weights)
+        turning, steady = SUMS[key].terms_of(galaxies, weights)
         if SUMS[key].sample == "angle":
             turning = turning * has_angle[:, None]
         if SUMS[key].finish is Finish.RESPONSE:

@@ -39,8 +39,8 @@ class Sum(NamedTuple):
 
     #: The name of each variable that the sum gives, with its description.
     variables: dict[str, str]
-    #: What each galaxy adds, before its weight.
-    terms: Callable[[GalaxySample, Weights], Terms]
+    #: What each galaxy adds, before its weight. It is None where a user's function gives that.
+    terms: Callable[[GalaxySample, Weights], Terms] | None
     sample: Sample = "angle"
     finish: Finish = Finish.NOTHING
     #: Turning a galaxy so that e becomes z e multiplies its term by z to this power.
@@ -58,6 +58,15 @@ class Sum(NamedTuple):
     def kernel_rows(self) -> list[str]:
         return [self.drawn_as] if self.drawn_as else list(self.variables)
 
+    def terms_of(self, galaxies: GalaxySample, weights: Weights) -> Terms:
+        """`terms`, for one of radiowl's own sums."""
+        assert self.terms is not None
+        return self.terms(galaxies, weights)
+
+
+#: Some rows of the table, by name and in order.
+Sums: TypeAlias = Mapping[str, Sum]
+
 
 def _plain(term: Callable[[Complex, Complex], Complex]) -> Callable[[GalaxySample, Weights], Terms]:
     """`Sum.terms` for a function of e and p alone."""
@@ -68,8 +77,11 @@ def _plain(term: Callable[[Complex, Complex], Complex]) -> Callable[[GalaxySampl
     return terms
 
 
-def _direction(e: Complex, p: Complex) -> Complex:
-    return np.asarray(e / np.where(e != 0, np.abs(e), 1))
+def _observed_direction(galaxies: GalaxySample, weights: Weights) -> Terms:
+    o = galaxies.e / np.where(galaxies.e != 0, np.abs(galaxies.e), 1)
+    if galaxies.direction_error is not None:
+        o = o * galaxies.direction_error
+    return Terms(o[:, None], np.empty((len(o), 0)))
 
 
 def _score_without_angle(weights: Weights) -> float:
@@ -83,7 +95,7 @@ SUMS = {
     "p": Sum({"p": "mean direction p of the proxy angles"}, _plain(lambda e, p: p)),
     "p2": Sum({"p2": "mean of p²"}, _plain(lambda e, p: p * p), power=2),
     "conj_e_p2": Sum({"conj_e_p2": "mean of e* p²"}, _plain(lambda e, p: e.conj() * p * p)),
-    "o": Sum({"o": "mean direction of the observed shapes"}, _plain(_direction)),
+    "o": Sum({"o": "mean direction of the observed shapes"}, _observed_direction),
     "e_all": Sum(
         {"e_all": "mean ellipticity of all galaxies"},
         _plain(lambda e, p: e),
@@ -113,13 +125,17 @@ SUMS = {
 }
 
 
-def variables_of(names: Iterable[str]) -> list[str]:
+def sums_named(names: Iterable[str], table: Sums = SUMS) -> Sums:
+    return {name: table[name] for name in names}
+
+
+def variables_of(sums: Sums) -> list[str]:
     """The variables of these sums, in order."""
-    return [variable for name in names for variable in SUMS[name].variables]
+    return [variable for row in sums.values() for variable in row.variables]
 
 
-def with_finish(finish: Finish, names: Iterable[str]) -> list[str]:
-    return [name for name in names if SUMS[name].finish is finish]
+def with_finish(finish: Finish, sums: Sums) -> Sums:
+    return {name: row for name, row in sums.items() if row.finish is finish}
 
 
 def response_row(name: str) -> str:
@@ -127,11 +143,10 @@ def response_row(name: str) -> str:
     return f"{name}_response"
 
 
-def kernel_rows(names: Iterable[str]) -> list[str]:
+def kernel_rows(sums: Sums) -> list[str]:
     """The kernel's rows for these sums: one for each of their variables, and then their responses."""
-    names = list(names)
-    responses = map(response_row, with_finish(Finish.RESPONSE, names))
-    return [*(row for name in names for row in SUMS[name].kernel_rows), *responses]
+    responses = map(response_row, with_finish(Finish.RESPONSE, sums))
+    return [*(x for row in sums.values() for x in row.kernel_rows), *responses]
 
 
 def finished(name: str, means: Complex, response: float, weights: Weights, share: float) -> CellSums:

@@ -129,7 +129,8 @@ def observe_skies(
 ) -> None:
     """`simulate_sums` for one set of galaxies under up to three skies, along the arrays' first axis.
 
-    `each` receives the galaxies themselves under the last sky, cell by cell: (e, p or snrs, galaxy).
+    `each` receives the galaxies themselves under the last sky, cell by cell: (4, galaxy). Its rows are e, p,
+    "snrs", and any turn of the observed direction.
     """
     assert len(fields) == len(unresolved_shear) == len(out) <= _MOST_SKIES
     floor, scale, moduli = 0.0, 1.0, _NONE
@@ -274,6 +275,7 @@ def _keep_pair(s: Real, cells: Integer, pair: int, each: Complex, firsts: Intege
                 each[0, place] = complex(s[steps.E1 + which, i], s[steps.E2 + which, i])
                 each[1, place] = complex(s[steps.P1 + which, i], s[steps.P2 + which, i])
                 each[2, place] = complex(s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i])
+                each[3, place] = complex(s[steps.TURN1 + which, i], s[steps.TURN2 + which, i])
 
 
 @inlined

@@ -27,6 +27,8 @@ class GalaxySample(NamedTuple):
     lot: Integer | None = None
     #: Each one's response to shear, where only their mean is 1.
     response: Real | None = None
+    #: exp(2iδα), for a mock whose shapes' position angles have a further error δα.
+    direction_error: Complex | None = None
 
     def where(self, keep: Boolean | Integer) -> "GalaxySample":
         return GalaxySample._make(None if x is None else x[keep] for x in self)

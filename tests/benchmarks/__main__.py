@@ -18,6 +18,7 @@ NAMES = [
     "catalogue",
     "raw_catalogue",
     "source_files",
+    "own_functions",
     "scheduler",
     "plan",
     "startup",

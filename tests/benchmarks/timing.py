@@ -18,6 +18,7 @@ from radiowl.workflow import load_config
 from radiowl.workflow.execution.batches import realise
 from radiowl.workflow.execution.ensembles import Ensemble
 from radiowl.workflow.execution.heap import reuse_freed_memory
+from radiowl.workflow.functions.attaching import with_functions
 from radiowl.workflow.surveys.preflight import check_survey
 from radiowl.workflow.surveys.preparation import prepare
 from support.suites import COMMAND
@@ -67,15 +68,15 @@ def run_command(*arguments, settings=None, **options):
     return Usage(time.perf_counter() - start, int(result.stdout))
 
 
-def mock_maker(changes=()):
+def mock_maker(changes=(), systematic=None, estimators=None):
     """Return the paper's survey and theory with these changes, and a function that makes one mock."""
     reuse_freed_memory()  # as `radiowl run` does
-    prepared = prepare(load_config("paper", changes))
+    prepared = prepare(with_functions(load_config("paper", changes), systematic, estimators))
     check_survey(prepared.survey, prepared.notes)
     survey, theory = prepared.survey, prepared.theory.compute(prepared.survey.lmax)
     ensemble = Ensemble(
         "mocks",
-        survey.config.monte_carlo.estimators,
+        survey.config.estimators,
         1,
         prepared.sampler,
         Stream.MOCKS,

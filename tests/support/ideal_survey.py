@@ -99,4 +99,4 @@ class IdealSurvey:
         if rng:
             cl += (np.linalg.cholesky(covariance) @ rng.standard_normal((*cl.shape, 1)))[..., 0]
         name, spans = "adaptive" if noise_ratio else "standard", np.array([ELL, ELL])[:, None]
-        return Measurement(name, spans, cl.T, from_nodes(ELL, 2000)[None], covariance)
+        return Measurement(name, name != "standard", spans, cl.T, from_nodes(ELL, 2000)[None], covariance)

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+from collections.abc import Mapping
 from contextlib import closing
 
 import xarray as xr
@@ -16,7 +17,8 @@ from ..execution.ensembles import Ensemble, Ensembles
 from ..execution.runners import Runner
 from ..execution.threads import Threads
 from ..failures import RunError
-from ..settings.config import Config, require_config
+from ..functions.attaching import Systematic, UserEstimator, check_portable, with_functions
+from ..settings.config import Config
 from ..settings.monte_carlo_plan import iteration_name
 from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED, Root
 from ..storage.lease import Lease
@@ -30,7 +32,7 @@ from .b_modes import b_mode_test
 from .biases import Measured
 from .filling import Filler
 from .progress import Progress
-from .readiness import check_resources, with_final_bands
+from .readiness import check_resources, warn_of_what_is_off, with_final_bands
 from .tracks import Track
 
 
@@ -42,6 +44,8 @@ def run(
     threads: int | None = None,
     wait: float = 60,
     progress: bool = True,
+    systematic: Systematic | None = None,
+    estimators: Mapping[str, UserEstimator] | None = None,
 ) -> xr.DataTree:
     """Run a suite: make its maps and spectra, remove their noise, find their errors, and store it all.
 
@@ -55,13 +59,19 @@ def run(
         threads: Use this many threads, even if there is a Client. The default is as many as fit in memory.
         wait: How many seconds a cluster may be without workers.
         progress: Show the progress, on standard error or in the notebook.
+        systematic: Your own function that alters the sources before any estimator sees them. It takes a
+            chunk of the table that `sources` gives, and returns it with new values of `e` or `p`.
+        estimators: Your own estimators, by name, to run beside those of `monte_carlo.estimators`. Each is a
+            function that takes such a chunk, and returns each source's term of shear and its term of
+            intrinsic alignment, or None for that. The estimate in a cell is the weighted mean of the terms.
 
     Returns:
         The store, as `open_suite` gives it. A run that does not converge is stored all the same, with a
         warning and with the attribute `status = "not converged"`.
 
     Raises:
-        InputError: The suite or an input file cannot be used. Nothing has been simulated or written.
+        InputError: The suite, an input file or one of your functions cannot be used. That is found before
+            anything is written, unless a function fails on only a few sources.
         RunError: The cluster or the disk failed. The same call resumes the run.
 
     Example:
@@ -70,9 +80,11 @@ def run(
         >>> tree.attrs["status"]
         'complete'
     """
-    require_config(config)
+    config = with_functions(config, systematic, estimators)
     display = Progress(progress)
     client = active_client() if threads is None else None
+    if client:
+        check_portable(config)
     runner = Cluster(client, wait, display.say) if client else Threads(threads)
     with on_compiling(lambda: display.say(NOTICE)):
         return run_on(runner, config, Store(store or f"{config.name}.zarr"), overwrite, display)
@@ -92,7 +104,9 @@ def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, displa
             observation = kind.read(config, runner.compute)
             if not files:  # Bad input should not have to wait for a cluster's workers.
                 runner.check_access(store, lease.token, [])
-            _Run(with_final_bands(observation, runner), lease, runner, display, old).execute()
+            observation = with_final_bands(observation, runner)
+            warn_of_what_is_off(config, observation)
+            _Run(observation, lease, runner, display, old).execute()
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = "The disk is full. Free some space" if full else f"{error}. Mend that"
@@ -184,7 +198,7 @@ class _Run:
             title, [self._observed_ensemble(), *self.ensembles.zero_signal()], {}, self.ensembles.expected()
         )
         tracks, twinned, calibrating = [], {}, records[plan.calibrating] if plan.calibrating else None
-        for name in self.settings.estimators:
+        for name in plan.estimators:
             tracks.append(Track(name, survey, records[plan.observed], calibrating))
             tracks[-1].add_noise(records[plan.noise_of(name, observation.has_exact_noise)])
             if self.settings.twins:

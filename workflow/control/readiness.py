@@ -6,6 +6,7 @@ from radiowl.errors import InputError
 
 from ..execution.planning import check_disk, make_plan
 from ..execution.runners import Runner
+from ..settings.config import Config
 from ..storage.store import Store
 from ..surveys.observation import Observation
 from ..surveys.preparation import with_bands_that_decouple
@@ -20,6 +21,21 @@ def with_final_bands(observation: Observation, runner: Runner) -> Observation:
     if max(plan.driver_bytes, plan.peak_bytes(1)) > MEMORY_LIMIT:
         return observation
     return with_bands_that_decouple(observation, runner.compute, runner.threads)
+
+
+def warn_of_what_is_off(asked: Config, observation: Observation) -> None:
+    """Say which of the suite's settings a user's function has turned off, and why."""
+    config, settings = observation.survey.config, asked.monte_carlo
+    off = ["twins"] * settings.twins + [f"the iteration of {' and '.join(settings.iterate)}"] * bool(
+        settings.iterate
+    )
+    if off and config.may_hold_pattern:
+        record = next(x for x in config.user_functions or [] if x.adds_pattern)
+        cause = "" if record.is_systematic else ", whose terms do not change sign when a source turns by 90°"
+        observation.notes.warn(
+            f"This run does without {' and '.join(off)}, which would hide the bias from the {record}{cause}. "
+            "The noise comes from the sources, each turned at random, as that of a real catalogue does."
+        )
 
 
 def check_resources(observation: Observation, runner: Runner, store: Store) -> int:

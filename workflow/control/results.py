@@ -53,7 +53,7 @@ def theory_group(survey: Survey, cl: Real, theory: TrueSpectra) -> xr.Dataset:
 
 
 def _labelled(survey: Survey, variables: Mapping[str, object], unused: tuple[str, ...] = ()) -> xr.Dataset:
-    names = np.array(survey.config.monte_carlo.estimators, object)
+    names = np.array(survey.config.estimators, object)
     return xr.Dataset(variables, band_coordinates(survey)).assign_coords(estimator=names).drop_vars(unused)
 
 
@@ -77,7 +77,7 @@ def band_windows(survey: Survey) -> dict[str, list[Real]]:
     pairs, windows_of = survey.fields.pair_bins, cache(Coupling.windows)
     return {
         name: [windows_of(survey.couplings.between(survey.sample_of(name), i, j)) for i, j in pairs]
-        for name in survey.config.monte_carlo.estimators
+        for name in survey.config.estimators
     }
 
 

@@ -13,6 +13,7 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 
+from ..functions.trials import agree
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA
 from ..settings.config import Config, flattened, recorded
@@ -37,6 +38,7 @@ _CURE = "Choose another store, or pass --overwrite."
 #: Settings that choose which realisations are used, and change none of them.
 _FREE = (
     "name",
+    "user_functions",  # They have checks of their own.
     "monte_carlo.max_iterations",
     "monte_carlo.tolerance",
     "monte_carlo.iterate",
@@ -74,7 +76,9 @@ def existing(store: Store, overwrite: bool) -> Root | None:
 
 def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
     # Validating fills in any setting that is newer than the store.
-    before, after = (flattened(recorded(Config.model_validate(root["config"]))) for root in (old, new))
+    configs = [Config.model_validate(root["config"]) for root in (old, new)]
+    before, after = (flattened(recorded(config)) for config in configs)
+    _check_same_functions(store, *configs)
     for name, section in (("catalogue", "a [catalogue]"), ("radio", "[radio]")):
         if (name in before) != (name in after):  # Only an absent section is a key itself.
             raise InputError(f"{store} was made {'without' if name in before else 'with'} {section}. {_CURE}")
@@ -104,6 +108,12 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
             problems.append(f"{key} = {_shown(was)}, and this suite has {_shown(now)}")
     if problems:
         raise InputError(f"{store} was made with {'; and with '.join(problems)}. {_CURE}")
+    for stored, given in zip(*(config.user_functions or [] for config in configs), strict=True):
+        if not agree(stored, given):  # With other settings, the trial would have had other sources.
+            raise InputError(
+                f"{store} was made with another {stored}. Its code is the same, but its results are not, so "
+                f"a file or a library that it uses has changed. {_CURE}"
+            )
     if old["counts_sha256"] not in (None, new["counts_sha256"]):
         if "catalogue" not in before or old["versions"].get("numpy") == new["versions"]["numpy"]:
             raise _misread(store, "galaxy counts")
@@ -117,6 +127,26 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
             f"This store was started with {', '.join(changed)}. Results may differ in their last digits."
         )
         new["versions"] = old["versions"]
+
+
+def _check_same_functions(store: Store, old: Config, new: Config) -> None:
+    def listed(config: Config) -> str:
+        return " and ".join(f"the {x}" for x in config.user_functions or []) or "no function of your own"
+
+    def roles(config: Config) -> list[str | None]:
+        return [None if x.is_systematic else x.name for x in config.user_functions or []]
+
+    if roles(old) != roles(new):
+        cure = "Pass the same to run in Python, in that order, to go on with it. " * bool(old.user_functions)
+        raise InputError(
+            f"{store} was made with {listed(old)}, and this run has {listed(new)}. {cure}{_CURE}"
+        )
+    for stored, given in zip(old.user_functions or [], new.user_functions or [], strict=True):
+        if stored.fingerprint != given.fingerprint:
+            raise InputError(
+                f"{store} was made with another {stored}: its code differs, or a value that it uses, or the "
+                f"version of Python. {_CURE}"
+            )
 
 
 def _maps_kept(setting: object) -> float:
@@ -190,7 +220,9 @@ def basis(observation: Observation) -> dict[str, int]:
     sizes = {"mocks": mocks, "realisations": settings.realisations}
     switches = {
         "self_pairs": settings.self_pairs,
-        "footprints": any(survey.couplings.overlap(survey.sample_of(name)) for name in settings.estimators),
+        "footprints": any(
+            survey.couplings.overlap(survey.sample_of(name)) for name in survey.plan.estimators
+        ),
     }
     return sizes | {name: 1 for name, is_on in switches.items() if is_on}
 

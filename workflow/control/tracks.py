@@ -8,7 +8,6 @@ from itertools import compress
 import numpy as np
 
 from radiowl.arrays import Boolean, Real
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.fields import GaussianFields
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.covariance import Calibration, Scatter, calibrate, steadied
@@ -52,7 +51,7 @@ class Track:
         self.iterated = self.name in self.survey.plan.iterated
         self.measured: Boolean = ~np.isnan(self.observed[0, :, 0])
         #: For each bin, the share of the IA that the estimator takes for shear.
-        of_model = ESTIMATORS[self.name].residual_ia
+        of_model = self.survey.estimator_table[self.name].residual_ia
         self.residual_ia = np.array([of_model(model) if of_model else 0.0 for model in self.survey.models])
         self._calibrations: dict[tuple[Records, bool], Calibration] = {}
 

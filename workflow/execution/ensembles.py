@@ -75,21 +75,19 @@ class Ensembles:
     def __init__(self, observation: Observation) -> None:
         self._observation = observation
         self._plan = observation.survey.plan
-        self._settings = self._plan.settings
+        self._settings, self._names = self._plan.settings, list(self._plan.estimators)
 
     def observed(self, signal: TrueFields | None, store: Store | None) -> Ensemble:
         """The mocks, with any twins as their companion. Or the one sky of a catalogue."""
         observation, settings = self._observation, self._settings
         size = observation.size if settings.realisations else observation.kept_maps
-        ensemble = Ensemble(
-            self._plan.observed, settings.estimators, size, observation.sampler, Stream.MOCKS, signal
-        )
+        ensemble = Ensemble(self._plan.observed, self._names, size, observation.sampler, Stream.MOCKS, signal)
         twins = self._twins_of(ensemble, "twins") if settings.twins and settings.realisations else None
         return replace(ensemble, keep_maps=observation.kept_maps, store=store, companion=twins)
 
     def zero_signal(self) -> list[Ensemble]:
         """The ensembles with no signal."""
-        observation, plan, names = self._observation, self._plan, self._settings.estimators
+        observation, plan, names = self._observation, self._plan, self._names
         noise = Ensemble("noise", names, self._settings.realisations, observation.noise, Stream.NOISE)
 
         def giving_noise(name: str, measure: Measure, size: int) -> Ensemble:
@@ -123,7 +121,7 @@ class Ensembles:
 
     def scatter(self, added: list[TrueFields]) -> Ensemble:
         """A catalogue's noise, with the signal that each estimator measured."""
-        names, size = self._settings.estimators, self._settings.realisations
+        names, size = self._names, self._settings.realisations
         return Ensemble("scatter", names, size, self._observation.noise, Stream.SCATTER, added=added)
 
     def expected(self, iterated: list[str] | None = None, after: int = 0) -> list[Ensemble]:
@@ -137,7 +135,7 @@ class Ensembles:
                 kinds = (False, True) if settings.twins else (False,)
                 ensembles += [self.iteration(name, number, UNKNOWN_SIGNAL, of_twins) for of_twins in kinds]
         if self._plan.needs_scatter:
-            ensembles.append(self.scatter([UNKNOWN_SIGNAL] * len(settings.estimators)))
+            ensembles.append(self.scatter([UNKNOWN_SIGNAL] * len(self._names)))
         return ensembles
 
     def _twins_of(self, ensemble: Ensemble, name: str) -> Ensemble:

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.sums import SUMS, variables_of
 from radiowl.statistics.power import span
 
@@ -86,14 +85,15 @@ class Plan:
 
 def _independent_maps(survey: Survey, estimators: list[str]) -> int:
     """Count one bin's transforms, by applying the estimators to random sums."""
-    noise = np.random.default_rng(0).normal(0, 0.05, (len(variables_of(SUMS)), 128)).view(complex)
+    variables = variables_of({**SUMS, **survey.config.sums_for(estimators)})
+    noise = np.random.default_rng(0).normal(0, 0.05, (len(variables), 128)).view(complex)
     total = 0
     for sample in {survey.sample_of(name) for name in estimators}:
-        sums = dict(zip(variables_of(SUMS), noise, strict=True))
+        sums = dict(zip(variables, noise, strict=True))
         if sample == "angle":
             sums["e_all"] = sums["e"]
         results = [
-            ESTIMATORS[x].formula(sums, survey.models[0], True)
+            survey.estimator_table[x].formula(sums, survey.models[0], True)
             for x in estimators
             if survey.sample_of(x) == sample
         ]
@@ -153,7 +153,7 @@ def _stages(observation: Observation) -> list[Stage]:
 def make_plan(observation: Observation) -> Plan:
     survey, stages = observation.survey, _stages(observation)
     config, bins, cells = survey.config, len(survey.bins), survey.cells
-    estimators, makes_spectra = len(config.monte_carlo.estimators), config.monte_carlo.realisations > 0
+    estimators, makes_spectra = len(config.estimators), config.monte_carlo.realisations > 0
     transform_seconds, modes, transform_bytes = survey.transform_cost
 
     tasks, thread_bytes = 0, 0.0

@@ -9,7 +9,6 @@ from scipy.linalg import solve_triangular
 
 from radiowl.arrays import Boolean, Integer, Real
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.statistics.gaussian_form import ONE_FOOTPRINT, GaussianForm
 from radiowl.statistics.noisy_covariance import excess_from_signal, with_other_total
 from radiowl.theory.field_table import FieldTable
@@ -34,6 +33,8 @@ class Measurement:
     """
 
     estimator: str
+    #: Whether the estimator measures the IA. If not, its shear holds the IA too.
+    has_ia: bool
     #: Each band power's lowest and highest multipole: (2, pair or 1, band). NaN where a pair lacks that band.
     ell_range: Real
     cl: Real  # (pair, band)
@@ -55,10 +56,6 @@ class Measurement:
     @property
     def bins(self) -> int:
         return len(self.fields.bins)
-
-    @property
-    def has_ia(self) -> bool:
-        return ESTIMATORS[self.estimator].has_ia
 
     @property
     def uses_polarisation(self) -> bool:

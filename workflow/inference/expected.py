@@ -144,7 +144,9 @@ def expected_spectra(
     level = _over_fields(scatter * footprint.geometry.cell_area / counts[:, None, None])
     cl = to_pairs(signal) + as_power(noise - subtracted)
     covariance = _gaussian_covariance(footprint, signal, level)
-    measurement = Measurement(name, range_of(footprint.geometry.edges), cl, footprint.windows, covariance)
+    measurement = Measurement(
+        name, ESTIMATORS[name].has_ia, range_of(footprint.geometry.edges), cl, footprint.windows, covariance
+    )
     return Expected(measurement, as_power(subtracted))
 
 

@@ -21,6 +21,7 @@ from ..storage.opening import open_tree
 from ..storage.store import Store
 from ..variables import CONSTRAINTS, described
 from .analyses import ANALYSES, Analysis, Measurement, signal_to_noise
+from .edited_spectra import warn_of_unmatched_twins
 from .monte_carlo_errors import monte_carlo_error, undone_residual_ia
 from .nuisances import check_nuisances, taken_as_known
 from .parameters import Values
@@ -114,6 +115,7 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
             ratios.append(signal_to_noise(joint.analysis.measurement, signal, settings))
         shifts = shift_errors = [x.value * np.nan for x in solutions]
         if truth and isinstance(suite, StoredSuite):
+            warn_of_unmatched_twins(suite.tree, notes)
             shifts = [_shift(suite, x, truth, notes) for x in solutions]
             shift_errors = [_shift_error(suite, x, truth) for x in solutions]
             solutions = [_with_errors_at(_steady_point(suite, x, truth), x, suite) for x in solutions]

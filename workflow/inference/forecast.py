@@ -191,6 +191,11 @@ def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
 
 
 def _check_suite(config: Config) -> None:
+    for record in config.user_functions or []:
+        raise InputError(
+            f"forecast cannot predict the {record}, since it has no formula for a function of your own. "
+            "Measure it with run and fit. To forecast the rest, set user_functions to none."
+        )
     if config.catalogue:
         raise InputError("A catalogue has no forecast. Run it, and then use radiowl fit on its store.")
     if config.theory.spectra_file:

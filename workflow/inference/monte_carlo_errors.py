@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from radiowl.arrays import Real
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.statistics.iteration import from_residual_ia, unmix
 
 from ..readers.theory_files import TrueSpectra
@@ -32,7 +31,7 @@ def undone_residual_ia(
     )
     if "twinned_leak" in spectra and (of_twins or is_iterated):
         return spectra["twinned_leak"].values
-    residual_ia = ESTIMATORS[estimator].residual_ia
+    residual_ia = stored_config(tree.attrs).estimator_table[estimator].residual_ia
     if not (is_iterated and residual_ia):
         return np.zeros(1)
     lmax = stored_group(tree, "windows").sizes["multipole"] - 1

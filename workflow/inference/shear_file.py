@@ -167,4 +167,4 @@ def _as_measurement(spectra: ShearSpectra, lmax: int) -> Measurement:
     of_shear = [pair_of[min(bins), max(bins)] for bins in fields.pair_bins]
     order = np.lexsort((bands, pairs))
     covariance = spectra.covariance[np.ix_(order, order)]
-    return Measurement(STANDARD, ell_range, cl, windows[of_shear], covariance, spectra.is_cleaned)
+    return Measurement(STANDARD, False, ell_range, cl, windows[of_shear], covariance, spectra.is_cleaned)

@@ -47,7 +47,7 @@ class StoredSuite:
         warn_of_few_mocks(self.config, self.notes)
         self.spectra, self._windows = stored_group(tree, "spectra"), stored_group(tree, "windows")["window"]
         self.estimators: list[str] = self.spectra["estimator"].values.tolist()
-        self.has_polarisation = bool(with_angles(self.estimators))
+        self.has_polarisation = bool(with_angles(self.estimators, self.config.estimator_table))
         self.settings: dict[str, object] = (
             tree.attrs["config"] | {"fit": self.config.fit.model_dump()} | changes
         )
@@ -136,7 +136,14 @@ class StoredSuite:
         cl, covariance = spectra["cl"].values, spectra["covariance"].values
         form = GaussianForm(spectra["shared_sky"].values if "shared_sky" in spectra else None)
         return Measurement(
-            estimator, range_of(edges), cl, windows, covariance, own_power=own_power, form=form
+            estimator,
+            self.config.estimator_table[estimator].has_ia,
+            range_of(edges),
+            cl,
+            windows,
+            covariance,
+            own_power=own_power,
+            form=form,
         )
 
 

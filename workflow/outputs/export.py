@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.theory.field_table import IA, SHEAR, Field, fields_of, is_shear_pair
 
 from ..inference.analyses import Analysis, AnalysisName
@@ -48,22 +47,28 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
     wanted = spectra["cl"].notnull().all(["mode", "band"]).values  # standard has no IA
     if shear_only:
         wanted &= [is_shear_pair(pair) for pair in spectra["pair"].values]
-    notes, name = Notes(), spectra["estimator"].item()
+    notes, name, config = Notes(), spectra["estimator"].item(), Config.model_validate(tree.attrs["config"])
+    row = config.estimator_table[name]
+    if config.systematic:
+        notes.warn(f"These spectra hold the {config.systematic}, which was put in on purpose.")
     if tree.attrs["config"]["catalogue"] and path.suffix.lower() == ".sacc":
         warn_of_catalogue_covariance(tree, name, notes)
-        analysis: AnalysisName = "shear" if shear_only and ESTIMATORS[name].has_ia else "joint"
+        analysis: AnalysisName = "shear" if shear_only and row.has_ia else "joint"
         spectra["covariance"] = spectra["covariance"].copy(
             data=_unbiased_covariance(tree, name, analysis, notes)
         )
     elif tree.attrs["config"]["catalogue"]:
         warn_of_bins_apart(tree, name, notes)
     spectra = spectra.isel(pair=np.flatnonzero(wanted), pair2=np.flatnonzero(wanted))
-    if not ESTIMATORS[name].has_ia:
+    if not row.has_ia:
         notes.warn(f"The {name} estimator's spectra hold IA as well as shear: GG + GI + IG + II. Model both.")
-    elif ESTIMATORS[name].residual_ia:
+    elif row.residual_ia:
         notes.warn(f"The {name} estimator's shear spectra hold some of the IA.")
     write_output(
-        path, _sacc(tree, spectra, shear_only, notes) if path.suffix.lower() == ".sacc" else _csv(spectra)
+        path,
+        _sacc(tree, spectra, row.has_ia, shear_only, notes)
+        if path.suffix.lower() == ".sacc"
+        else _csv(spectra),
     )
 
 
@@ -96,7 +101,7 @@ def _csv(spectra: xr.Dataset) -> bytes:
     return text.getvalue().encode()
 
 
-def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes) -> bytes:
+def _sacc(tree: xr.DataTree, spectra: xr.Dataset, has_ia: bool, shear_only: bool, notes: Notes) -> bytes:
     """The SACC file.
 
     It has EE alone, since only EE has a full covariance. That covariance holds no nuisances, since other
@@ -109,7 +114,9 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, shear_only: bool, notes: Notes
     estimator, pairs = str(spectra["estimator"].values), spectra["pair"].values.tolist()
     data = sacc.Sacc()
     redshifts = _own_redshifts(tree, notes)
-    data.metadata.update(radiowl=version("radiowl"), estimator=estimator, status=tree.attrs["status"])
+    data.metadata.update(
+        radiowl=version("radiowl"), estimator=estimator, has_ia=has_ia, status=tree.attrs["status"]
+    )
     if notes:
         data.metadata["note"] = (
             " ".join(notes).replace("χ²", "chi2").encode("ascii", "replace").decode()

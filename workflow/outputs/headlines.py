@@ -8,6 +8,7 @@ from radiowl.theory.field_table import is_auto_pair, is_shear_pair
 
 from ..inference.parameters import PARAMETERS
 from ..storage.opening import stored_group
+from ..storage.stored_settings import stored_config
 from .tables.errors_and_shifts import leading_parameter, varied_keys
 from .tables.plain import with_error
 
@@ -16,6 +17,11 @@ _SIGNIFICANT, _HARMFUL = 4, 0.5
 
 
 def described(tree: xr.DataTree) -> str:
+    own = [f"the {x}" for x in stored_config(tree.attrs).user_functions or []]
+    return _observation(tree) + (f" with {_listed(own)}" if own else "")
+
+
+def _observation(tree: xr.DataTree) -> str:
     if "catalogue" in tree.attrs:
         return f"a catalogue of {tree.attrs['catalogue']['used']:,} sources"
     mocks = tree.attrs["config"]["monte_carlo"]["mocks"]

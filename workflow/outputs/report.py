@@ -7,12 +7,12 @@ from pathlib import Path
 import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
-from radiowl.estimators.formulas import ESTIMATORS
 
 from ..inference.fit import fit
 from ..storage.identity import NOT_CONVERGED, UNFINISHED
 from ..storage.opening import open_tree
 from ..storage.store import Store
+from ..storage.stored_settings import stored_config
 from .headlines import described, parameter_headline, spectra_headline
 from .pages import Drawing, Page, Section
 from .parameter_files import assumptions, parameter_sections
@@ -45,14 +45,18 @@ def _overview(tree: xr.DataTree) -> list[Section]:
     caption = (
         "Each panel is a mean over the pairs of redshift bins, in wide bands, with one survey's errors. "
         + ("The points should follow the black line of the theory. " if "theory" in tree else "")
-        + ("standard does not separate the IA, so its shear holds that too." * _takes_ia_for_shear(tree))
+        + " ".join(
+            f"{name} does not separate the IA, so its shear holds that too."
+            for name in _taking_ia_for_shear(tree)
+        )
     )
     drawing = Drawing("E-mode spectra", caption, partial(band_powers.overview, tree))
     return [Section("Spectra", [drawing], is_open=True)]
 
 
-def _takes_ia_for_shear(tree: xr.DataTree) -> bool:
-    return not all(ESTIMATORS[name].has_ia for name in tree.attrs["config"]["monte_carlo"]["estimators"])
+def _taking_ia_for_shear(tree: xr.DataTree) -> list[str]:
+    config = stored_config(tree.attrs)
+    return [name for name in config.estimators if not config.estimator_table[name].has_ia]
 
 
 def _groups_of_pairs(tree: xr.DataTree) -> dict[str, list[str]]:

@@ -13,10 +13,11 @@ from radiowl.errors import InputError
 from radiowl.sky.flat import Flat
 from radiowl.sky.geometry import Geometry
 
+from ..functions.chunks import Chunk
 from ..readers.input_files import input_files
 from ..readers.tables import split_label
 from ..settings.config import Config, flattened
-from ..stages.source_table import Chunk, SourceTable
+from ..stages.source_table import SourceTable
 from .saving import check_output, write_output
 from .table_writers import check_table_path, write_table
 

@@ -14,7 +14,7 @@ from astropy.io import fits
 
 from radiowl.errors import InputError
 
-from ..stages.source_table import Chunk
+from ..functions.chunks import Chunk
 from ..storage.files import PARTIAL
 
 _FITS_BLOCK = 2880

@@ -89,7 +89,10 @@ def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: b
     band_powers = [_band_power(path, data.data[row], names, spans[row]) for row in rows]
     covariance = _covariance(path, data, rows)
     estimator = data.metadata.get("estimator", STANDARD) if "radiowl" in data.metadata else STANDARD
-    is_cleaned = estimator not in ESTIMATORS or ESTIMATORS[estimator].has_ia
+    # The export of a user's estimator says whether it measures the IA.
+    is_cleaned = bool(
+        ESTIMATORS[estimator].has_ia if estimator in ESTIMATORS else data.metadata.get("has_ia", True)
+    )
     if is_cleaned:
         notes.warn(
             f"{path} is radiowl's export of {estimator}, which takes the IA out. Read the shear analysis: "

@@ -1,19 +1,22 @@
 """A whole suite, and the rules that hold between its sections."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
 from pydantic import model_validator
 
 from radiowl.errors import InputError
+from radiowl.estimators.formulas import ESTIMATORS, EstimatorTable, needed_sums
+from radiowl.estimators.sums import Sums
 
 from .analysis_sections import Assumed, Fit
 from .catalogue_sections import Catalogue
 from .sections import MAX_BINS, Chunks, Galaxies, MonteCarlo, Radio, Section, Sky, Spectra, setting
 from .skies import Fields
 from .theory_sections import Redshifts, Theory
+from .user_functions import UserFunction
 
 SELECT = "catalogue.select"
 #: Sections that change a suite just by being there.
@@ -41,6 +44,11 @@ class Config(Section):
         min_length=1,
     )
     seed: int = setting(1, "The seed of every random number.", ge=0, lt=2**63)
+    user_functions: list[UserFunction] | None = setting(
+        None,
+        "A store's record of [your own systematic and estimators](../guides/own_functions.md#the-store). "
+        "`run` writes it, so do not set it yourself.",
+    )
     sky: Sky = Sky()
     galaxies: Galaxies = Galaxies()
     radio: Radio | None = None
@@ -62,6 +70,32 @@ class Config(Section):
         return f"Config, with the defaults{' except for:' if lines else ''}{''.join(lines)}"
 
     __str__ = __repr__
+
+    @property
+    def systematic(self) -> UserFunction | None:
+        return next((x for x in self.user_functions or [] if x.is_systematic), None)
+
+    @property
+    def user_estimators(self) -> list[UserFunction]:
+        return [x for x in self.user_functions or [] if not x.is_systematic]
+
+    @property
+    def estimators(self) -> list[str]:
+        """The names of the estimators that the suite runs: `monte_carlo.estimators`, and then any user's."""
+        return self.monte_carlo.estimators + [x.name for x in self.user_estimators]
+
+    @property
+    def estimator_table(self) -> EstimatorTable:
+        """Every estimator that the suite knows, whether or not it runs it."""
+        return ESTIMATORS | {x.name: x.estimator for x in self.user_estimators}
+
+    def sums_for(self, estimators: Iterable[str]) -> Sums:
+        return needed_sums(estimators, self.estimator_table)
+
+    @property
+    def may_hold_pattern(self) -> bool:
+        """Whether a user's function may put a pattern into the maps of mocks that have no signal."""
+        return self.catalogue is None and any(x.adds_pattern for x in self.user_functions or [])
 
     @property
     def has_own_redshifts(self) -> bool:
@@ -97,7 +131,7 @@ class Config(Section):
 
         Iterating on the true galaxies would then hide a bias that a real survey has.
         """
-        return bool(self.assumed_galaxies) or self.has_real_discs
+        return bool(self.assumed_galaxies) or self.has_real_discs or self.may_hold_pattern
 
     @model_validator(mode="before")
     @classmethod

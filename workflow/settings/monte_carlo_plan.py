@@ -7,7 +7,7 @@ An *ensemble* is a set of realisations that are all made in the same way. Each i
 from dataclasses import dataclass
 from typing import Self
 
-from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.estimators.formulas import EstimatorTable
 
 from .config import Config
 from .sections import MonteCarlo
@@ -30,6 +30,8 @@ def iteration_name(estimator: str, number: int, of_twins: bool = False) -> str:
 @dataclass(frozen=True)
 class MonteCarloPlan:
     settings: MonteCarlo
+    #: Those that the suite runs, a user's among them.
+    estimators: EstimatorTable
     #: Whether the sky cannot be observed again, so that its errors need the ensemble "scatter": noise, with
     #: the measured signal added.
     needs_scatter: bool
@@ -40,7 +42,8 @@ class MonteCarloPlan:
     def of(cls, config: Config) -> Self:
         is_rotated = config.catalogue is not None and config.catalogue.noise == "rotations"
         iterated = [] if is_rotated else config.monte_carlo.iterate
-        return cls(config.monte_carlo, config.catalogue is not None, iterated)
+        estimators = {name: config.estimator_table[name] for name in config.estimators}
+        return cls(config.monte_carlo, estimators, config.catalogue is not None, iterated)
 
     @property
     def observed(self) -> str:
@@ -65,7 +68,7 @@ class MonteCarloPlan:
         """The zero-signal ensemble whose mean is an estimator's noise. See `Observation.has_exact_noise`."""
         if not self.settings.self_pairs:
             return "noise"
-        return "exact" if has_exact_noise and ESTIMATORS[estimator].is_linear else "self_pairs"
+        return "exact" if has_exact_noise and self.estimators[estimator].is_linear else "self_pairs"
 
     def mocks_and_noise(self, estimator: str, iterations: int, of_twins: bool) -> list[str]:
         """The ensembles whose difference is a simulation's mean spectra, after so many iterations.

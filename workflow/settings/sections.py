@@ -28,7 +28,12 @@ def increasing(values: list[float]) -> list[float]:
 def _estimators(names: list[str]) -> list[str]:
     for name in names:
         if name not in ESTIMATORS:
-            raise ValueError(f"has {name!r}, which is not an estimator. {suggest(name, ESTIMATORS)}")
+            hint = suggest(name, ESTIMATORS)
+            if not hint.endswith("?"):
+                hint += (
+                    " One of your own goes to run(estimators=...) in Python, and forecast cannot predict it."
+                )
+            raise ValueError(f"has {name!r}, which is not an estimator. {hint}")
     if len(set(names)) < len(names):
         raise ValueError("should name each estimator once")
     return names

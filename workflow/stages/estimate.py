@@ -15,6 +15,7 @@ from radiowl.jit import compiled
 from ..settings.config import with_further_estimators
 from ..surveys.survey import Survey
 from ..variables import ESTIMATED, described
+from .edits import refuse_unseen_edits
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, SuiteTag, bin_indices
 from .origins import survey_of
@@ -27,7 +28,10 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     """Turn the sums over each cell's galaxies into maps of the shear and the intrinsic alignment.
 
     If the suite does not list `adaptive`, `robust` or `optimal`, their sums are made from the same galaxies
-    again. That takes longer, and ignores any values that you have changed in `sky`.
+    again. That takes longer.
+
+    You may change the values in `sky`, but each estimator reads only some of them. A change that an estimator
+    cannot see is refused. To alter the galaxies for every estimator, give `simulate` a `systematic`.
 
     Args:
         sky: The Dataset from `simulate`, or a selection from it.
@@ -47,10 +51,17 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
         ('shear γ₁', ('cell',))
     """
     survey = survey_of(sky)
+    table = survey.estimator_table
     names = (name,) if isinstance(name, str) else tuple(name)
     if not names:
         raise InputError(f"Name at least one estimator. Choose from: {', '.join(ESTIMATORS)}.")
-    needed = list(dict.fromkeys(x for one in names for x in variables_of(look_up(one).needs)))
+    needed = list(dict.fromkeys(x for one in names for x in variables_of(look_up(one, table).sums)))
+    refuse_unseen_edits(sky, names, table)
+    if survey.config.catalogue and (systematic := survey.config.systematic) and not systematic.function:
+        raise InputError(
+            "This Dataset was saved and read again, and has lost what the estimators measured of the "
+            f"sources after the {systematic}. Call simulate again, or save the result of estimate."
+        )
     source = _with_sums_for(sky, survey, names)
     sums = {field: lazy_variable(source, field, MAP_DIMS, bin=1) for field in needed}
     inputs = {
@@ -77,9 +88,9 @@ def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.
 
     It has those of radiowl's own estimators only if its suite lists them.
     """
-    weighted = [name for name in dict.fromkeys(names) if ESTIMATORS[name].has_weights]
+    weighted = [name for name in dict.fromkeys(names) if survey.estimator_table[name].has_weights]
     unlisted = [
-        name for name in weighted if not set(variables_of(ESTIMATORS[name].needs)) <= set(sky.data_vars)
+        name for name in weighted if not set(variables_of(ESTIMATORS[name].sums)) <= set(sky.data_vars)
     ]
     if not unlisted or "e" not in sky:
         return sky
@@ -104,12 +115,12 @@ def _apply_estimators(
     realisations, _, cells = next(iter(sums.values())).shape
     shape = (realisations, len(names), 1, cells)
     gamma1, gamma2, ia1, ia2 = np.empty((len(FIELDS), *shape), np.float32)
-    unstable = np.empty(shape, bool)
+    unstable, table = np.empty(shape, bool), survey.estimator_table
     for realisation, start in product(range(realisations), range(0, cells, _CELLS)):
         part = slice(start, start + _CELLS)
         means = {key: np.ascontiguousarray(x[realisation, 0, part]) for key, x in sums.items()}
         for estimator, name in enumerate(names):
-            result = ESTIMATORS[name].formula(means, survey.models[bins[0]], True)
+            result = table[name].formula(means, survey.models[bins[0]], True)
             place = realisation, estimator, 0, part
             _split_complex(result.shear, gamma1[place], gamma2[place])
             _split_complex(result.ia, ia1[place], ia2[place])

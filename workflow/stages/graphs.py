@@ -48,25 +48,27 @@ def each_block(
     dtype: DTypeLike,
     new_sizes: Mapping[str, int] | None = None,
     gather: str | None = None,
+    name: str | None = None,
 ) -> Lazy:
     """Call `function(**inputs)` for each block of the result, which has the dimensions `dims`.
 
     A `Lazy` input arrives as its matching block, a `Delayed` one as its value, and any other as it is.
     A dimension that an input has and the result lacks must be one chunk, apart from `gather`, whose
-    blocks arrive as a list. `new_sizes` gives the dimensions that no input has.
+    blocks arrive as a list. `new_sizes` gives the dimensions that no input has. The tasks' keys start with
+    `name`, or else with the function's.
     """
-    in_graph = {name: x for name, x in inputs.items() if isinstance(x, xr.Variable | Delayed)}
-    constants = {name: x for name, x in inputs.items() if name not in in_graph}
+    in_graph = {key: x for key, x in inputs.items() if isinstance(x, xr.Variable | Delayed)}
+    constants = {key: x for key, x in inputs.items() if key not in in_graph}
     arguments: list[object] = []
     dropped = {}
-    for name, x in in_graph.items():
+    for key, x in in_graph.items():
         arguments += [x.data, x.dims] if isinstance(x, xr.Variable) else [x, None]
-        dropped[name] = [dim for dim in x.dims if dim not in dims] if isinstance(x, xr.Variable) else []
+        dropped[key] = [dim for dim in x.dims if dim not in dims] if isinstance(x, xr.Variable) else []
     result: Array = da.blockwise(
         partial(_call, function, constants, dropped, gather),
         tuple(dims),
         *arguments,
-        token=function.__name__.strip("_").replace("_", "-"),
+        token=name or function.__name__.strip("_").replace("_", "-"),
         new_axes=dict(new_sizes or {}),
         meta=np.empty((0,) * len(dims), dtype),
     )

@@ -11,17 +11,18 @@ from dask.delayed import Delayed, delayed
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.draws import Key, Stream
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import needed_sums
-from radiowl.estimators.sums import SUMS, Finish, Sample, variables_of
+from radiowl.estimators.sums import SUMS, Finish, Sample, Sums, sums_named, variables_of
 from radiowl.sky.fields import TrueFields, gaussian_fields
 
-from ..settings.config import Config, require_config
+from ..functions.attaching import Systematic, with_systematic
+from ..settings.config import Config
 from ..surveys.observation import Observation, realisation_numbers
 from ..surveys.populations import SUFFIXES
 from ..surveys.preparation import prepare
 from ..surveys.sampler import BatchState, Block, Sampler, SomeSampler
 from ..surveys.survey import Survey
 from ..variables import SIMULATED, described
+from .edits import with_checksums
 from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
 from .labels import FIELDS, SuiteTag
 from .origins import with_suite_id
@@ -39,6 +40,7 @@ def simulate(
     realisations: int | Sequence[int] | None = None,
     chunks: Mapping[str, int] | None = None,
     signal: bool = True,
+    systematic: Systematic | None = None,
 ) -> xr.Dataset:
     """Simulate a suite's mock surveys, as far as the sums over the galaxies in each cell.
 
@@ -52,6 +54,8 @@ def simulate(
         signal: If false, give the zero-signal realisations from which `run` finds the noise, so that you can
             find the noise of a statistic of your own. For a catalogue, those are its sources turned at
             random. The default of `realisations` is then `monte_carlo.realisations`.
+        systematic: A function that alters each source before it is summed, as `run` takes one. With
+            `signal=False`, the altered sources are then turned at random.
 
     Returns:
         A lazy Dataset over (realisation, bin, cell), with each cell's `ra` and `dec`. It holds
@@ -60,7 +64,9 @@ def simulate(
         - the complex means `e`, `p`, `p2`, `conj_e_p2`, `o` and `e_all`, from which `estimate` works;
         - `count` and `weight` of the galaxies with a proxy angle, and `count_all` and `weight_all`;
         - `adaptive_shear`, `robust_shear`, `optimal_shear` and `optimal_ia`, if the suite lists those
-          estimators.
+          estimators;
+        - `suite_id` and `checksums`, with which `estimate` notices a mix of suites, or an edit that it would
+          not see.
 
     Example:
         >>> from radiowl.workflow import load_config, simulate
@@ -70,7 +76,7 @@ def simulate(
         >>> round(float(sky["count"].mean()))  # galaxies in a cell
         189
     """
-    require_config(config)
+    config = with_systematic(config, systematic)
     sizes = _chunk_sizes(config, chunks)
     observation = prepare(config)
     survey = observation.survey
@@ -98,7 +104,7 @@ def simulate(
     )
     if not signal:  # `estimate` may have to draw the same galaxies again.
         sky = sky.assign_coords(signal=False)
-    return described(with_suite_id(sky, survey.config), SIMULATED)
+    return described(with_suite_id(with_checksums(sky), survey.config), SIMULATED)
 
 
 def lazy_signal(observation: Observation) -> Delayed | None:
@@ -164,25 +170,29 @@ def lazy_sky(
         fields, realisations = under_each_sky(fields, skies), np.repeat(realisations, len(skies))
         numbers = chunked("realisation", realisations, -1)
     bins = chunked("bin", range(len(survey.bins)), 1)
+    asked_chunk = cell_chunk
+    if survey.config.user_functions:  # No chunking may change which sources a function gets together.
+        cell_chunk = None
     cells = xr.Variable("cell", da.arange(survey.cells, chunks=cell_chunk or -1, dtype=np.int32))
     fields = rechunked(fields, cell=cell_chunk or -1)
     shared = {
         "survey": survey_node(survey),
         "sampler": node(sampler, f"{type(sampler).__name__}-{stream.name}-{survey.token}"),
     }
-    groups = _groups(survey, [needed_sums(estimators), *offered])
+    groups = _groups(survey, [tuple(survey.config.sums_for(estimators)), *offered])
     inputs = {"sums": sum(groups, ()), "numbers": numbers, "stream": int(stream)}
     batch_state = each_block(_begin, shared | inputs, ["realisation"], object)
 
     variables: dict[str, Lazy] = {}
     if sampler.feels_signal:
         variables |= {name: select(fields, field=k) for k, name in enumerate(FIELDS)}
-    for sums in groups:
+    for group in groups:
+        sums = _sums(survey, group)
         place, rows = {"cells": cells, "fields": fields}, {"row": sampler.rows(sums)}
-        inputs = shared | {"sums": sums, "bins": bins}
+        inputs = shared | {"sums": group, "bins": bins}
         means = each_block(_means, inputs | place | {"batch_state": batch_state}, _ROW_DIMS, "c8", rows)
         variables |= {name: select(means, row=k) for k, name in enumerate(variables_of(sums))}
-        for name in (name for name in sums if SUMS[name].finish is not Finish.NOTHING):
+        for name in (name for name in sums if sums[name].finish is not Finish.NOTHING):
             variables |= _finished(name, inputs, place | {"means": means}, cell_chunk)
     if survey.counts.all_polarised and "e" in variables:
         variables["e_all"] = variables["e"]
@@ -196,6 +206,8 @@ def lazy_sky(
                 "name": name,
             }
             variables[name + suffix] = each_block(_population, inputs, ("bin", "cell"), survey.counts.dtype)
+    if asked_chunk != cell_chunk:
+        variables = {name: rechunked(x, cell=asked_chunk or -1) for name, x in variables.items()}
     coords = {"realisation": realisations, "bin": survey.bins, "pixel": ("cell", survey.geometry.pixel)}
     return xr.Dataset(variables, coords, {"suite": SuiteTag.of(survey)})
 
@@ -207,6 +219,11 @@ def _groups(survey: Survey, wanted: Sequence[Sequence[str]]) -> list[tuple[str, 
         names = ("e" if name == "e_all" and survey.counts.all_polarised else name for name in group)
         groups.append(tuple(name for name in dict.fromkeys(names) if name not in sum(groups, ())))
     return [group for group in groups if group]
+
+
+def _sums(survey: Survey, names: Sequence[str]) -> Sums:
+    """The rows of these sums. A graph holds only their names."""
+    return sums_named(names, {**SUMS, **survey.config.sums_for(survey.config.estimators)})
 
 
 def _finished(
@@ -247,7 +264,8 @@ def _finish_fields(survey: Survey, signal: TrueFields, half_done: list[object], 
 def _begin(
     survey: Survey, sampler: Sampler[BatchState], sums: tuple[str, ...], numbers: Integer, stream: int
 ) -> BatchState:
-    return sampler.begin(survey, [Key(survey.config.seed, stream, int(number)) for number in numbers], sums)
+    keys = [Key(survey.config.seed, stream, int(number)) for number in numbers]
+    return sampler.begin(survey, keys, _sums(survey, sums))
 
 
 class _Place(TypedDict):
@@ -259,17 +277,17 @@ class _Place(TypedDict):
     fields: Real
 
 
-def _block(sums: tuple[str, ...], bins: Integer, cells: Integer, fields: Real) -> Block:
-    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], sums)
+def _block(survey: Survey, sums: tuple[str, ...], bins: Integer, cells: Integer, fields: Real) -> Block:
+    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], _sums(survey, sums))
 
 
 def _means(
     survey: Survey, sampler: Sampler[BatchState], batch_state: BatchState, **block: Unpack[_Place]
 ) -> Complex:
-    return sampler.means(survey, batch_state, _block(**block))[:, np.newaxis]
+    return sampler.means(survey, batch_state, _block(survey, **block))[:, np.newaxis]
 
 
 def _finish(
     survey: Survey, sampler: SomeSampler, name: str, means: Complex, **block: Unpack[_Place]
 ) -> Complex:
-    return sampler.finish(survey, name, _block(**block), means[:, 0])[:, np.newaxis]
+    return sampler.finish(survey, name, _block(survey, **block), means[:, 0])[:, np.newaxis]

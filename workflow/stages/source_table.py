@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Self
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
-from numpy.typing import NDArray
 
 from radiowl.arrays import Real
 from radiowl.draws import Stream
@@ -17,7 +16,9 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.estimators.source_shears import require_source_terms, source_shears
 
-from ..settings.config import Config, require_config, with_further_estimators
+from ..functions.attaching import Systematic, with_systematic
+from ..functions.chunks import ALWAYS, Chunk, as_chunk
+from ..settings.config import Config, with_further_estimators
 from ..surveys.observation import Observation
 from ..surveys.preparation import prepare
 from ..surveys.source_lists import ListedPiece, SourceList
@@ -26,13 +27,14 @@ from ..variables import SOURCES, Variable, described
 from .graphs import chunked, node, survey_node
 from .simulate import lazy_signal, true_fields
 
-#: Some sources' variables, by name.
-Chunk: TypeAlias = dict[str, NDArray[Any]]
-_ALWAYS = {"ra": "f8", "dec": "f8", "bin": "i4", "weight": "f8", "e": "c8", "p": "c8"}
-
 
 def sources(
-    config: Config, *, realisation: int = 0, estimator: str | None = None, columns: Sequence[str] = ()
+    config: Config,
+    *,
+    realisation: int = 0,
+    estimator: str | None = None,
+    columns: Sequence[str] = (),
+    systematic: Systematic | None = None,
 ) -> xr.Dataset:
     """List a mock's galaxies or a catalogue's sources, one by one.
 
@@ -48,6 +50,7 @@ def sources(
             as long as the subset is not chosen by `e` or `p`. The linear estimators' response holds only
             for a subset that is like the whole.
         columns: Columns of numbers in a catalogue's files, to carry along.
+        systematic: A function that alters the sources, as `run` takes one.
 
     Returns:
         A lazy Dataset over `source`. Its complex variables are in the frame of the maps. It holds
@@ -64,7 +67,7 @@ def sources(
         >>> print(*table.data_vars)
         ra dec bin weight e p true_shear true_ia shear response
     """
-    return SourceTable.of(config, realisation, estimator, columns).lazy()
+    return SourceTable.of(config, realisation, estimator, columns, systematic).lazy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +78,15 @@ class SourceTable:
     estimator: str | None
 
     @classmethod
-    def of(cls, config: Config, realisation: int, estimator: str | None, columns: Sequence[str]) -> Self:
-        require_config(config)
+    def of(
+        cls,
+        config: Config,
+        realisation: int,
+        estimator: str | None,
+        columns: Sequence[str],
+        systematic: Systematic | None = None,
+    ) -> Self:
+        config = with_systematic(config, systematic)
         columns = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
         for name in (name for name in columns if name in SOURCES or name == "source"):
             raise InputError(
@@ -100,7 +110,7 @@ class SourceTable:
     def variables(self) -> dict[str, str]:
         """The name and the type of each."""
         return (
-            _ALWAYS
+            ALWAYS
             | dict(self.listed.variables)
             | ({"shear": "c8", "response": "f4"} if self.estimator else {})
         )
@@ -152,9 +162,8 @@ def _read(
     estimator: str | None,
     variables: dict[str, str],
 ) -> Chunk:
-    found, chunk = listed.read(survey, piece, fields)
-    chunk |= {"ra": found.ra, "dec": found.dec, "bin": found.bin + 1, "weight": found.weight, "e": found.e}
-    chunk["p"] = np.where(found.p != 0, found.p, np.complex64(complex(np.nan, np.nan)))
+    found, carried = listed.read(survey, piece, fields)
+    chunk = as_chunk(found) | carried
     if estimator:
         shear = chunk["shear"] = np.empty(piece.size, np.complex64)
         response = chunk["response"] = np.empty(piece.size, np.float32)

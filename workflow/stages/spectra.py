@@ -69,7 +69,7 @@ def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
     if "pixel" not in maps.coords or not np.array_equal(maps["pixel"], survey.geometry.pixel):
         raise InputError("spectra needs every cell of the footprint, in order. To cut the sky, set sky.mask.")
     if weights_of is not None:
-        look_up(weights_of)
+        look_up(weights_of, survey.estimator_table)
     indices, leading = bin_indices(maps, survey), ("realisation", "estimator")
     (cl,) = band_powers(survey, indices, [MapSet(maps, weights_of)])
     cl = select(cl, **{dim: 0 for dim in leading if dim not in maps["gamma1"].dims})

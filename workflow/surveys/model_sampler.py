@@ -1,16 +1,14 @@
 """The `Sampler` whose galaxies the kernel draws from each bin's model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
-from radiowl.estimators.formulas import needed_sums
-from radiowl.estimators.sums import SUMS, Finish, Sample, kernel_rows, response_row, with_finish
+from radiowl.estimators.sums import Finish, Sample, Sums, kernel_rows, response_row, sums_named, with_finish
 from radiowl.galaxies.kernel import FIVE_MEANS, Draws, observe_skies
 from radiowl.galaxies.model import GalaxyModel
 
@@ -36,29 +34,31 @@ class ModelGalaxies:
     feels_signal: ClassVar[bool] = True
     stays_in_driver: ClassVar[bool] = False
 
-    def seen_also_as(self, twins: list["ModelGalaxies"]) -> "ModelGalaxies":
+    def seen_also_as(self, twins: list["ModelGalaxies"]) -> Self:
         """The same draws, observed once more as each of these samplers.
 
         They may differ in the unresolved shear.
         """
-        return ModelGalaxies(self.models, tuple([x.unresolved_shear for x in twin.models] for twin in twins))
+        return replace(self, of_twins=tuple([x.unresolved_shear for x in twin.models] for twin in twins))
 
-    def rows(self, sums: Sequence[str]) -> int:
+    def rows(self, sums: Sums) -> int:
         return len(kernel_rows(sums))
 
-    def begin(self, survey: Survey, keys: list[Key], sums: Sequence[str]) -> list[Key]:
+    def begin(self, survey: Survey, keys: list[Key], sums: Sums) -> list[Key]:
         return keys
 
     def means(self, survey: Survey, batch_state: list[Key], block: Block) -> Complex:
         place, angle, everything = (block.bin_index, block.cells), *(survey.populations[x] for x in SUFFIXES)
         means = self._draw(survey, batch_state, block, angle.drawn[place], Purpose.POLARISED)
-        over_all = [name for name in block.sums if SUMS[name].sample == "all"]
+        over_all = {name: row for name, row in block.sums.items() if row.sample == "all"}
         if survey.counts.all_polarised or not over_all:
             return means
 
         def mean_shape(count: Real) -> Complex:
             """The mean e of so many galaxies without an angle, over (realisation, 1, cell)."""
-            return self._draw(survey, batch_state, block._replace(sums=("e",)), count, Purpose.UNPOLARISED)
+            return self._draw(
+                survey, batch_state, block._replace(sums=sums_named(["e"])), count, Purpose.UNPOLARISED
+            )
 
         @cache
         def from_the_others() -> Complex:
@@ -71,12 +71,9 @@ class ModelGalaxies:
         # Unequal weights do not split into two whole samples. So a sum that needs no angles draws a sample of
         # its own, unless a shear from the others is to be taken from it to give the IA.
         draws_apart = everything.weight2 is not None and not with_finish(Finish.RESPONSE, over_all)
-        for name in over_all:
-            own, factor = (
-                means[:, block.rows_of(name)],
-                SUMS[name].without_angle(survey.weights[block.bin_index]),
-            )
-            if draws_apart and not SUMS[name].uses_angles:
+        for name, row in over_all.items():
+            own, factor = means[:, block.rows_of(name)], row.without_angle(survey.weights[block.bin_index])
+            if draws_apart and not row.uses_angles:
                 own[:] = np.float32(factor) * mean_shape(everything.drawn[place])
                 continue
             own *= share
@@ -86,7 +83,7 @@ class ModelGalaxies:
 
     def finish(self, survey: Survey, name: str, block: Block, means: Complex) -> Complex:
         own, index = means[:, block.rows_of(name)], block.bin_index
-        if SUMS[name].finish is Finish.INFORMATION:
+        if block.sums[name].finish is Finish.INFORMATION:
             return survey.neighbourhoods(name, index).unmix(own, block.cells)
         # Each realisation measures the response of its own galaxies with an angle, over the whole bin.
         parts, weight = (
@@ -95,7 +92,7 @@ class ModelGalaxies:
         )
         responses = [np.sum(weight * x.real, dtype=float) / np.sum(weight, dtype=float) for x in parts]
         shear: Complex = own * np.array(1 / np.array(responses), np.float32)[:, None, None]
-        if SUMS[name].sample == "all" and not survey.counts.all_polarised:
+        if block.sums[name].sample == "all" and not survey.counts.all_polarised:
             return survey.local_share(name, index).unmix(shear, block.cells)
         return shear
 
@@ -106,14 +103,18 @@ class ModelGalaxies:
             for x in self.models
         )
         galaxies = survey.counts.mean(sample).sum() * (2 if has_errors else 1)
-        angles, sums = survey.counts.mean("angle").sum(), needed_sums(estimators)
+        angles, sums = survey.counts.mean("angle").sum(), survey.config.sums_for(estimators)
         if radio := self.models[0].radio:  # With a cut, all sources are tried, and lanes wait for each other.
             galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (5 if radio.cut else 1)
-        is_trained = any(SUMS[name].is_trained for name in sums)
+        is_trained = any(row.is_trained for row in sums.values())
         galaxies += angles * (bool(survey.weights[0].only(sums)) + _TRAINED_COST * is_trained)
         galaxies *= 1 + _TWIN_COST * len(self.of_twins)
         held = 14 * max(self.rows(sums) - len(FIVE_MEANS), 0) * survey.cells * (1 + len(self.of_twins))
         return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, held)
+
+    def _unresolved_shears(self, bin_index: int) -> list[float]:
+        """One for each sky under which a realisation's galaxies are observed."""
+        return [self.models[bin_index].unresolved_shear, *(twin[bin_index] for twin in self.of_twins)]
 
     def _draw(self, survey: Survey, keys: list[Key], block: Block, count: Real, purpose: Purpose) -> Complex:
         """Draw a block's sums.
@@ -123,7 +124,7 @@ class ModelGalaxies:
         pixel, model = survey.geometry.pixel[block.cells], self.models[block.bin_index]
         rows, weights = kernel_rows(block.sums), survey.weights[block.bin_index].only(block.sums).for_kernel
         out = np.empty((len(keys), len(rows), len(pixel)), np.complex64)
-        unresolved = [model.unresolved_shear, *(twin[block.bin_index] for twin in self.of_twins)]
+        unresolved = self._unresolved_shears(block.bin_index)
         for start in range(0, len(keys), len(unresolved)):
             skies = slice(start, start + len(unresolved))
             draws = Draws(keys[start], block.bin_index, int(purpose), pixel, count)

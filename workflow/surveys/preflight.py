@@ -6,9 +6,9 @@ import numpy as np
 
 from radiowl.arrays import Integer
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import ESTIMATORS, needed_sums, with_angles
+from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.estimators.neighbourhoods import UNEVEN
-from radiowl.estimators.sums import SUMS, Finish, Sample, with_finish
+from radiowl.estimators.sums import Finish, Sample, with_finish
 from radiowl.statistics.coupling import Coupling
 
 from ..notes import Notes
@@ -23,16 +23,16 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
 
     The counts and the couplings that this computes stay with the survey.
     """
-    monte_carlo = survey.config.monte_carlo
-    samples: list[Sample] = sorted({survey.sample_of(name) for name in monte_carlo.estimators})
-    for sample in sorted({*samples, "angle"}) if with_angles(monte_carlo.estimators) else samples:
+    monte_carlo, names = survey.config.monte_carlo, survey.config.estimators
+    samples: list[Sample] = sorted({survey.sample_of(name) for name in names})
+    for sample in sorted({*samples, "angle"}) if with_angles(names, survey.estimator_table) else samples:
         for number, count in zip(survey.bins, survey.populations[sample].count, strict=True):
             if not count.any():
                 galaxies = "galaxies with an angle" if sample == "angle" else "galaxies"
                 raise InputError(f"Bin {number} has no {galaxies}. {survey.counts.cure_for_empty_bin}.")
     for name in monte_carlo.estimators:
         _warn_of_sparse_cells(survey, name, notes)
-    over_all = [name for name in needed_sums(monte_carlo.estimators) if SUMS[name].sample == "all"]
+    over_all = {name: row for name, row in survey.config.sums_for(names).items() if row.sample == "all"}
     for name in with_finish(Finish.INFORMATION, over_all):
         _warn_of_uneven_information(survey, name, notes)
     if not (survey.config.catalogue or survey.counts.all_polarised):
@@ -60,7 +60,7 @@ class NarrowBandsError(InputError):
 
 def check_bands(survey: Survey, threads: int = 1) -> None:
     indices, couplings = list(range(len(survey.bins))), set()
-    for sample in {survey.sample_of(name) for name in survey.config.monte_carlo.estimators}:
+    for sample in {survey.sample_of(name) for name in survey.config.estimators}:
         survey.couplings.couple(sample, indices, threads)
         couplings |= {survey.couplings.between(sample, i, j) for i in indices for j in indices}
     try:

@@ -31,7 +31,7 @@ def with_bands_that_decouple(observation: Observation, compute: Compute, threads
     config = observation.survey.config
     if not (config.spectra.has_default_bands and config.monte_carlo.realisations):
         return observation
-    samples = {observation.survey.sample_of(name) for name in config.monte_carlo.estimators}
+    samples = {observation.survey.sample_of(name) for name in config.estimators}
     while all(observation.survey.populations[x].count.any(axis=1).all() for x in samples):
         try:
             check_bands(observation.survey, threads)

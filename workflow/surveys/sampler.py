@@ -1,11 +1,10 @@
 """What the stages need from any source of a realisation's cell sums."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key
-from radiowl.estimators.sums import SUMS, variables_of
+from radiowl.estimators.sums import Sums, variables_of
 
 from .survey import Survey
 
@@ -19,13 +18,14 @@ class Block(NamedTuple):
     cells: slice
     #: The true γ₁, γ₂, IA₁ and IA₂, with shape (realisation, field, cell).
     fields: Real
-    #: The names of the sums that are wanted.
-    sums: tuple[str, ...]
+    #: Those that are wanted.
+    sums: Sums
 
     def rows_of(self, name: str) -> slice:
         """Where one sum's variables are in `Sampler.means`."""
-        start = len(variables_of(self.sums[: self.sums.index(name)]))
-        return slice(start, start + len(SUMS[name].variables))
+        own = list(self.sums[name].variables)
+        start = variables_of(self.sums).index(own[0])
+        return slice(start, start + len(own))
 
 
 class SamplingCost(NamedTuple):
@@ -43,10 +43,10 @@ class Sampler(Protocol[BatchState]):
     #: Whether it holds too much to send to a worker.
     stays_in_driver: ClassVar[bool]
 
-    def rows(self, sums: Sequence[str]) -> int:
+    def rows(self, sums: Sums) -> int:
         """How many rows `means` returns for these sums."""
 
-    def begin(self, survey: Survey, keys: list[Key], sums: Sequence[str]) -> BatchState:
+    def begin(self, survey: Survey, keys: list[Key], sums: Sums) -> BatchState:
         """Do what all blocks share. There is one key for each realisation."""
 
     def means(self, survey: Survey, batch_state: BatchState, block: Block) -> Complex:

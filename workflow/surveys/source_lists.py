@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
-from numpy.typing import NDArray
-
 from radiowl.arrays import Real
 from radiowl.catalogues.binning import Sources
 from radiowl.estimators.weights import Weights
 
+from ..functions.chunks import Chunk
 from .survey import Survey
 
 
@@ -40,7 +39,5 @@ class SourceList(Protocol):
     def responses(self) -> list[dict[str, float]]:
         """For each bin and each sum with a response, the mean response of the galaxies that it runs over."""
 
-    def read(
-        self, survey: Survey, piece: ListedPiece, fields: Real | None
-    ) -> tuple[Sources, dict[str, NDArray[Any]]]:
-        """The sources of a piece, and their `variables`. `fields` are its bin's, over (4, cell)."""
+    def read(self, survey: Survey, piece: ListedPiece, fields: Real | None) -> tuple[Sources, Chunk]:
+        """The sources of a piece, and any columns that they carry. `fields` are its bin's, over (4, cell)."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from radiowl.arrays import Integer, Real
-from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.estimators.formulas import EstimatorTable
 from radiowl.estimators.neighbourhoods import Neighbourhoods, response_neighbourhoods
 from radiowl.estimators.sums import Sample
 from radiowl.estimators.weights import Weights
@@ -52,9 +52,13 @@ class Survey:
     def __repr__(self) -> str:
         return f"Survey({self.config.name!r})"
 
-    @cached_property
+    @property
     def plan(self) -> MonteCarloPlan:
         return MonteCarloPlan.of(self.config)
+
+    @property
+    def estimator_table(self) -> EstimatorTable:
+        return self.config.estimator_table
 
     @property
     def geometry(self) -> Geometry:
@@ -102,8 +106,8 @@ class Survey:
 
     def sample_of(self, estimator: str | None) -> Sample:
         """The sample of galaxies whose weights an estimator's spectra use."""
-        everything = estimator in ESTIMATORS and ESTIMATORS[estimator].uses_all_galaxies
-        return "all" if everything and not self.counts.all_polarised else "angle"
+        row = self.estimator_table.get(estimator or "")
+        return "all" if row and row.uses_all_galaxies and not self.counts.all_polarised else "angle"
 
     def neighbourhoods(self, name: str, index: int) -> Neighbourhoods:
         """Those that finish a sum in one bin. See `Counts.neighbourhoods`."""

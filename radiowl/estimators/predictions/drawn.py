@@ -15,7 +15,7 @@ from ...galaxies.moments import Profile, profile_of
 from ...galaxies.one_at_a_time import draw_one_by_one
 from ...galaxies.sample import GalaxySample
 from ..learning import LARGEST_TRAINING_SET
-from ..sums import SUMS, Finish, kernel_rows, with_finish
+from ..sums import SUMS, Finish, kernel_rows, sums_named, with_finish
 from ..weights import Weights
 
 _TO_TRAIN, _TO_MEASURE = Key(0, Stream.MODEL, 0), Key(0, Stream.MODEL, 1)
@@ -60,7 +60,7 @@ class DrawnMoments:
     def __init__(self, model: GalaxyModel, weights: Weights | None) -> None:
         self._model, self._weights = model, weights
         sums = ["e"] if weights is None else [*with_finish(Finish.NOTHING, SUMS), *weights.sums]
-        self.rows = list(dict.fromkeys(kernel_rows(sums)))
+        self.rows = list(dict.fromkeys(kernel_rows(sums_named(sums))))
         self._cells = max(_affordable(_GALAXIES, model, weights is not None) // _IN_CELL, 1)
         plain = self._sums(0j, 0j).astype(complex)
         mean = plain.mean(axis=1)

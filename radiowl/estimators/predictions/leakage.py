@@ -12,7 +12,7 @@ from ...arrays import Complex
 from ...galaxies.model import GalaxyModel
 from ...galaxies.sample import GalaxySample
 from ..formulas import ESTIMATORS, needed_sums
-from ..sums import SUMS, Finish, finished, variables_of
+from ..sums import Finish, Sums, finished, variables_of
 from ..weights import Weights
 
 LEAKAGE = 1e-3
@@ -52,17 +52,17 @@ def false_shears(
 
 
 def _means(
-    sums: Sequence[str], galaxies: GalaxySample, model: GalaxyModel, weights: Weights, share_with_angle: float
+    sums: Sums, galaxies: GalaxySample, model: GalaxyModel, weights: Weights, share_with_angle: float
 ) -> Complex:
     """What these galaxies with an angle add to each variable of these sums, in a large sample."""
     means: list[Complex] = []
     galaxies = galaxies._replace(e=galaxies.e.astype(complex), p=galaxies.p.astype(complex))
     weight = galaxies.weight / galaxies.weight.sum(dtype=float)
-    for name in sums:
-        row, sample = SUMS[name], galaxies
+    for name, row in sums.items():
+        sample = galaxies
         if model.own_errors.are_zero and not row.is_trained:  # The model's one shape error stands for them.
             sample = galaxies._replace(angle_error=None, shape_error=None)
-        turning, steady = (weight @ x for x in row.terms(sample, weights))
+        turning, steady = (weight @ x for x in row.terms_of(sample, weights))
         turning *= row.uses_angles * (share_with_angle if row.sample == "all" else 1)  # No shape changes.
         response = steady[0] if row.finish is Finish.RESPONSE else 1
         means += finished(name, turning, response, weights, share_with_angle).values()

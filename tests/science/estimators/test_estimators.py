@@ -87,7 +87,7 @@ def test_a_galaxy_without_an_angle_serves_standard_alone(name):
 def test_an_empty_sample_is_nan_but_an_empty_cell_of_a_map_is_zero(name):
     e, alpha, w = galaxies(3)
     assert np.isnan(radiowl.estimate(name, e, alpha, weights=0 * w, **PAPER).shear)
-    empty = dict.fromkeys(variables_of(ESTIMATORS[name].needs), np.zeros(1, np.complex64))
+    empty = dict.fromkeys(variables_of(ESTIMATORS[name].sums), np.zeros(1, np.complex64))
     assert ESTIMATORS[name].formula(empty, GalaxyModel(angle_error=TEN), True).shear == 0
 
 

@@ -93,7 +93,8 @@ def test_the_kernels_sums_are_those_of_a_catalogue_with_each_sources_errors():
     weights = model_weights(frozenset(["robust", "adaptive"]), replace(model, radio=None), model)
     arguments = np.zeros((4, cells)), np.ones(cells), np.arange(cells), model, Key(5)
     sums = {
-        x: simulate_sums(*arguments, weights=weights.for_kernel, rows=kernel_rows([x])) for x in weights.sums
+        x: simulate_sums(*arguments, weights=weights.for_kernel, rows=kernel_rows({x: SUMS[x]}))
+        for x in weights.sums
     }
     fresh = replace(weights.adaptive, coefficients=weights.adaptive.for_fresh_galaxies[None])
     vars(weights.robust)["of_galaxies"] = np.ones((1, SHAPE_NODES))  # The kernel weighs all sources alike.

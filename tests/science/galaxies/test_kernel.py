@@ -23,7 +23,7 @@ def constant_sums(shear, ia, model, cells, galaxies, seed=1, weights=None):
     fields = np.array([shear.real, shear.imag, ia.real, ia.imag])[:, None] * np.ones(cells)
     count, for_kernel = np.full(cells, galaxies), weights and weights.for_kernel
     names = list(SUMS) if weights else [*FIVE_MEANS, "e_all"]
-    rows = kernel_rows(names)
+    rows = kernel_rows({name: SUMS[name] for name in names})
     drawn = simulate_sums(fields, count, np.arange(cells), model, Key(seed), weights=for_kernel, rows=rows)
     means, sums = dict(zip(rows, drawn.astype(complex), strict=True)), {}
     for name in names:
@@ -42,11 +42,11 @@ def test_each_sum_of_the_kernel_is_the_tables_term_summed_over_the_same_galaxies
     )
     weights = model_weights(EVERY, model, model)
     draw = partial(simulate_sums, fields, count, np.arange(100), model, Key(1))
-    ours = draw(weights=weights.only([name]).for_kernel, rows=kernel_rows([name]))
+    ours = draw(weights=weights.only([name]).for_kernel, rows=kernel_rows({name: SUMS[name]}))
     among_all = dict(
         zip(kernel_rows(SUMS), draw(weights=weights.for_kernel, rows=kernel_rows(SUMS)), strict=True)
     )
-    assert np.array_equal(ours, [among_all[row] for row in kernel_rows([name])])
+    assert np.array_equal(ours, [among_all[row] for row in kernel_rows({name: SUMS[name]})])
     signal = np.full(100, 0.02 + 0.02j)
     e, p, weight = reference.cell_sums(
         signal, signal, count, np.arange(100), seed=1, return_galaxies=True, **settings

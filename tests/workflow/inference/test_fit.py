@@ -1,6 +1,7 @@
 """`fit` and `Likelihood` on stores."""
 
 import shutil
+import warnings
 
 import healpy as hp
 import numpy as np
@@ -242,3 +243,23 @@ def test_the_shift_of_an_iterated_bb_scatters_by_its_own_error(tmp_path):
     ratio = shift.std(axis=0, ddof=1) / np.sqrt(np.mean(error**2, axis=0))
     print("The scatter of bb's shifts over their errors:", ratio.round(2))
     assert ratio == pytest.approx(1, abs=0.39)
+
+
+@pytest.mark.extended
+def test_a_fit_warns_if_the_spectra_were_changed_and_their_twins_were_not(tmp_path):
+    changes = {"monte_carlo": {"twins": True, "estimators": ["fao_linear"]}, "fit.parameters": ["S8"]}
+    tree = run(load_config(load_config("quickstart", FITTED), changes), tmp_path / "a.zarr", progress=False)
+
+    def shift_and_warning():
+        with warnings.catch_warnings(action="ignore"):
+            results = fit(tree)
+        shift = float(results["shift"].sel(analysis="shear", parameter="S8").squeeze())
+        return shift, any("no longer matches its twins" in text for text in results.attrs["warnings"])
+
+    plain, is_warned = shift_and_warning()
+    assert not is_warned
+    tree["spectra"]["cl"] = 1.1 * tree["spectra/cl"]
+    assert shift_and_warning() == (plain, True)
+    tree["spectra"]["twinned_cl"] = 1.1 * tree["spectra/twinned_cl"]
+    shift, is_warned = shift_and_warning()
+    assert (shift > plain + 0.02, is_warned) == (True, False)

@@ -55,7 +55,10 @@ def draw_points(
         ell = values["ell"].values + 0.5 * width * ((k + 0.5) / len(names) - 0.5)
         series, bars = values.isel(estimator=k), None if errors is None else errors.isel(estimator=k)
         for p, axes in enumerate(panels):
-            y, options = series.values[p], style(name, linestyle=lines, markersize=4 if len(ell) < 10 else 3)
+            y, options = (
+                series.values[p],
+                style(name, names, linestyle=lines, markersize=4 if len(ell) < 10 else 3),
+            )
             axes.plot(ell, y, **options)
             if bars is not None:
                 axes.vlines(

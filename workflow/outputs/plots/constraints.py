@@ -26,8 +26,8 @@ _TITLES = {"shear": "shear analysis: IA ignored", "joint": "joint analysis: IA m
 _DASHES = ["-", "--", "-.", ":"]
 
 
-def _line(estimator: str, place: int, **changes: Any) -> dict[str, Any]:
-    return style(estimator, linewidth=1.6, linestyle=_DASHES[place % len(_DASHES)]) | changes
+def _line(estimator: str, among: Sequence[str], place: int, **changes: Any) -> dict[str, Any]:
+    return style(estimator, among, linewidth=1.6, linestyle=_DASHES[place % len(_DASHES)]) | changes
 
 
 def _dashes(place: int) -> str | tuple[int, tuple[int, ...]]:
@@ -45,7 +45,7 @@ def _check_results(results: xr.Dataset, parameters: Sequence[str]) -> None:
 
 
 def _handles(estimators: Sequence[str], dashed: bool = True) -> list[Line2D]:
-    return [Line2D([], [], **_line(name, k * dashed)) for k, name in enumerate(estimators)]
+    return [Line2D([], [], **_line(name, estimators, k * dashed)) for k, name in enumerate(estimators)]
 
 
 def _share(panels: Sequence[Axes]) -> None:
@@ -97,12 +97,15 @@ def contours(
             )
             if len(names) == 1:
                 axes.errorbar(
-                    centre, [k], xerr=np.sqrt(covariance[0]), **_line(name, k, linestyle="none", markersize=5)
+                    centre,
+                    [k],
+                    xerr=np.sqrt(covariance[0]),
+                    **_line(name, estimators, k, linestyle="none", markersize=5),
                 )
                 continue
             x, y = centre[:, None] + _RADIUS * positive_power(covariance, 0.5) @ [circle.real, circle.imag]
-            axes.plot(x, y, **_line(name, k, marker=""))
-            axes.plot(*centre, **_line(name, k, markersize=4))
+            axes.plot(x, y, **_line(name, estimators, k, marker=""))
+            axes.plot(*centre, **_line(name, estimators, k, markersize=4))
         for mark, value in zip((axes.axvline, axes.axhline), [] if truth is None else truth, strict=False):
             mark(value, color=BLACK, linewidth=0.5, zorder=0)
         axes.set_title(_TITLES[analysis], fontsize=10)
@@ -181,8 +184,8 @@ def curves(
     for above, below, analysis in zip(errors, shifts, chosen["analysis"].values, strict=True):
         for (k, name), (place, dashes) in product(enumerate(estimators), versions):
             one = chosen.sel(analysis=analysis, estimator=name).isel(place)
-            above.plot(places, one["error"], **_line(name, k) | dashes)
-            below.plot(places, one["shift"] / one["error"], **_line(name, k) | dashes)
+            above.plot(places, one["error"], **_line(name, estimators, k) | dashes)
+            below.plot(places, one["shift"] / one["error"], **_line(name, estimators, k) | dashes)
         above.set_title(analysis if canvas.is_narrow else _TITLES[analysis], fontsize=10)
         above.tick_params(labelbottom=False, labelleft=above is errors[0])
         below.tick_params(labelleft=below is shifts[0])
@@ -227,7 +230,7 @@ def budget(
     for k, name in enumerate(estimators):
         one = results.sel(analysis="joint", parameter=parameter, estimator=name)
         errors = np.r_[one["error"].values, one["budget"].sel(source=sources).values]
-        colour, places = style(name)["color"], np.arange(len(errors)) + (k + 0.5) * height - 0.4
+        colour, places = style(name, estimators)["color"], np.arange(len(errors)) + (k + 0.5) * height - 0.4
         axes.barh(places, errors, height, color=colour, label=name)
         axes.axvline(errors[0], color=colour, linewidth=0.8, linestyle="--", zorder=0)
     axes.set_yticks(range(len(sources) + 1), ["nothing", *(SOURCE_NAMES[x] for x in sources)])

@@ -2,9 +2,10 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from io import BytesIO
+from itertools import cycle
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,11 +51,15 @@ _STYLES = {
     "optimal": (INDIGO, "o"),
     "adaptive": (FOREST, "h"),
 }
+#: For users' estimators, in turn. These colours are Tol's too.
+_SPARE_STYLES = [("#AA4499", ">"), ("#999933", "<"), ("#44AA99", "X"), ("#CC6677", "p"), ("#664400", "H")]
 MULTIPOLE = r"multipole $\ell$"
 
 
-def style(estimator: str, **changes: Any) -> dict[str, Any]:
-    colour, marker = _STYLES.get(estimator, (BLACK, "o"))
+def style(estimator: str, among: Iterable[str] = (), **changes: Any) -> dict[str, Any]:
+    """How to draw an estimator. A user's takes its style from its place `among` the names in the figure."""
+    users = [name for name in among if name not in (*_STYLES, "truth")]
+    colour, marker = (dict(zip(users, cycle(_SPARE_STYLES))) | _STYLES).get(estimator, (BLACK, "o"))
     return {
         "color": colour,
         "marker": marker,

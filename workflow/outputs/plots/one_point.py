@@ -57,10 +57,11 @@ def one_point(
     column, row = (x >> _BLOCK_ORDER for x in stored_grid(tree).lattice())
     block = np.unique(row * (column.max() + 1) + column, return_inverse=True)[1]
     curves: list[dict[str, Real]] = [{}, {}]
-    for name in map_names(Config.model_validate(tree.attrs["config"]), estimators):
+    config = Config.model_validate(tree.attrs["config"])
+    for name in map_names(config, estimators):
         maps = stored_group(tree, f"maps/{name}").sel(bin=number).isel(realisation=kept)
         shear = np.concatenate([maps["gamma1"].values, maps["gamma2"].values])
-        weight = map_weight(survey.sel(bin=number), name)
+        weight = map_weight(config, survey.sel(bin=number), name)
         curves[0][name], curves[1][name] = shear[:, weight > 0].ravel(), _block_means(shear, weight, block)
 
     canvas, side = Canvas(figure, size), 2**_BLOCK_ORDER
@@ -76,7 +77,7 @@ def one_point(
     for name, (sigma, _) in moments[0].items():
         kurtoses = " and ".join(f"{of_panel[name][1]:.2f}" for of_panel in moments if name in of_panel)
         label = f"{name}: σ = {sigma:.2g}, excess kurtosis {kurtoses}"
-        handles.append(Line2D([], [], **style(name, marker="", linewidth=1.5, label=label)))
+        handles.append(Line2D([], [], **style(name, moments[0], marker="", linewidth=1.5, label=label)))
     return canvas.finish(f"Bin {number}. Dotted curves are Gaussians of the same variance.", handles)
 
 
@@ -111,7 +112,7 @@ def _draw(axes: Axes, curves: dict[str, Real]) -> dict[str, tuple[float, float]]
         squares = (values - mean) ** 2
         variance = squares.mean()
         moments[name] = variance**0.5, squares @ squares / len(squares) / variance**2 - 3
-        look = style(name, marker="", linewidth=2.0 if name == "truth" else 1.1)
+        look = style(name, curves, marker="", linewidth=2.0 if name == "truth" else 1.1)
         axes.plot(centres, np.where(counts > 0, counts * unit, np.nan), **look)
         gaussian = np.exp(-((centres - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
         axes.plot(centres, gaussian, ":", color=look["color"], linewidth=0.9)

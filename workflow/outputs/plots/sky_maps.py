@@ -12,7 +12,6 @@ from matplotlib.image import AxesImage
 
 from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError, RadiowlWarning
-from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
@@ -34,13 +33,13 @@ def stored_grid(tree: xr.DataTree) -> Geometry:
 
 def map_names(config: Config, estimators: Names) -> list[str]:
     """The groups under /maps to show: any truth, and these estimators or all."""
-    names = [estimators] if isinstance(estimators, str) else list(estimators or config.monte_carlo.estimators)
+    names = [estimators] if isinstance(estimators, str) else list(estimators or config.estimators)
     return names if config.catalogue else ["truth", *names]
 
 
-def map_weight(survey: xr.Dataset, name: str) -> Real:
+def map_weight(config: Config, survey: xr.Dataset, name: str) -> Real:
     """The cells' weights for one group under /maps, from one bin of /survey."""
-    everything = name == "truth" or ESTIMATORS[name].uses_all_galaxies
+    everything = name == "truth" or config.estimator_table[name].uses_all_galaxies
     return np.asarray(survey["weight_all" if everything else "weight"].values)
 
 
@@ -109,7 +108,8 @@ def maps(
         >>> tree = open_suite("quickstart.zarr")  # from: radiowl run quickstart
         >>> plots.maps(tree, estimators="cbb", bin=2).savefig("maps.pdf")
     """
-    names = map_names(Config.model_validate(tree.attrs["config"]), estimators)
+    config = Config.model_validate(tree.attrs["config"])
+    names = map_names(config, estimators)
     groups = [stored_group(tree, f"maps/{name}") for name in names]
     if bin not in groups[0]["bin"] or realisation not in groups[0]["realisation"]:
         raise InputError(
@@ -123,9 +123,9 @@ def maps(
         "ia1": "IA γ₁",
         "ia2": "IA γ₂",
     }
-    if not any(name == "truth" or ESTIMATORS[name].has_ia for name in names):
+    if not any(name == "truth" or config.estimator_table[name].has_ia for name in names):
         fields = dict(list(fields.items())[:2])
-    weights = [map_weight(survey, name) for name in names]
+    weights = [map_weight(config, survey, name) for name in names]
     chosen = [group.sel(bin=bin, realisation=realisation) for group in groups]
     canvas = Canvas(figure, size, has_colour_bar=True)
     panels = canvas.panels(list(product(range(len(names)), range(len(fields)))), 2.2, 1.9)

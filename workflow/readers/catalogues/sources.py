@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import accumulate, product
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -16,10 +16,12 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.geometry import Geometry
 
+from ...functions.calls import altered
 from ...notes import Notes
 from ...settings.catalogue_sections import Catalogue
 from ...settings.config import Config, by_bin
 from ...settings.sections import Radio
+from ...settings.user_functions import UserFunction
 from ..maps.masks import Region
 from ..tables import open_tables, reading, split_label
 from ..tables.base import Piece, Table
@@ -93,6 +95,10 @@ class SourceFiles:
     #: For each part that has any, its rows that repeat an earlier source, as packed bits.
     repeats: dict[Part, Integer] = field(default_factory=dict)
     corrections: Corrections = field(default_factory=Corrections)
+    #: The number of each part's first row, among all files. With these, sources bring their `row` and `z`.
+    first_rows: dict[Part, int] | None = None
+    #: It acts on the sources after every correction.
+    systematic: UserFunction | None = None
 
     @classmethod
     def open(cls, config: Config, notes: Notes) -> Self:
@@ -154,6 +160,10 @@ class SourceFiles:
 
     def corrected(self, **changes: Real) -> Self:
         return replace(self, corrections=replace(self.corrections, **changes))
+
+    def numbered(self, rows: list[int]) -> Self:
+        """The same files with `first_rows`, from the number of rows in each part."""
+        return replace(self, first_rows=dict(zip(self.parts, accumulate(rows, initial=0), strict=False)))
 
     def within(self, region: Region | None) -> Self:
         return replace(self, selection=replace(self.selection, region=region))
@@ -244,7 +254,10 @@ class SourceFiles:
             stop = start + len(rows["ra"])
             with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
                 kept, sources = cleaner.clean(rows, repeats[(repeats >= start) & (repeats < stop)] - start)
-            yield rows, kept, sources
+            if self.first_rows is not None:
+                z = rows["z"][kept] if "z" in rows else None
+                sources = sources._replace(z=z, row=self.first_rows[part] + start + kept)
+            yield rows, kept, altered(self.systematic, sources)
             start = stop
 
     def read_numbered(

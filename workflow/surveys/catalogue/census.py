@@ -21,6 +21,7 @@ from radiowl.galaxies.shapes import Shapes, histogram_shapes
 from radiowl.sky.flat import deproject, project
 from radiowl.sky.geometry import Geometry, nested_keys
 
+from ...functions.trials import needs_trial
 from ...notes import Notes
 from ...readers.catalogues.column_checks import SAMPLE_ROWS, check_columns, why_no_angles
 from ...readers.catalogues.copies import describe_copies, sampled_rows, telling_column
@@ -41,6 +42,7 @@ from .calibrating import (
     with_told_noise,
 )
 from .folding import fold
+from .trial_rows import with_tried_functions
 
 _Counted: TypeAlias = tuple[Census, RowCounts, Neighbours]
 #: A census is taken again only for rare catalogues: see `better_corrections`.
@@ -211,7 +213,10 @@ def _corrected_census(
     else:
         notes.warn("The templates' amplitudes did not settle. Check that Q, U and I have one unit.")
     sources = with_response(config, sources, tally, notes)
-    if sources.corrections.response is not None:
+    if config.systematic and config.systematic.function:
+        sources = replace(sources, systematic=config.systematic)
+        census = fold(sources, compute, _count, _add_up, grid)[0]
+    elif sources.corrections.response is not None:
         census = calibrated(census, sources.corrections.response, grid.grid_size)
     return sources, (census, tally, neighbours)
 
@@ -233,6 +238,8 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
     if "bin" in sources.columns[0]:
         sources = sources.with_labels(fold(sources, compute, _labels, operator.or_))
     sources = sources.with_cuts(config.radio).within(allowed_region(config.sky, notes))
+    if needs_trial(config):
+        config, sources = with_tried_functions(config, sources, notes, compute)
     if config.sky.geometry == "flat":
         config = _fit_flat_field(config, sources, compute)
     grid = make_grid(config.sky, notes)
@@ -310,7 +317,7 @@ def _warn_of_copies(
     dropped = tally.dropped["listed twice"]
     if not repeats and dropped < _MANY_COPIES * tally.used:
         return
-    every_row = replace(sources, repeats={})
+    every_row = replace(sources, repeats={}, systematic=None)
     column = telling_column(every_row, fold(every_row, compute, sampled_rows, operator.add))
     if repeats:
         cure = 'catalogue.duplicates = "keep_one".'

@@ -2,11 +2,10 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from radiowl.arrays import Real
 from radiowl.catalogues.binning import Sources
@@ -15,6 +14,7 @@ from radiowl.estimators.weights import Weights
 from radiowl.sky.geometry import Geometry
 
 from ...failures import RunError
+from ...functions.chunks import Chunk
 from ...readers.catalogues.sources import CARRIED, Part, SourceFiles
 from ..observation import Compute
 from ..responses import Responses
@@ -47,13 +47,16 @@ class FileSources:
     def of(
         cls, survey: Survey, files: SourceFiles, carried: Sequence[str], measured: Responses, compute: Compute
     ) -> Self:
-        files, pieces, first_row = files.carrying(carried), [], 0
-        counts = fold(files, compute, _count, operator.add, survey.geometry)
-        for part, (rows, usable) in zip(files.parts, counts, strict=True):
-            pieces += [ListedPiece(usable, None, (part, first_row))] if usable else []
-            first_row += rows
+        files = files.carrying(carried)
+        rows, usable = zip(
+            *fold(replace(files, systematic=None), compute, _count, operator.add, survey.geometry),
+            strict=True,
+        )
+        pieces = [
+            ListedPiece(size, None, part) for part, size in zip(files.parts, usable, strict=True) if size
+        ]
         responses = [{name: x[index].value for name, x in measured.items()} for index in range(files.bins)]
-        return cls(files, carried, pieces, survey.weights, responses)
+        return cls(files.numbered(list(rows)), carried, pieces, survey.weights, responses)
 
     @property
     def _known(self) -> list[str]:
@@ -65,21 +68,16 @@ class FileSources:
     def variables(self) -> dict[str, str]:
         return dict.fromkeys(self._known, "f8") | {"row": "i8"} | dict.fromkeys(self.carried, "f8")
 
-    def read(
-        self, survey: Survey, piece: ListedPiece, fields: Real | None
-    ) -> tuple[Sources, dict[str, NDArray[Any]]]:
-        (part, first_row), batches, variables = piece.place, [], []
-        for rows, kept, sources in self.files.read_rows(part, survey.geometry, None):
-            own = {name: rows[name][kept] if name == "z" else getattr(sources, name) for name in self._known}
-            variables.append(
-                own | {"row": first_row + kept} | {x: rows[CARRIED + x][kept] for x in self.carried}
-            )
+    def read(self, survey: Survey, piece: ListedPiece, fields: Real | None) -> tuple[Sources, Chunk]:
+        batches, carried = [], []
+        for rows, kept, sources in self.files.read_rows(piece.place, survey.geometry, None):
             batches.append(sources)
-            first_row += len(rows["ra"])
+            carried.append({name: rows[CARRIED + name][kept] for name in self.carried})
         if sum(len(sources.e) for sources in batches) != piece.size:
             raise RunError("The catalogue changed while its sources were read. Ask for them again.")
-        whole = Sources._make(None if x[0] is None else np.concatenate(x) for x in zip(*batches, strict=True))
-        return whole, {name: np.concatenate([x[name] for x in variables]) for name in variables[0]}
+        return Sources.joined(batches), {
+            name: np.concatenate([x[name] for x in carried]) for name in self.carried
+        }
 
 
 def _count(files: SourceFiles, parts: list[Part], footprint: Geometry) -> list[tuple[int, int]]:

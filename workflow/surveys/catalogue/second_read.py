@@ -4,15 +4,12 @@ Those of radiowl's own estimators need weights, which come from the first read.
 """
 
 import operator
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from radiowl.arrays import Complex, Integer, Real
-from radiowl.catalogues.binning import FIRST_READ, Sources, add_rows
-from radiowl.estimators.contributions import Terms
-from radiowl.estimators.formulas import needed_sums
+from radiowl.catalogues.binning import FIRST_READ, add_rows
 from radiowl.estimators.measured_response import Response, measured_response
 from radiowl.estimators.neighbourhoods import (
     UNEVEN,
@@ -22,15 +19,17 @@ from radiowl.estimators.neighbourhoods import (
     response_neighbourhoods,
     response_probe,
 )
-from radiowl.estimators.sums import SUMS, Finish
+from radiowl.estimators.sums import SUMS, Finish, Sums
 from radiowl.estimators.weights import Weights
 from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
 from ...readers.catalogues.sources import Part, SourceFiles
+from ...settings.config import Config
 from ..galaxy_settings import about_bin
 from ..observation import Compute
 from ..responses import Responses, check_responses
+from ..source_terms import terms_of
 from .census import Findings
 from .folding import fold
 
@@ -43,8 +42,8 @@ class SecondRead(NamedTuple):
     neighbourhoods: dict[str, list[Neighbourhoods]]
 
 
-def beyond_first_read(sums: Iterable[str]) -> list[str]:
-    return [name for name in sums if name not in FIRST_READ]
+def beyond_first_read(sums: Sums) -> Sums:
+    return {name: row for name, row in sums.items() if name not in FIRST_READ}
 
 
 def cell_numbers(geometry: Geometry) -> Integer:
@@ -54,32 +53,22 @@ def cell_numbers(geometry: Geometry) -> Integer:
     return numbers
 
 
-def terms_of(batch: Sources, sums: Sequence[str], weights: list[Weights]) -> list[Terms]:
-    """Each of these sums' `Terms`, for galaxies that may come from any bins."""
-    rows, e = [SUMS[name] for name in sums], np.asarray(batch.e, np.complex64)
-    result = [Terms.zeros(e, len(row.variables), row.finish.value) for row in rows]
-    for index, own in enumerate(weights if sums else []):
-        part = batch.where(inside := batch.bin == index).sample(any(row.is_trained for row in rows))
-        for row, terms in zip(rows, result, strict=True):
-            terms.turning[inside], terms.steady[inside] = row.terms(part, own)
-    for row, terms in zip(rows, result, strict=True):
-        if row.sample == "angle":
-            terms.turning[batch.p == 0] = 0
-        if batch.response is not None:  # Each estimator is calibrated by the sources that it leans on.
-            terms.steady[:] *= batch.response[:, None]
-    return result
-
-
-def _widths(sums: Sequence[str]) -> list[int]:
+def _widths(sums: Sums) -> list[int]:
     """How many columns of `_add_galaxies` each sum has."""
-    return [2 * len(SUMS[x].variables) + (n + 2 if (n := SUMS[x].finish.value) else 0) for x in sums]
+    return [2 * len(row.variables) + (n + 2 if (n := row.finish.value) else 0) for row in sums.values()]
+
+
+def _sums_of(config: Config) -> Sums:
+    """The sums of the second read. A user's estimator that a store only records has none."""
+    names = config.monte_carlo.estimators + [x.name for x in config.user_estimators if x.function]
+    return beyond_first_read(config.sums_for(names))
 
 
 def _add_galaxies(
     sources: SourceFiles,
     parts: list[Part],
     footprint: Geometry,
-    sums: list[str],
+    config: Config,
     weights: list[Weights],
     probes: Real,
 ) -> Real:
@@ -88,13 +77,13 @@ def _add_galaxies(
     Each sum has Σ w `turning` as real pairs. If it needs finishing, Σ w `steady`, Σ w² f and Σ w² f² follow,
     where f is a galaxy's part in the response.
     """
-    cell_of, cells = cell_numbers(footprint), len(footprint.pixel)
+    cell_of, cells, sums = cell_numbers(footprint), len(footprint.pixel), _sums_of(config)
     totals = np.zeros((len(weights) * cells, sum(_widths(sums))))
     for batch in sources.read(parts, footprint):
         w, columns = batch.weight[:, None], []
-        for name, (turning, steady) in zip(sums, terms_of(batch, sums, weights), strict=True):
+        for name, (turning, steady) in zip(sums, terms_of(batch, sums, weights, config), strict=True):
             columns.append(w * turning.view(np.float32))
-            if (finish := SUMS[name].finish) is not Finish.NOTHING:
+            if (finish := sums[name].finish) is not Finish.NOTHING:
                 f = (
                     steady
                     if finish is Finish.RESPONSE
@@ -142,7 +131,7 @@ def _information(found: Findings, index: int, totals: Real, probe: Real) -> Neig
 
 def read_again(found: Findings, weights: list[Weights], compute: Compute, notes: Notes) -> SecondRead:
     """The suite's further sums. The files are not read if it has none."""
-    sums, result = beyond_first_read(needed_sums(found.config.monte_carlo.estimators)), SecondRead({}, {}, {})
+    sums, result = _sums_of(found.config), SecondRead({}, {}, {})
     if not sums:
         return result
     shares = found.populations["angle"].weight.sum(axis=1) / found.populations["all"].weight.sum(axis=1)
@@ -152,9 +141,11 @@ def read_again(found: Findings, weights: list[Weights], compute: Compute, notes:
             for x, share in zip(weights, shares, strict=True)
         ]
     )
-    totals = fold(found.sources, compute, _add_galaxies, operator.add, found.footprint, sums, weights, probes)
+    totals = fold(
+        found.sources, compute, _add_galaxies, operator.add, found.footprint, found.config, weights, probes
+    )
     for name, own in zip(sums, np.split(totals, np.cumsum(_widths(sums))[:-1], axis=-1), strict=True):
-        row, weight = SUMS[name], found.populations[SUMS[name].sample].weight
+        row, weight = sums[name], found.populations[sums[name].sample].weight
         for k, variable in enumerate(row.variables):
             mean = (own[:, :, 2 * k] + 1j * own[:, :, 2 * k + 1]) / np.where(weight > 0, weight, 1)
             result.means[variable] = mean.astype(np.complex64)

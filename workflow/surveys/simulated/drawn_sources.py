@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from radiowl.arrays import Real
+from radiowl.arrays import Integer, Real
 from radiowl.catalogues.binning import Sources
 from radiowl.draws import Key, Purpose
 from radiowl.estimators.sums import SUMS
@@ -16,14 +15,17 @@ from radiowl.galaxies.kernel import Draws
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.one_at_a_time import draw_galaxies
 from radiowl.galaxies.sample import joined
+from radiowl.sky.geometry import Geometry
 from radiowl.sky.places import random_places
 
+from ...functions.calls import altered
+from ...functions.chunks import Chunk
 from ..responses import Responses
 from ..source_lists import ListedPiece
 from ..survey import Survey
 
 #: About so many galaxies are drawn at a time.
-_PIECE = 2**18
+_PIECE = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +42,9 @@ class DrawnSources:
     def of(cls, survey: Survey, key: Key, models: list[GalaxyModel], expected: Responses) -> Self:
         pieces, responses = [], []
         for index, count in enumerate(survey.populations["all"].count):
-            before = np.cumsum(np.r_[0, count], dtype=np.int64)
-            bounds = np.r_[np.flatnonzero(np.diff(before[:-1] // _PIECE, prepend=-1)), len(count)].tolist()
-            pieces += [
-                ListedPiece(int(before[b] - before[a]), index, slice(a, b)) for a, b in pairwise(bounds)
-            ]
+            pieces += pieces_of(survey, index)
             # A simulation's expected response is that of the galaxies with an angle.
-            share = survey.populations["angle"].count[index].sum(dtype=float) / max(before[-1], 1)
+            share = survey.populations["angle"].count[index].sum(dtype=float) / max(count.sum(dtype=float), 1)
             responses.append(
                 {
                     name: x[index].value * (share if SUMS[name].sample == "all" else 1)
@@ -54,44 +52,68 @@ class DrawnSources:
                 }
             )
         weights = [x.for_drawn_galaxies(models[0].radio is not None) for x in survey.weights]
-        return cls(key, models, [piece for piece in pieces if piece.size], weights, responses)
+        return cls(key, models, pieces, weights, responses)
 
     @property
     def variables(self) -> dict[str, str]:
         measured = ("shape_error", "polarised_snr", "total_snr") if self.models[0].radio else ()
         return dict.fromkeys(measured, "f4") | {"true_shear": "c8", "true_ia": "c8"}
 
-    def read(
-        self, survey: Survey, piece: ListedPiece, fields: Real | None
-    ) -> tuple[Sources, dict[str, NDArray[Any]]]:
-        index, cells = piece.bin_index, piece.place
-        assert index is not None
+    def read(self, survey: Survey, piece: ListedPiece, fields: Real | None) -> tuple[Sources, Chunk]:
+        assert piece.bin_index is not None
         assert fields is not None
-        model, pixel, fields = self.models[index], survey.geometry.pixel[cells], fields[:, cells]
-        angles, everything = (
-            survey.populations[x].count[index, cells].astype(np.int64) for x in ("angle", "all")
-        )
-        samples, cell, number = [], [], []
-        for purpose, first, stop in (
-            (Purpose.POLARISED, 0 * angles, angles),
-            (Purpose.UNPOLARISED, angles, everything),
-        ):
-            if (count := stop - first).any():
-                samples.append(
-                    draw_galaxies(Draws(self.key, index, int(purpose), pixel, count), model, fields)
-                )
-                cell.append(np.repeat(np.arange(len(count)), count))
-                number.append(np.arange(count.sum()) + (stop - np.cumsum(count))[cell[-1]])
-        galaxies, own = joined(samples), np.concatenate(cell)
-        ra, dec = random_places(survey.geometry, pixel[own], np.concatenate(number), self.key, index)
-        known = galaxies.angle_error, galaxies.shape_error, galaxies.polarised_snr, galaxies.total_snr
-        bins = np.full(len(own), index)
-        sources = Sources(ra, dec, pixel[own], bins, galaxies.e, galaxies.p, galaxies.weight, *known)
-        variables = {
-            "true_shear": (fields[0] + 1j * fields[1])[own],
-            "true_ia": (fields[2] + 1j * fields[3])[own],
-        }
-        if galaxies.shape_error is not None:
-            variables |= {name: getattr(galaxies, name) for name in ("polarised_snr", "total_snr")}
-            variables["shape_error"] = np.hypot(galaxies.shape_error, np.float32(model.shape_error))
-        return sources, variables
+        return draw_piece(survey, self.key, self.models[piece.bin_index], piece, fields)[0], {}
+
+
+def pieces_of(survey: Survey, index: int) -> list[ListedPiece]:
+    """One bin's cells, in runs that each hold about `_PIECE` galaxies."""
+    count = survey.populations["all"].count[index]
+    before = np.cumsum(np.r_[0, count], dtype=np.int64)
+    bounds = np.r_[np.flatnonzero(np.diff(before[:-1] // _PIECE, prepend=-1)), len(count)].tolist()
+    pieces = [ListedPiece(int(before[b] - before[a]), index, slice(a, b)) for a, b in pairwise(bounds)]
+    return [piece for piece in pieces if piece.size]
+
+
+def draw_piece(
+    survey: Survey, key: Key, model: GalaxyModel, piece: ListedPiece, fields: Real
+) -> tuple[Sources, Integer]:
+    """`draw_sources` for one piece, after any systematic. `fields` are those of its whole bin."""
+    index, cells = piece.bin_index, piece.place
+    assert index is not None
+    counts = [survey.populations[x].count[index, cells] for x in ("angle", "all")]
+    pixel = survey.geometry.pixel[cells]
+    sources, cell = draw_sources(survey.geometry, key, model, index, pixel, counts, fields[:, cells])
+    return altered(survey.config.systematic, sources), cell
+
+
+def draw_sources(
+    geometry: Geometry,
+    key: Key,
+    model: GalaxyModel,
+    index: int,
+    pixel: Integer,
+    counts: list[Real],
+    fields: Real,
+) -> tuple[Sources, Integer]:
+    """One bin's galaxies in some pixels, and the place of each one's pixel among those.
+
+    `counts` are each pixel's number of galaxies with an angle, and its number of all galaxies.
+    """
+    angles, everything = (x.astype(np.int64) for x in counts)
+    samples, cell, number = [], [], []
+    for purpose, first, stop in ((Purpose.POLARISED, 0, angles), (Purpose.UNPOLARISED, angles, everything)):
+        if (count := stop - first).any():
+            samples.append(draw_galaxies(Draws(key, index, int(purpose), pixel, count), model, fields))
+            cell.append(np.repeat(np.arange(len(count)), count))
+            number.append(np.arange(count.sum()) + (stop - np.cumsum(count))[cell[-1]])
+    galaxies, own = joined(samples), np.concatenate(cell)
+    ra, dec = random_places(geometry, pixel[own], np.concatenate(number), key, index)
+    known = galaxies.angle_error, galaxies.shape_error, galaxies.polarised_snr, galaxies.total_snr
+    sources = Sources(
+        *(ra, dec, pixel[own], np.full(len(own), index), galaxies.e, galaxies.p, galaxies.weight, *known),
+        true_shear=(fields[0] + 1j * fields[1])[own],
+        true_ia=(fields[2] + 1j * fields[3])[own],
+        shared_shape_error=np.full(len(own), model.shape_error, np.float32) if model.radio else None,
+        direction_error=galaxies.direction_error,
+    )
+    return sources, own

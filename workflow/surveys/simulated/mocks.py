@@ -13,6 +13,7 @@ from radiowl.draws import Key, Stream
 from radiowl.errors import InputError, RadiowlWarning
 from radiowl.sky.lognormal import LognormalFields
 
+from ...functions.trials import after_trial, needs_trial
 from ...notes import Notes
 from ...readers.input_files import hash_inputs
 from ...readers.maps.field_paths import field_paths
@@ -30,7 +31,9 @@ from ..survey import Survey
 from .drawn_counts import ARCMIN2, SimulatedCounts
 from .drawn_sources import DrawnSources
 from .heavy_tails import lognormal_fields, warn_of_few_mocks
+from .listed_galaxies import ListedGalaxies
 from .simulated_galaxies import SimulatedGalaxies, warn_of_hidden_bias
+from .trial_galaxies import own_signal_of, trial_sources
 from .user_fields import UserFields
 
 _MOST_GALAXIES = 1e7
@@ -89,6 +92,8 @@ class Simulation:
         responses = galaxies.responses(angles)
         check_responses(responses, angles, notes)
         geometry = grid.on(pixel, edges)
+        if needs_trial(config):
+            config = _never_hiding_a_pattern(after_trial(config, trial_sources(geometry, galaxies), notes))
         fields: LognormalFields | UserFields | None = None
         if config.fields.kind == "lognormal":
             fields = lognormal_fields(config, theory, geometry)
@@ -99,19 +104,24 @@ class Simulation:
         warn_of_hidden_bias(config, notes)
         # An inexact model is not iterated. Its noise ensemble has the resolved shear too, on each galaxy by
         # itself, as a catalogue's rotations would.
-        is_inexact = config.has_inexact_models
+        is_inexact, signal_in_noise = config.has_inexact_models, {}
+        if is_inexact:
+            signal_in_noise = {name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
+            for record in (x for x in config.user_estimators if x.function):
+                signal_in_noise[record.name] = own_signal_of(record, geometry, galaxies)
         survey = Survey(
             config=config,
             couplings=Couplings(geometry, counts, slice(0, len(edges) - 1)),
             models=galaxies.assumed,
             weights=galaxies.weights,
             input_digests=digests,
-            signal_in_noise={name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
-            if is_inexact
-            else {},
+            signal_in_noise=signal_in_noise,
         )
-        sampler = ModelGalaxies(galaxies.truth)
-        noise = ModelGalaxies(galaxies.lensed) if is_inexact else sampler
+        kind = ListedGalaxies if config.user_functions else ModelGalaxies
+        sampler = kind(galaxies.truth)
+        noise = kind(galaxies.lensed) if is_inexact else sampler
+        if config.may_hold_pattern:
+            noise = ListedGalaxies(galaxies.lensed, is_turned=True)
         return cls(survey, sampler, noise, sampler, theory, notes, responses, galaxies, fields)
 
     @property
@@ -161,3 +171,11 @@ class Simulation:
 
     def groups(self) -> dict[str, xr.Dataset]:
         return response_groups(self.responses, self.survey.weights) | leakage_group(self.galaxies.leakage())
+
+
+def _never_hiding_a_pattern(config: Config) -> Config:
+    """Turn off twins and iteration if the maps may hold a pattern. Either would take it for noise."""
+    if not config.may_hold_pattern:
+        return config
+    monte_carlo = config.monte_carlo.model_copy(update={"twins": False, "iterate": []})
+    return config.model_copy(update={"monte_carlo": monte_carlo})

@@ -1,0 +1,118 @@
+"""Find what a user has changed in `simulate`'s Dataset, and refuse a change that an estimator cannot see.
+
+Selecting, joining and computing change nothing. A lazy variable shows an edit in its graph. One in memory is
+compared with `checksums`, which holds a few bits of each variable in each cell, and so survives a selection.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.utils import key_split
+from numpy.typing import NDArray
+
+from radiowl.arrays import Integer
+from radiowl.errors import InputError
+from radiowl.estimators.formulas import Estimator, EstimatorTable
+from radiowl.estimators.sums import SUMS, Finish, variables_of, with_finish
+
+from ..surveys.populations import SUFFIXES
+from .graphs import each_block
+from .labels import FIELDS, MAP_DIMS
+
+_COUNTS = [name + suffix for suffix in SUFFIXES.values() for name in ("count", "weight")]
+_WATCHED = [*FIELDS, *_COUNTS, *variables_of(SUMS)]
+_BITS = 63 // len(_WATCHED)
+#: The sums that every estimator's own could have been made from, and those of them that hold no shape.
+_PLAIN, _OF_ANGLES_ALONE = variables_of(with_finish(Finish.NOTHING, SUMS)), {"p", "p2"}
+#: How the names of Dask's steps begin, if they move values and change none.
+_MOVES = ("getitem", "shuffle", "vindex", "rechunk", "transpose", "concatenate", "stack", "broadcast", "copy")
+#: How the name of a variable's last step in `simulate` begins.
+_AS_SIMULATED = "as-simulated-"
+
+
+def with_checksums(sky: xr.Dataset) -> xr.Dataset:
+    variables = {name: sky.variables[name] for name in _WATCHED if name in sky}
+    variables["checksums"] = each_block(_checksums, variables, MAP_DIMS, np.int64)
+    marked = {
+        name: each_block(_unchanged, {"block": x}, list(map(str, x.dims)), x.dtype, name=_AS_SIMULATED + name)
+        for name, x in variables.items()
+    }
+    return sky.assign(marked)
+
+
+def _unchanged(block: NDArray[Any]) -> NDArray[Any]:
+    return block
+
+
+def _checksums(**blocks: NDArray[Any]) -> Integer:
+    total = np.zeros((), np.int64)
+    for name, block in blocks.items():
+        total = total | _checksum(block) << _BITS * _WATCHED.index(name)
+    return total
+
+
+def _checksum(values: NDArray[Any]) -> Integer:
+    """A few bits of a hash of each value, in single precision."""
+    words = np.array(values, np.complex64, order="C", ndmin=1).view(np.uint64)
+    mixed = (words ^ words >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(64 - _BITS)).view(np.int64).reshape(np.shape(values))
+
+
+def _steps(variable: xr.Variable, name: str) -> list[str] | None:
+    """What has been done to a lazy variable since `simulate`. None if its graph does not go back to that."""
+    if not variable.chunks or len((graph := variable.data.__dask_graph__()).layers) == 1:
+        return None
+    steps, pending, goes_back = set(), [variable.data.name], False
+    while pending:
+        if (layer := pending.pop()).startswith(f"{_AS_SIMULATED}{name}-"):
+            goes_back |= bool(graph.dependencies[layer])  # One that was persisted has none.
+        elif layer not in steps:
+            steps.add(layer)
+            pending += graph.dependencies[layer]
+    return sorted(map(key_split, steps)) if goes_back else None
+
+
+def _is_edited(sky: xr.Dataset, name: str) -> bool:
+    variable, checksums = sky.variables[name], sky.variables["checksums"]
+    if variable.chunks and (usual := _steps(checksums, "checksums")) is not None:  # Nothing need be computed.
+        steps = _steps(variable, name)
+        if steps is None or not all(x.startswith(_MOVES) for x in steps):
+            return True
+        return variable.dims == checksums.dims and steps != usual
+    if checksums.dtype != np.int64:  # Arithmetic has changed the whole Dataset.
+        return True
+    stored = (checksums >> _BITS * _WATCHED.index(name)) & (2**_BITS - 1)
+    if variable.chunks:
+        now = variable.data.map_blocks(_checksum, meta=np.empty((0,) * variable.ndim, np.int64))
+    else:
+        now = _checksum(variable.values)
+    return bool((xr.Variable(variable.dims, now) != stored).any())
+
+
+def refuse_unseen_edits(sky: xr.Dataset, names: Sequence[str], table: EstimatorTable) -> None:
+    if "checksums" not in sky:
+        return
+    edited = [name for name in _WATCHED if name in sky and _is_edited(sky, name)]
+    if blind := {name: x for name in names if (x := _unseen(table[name], edited))}:
+        changed = dict.fromkeys(x for unseen in blind.values() for x in unseen)
+        raise InputError(
+            f"You have changed {', '.join(changed)} in this Dataset, but {' and '.join(blind)} cannot see "
+            "that, and would seem immune. Change the sources themselves: pass systematic= to simulate or "
+            "run, as in simulate(config, systematic=lambda table: table.assign(e=1.1 * table.e)). Keep any "
+            "other result under a name of its own."
+        )
+
+
+def _unseen(estimator: Estimator, edited: list[str]) -> list[str]:
+    """The edits that should change an estimator's shear, if it reads none of them."""
+    weighted = {name: row for name, row in estimator.sums.items() if row.finish is not Finish.NOTHING}
+    if set(edited) & set(variables_of(weighted or estimator.sums)):
+        return []
+    sums = [x for x in edited if x in _PLAIN]
+    if not estimator.uses_angles:  # A turn of the angles changes the products of e and p too.
+        sums = [
+            x for x in sums if x == "e" or (x not in _OF_ANGLES_ALONE and not _OF_ANGLES_ALONE & set(sums))
+        ]
+    return [x for x in edited if x in (*FIELDS, *_COUNTS)] + sums

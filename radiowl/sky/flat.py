@@ -101,8 +101,8 @@ class Flat:
     def positions(self) -> tuple[Real, Real]:
         return deproject(*self._offsets(), self.centre)
 
-    def within(self, pixel: Integer, across: Integer) -> tuple[Real, Real]:
-        place = np.array(np.divmod(pixel, self.shape[1])) + (across + 0.5) / SUBCELLS
+    def within(self, pixel: Integer, cell: Integer, across: Integer) -> tuple[Real, Real]:
+        place = np.take(np.divmod(pixel, self.shape[1]), cell, axis=1) + (across + 0.5) / SUBCELLS
         north, west = (place - np.array(self.shape)[:, None] / 2) * self.cell
         return deproject(north, west, self.centre)
 

@@ -104,8 +104,8 @@ class Geometry(SingleTransforms, Protocol):
     def positions(self) -> tuple[Real, Real]:
         """RA and Dec of the cells' centres, in degrees."""
 
-    def within(self, pixel: Integer, across: Integer) -> tuple[Real, Real]:
-        """RA and Dec in degrees of places in these pixels. `across` (2, place) counts `SUBCELLS`."""
+    def within(self, pixel: Integer, cell: Integer, across: Integer) -> tuple[Real, Real]:
+        """RA and Dec in degrees of places in `pixel[cell]`. `across` (2, place) counts `SUBCELLS`."""
 
     def plane(self) -> tuple[Real, Real]:
         """The cells' centres in a projection fit to plot: degrees towards the east and the north."""

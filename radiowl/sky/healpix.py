@@ -17,7 +17,7 @@ from ..transforms.rings import RingTransform, order_limit, ring_table
 from ..transforms.together import Together
 from ..transforms.wigner import band_coupling
 from .geometry import SUBCELLS, TransformCost, window_from_pairs
-from .pixels import ring_pixels
+from .pixels import places_on_faces, ring_pixels
 from .surroundings import GaussRings
 
 
@@ -66,12 +66,10 @@ class Healpix:
         theta, phi = np.degrees(ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(self.pixel)).T
         return phi, 90 - theta
 
-    def within(self, pixel: Integer, across: Integer) -> tuple[Real, Real]:
-        cells, finer = (ducc0.healpix.Healpix_Base(self.nside * x, "RING") for x in (1, SUBCELLS))
-        on_faces = cells.pix2xyf(pixel)
-        on_faces[:, :2] = on_faces[:, :2] * SUBCELLS + across.T
-        theta, phi = np.degrees(finer.pix2ang(finer.xyf2pix(on_faces))).T
-        return phi, 90 - theta
+    def within(self, pixel: Integer, cell: Integer, across: Integer) -> tuple[Real, Real]:
+        return places_on_faces(
+            self.nside, ducc0.healpix.Healpix_Base(self.nside, "RING").pix2xyf(pixel), cell, across, SUBCELLS
+        )
 
     def plane(self) -> tuple[Real, Real]:
         """Lambert's equal-area projection about the footprint's centre."""

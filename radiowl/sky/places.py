@@ -9,12 +9,12 @@ from .geometry import SUBCELLS, Geometry
 
 
 def random_places(
-    geometry: Geometry, pixel: Integer, number: Integer, key: Key, bin_index: int
+    geometry: Geometry, pixel: Integer, cell: Integer, number: Integer, key: Key, bin_index: int
 ) -> tuple[Real, Real]:
-    """RA and Dec in degrees, for galaxies that have these numbers in these pixels. They are even in area."""
-    across = np.empty((2, len(pixel)), np.int64)
-    _draw_subcells(pixel, number, *key.words(Purpose.PLACE, bin_index), across)
-    return geometry.within(pixel, across)
+    """RA and Dec in degrees, for galaxies that have these numbers in `pixel[cell]`. They are even in area."""
+    across = np.empty((2, len(cell)), np.int64)
+    _draw_subcells(pixel[cell], number, *key.words(Purpose.PLACE, bin_index), across)
+    return geometry.within(pixel, cell, across)
 
 
 @compiled

@@ -91,6 +91,8 @@ def altered(systematic: UserFunction | None, sources: Sources, seed: int | None 
 
 
 def _is_same(new: NDArray[Any], old: NDArray[Any]) -> bool:
+    if new.dtype == old.dtype and new.flags.c_contiguous and old.flags.c_contiguous:
+        new, old = new.view(new.real.dtype), old.view(old.real.dtype)  # NumPy compares reals far faster.
     differs = new != old
     return not differs.any() or bool(np.isnan(old[differs]).all() and np.isnan(new[differs]).all())
 

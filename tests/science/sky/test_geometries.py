@@ -8,6 +8,7 @@ from radiowl.draws import Key
 from radiowl.sky.coordinates import colatitudes_and_longitudes
 from radiowl.sky.fields import draw_coefficients
 from radiowl.sky.flat import Flat, deproject, project
+from radiowl.sky.geometry import SUBCELLS
 from radiowl.sky.healpix import Healpix, polar_cap
 from radiowl.sky.pixels import ring_pixels
 from radiowl.statistics.coupling import Coupling
@@ -103,3 +104,16 @@ def test_pixels_are_found_as_ducc0_finds_them(nside):
     for ra, dec in (scattered, near_poles, map(np.ravel, on_edges)):
         expected = ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(colatitudes_and_longitudes(ra, dec))
         np.testing.assert_array_equal(ring_pixels(nside, ra, dec), expected)
+
+
+@pytest.mark.parametrize("nside", [1, 6, 8192])
+def test_places_within_healpix_cells_are_the_centres_of_duccs_finer_pixels(nside):
+    rng, coarse = np.random.default_rng(0), ducc0.healpix.Healpix_Base(nside, "RING")
+    pixel = np.r_[0, 12 * nside**2 - 1, rng.integers(12 * nside**2, size=300)]
+    cell, across = np.arange(3000) % len(pixel), rng.integers(SUBCELLS, size=(2, 3000))
+    across[:, :2] = [SUBCELLS - 1, 0]  # At the poles themselves.
+    finer, on_faces = ducc0.healpix.Healpix_Base(nside * SUBCELLS, "RING"), coarse.pix2xyf(pixel[cell])
+    on_faces[:, :2] = on_faces[:, :2] * SUBCELLS + across.T
+    theta, phi = np.degrees(finer.pix2ang(finer.xyf2pix(on_faces))).T
+    found = Healpix(nside, pixel, np.zeros(0, int)).within(pixel, cell, across)
+    np.testing.assert_allclose(found, [phi, 90 - theta], atol=1e-7, rtol=0)

@@ -25,7 +25,7 @@ from ..source_lists import ListedPiece
 from ..survey import Survey
 
 #: About so many galaxies are drawn at a time.
-_PIECE = 2**16
+_PIECE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ def draw_sources(
             cell.append(np.repeat(np.arange(len(count)), count))
             number.append(np.arange(count.sum()) + (stop - np.cumsum(count))[cell[-1]])
     galaxies, own = joined(samples), np.concatenate(cell)
-    ra, dec = random_places(geometry, pixel[own], np.concatenate(number), key, index)
+    ra, dec = random_places(geometry, pixel, own, np.concatenate(number), key, index)
     known = galaxies.angle_error, galaxies.shape_error, galaxies.polarised_snr, galaxies.total_snr
     sources = Sources(
         *(ra, dec, pixel[own], np.full(len(own), index), galaxies.e, galaxies.p, galaxies.weight, *known),

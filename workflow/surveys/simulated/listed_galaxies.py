@@ -21,7 +21,7 @@ from .drawn_sources import draw_piece, pieces_of
 #: For each galaxy: to list it, for each function or sum, and for each sum that has weights.
 _LISTING_SECONDS, _TERM_SECONDS, _WEIGHING_SECONDS = 8e-8, 2e-8, 1.5e-7
 #: What one piece of sources takes, with a user's temporaries.
-_PIECE_BYTES = 50e6
+_PIECE_BYTES = 80e6
 
 
 @dataclass(frozen=True, eq=False)

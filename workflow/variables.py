@@ -251,7 +251,7 @@ SIMULATED = {
     **{name: x._replace(long_name=f"true {x.long_name}", comment="") for name, x in _MAPS.items()},
     **_COUNTS,
     **{name: Variable(long_name) for row in SUMS.values() for name, long_name in row.variables.items()},
-    "signal": Variable("whether the galaxies feel a signal", comment="It is there only if they do not."),
+    "signal": Variable("whether the galaxies feel a signal", comment="1, or 0 for `signal=False`."),
     "checksums": Variable("checksum of each variable in the cell", comment="They show what you have edited."),
     "suite_id": Variable("checksum of the suite's settings", comment="It shows if xr.concat mixed suites."),
 }

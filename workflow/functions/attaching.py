@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from types import ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -55,10 +55,34 @@ def with_functions(
 
 
 def with_systematic(config: Config, systematic: Systematic | None) -> Config:
-    """`with_functions`, for the stages that come before any estimator."""
+    """`with_functions`, for the lazy stages that come before any estimator."""
     require_config(config)
     kept = [config.systematic] if config.systematic else None
+    if isinstance(systematic, FunctionType):
+        systematic = _as_it_is_now(systematic)
     return with_functions(config.model_copy(update={"user_functions": kept}), systematic)
+
+
+def _as_it_is_now(function: FunctionType) -> FunctionType:
+    """A copy whose variables keep their present values, though a user's loop moves on before it is called."""
+    names = dict(function.__globals__)
+
+    def kept(cell: CellType) -> CellType:
+        try:
+            return CellType(cell.cell_contents)
+        except ValueError:  # It has no value yet.
+            return cell
+
+    def copied(one: FunctionType) -> FunctionType:
+        cells = tuple(map(kept, one.__closure__ or ()))
+        copy = FunctionType(one.__code__, names, one.__name__, one.__defaults__, cells)
+        copy.__kwdefaults__, copy.__dict__ = one.__kwdefaults__, one.__dict__
+        return copy
+
+    for name, x in list(names.items()):
+        if isinstance(x, FunctionType) and x.__globals__ is function.__globals__:
+            names[name] = copied(x)
+    return copied(function)
 
 
 def _record(name: str, function: Callable[[Any], object], is_systematic: bool) -> UserFunction:

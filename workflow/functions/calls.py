@@ -18,7 +18,7 @@ from .chunks import MEASURED, Chunk, as_chunk, with_changes
 _UNIT = 1e-3
 _WHY_FIXED = {
     "weight": "The weights set the mode coupling, which all realisations share. To test a weighting or a "
-    "cut, write it into an estimator.",
+    "cut, write it into an estimator, and divide its terms by the mean weight or the share that is kept.",
     "true_shear": "The estimators never read it. Add the further shear to e.",
     "true_ia": "The estimators never read it. Change e and p.",
 }
@@ -156,7 +156,8 @@ def estimator_terms(estimator: UserFunction, sources: Sources, seed: int | None 
         chunk = as_chunk(sources)
         cure = (
             "Only the sources without an angle may be NaN, and then all of them must be. To leave any other "
-            "source out, give it terms of 0, as in .where(keep, 0)."
+            "source out, give it terms of 0, as in .where(keep, 0), and divide the rest by the share that is "
+            "kept."
         )
         _refuse_strays(estimator, "NaN or infinity", is_stray & is_missing, chunk, cure)
         _refuse_strays(estimator, "terms without an angle, where others are NaN,", is_stray, chunk, cure)

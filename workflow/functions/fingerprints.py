@@ -91,8 +91,9 @@ class Fingerprint:
 
     def _of_function(self, function: FunctionType) -> Iterator[object]:
         if self._is_users(function.__globals__.get("__name__")):
-            names = sorted(_names_in(function.__code__))
-            self._used_names.update(names)
+            steps = [step for code in _codes_in(function.__code__) for step in dis.get_instructions(code)]
+            self._used_names.update(step.argval for step in steps if step.opcode in dis.hasname)
+            names = sorted({step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
             yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
             yield [function.__globals__[name] for name in names if name in function.__globals__]
         else:
@@ -100,8 +101,10 @@ class Fingerprint:
         yield [_state_of(cell) for cell in function.__closure__ or ()]
 
 
-def _names_in(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names_in(x) for x in code.co_consts if isinstance(x, CodeType)))
+def _codes_in(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for inner in (x for x in code.co_consts if isinstance(x, CodeType)):
+        yield from _codes_in(inner)
 
 
 def _instructions(code: CodeType) -> Iterator[object]:

@@ -4,6 +4,7 @@ Selecting, joining and computing change nothing. A lazy variable shows an edit i
 compared with `checksums`, which holds a few bits of each variable in each cell, and so survives a selection.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,11 +24,13 @@ from .labels import FIELDS, MAP_DIMS
 
 _COUNTS = [name + suffix for suffix in SUFFIXES.values() for name in ("count", "weight")]
 _WATCHED = [*FIELDS, *_COUNTS, *variables_of(SUMS)]
-_BITS = 63 // len(_WATCHED)
+#: `Dataset.where` makes the checksums float64, which must not round them.
+_BITS = 53 // len(_WATCHED)
 #: The sums that every estimator's own could have been made from, and those of them that hold no shape.
 _PLAIN, _OF_ANGLES_ALONE = variables_of(with_finish(Finish.NOTHING, SUMS)), {"p", "p2"}
-#: How the names of Dask's steps begin, if they move values and change none.
-_MOVES = ("getitem", "shuffle", "vindex", "rechunk", "transpose", "concatenate", "stack", "broadcast", "copy")
+#: How the names of Dask's steps begin, if they move values and change none. And if they do not even move them.
+_MOVES = ("getitem", "shuffle", "vindex", "concatenate", "stack", "broadcast")
+_HARMLESS = ("rechunk", "transpose", "copy")
 #: How the name of a variable's last step in `simulate` begins.
 _AS_SIMULATED = "as-simulated-"
 
@@ -56,39 +59,47 @@ def _checksums(**blocks: NDArray[Any]) -> Integer:
 def _checksum(values: NDArray[Any]) -> Integer:
     """A few bits of a hash of each value, in single precision."""
     words = np.array(values, np.complex64, order="C", ndmin=1).view(np.uint64)
-    mixed = (words ^ words >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = ~(words ^ words >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
     return (mixed >> np.uint64(64 - _BITS)).view(np.int64).reshape(np.shape(values))
 
 
-def _steps(variable: xr.Variable, name: str) -> list[str] | None:
+def _steps(variable: xr.Variable, name: str) -> Counter[str] | None:
     """What has been done to a lazy variable since `simulate`. None if its graph does not go back to that."""
     if not variable.chunks or len((graph := variable.data.__dask_graph__()).layers) == 1:
         return None
     steps, pending, goes_back = set(), [variable.data.name], False
     while pending:
-        if (layer := pending.pop()).startswith(f"{_AS_SIMULATED}{name}-"):
+        layer = pending.pop()
+        if layer.startswith(f"{_AS_SIMULATED}{name}-"):
             goes_back |= bool(graph.dependencies[layer])  # One that was persisted has none.
-        elif layer not in steps:
+        elif layer not in steps and not layer.startswith(_AS_SIMULATED):
             steps.add(layer)
             pending += graph.dependencies[layer]
-    return sorted(map(key_split, steps)) if goes_back else None
+    return Counter(key_split(x) for x in steps if not x.startswith(_HARMLESS)) if goes_back else None
+
+
+def _shows_an_edit(name: str, steps: Counter[str], usual: Counter[str]) -> bool:
+    """Whether a variable's steps are more than the selection that the whole Dataset has been through."""
+    moves, usual_moves = (
+        Counter({x: n for x, n in own.items() if x.startswith(_MOVES)}) for own in (steps, usual)
+    )
+    changes, usual_changes = steps - moves, usual - usual_moves
+    if changes - usual_changes or (usual_changes and "where" not in usual_changes):
+        return True
+    return name not in _COUNTS and moves != usual_moves  # Counts lack a dimension, and so take other steps.
 
 
 def _is_edited(sky: xr.Dataset, name: str) -> bool:
     variable, checksums = sky.variables[name], sky.variables["checksums"]
-    if variable.chunks and (usual := _steps(checksums, "checksums")) is not None:  # Nothing need be computed.
-        steps = _steps(variable, name)
-        if steps is None or not all(x.startswith(_MOVES) for x in steps):
-            return True
-        return variable.dims == checksums.dims and steps != usual
-    if checksums.dtype != np.int64:  # Arithmetic has changed the whole Dataset.
-        return True
-    stored = (checksums >> _BITS * _WATCHED.index(name)) & (2**_BITS - 1)
+    steps, usual = _steps(variable, name), _steps(checksums, "checksums")
+    if steps is not None and usual is not None:  # Nothing need be computed.
+        return _shows_an_edit(name, steps, usual)
+    stored = (checksums.fillna(0).astype(np.int64) >> _BITS * _WATCHED.index(name)) & (2**_BITS - 1)
     if variable.chunks:
         now = variable.data.map_blocks(_checksum, meta=np.empty((0,) * variable.ndim, np.int64))
     else:
         now = _checksum(variable.values)
-    return bool((xr.Variable(variable.dims, now) != stored).any())
+    return bool(((xr.Variable(variable.dims, now) != stored) | checksums.isnull()).any())
 
 
 def refuse_unseen_edits(sky: xr.Dataset, names: Sequence[str], table: EstimatorTable) -> None:

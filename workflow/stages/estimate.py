@@ -94,14 +94,14 @@ def _with_sums_for(sky: xr.Dataset, survey: Survey, names: Sequence[str]) -> xr.
     ]
     if not unlisted or "e" not in sky:
         return sky
-    if not {"realisation", "bin", "pixel"} <= set(sky.coords):
+    signal = np.unique(sky["signal"].astype(bool) if "signal" in sky else True)
+    if len(signal) > 1 or not {"realisation", "bin", "pixel"} <= set(sky.coords):
         raise InputError(
             f"This Dataset has no sums for {unlisted[0]}. Add it to monte_carlo.estimators, and simulate "
             "again."
         )
     config = with_further_estimators(survey.config, unlisted)
-    numbers, has_signal = np.unique(sky["realisation"]).tolist(), "signal" not in sky.coords
-    fuller = simulate(config, realisations=numbers, signal=has_signal)
+    fuller = simulate(config, realisations=np.unique(sky["realisation"]).tolist(), signal=bool(signal[0]))
     fuller = fuller.sel(realisation=sky["realisation"].values, bin=sky["bin"].values)
     if not np.array_equal(sky["pixel"], survey.geometry.pixel):
         fuller = fuller.isel(cell=np.searchsorted(survey.geometry.pixel, sky["pixel"].values))

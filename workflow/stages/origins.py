@@ -106,6 +106,7 @@ def _of_blocks(variable: xr.Variable, tagged: Survey) -> Survey:
 def _suite_id(config: Config) -> int:
     """A checksum of the settings that `estimate` and `spectra` use. The seed draws any Poisson counts."""
     keys = {"sky", "galaxies", "radio", "assumed", "catalogue", "spectra"}
-    galaxies = config.galaxies.model_dump_json()
+    galaxies, systematic = config.galaxies.model_dump_json(), config.systematic
     keys |= {key for key, word in (("seed", "poisson"), ("theory", "theory")) if f'"{word}"' in galaxies}
-    return zlib.crc32(config.model_dump_json(include=keys).encode())
+    described = config.model_dump_json(include=keys) + (systematic.fingerprint if systematic else "")
+    return zlib.crc32(described.encode())

@@ -65,6 +65,7 @@ def simulate(
         - `count` and `weight` of the galaxies with a proxy angle, and `count_all` and `weight_all`;
         - `adaptive_shear`, `robust_shear`, `optimal_shear` and `optimal_ia`, if the suite lists those
           estimators;
+        - `signal`, which is 1, or else 0 for zero-signal realisations;
         - `suite_id` and `checksums`, with which `estimate` notices a mix of suites, or an edit that it would
           not see.
 
@@ -102,8 +103,7 @@ def simulate(
     sky = sky.assign_coords(
         ra=("cell", ra.rechunk(sizes["cell"] or -1)), dec=("cell", dec.rechunk(sizes["cell"] or -1))
     )
-    if not signal:  # `estimate` may have to draw the same galaxies again.
-        sky = sky.assign_coords(signal=False)
+    sky = sky.assign(signal=np.int8(signal))  # `estimate` may have to draw the same galaxies again.
     return described(with_suite_id(with_checksums(sky), survey.config), SIMULATED)
 
 

@@ -133,3 +133,11 @@ def test_a_change_in_a_file_that_the_function_reads_is_noticed(suite, tmp_path):
     (tmp_path / "c.txt").write_text("0.0011")
     with pytest.raises(InputError, match="a file or a library that it uses has changed"):
         run_suite(suite, tmp_path / "a.zarr", maps_only, systematic=from_file)
+
+
+def test_a_variable_that_only_shares_an_attributes_name_does_not_count():
+    digest = []
+    for others in ("", "dec, e = -30.0, 2"):
+        exec(f"{others}\ndef stripes(table):\n return table.e * table.dec", names := {})
+        digest.append(Fingerprint(names["stripes"]).digest)
+    assert digest[0] == digest[1]

@@ -24,6 +24,8 @@ def flag_columns(columns: Sequence[str]) -> list[str]:
 
 def calibration_columns(columns: Sequence[str]) -> dict[str, list[str]]:
     """By role, the one or two names of the first multiplicative and the first additive calibration."""
+    if {"gamma1", "gamma2"} <= set(columns):  # `radiowl sources` wrote these, with their own response.
+        columns = [name for name in columns if name != "response"]
     first, second = _like(_FIRST, columns), _like(_SECOND, columns)
     multiplicative = [
         ("response", [first[0], second[0]] if first and second else _like(_RESPONSE, columns)[:1]),

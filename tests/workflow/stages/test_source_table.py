@@ -270,3 +270,8 @@ def test_faint_and_bright_sources_each_give_the_shear_once_divided_by_their_resp
         assert plain[0] < plus.shear.real[subset].mean() / shear < plain[1]
         found = [x.shear.real[subset].sum() / x.response[subset].sum() for x in (plus, minus)]
         assert (found[0] - found[1]) / 2 == pytest.approx(shear, rel=0.02)
+
+
+def test_an_estimators_response_is_not_taken_for_a_calibration_of_the_shapes(command, tmp_path):
+    assert command("sources", mock_suite(tmp_path), "-o", "m.parquet", "--estimator", "robust")[0] == 0
+    assert not [note for note in prepare(load_config(tmp_path / "m.toml")).notes if "calibrated" in note]

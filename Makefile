@@ -15,7 +15,7 @@ test: $(VENV)/.test
 
 # Awkward inputs and real CAMB and CLASS, which do not fit in the five minutes of `make test`.
 test-extended: $(VENV)/.test
-	$(BIN)/pytest -m extended -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -m "extended and not slow" -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -14,7 +14,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .jit import inlined
+from .arrays import Complex, Real
+from .jit import compiled, inlined
 
 Scalar: TypeAlias = Any  # a NumPy scalar inside compiled code
 f32, u32, u64 = np.float32, np.uint32, np.uint64
@@ -47,6 +48,9 @@ class Purpose(IntEnum):
     ROTATION = 7
     #: Where a galaxy lies in its cell.
     PLACE = 14
+    #: Each galaxy's own rotation measure, and the screen that they all lie behind.
+    OWN_RM = 15
+    SCREEN = 16
 
 
 @dataclass(frozen=True)
@@ -128,3 +132,18 @@ def normal_pair(radius_word: Scalar, angle_word: Scalar) -> tuple[Scalar, Scalar
     radius = rayleigh(uniform(radius_word))
     c, s = phasor(short_turn(angle_word))
     return radius * c, radius * s
+
+
+def complex_normals(key: Key, purpose: int, count: int) -> Complex:
+    """The first so many of a series of complex numbers, whose two parts are unit normal deviates."""
+    parts = np.empty((count + 1) // 2 * 4, f32)
+    _fill_normals(*key.words(purpose), parts)
+    return parts.view(np.complex64)[:count]
+
+
+@compiled
+def _fill_normals(seed: Scalar, realisation: Scalar, label: Scalar, out: Real) -> None:
+    for i in range(len(out) // 4):
+        w = philox(i, 0, realisation, label, seed)
+        out[4 * i], out[4 * i + 1] = normal_pair(w[0], w[1])
+        out[4 * i + 2], out[4 * i + 3] = normal_pair(w[2], w[3])

@@ -4,7 +4,7 @@ Each one can draw into your own `figure`, or make one of the `size` that you giv
 with its number of panels.
 """
 
-from .outputs.plots.angles import alignment, rotation
+from .outputs.plots.angles import alignment, derotation, rotation
 from .outputs.plots.band_powers import b_modes, convergence, noise_levels, overview, residuals, triangle
 from .outputs.plots.constraints import budget, contours, curves
 from .outputs.plots.one_point import one_point
@@ -17,6 +17,7 @@ __all__ = [
     "contours",
     "convergence",
     "curves",
+    "derotation",
     "maps",
     "noise_levels",
     "one_point",

@@ -178,6 +178,31 @@ _TEMPLATES = {
     "shape_taken_rms": Variable("rms of the true ellipticity that was removed with the pattern", "bin"),
     "signal_rms": _STOKES_I_LEAKAGE["signal_rms"],
 }
+_BY_CELL = "realisation cell"
+MEASURED_TURN = {
+    "turn_deg": Variable(
+        "measured turn of the proxy angles",
+        _BY_CELL,
+        "From north through east, once any known rotation measure is taken out.",
+        "deg",
+    ),
+    "error_deg": Variable(
+        "error of the measured turn", _BY_CELL, "1σ. It leaves out what the window smooths away.", "deg"
+    ),
+    "window_deg": Variable("σ of the window that smooths the turn", "realisation", units="deg"),
+    "mean_deg": Variable("mean of the measured turn", "realisation", units="deg"),
+    "rms_deg": Variable("rms of the measured turn about its mean", "realisation", units="deg"),
+    "noise_deg": Variable("rms error of the measured turn", "realisation", units="deg"),
+    "left_deg": Variable(
+        "likely rms of the turn that is left",
+        "realisation",
+        "The error, and what the window smooths away.",
+        "deg",
+    ),
+}
+_TURNS = MEASURED_TURN | {
+    "true_turn_deg": Variable("true turn by the Faraday screen", _BY_CELL, "Only for a simulation.", "deg")
+}
 
 #: Every group that a store may have at its root. A damaged store is known for radiowl's by having no other.
 GROUPS = {
@@ -225,6 +250,11 @@ GROUPS = {
         },
         "ensemble",
     ),
+    "derotation": Group(
+        "The Faraday turn, for a catalogue or the first `keep_maps` mocks. Without `derotation.measure`, a "
+        "simulation has only the true turn.",
+        _TURNS,
+    ),
     "proxy": Group("For a catalogue, the checks of its proxy angles.", _PROXY),
     "calibration": Group(
         "For a catalogue with a column of responses, the means that its shapes were divided by.",
@@ -250,6 +280,7 @@ GROUPS = {
 SIMULATED = {
     **{name: x._replace(long_name=f"true {x.long_name}", comment="") for name, x in _MAPS.items()},
     **_COUNTS,
+    **_TURNS,
     **{name: Variable(long_name) for row in SUMS.values() for name, long_name in row.variables.items()},
     "signal": Variable("whether the galaxies feel a signal", comment="1, or 0 for `signal=False`."),
     "checksums": Variable("checksum of each variable in the cell", comment="They show what you have edited."),
@@ -270,6 +301,14 @@ SOURCES = {
     "row": Variable("row in the catalogue's files", comment="Counted from 0, through all the files."),
     "true_shear": Variable("true shear", comment="At the centre of the source's cell."),
     "true_ia": Variable("true intrinsic alignment", comment="At the centre of the source's cell."),
+    "true_rm": Variable(
+        "true rotation measure", comment="The screen's, plus the source's own.", units="rad m-2"
+    ),
+    "turn_deg": Variable(
+        "measured turn of the proxy angles",
+        comment="From north through east. The estimators take it out: their p is p × exp(2i × turn).",
+        units="deg",
+    ),
     "shear": Variable("shear of the source", comment="Divide a weighted sum of it by that of the response."),
     "response": Variable("response of the source's shear"),
 }
@@ -286,6 +325,10 @@ CONSTRAINTS = _STOKES_I_LEAKAGE | {
     "budget": Variable("error if one group of nuisances were known"),
     "signal_to_noise": Variable("signal to noise of one survey's EE spectra"),
     "noise": Variable("EE noise power", units="sr"),
+    "turn_left_deg": Variable("rms of the Faraday turn that is left", comment="About its mean.", units="deg"),
+    "turn_window_deg": Variable("σ of the window that smooths the measured turn", units="deg"),
+    "turn_ee": Variable("E modes that the turn's changes add to the shear", comment="Over its true E modes."),
+    "turn_bb": Variable("B modes that the turn adds to the shear", comment="Over its true E modes."),
     "chi2": Variable("χ² of the best fit"),
     "freedom": Variable("degrees of freedom"),
     "analysis": Variable(

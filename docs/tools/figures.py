@@ -145,17 +145,21 @@ def noise_removal():
 def what_polarisation_buys():
     panels = {"ska1-discs": ("S8", "SKA1: error of $S_8$"), "ska2-discs": ("w0", "SKA2: error of $w_0$")}
     models = {"nla": "usual model (NLA)", "free": "free form"}
+    bands = {"1.4 GHz": (0.0145, 1.4e9), "4.8 GHz": (0.044, 4.8e9)}
     bars = {
-        "no polarisation": ("standard", 0.0145, GREY),
-        "polarisation at 1.4 GHz": ("adaptive", 0.0145, SKY),
-        "at 4.8 GHz": ("adaptive", 0.044, BLUE),
+        "no polarisation": ("standard", "1.4 GHz", GREY),
+        "polarisation at 1.4 GHz": ("adaptive", "1.4 GHz", SKY),
+        "at 4.8 GHz": ("adaptive", "4.8 GHz", BLUE),
     }
     figure = Figure((8.4, 3.2), layout="constrained")
     for axes, (suite, (parameter, title)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        vary = {"radio.peak_fraction": [0.0145, 0.044], "fit.ia_model": list(models)}
-        joint = forecast(load_config(suite), vary)["error"].sel(analysis="joint", parameter=parameter)
-        for place, (label, (estimator, fraction, colour)) in enumerate(bars.items()):
-            errors = joint.sel({"estimator": estimator, "radio.peak_fraction": fraction}).values
+        results = {}
+        for band, (fraction, frequency) in bands.items():
+            changes = {"radio.peak_fraction": fraction, "faraday.frequency_hz": frequency}
+            config = load_config(suite, changes | {"derotation.measure": True})
+            results[band] = forecast(config, {"fit.ia_model": list(models)})["error"]
+        for place, (label, (estimator, band, colour)) in enumerate(bars.items()):
+            errors = results[band].sel(estimator=estimator, analysis="joint", parameter=parameter).values
             drawn = axes.bar(np.arange(2) + 0.28 * (place - 1), errors, 0.26, color=colour, label=label)
             axes.bar_label(
                 drawn, [f"{x:.4f}" if parameter == "S8" else f"{x:.3f}" for x in errors], fontsize=9

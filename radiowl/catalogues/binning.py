@@ -46,7 +46,7 @@ class Sources(NamedTuple):
     total_snr: Real | None = None
     #: Each one's response to shear, once the shapes have been divided by the mean.
     response: Real | None = None
-    #: Over (galaxy, template): see `templates.scores`.
+    #: Further terms to add up in each cell, over (galaxy, column): see `templates.scores` and `cell_turns`.
     scores: Real | None = None
     #: A catalogue's, where its sources are listed: the redshift, and the place among all rows of the files.
     z: Real | None = None
@@ -54,6 +54,9 @@ class Sources(NamedTuple):
     #: A mock's true fields.
     true_shear: Complex | None = None
     true_ia: Complex | None = None
+    true_rm: Real | None = None
+    #: The measured turn that is yet to be taken out of p, in radians from north through east.
+    turn: Real | None = None
     #: A mock's further errors: the part of the shape error that all galaxies share, and `GalaxySample`'s.
     shared_shape_error: Real | None = None
     direction_error: Complex | None = None
@@ -93,7 +96,7 @@ class Census:
     alignment: Real
     pooled: Real  # (bin, ALONG to POWER_WITHOUT)
     errors: Real  # (bin, angle node, shape node): the weight of the galaxies with an angle
-    scores: Real  # (slot, template)
+    scores: Real  # (slot, column of `Sources.scores`)
 
     def __add__(self, other: "Census") -> "Census":
         slot = distinct(np.r_[self.slot, other.slot])

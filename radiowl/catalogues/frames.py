@@ -10,7 +10,6 @@ Frame: TypeAlias = Literal["north-east", "north-west", "west-north", "east-north
 
 #: The signs that take e₁ and e₂ of each frame to north-west.
 _SIGNS = {"north-east": (1, -1), "north-west": (1, 1), "west-north": (-1, 1), "east-north": (-1, -1)}
-_LIGHT_SPEED = 299_792_458.0
 
 
 def signs_to_north_west(frame: Frame) -> Real:
@@ -47,12 +46,9 @@ def from_axes(major: Real, minor: Real, position_angle: Real, frame: Frame) -> C
     )
 
 
-def polarisation_angle(q: Real, u: Real, rm: Real | None = None, frequency: Real | None = None) -> Real:
-    """atan2(U, Q)/2 − RM λ² in degrees, from RM in rad/m² and the frequency in Hz. NaN where Q = U = 0."""
-    angle = np.where((q == 0) & (u == 0), np.nan, np.arctan2(u, q) / 2)
-    if rm is not None and frequency is not None:
-        angle = angle - rm * (_LIGHT_SPEED / np.where(frequency > 0, frequency, np.nan)) ** 2
-    return np.asarray(np.degrees(angle) % 180)
+def polarisation_angle(q: Real, u: Real) -> Real:
+    """atan2(U, Q)/2 in degrees. It is NaN where Q = U = 0."""
+    return np.asarray(np.degrees(np.where((q == 0) & (u == 0), np.nan, np.arctan2(u, q) / 2)) % 180)
 
 
 def from_distortion(chi: Complex) -> Complex:

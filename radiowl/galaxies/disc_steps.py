@@ -67,7 +67,7 @@ POLARISED_SNR, TOTAL_SNR, NOISE_TURN1, NOISE_TURN2, OWN_ERROR, LUMP1, LUMP2, _SI
     SURENESS,
     BLUR,
     BRIGHTNESS,
-    ALL_ROWS,
+    DISC_ROWS,
 ) = range(_SINGLE, _SINGLE + 14)
 #: No source is more than exp(this) times as bright as the faintest.
 _BRIGHTEST = f32(11.5)

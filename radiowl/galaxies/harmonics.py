@@ -25,6 +25,8 @@ SURE = 1e6
 #: Where each trait is 1/2. These only centre the functions on the values that real sources have.
 _MIDDLE_PRODUCT, _MIDDLE_ANGLE_ERROR = f32(100), f32(np.radians(15))
 _MIDDLE_SHAPE_ERROR, _MIDDLE_SNR = f32(0.06), f32(50)
+#: A shape with a smaller |e| than this has a poor direction.
+_ROUND = f32(0.15)
 
 
 class Blurs(NamedTuple):
@@ -56,6 +58,16 @@ def traits(
     variance = shape_error * shape_error
     blur = variance / (variance + _MIDDLE_SHAPE_ERROR * _MIDDLE_SHAPE_ERROR)
     return sureness, blur, total_snr / (total_snr + _MIDDLE_SNR)
+
+
+@inlined
+def turn_term(e1: Scalar, e2: Scalar, p1: Scalar, p2: Scalar, sureness: Scalar) -> tuple[Scalar, Scalar]:
+    """The two parts of p e*, under a weight that neither a turn of p nor one of the whole source changes.
+
+    Its mean points along the turn of the proxy angles: see `radiowl.faraday.measuring`.
+    """
+    weight = sureness / np.sqrt(e1 * e1 + e2 * e2 + _ROUND * _ROUND)
+    return weight * (p1 * e1 + p2 * e2), weight * (p2 * e1 - p1 * e2)
 
 
 @inlined

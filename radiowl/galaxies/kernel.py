@@ -12,7 +12,7 @@ One Philox block makes two galaxies, A and B. Its words w0 to w3 give:
     + 2          Box-Muller pair for α_obs       outlier A         outlier B
 
 Block + 1 has bits to spare, which draw the unresolved shear: its modulus from the high half of w1 or w3,
-and its phase from the low nine bits of w0 or w2. `disc_steps` has further blocks.
+and its phase from the low nine bits of w0 or w2. `disc_steps` and `faraday_steps` have further blocks.
 """
 
 from collections.abc import Sequence
@@ -25,11 +25,13 @@ from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar
 from ..jit import compiled, inlined, stack_memory
 from . import disc_steps as discs
+from . import faraday_steps as faraday
 from . import kernel_steps as steps
-from .disc_steps import ALL_ROWS, POLARISED_SNR, TOTAL_SNR, Extension
+from .disc_steps import POLARISED_SNR, TOTAL_SNR, Extension
 from .discs import RadioSources
+from .faraday_steps import ALL_ROWS
 from .harmonics import SURE, Blurs
-from .kernel_steps import COUNT, LANES, MEANS, OUTLIER, SKY_ROWS, SUMS, UNIT_ERROR
+from .kernel_steps import COUNT, LANES, MEANS, OUTLIER, SKY_ROWS, SUMS, TURN_MEANS, UNIT_ERROR
 from .model import GalaxyModel
 
 f32, u32, u64 = np.float32, np.uint32, np.uint64
@@ -43,6 +45,7 @@ _WINDOW = 256 * LANES  # cells sorted by count together
 _MOST_SKIES = 3
 _SCRATCH_BYTES, _SKY_BYTES, _WORD_BYTES = (4 * LANES * rows for rows in (ALL_ROWS, _MOST_SKIES * SKY_ROWS, 5))
 _NONE = np.empty(0, f32)
+_TO_OWN_RM = u64((Purpose.OWN_RM - Purpose.POLARISED) << 16)
 
 
 class KernelWeights(NamedTuple):
@@ -65,6 +68,8 @@ class Draws(NamedTuple):
     purpose: int
     pixel: Integer
     galaxies: Real
+    #: The Faraday turn of each cell's proxy angles, in radians from north through east.
+    turn: Real | None = None
 
 
 class _Basics(NamedTuple):
@@ -129,8 +134,8 @@ def observe_skies(
 ) -> None:
     """`simulate_sums` for one set of galaxies under up to three skies, along the arrays' first axis.
 
-    `each` receives the galaxies themselves under the last sky, cell by cell: (4, galaxy). Its rows are e, p,
-    "snrs", and any turn of the observed direction.
+    `each` receives the galaxies themselves under the last sky, cell by cell: (5, galaxy). Its rows are e, p,
+    "snrs", any turn of the observed direction, and any Faraday turn of the galaxy's own.
     """
     assert len(fields) == len(unresolved_shear) == len(out) <= _MOST_SKIES
     floor, scale, moduli = 0.0, 1.0, _NONE
@@ -149,6 +154,8 @@ def observe_skies(
         realism = None
     words = draws.key.words(draws.purpose, draws.bin_index)
     wanted, places = np.unique([MEANS.index(name) for name in rows], return_inverse=True)
+    own_turn = f32(model.own_turn)
+    is_turned = draws.turn is not None or model.own_turn or model.mean_turn or TURN_MEANS[0] in rows
     firsts = None if each is None else np.cumsum(np.r_[0, np.ceil(draws.galaxies)], dtype=np.int64)
     for start in range(0, len(draws.galaxies), _WINDOW):
         cells = slice(start, start + _WINDOW)
@@ -161,7 +168,13 @@ def observe_skies(
             np.empty((len(out), SKY_ROWS, LANES)),
         )
         kept = None if each is None or firsts is None else (each, firsts[cells])
-        _draw_cells(*skies, count, pixel, order, basics, realism, more, words, wanted, totals, means, kept)
+        turns = None
+        if is_turned and draws.purpose == Purpose.POLARISED:
+            of_cells = np.zeros(len(order)) if draws.turn is None else draws.turn[cells]
+            turns = np.array(of_cells + model.mean_turn, f32), own_turn
+        _draw_cells(
+            *skies, count, pixel, order, basics, realism, more, turns, words, wanted, totals, means, kept
+        )
         for row, place in enumerate(places):
             out[:, row, cells] = means[:, place]
 
@@ -212,6 +225,7 @@ def _draw_cells(
     basics: _Basics,
     realism: _Realism | None,
     more: Extension | None,
+    turns: tuple[Real, Scalar] | None,
     words: tuple[Scalar, Scalar, Scalar],
     wanted: Integer,
     totals: Real,
@@ -220,6 +234,8 @@ def _draw_cells(
 ) -> None:
     """Draw the galaxies of each cell, and sum those of `MEANS` that are `wanted`, in increasing order.
 
+    `turns` are each cell's Faraday turn, and the rms of the galaxies' own.
+
     numba drops the branches on an argument that is None before it compiles, so nobody waits for those.
     """
     s = carray(stack_memory(_SCRATCH_BYTES), (ALL_ROWS, LANES), f32)
@@ -227,18 +243,21 @@ def _draw_cells(
     w = carray(stack_memory(_WORD_BYTES), (5, LANES), u32)  # four random words and the pixel
     s[:], skies[:], w[:] = 0, 0, 0
     s[OUTLIER : OUTLIER + 2] = 1
-    if more is not None:
-        s[POLARISED_SNR : TOTAL_SNR + 2] = SURE
-    has_products = False
+    s[POLARISED_SNR : TOTAL_SNR + 2] = SURE
+    has_products = has_weights = has_snrs = False
     for mean in wanted:
         has_products |= 0 < mean <= _LAST_PRODUCT
-    needs = has_products, wanted[-1] > _LAST_PRODUCT, wanted[-1] == _SNRS
+        has_weights |= _LAST_PRODUCT < mean <= _SNRS
+        has_snrs |= mean == _SNRS
+    needs = has_products, has_weights, has_snrs, wanted[-1] > _SNRS
     for start in range(0, len(order), LANES):
         used, fullest = min(LANES, len(order) - start), f32(0)
         s[COUNT] = 0
         for i in range(used):
             cell = order[start + i]
             w[4, i], s[COUNT, i], fullest = pixel[cell], count[cell], max(fullest, count[cell])
+            if turns is not None:
+                s[faraday.CELL_TURN, i] = turns[0][cell]
             for sky in range(len(out)):
                 for k in range(SUMS):
                     skies[sky, k, i] = fields[sky, k, cell]
@@ -246,8 +265,11 @@ def _draw_cells(
         for first in range(0, max(pairs, 1), _FLUSH):
             for pair in range(first, min(first + _FLUSH, pairs)):
                 _draw_pair(s, w, basics, realism, more, pair, words)
+                if turns is not None:
+                    _draw_turns(s, w, turns[1], pair, words)
                 for sky in range(len(out)):
-                    _observe_pair(s, skies[sky], basics, realism, more, unresolved[sky], f32(2 * pair), needs)
+                    number = f32(2 * pair)
+                    _observe_pair(s, skies[sky], basics, realism, more, turns, unresolved[sky], number, needs)
                 if kept is not None:
                     _keep_pair(s, order[start : start + used], pair, kept[0], kept[1])
             for sky in range(len(out)):
@@ -276,6 +298,7 @@ def _keep_pair(s: Real, cells: Integer, pair: int, each: Complex, firsts: Intege
                 each[1, place] = complex(s[steps.P1 + which, i], s[steps.P2 + which, i])
                 each[2, place] = complex(s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i])
                 each[3, place] = complex(s[steps.TURN1 + which, i], s[steps.TURN2 + which, i])
+                each[4, place] = s[faraday.OWN_TURN + which, i]
 
 
 @inlined
@@ -326,21 +349,32 @@ def _draw_pair(
 
 
 @inlined
+def _draw_turns(s: Real, w: Integer, rms: Scalar, pair: int, words: tuple[Scalar, Scalar, Scalar]) -> None:
+    seed, realisation, label = words
+    if rms > 0:
+        steps.fill_words(w, pair, realisation, label + _TO_OWN_RM, seed)
+        faraday.draw_own_turns(s, w, rms)
+    faraday.faraday_factors(s)
+
+
+@inlined
 def _observe_pair(
     s: Real,
     sky: Real,
     basics: _Basics,
     realism: _Realism | None,
     more: Extension | None,
+    turns: tuple[Real, Scalar] | None,
     unresolved: Scalar,
     number: Scalar,
-    needs: tuple[bool, bool, bool],
+    needs: tuple[bool, bool, bool, bool],
 ) -> None:
     """Add the pair to one sky's sums. `number` is galaxy A's in its cell.
 
-    `needs` says whether to add more than e: the other products of e and p, the weighted sums, and the S/N.
+    `needs` says whether to add more than e: the other products of e and p, the weighted sums, the S/N, and
+    `TURN_MEANS`.
     """
-    with_products, with_weights, with_snrs = needs
+    with_products, with_weights, with_snrs, with_turn_terms = needs
     for which in (0, 1):
         if more is not None and more.turning > 0:
             discs.turned_shape(s, sky, which, more.turning)
@@ -352,6 +386,8 @@ def _observe_pair(
         steps.proxy_direction(s, which)
         if more is not None:
             discs.finish_source(s, more, which)
+        if turns is not None:
+            faraday.turn_proxy(s, which)
         if basics.is_exact:
             steps.lens_exactly(s, sky, which, unresolved)
         else:
@@ -370,3 +406,6 @@ def _observe_pair(
         steps.accumulate_extras(s, sky, number, realism.robust, realism.optimal)
     if more is not None and with_weights:
         discs.accumulate(s, sky, more, number, with_snrs)
+    if turns is not None and with_turn_terms:
+        for which in (0, 1):
+            faraday.add_turn_terms(s, sky, which, number + f32(which))

@@ -22,12 +22,16 @@ COUNT = 0
 RADIUS, PHASE, AXIS1, AXIS2, PROXY, OUTLIER, DELTA1, DELTA2, TURN1, TURN2, BLUR1, BLUR2 = range(1, 25, 2)
 # Then what follows from it under one sky:
 TWIST1, TWIST2, E1, E2, P1, P2, O1, O2, U1, U2, WINDOW, ROWS = range(25, 49, 2)
+#: The means of z, z² and |z|², for each galaxy's `turn_term` z.
+TURN_MEANS = ("turn", "turn_squared", "turn_power")
 #: What the kernel can average over a cell. Each is complex, but a response has no imaginary part. "snrs" is
-#: the S/N in P, plus i times that in I. The others are in `radiowl.estimators.sums`, and are not finished.
+#: the S/N in P, plus i times that in I. Those before it are in `radiowl.estimators.sums`, and are not
+#: finished.
 MEANS = (
     *("e", "p", "p2", "conj_e_p2", "o"),
     *("robust_shear", "robust_response", "optimal_shear", "optimal_ia"),
     *("adaptive_shear", "adaptive_response", "snrs"),
+    *TURN_MEANS,
 )
 #: Rows of a sky: its four fields, and then two for each of `MEANS`.
 GAMMA1, GAMMA2, IA1, IA2, SUMS = range(5)

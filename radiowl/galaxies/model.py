@@ -45,15 +45,21 @@ class GalaxyModel:
     #: The rms of a shear that is independent from one galaxy to the next.
     unresolved_shear: float = 0.0
     own_errors: OwnErrors = NO_OWN_ERRORS
-    #: The kernel draws these three, and the methods below leave them out.
+    #: The rms of a further Gaussian error on each proxy angle, from Faraday rotation.
+    own_turn: float = 0.0
+    #: The kernel draws these four, and the methods below leave them out.
     alignment: AlignmentKind = "shift"
     lumpiness: float = 0.0
     radio: RadioSources | None = None
+    #: A turn that all proxy angles share, from north through east.
+    mean_turn: float = 0.0
 
     @property
     def has_quadrature(self) -> bool:
         """Whether these galaxies are of the kind that estimators' models describe."""
-        return self.alignment == "shift" and not (self.lumpiness or self.radio or self.shapes.are_discs)
+        return self.alignment == "shift" and not (
+            self.lumpiness or self.radio or self.mean_turn or self.shapes.are_discs
+        )
 
     # What the galaxies do
 
@@ -61,7 +67,9 @@ class GalaxyModel:
         """β_n for an intrinsic |x|, apart from each galaxy's own error."""
         extra = 0 if self.round_angle_error is None else self.round_angle_error - self.angle_error
         sigma = self.angle_error + extra * np.exp(-modulus / self.round_scale)
-        return np.asarray((1 - self.outlier_fraction) * np.exp(-((n * sigma) ** 2) / 2))
+        return np.asarray((1 - self.outlier_fraction) * np.exp(-((n * sigma) ** 2) / 2)) * beta(
+            n, self.own_turn
+        )
 
     def observed_beta(self, n: int) -> float:
         return beta(n, self.observed_angle_error)
@@ -94,6 +102,12 @@ class GalaxyModel:
         if self.measured_shapes:
             return self.with_measured_shapes(self.measured_shapes, rms)
         return replace(self, unresolved_shear=math.hypot(self.unresolved_shear, rms))
+
+    def with_more_turning(self, rms: float, mean: float = 0.0) -> Self:
+        """The same galaxies, with a turn that neighbours share counted as each one's own."""
+        if not (rms or mean):
+            return self
+        return replace(self, own_turn=math.hypot(self.own_turn, rms), mean_turn=self.mean_turn + mean)
 
     @cached_property
     def profile(self) -> Profile:
@@ -140,7 +154,7 @@ class GalaxyModel:
     def beta(self, n: int) -> float:
         """The effective β₂, from the response of P to IA, or the effective β₄, from that of T."""
         if self.is_the_papers:
-            return beta(n, self.angle_error, self.outlier_fraction)
+            return beta(n, self.angle_error, self.outlier_fraction) * beta(n, self.own_turn)
         if n == 2:
             return float(self._slopes("p")[1] / self.shapes.slope)
         return float(self._slopes("e*p²")[1] / self.ia_in_mean)

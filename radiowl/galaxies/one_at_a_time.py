@@ -14,12 +14,15 @@ def draw_galaxies(draws: Draws, model: GalaxyModel, fields: Real) -> GalaxySampl
 
     `fields` holds γ₁, γ₂, IA₁ and IA₂, with shape (4, cell).
     """
-    each = np.empty((4, int(draws.galaxies.sum(dtype=float))), np.complex64)
+    each = np.empty((5, int(draws.galaxies.sum(dtype=float))), np.complex64)
     sums = np.empty((1, 1, len(draws.pixel)), np.complex64)
     observe_skies(draws, model, fields[None], [model.unresolved_shear], None, ["e"], sums, each)
     if draws.purpose != Purpose.POLARISED:
         each[1], each[2].real = 0, np.nan
-    return _as_sample(model, each)._replace(direction_error=each[3] if model.observed_angle_error else None)
+    return _as_sample(model, each)._replace(
+        direction_error=each[3] if model.observed_angle_error else None,
+        own_turn=each[4].real.copy() if model.own_turn else None,
+    )
 
 
 def draw_one_by_one(model: GalaxyModel, galaxies: int, key: Key) -> GalaxySample:

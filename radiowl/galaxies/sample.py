@@ -29,6 +29,8 @@ class GalaxySample(NamedTuple):
     response: Real | None = None
     #: exp(2iδα), for a mock whose shapes' position angles have a further error δα.
     direction_error: Complex | None = None
+    #: A mock's Faraday turn within each galaxy, in radians. It is 0 for one without an angle.
+    own_turn: Real | None = None
 
     def where(self, keep: Boolean | Integer) -> "GalaxySample":
         return GalaxySample._make(None if x is None else x[keep] for x in self)

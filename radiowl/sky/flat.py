@@ -4,6 +4,7 @@ Pixel `row * nx + column` has rows running north and columns running west, as in
 Fields live in a periodic box at least twice as wide, so no two cells are near through its edges.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -100,6 +101,10 @@ class Flat:
 
     def positions(self) -> tuple[Real, Real]:
         return deproject(*self._offsets(), self.centre)
+
+    def on_globe(self) -> tuple[Real, Real]:
+        longitude, latitude = deproject(*self._offsets(), (180.0, 0.0))
+        return np.radians(90 - latitude), np.radians(longitude)
 
     def within(self, pixel: Integer, cell: Integer, across: Integer) -> tuple[Real, Real]:
         place = np.take(np.divmod(pixel, self.shape[1]), cell, axis=1) + (across + 0.5) / SUBCELLS
@@ -224,6 +229,26 @@ class Flat:
         )
         shear = (first + 1j * second) * self.locate(ra, dec)[1]
         out[0], out[1] = shear.real, shear.imag
+
+    def random_scalar(self, cl: Real, normals: Callable[[int], Complex]) -> Real:
+        """The variance is the sphere's. What the box is too small to hold goes into the field's mean."""
+        ky, kx = (2 * np.pi * np.fft.fftfreq(n, self.cell) for n in self._box)
+
+        def power_at(north: Real, west: Real) -> Real:
+            ell = np.minimum(np.hypot(north[:, None], west).astype(np.int32), len(cl))
+            return np.asarray(np.r_[0, cl[1:], 0][ell] / self.whole_area)
+
+        power, within = power_at(ky, kx), (np.arange(16) - 7.5) / 16
+        # A steep spectrum changes much from one long wave to the next, so each takes the mean around it.
+        rows, columns = (np.flatnonzero(np.abs(k) < 8.5 * abs(k[1])) for k in (ky, kx))
+        finer = power_at(*(np.add.outer(k[x], k[1] * within).ravel() for k, x in ((ky, rows), (kx, columns))))
+        power[np.ix_(rows, columns)] = finer.reshape(len(rows), 16, len(columns), 16).mean(axis=(1, 3))
+        variance = (2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi)
+        power[0, 0] += max(variance - power.sum(), 0)
+        amplitude = np.sqrt(power * (variance / max(power.sum(), 1e-300)), dtype=np.float32)
+        waves = normals(power.size).reshape(self._box) * amplitude
+        image = scipy.fft.fft(scipy.fft.fft(waves, axis=1)[:, : self.shape[1]], axis=0)[: self.shape[0]]
+        return np.asarray(image.real.ravel()[self.pixel])
 
     def correlate(self, weights: Real) -> Complex:
         return np.asarray(scipy.fft.rfft2(self._image(weights.astype(float)), self._box))

@@ -1,5 +1,6 @@
 """What the rest of radiowl needs from a pixelisation of the sky."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -110,6 +111,9 @@ class Geometry(SingleTransforms, Protocol):
     def plane(self) -> tuple[Real, Real]:
         """The cells' centres in a projection fit to plot: degrees towards the east and the north."""
 
+    def on_globe(self) -> tuple[Real, Real]:
+        """The cells' colatitudes and longitudes in radians, on axes that the footprint does not change."""
+
     def lattice(self) -> tuple[Integer, Integer]:
         """Each cell's place on a square lattice, whose blocks of 2ⁿ × 2ⁿ are compact on the sky."""
 
@@ -122,6 +126,13 @@ class Geometry(SingleTransforms, Protocol):
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         """Write the map of any E and B on the sphere, stored by m and then ℓ, up to the last band's end."""
+
+    def random_scalar(self, cl: Real, normals: Callable[[int], Complex]) -> Real:
+        """A Gaussian scalar field in the cells, with a spectrum that may reach `max_ell`, whatever the bands.
+
+        `normals` gives the first so many of a series of complex numbers with unit normal parts. The same
+        series gives the same field on any footprint.
+        """
 
     def correlate(self, weights: Real) -> Complex:
         """Transform one weight map, for `coupling`."""

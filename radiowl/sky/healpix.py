@@ -1,5 +1,6 @@
 """The curved sky, in HEALPix cells of RING order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -62,8 +63,12 @@ class Healpix:
     def locate(self, ra: Real, dec: Real) -> tuple[Integer, None]:
         return ring_pixels(self.nside, ra, dec), None
 
+    def on_globe(self) -> tuple[Real, Real]:
+        theta, phi = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(self.pixel).T
+        return theta, phi
+
     def positions(self) -> tuple[Real, Real]:
-        theta, phi = np.degrees(ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(self.pixel)).T
+        theta, phi = np.degrees(self.on_globe())
         return phi, 90 - theta
 
     def within(self, pixel: Integer, cell: Integer, across: Integer) -> tuple[Real, Real]:
@@ -142,6 +147,14 @@ class Healpix:
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         self._rings.synthesis(np.ascontiguousarray(alm[:, : self._rings.size]), out)
 
+    def random_scalar(self, cl: Real, normals: Callable[[int], Complex]) -> Real:
+        lmax = len(cl) - 1
+        mmax = self._rings.highest_order(lmax)
+        alm = normals((mmax + 1) * (2 * lmax + 2 - mmax) // 2)
+        _scale_by_ell(alm, np.sqrt(cl / 2).astype(np.float32))
+        alm[: lmax + 1] = np.sqrt(2) * alm[: lmax + 1].real  # m = 0 is real
+        return self._rings.scalar_synthesis(alm, lmax)
+
     def correlate(self, weights: Real) -> Complex:
         # Cells count as points, so the coupling is exact only if this goes past 3 nside when it must.
         return self._rings.scalar_adjoint(weights.astype(float), 2 * self._lmax) * self.cell_area
@@ -185,6 +198,16 @@ class Healpix:
         seconds = 6e-11 * lmax**2 * sums + 6e-8 * self.nside * np.sum(np.sin(theta)) + 3e-4
         modes = float(np.sum(order_limit(np.arange(lmax + 1), theta) + 1))
         return TransformCost(seconds, modes, 16 * lmax * reach.sum())
+
+
+@compiled
+def _scale_by_ell(alm: Complex, factor: Real) -> None:
+    start, m = 0, 0
+    while start < len(alm):
+        row, own = alm[start:], factor[m:]
+        for k in range(len(own)):
+            row[k] = complex(row[k].real * own[k], row[k].imag * own[k])
+        start, m = start + len(own), m + 1
 
 
 @compiled

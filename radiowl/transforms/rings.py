@@ -115,9 +115,20 @@ class RingTransform:
             kept += matrix @ rest
         return np.asarray(ducc0.sht.leg2alm(leg=leg[:, : self._kept], **self._legendre()))
 
+    def highest_order(self, lmax: int) -> int:
+        """The last m of a scalar transform's a_lm."""
+        return int(order_limit(lmax, self._theta))
+
+    def scalar_synthesis(self, alm: Complex, lmax: int) -> Real:
+        """Spin-0 synthesis from any `lmax`, on every ring."""
+        (rings,) = ducc0.sht.synthesis(
+            alm=alm[None], theta=self._theta, lmax=lmax, mmax=self.highest_order(lmax), spin=0, **self._rings
+        )
+        return np.asarray(rings if self._place is None else rings[self._place])
+
     def scalar_adjoint(self, values: Real, lmax: int) -> Complex:
-        """The adjoint of spin-0 synthesis to any `lmax`, on every ring."""
-        mmax = int(order_limit(lmax, self._theta))
+        """The adjoint of `scalar_synthesis`."""
+        mmax = self.highest_order(lmax)
         alm = ducc0.sht.adjoint_synthesis(
             map=self._on_rings(values[None]), theta=self._theta, lmax=lmax, mmax=mmax, spin=0, **self._rings
         )

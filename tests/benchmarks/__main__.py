@@ -19,6 +19,7 @@ NAMES = [
     "raw_catalogue",
     "source_files",
     "own_functions",
+    "faraday",
     "scheduler",
     "plan",
     "startup",

@@ -1,9 +1,8 @@
 """Each realisation's band powers and maps in the store, and which of them are safely there."""
 
 import zlib
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,10 +13,12 @@ from radiowl.arrays import Boolean, Integer, Real
 from ..execution.batches import Batch
 from ..execution.ensembles import Ensemble
 from ..failures import RunError
-from ..stages.labels import FIELDS, MAP_DIMS, band_coordinates
+from ..stages.faraday_turns import turn_names
+from ..stages.labels import FIELDS, band_coordinates
 from ..storage.chunk_layout import Index, Layout, block_size
 from ..storage.store import Store, coordinates_attribute
 from ..surveys.survey import Survey
+from ..variables import variables_of
 
 
 class Means(NamedTuple):
@@ -149,7 +150,12 @@ class Records:
 
 
 def prepare_maps(store: Store, survey: Survey, ensemble: Ensemble) -> Boolean:
-    """Lay out /maps, and return which of the kept realisations have all their maps."""
+    """Lay out /maps and any /derotation, and return which of the kept realisations have all their maps."""
+    groups: dict[str, Sequence[str]] = {f"maps/{name}": FIELDS for name in ensemble.estimators}
+    if ensemble.signal is not None:
+        groups["maps/truth"] = FIELDS
+    if of_turn := turn_names(ensemble.sampler):
+        groups["derotation"] = of_turn
     labels = xr.Dataset(
         coords={
             "realisation": np.arange(ensemble.keep_maps),
@@ -158,16 +164,19 @@ def prepare_maps(store: Store, survey: Survey, ensemble: Ensemble) -> Boolean:
         }
     )
     whole = np.ones(ensemble.keep_maps, bool)
-    for group in ensemble.estimators if ensemble.signal is None else [*ensemble.estimators, "truth"]:
-        path = f"maps/{group}"
-        sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in MAP_DIMS}
-        with store.building(path, {"suite": survey.description, "estimator": group}):
-            store.write_variables(path, labels)
-            for name in FIELDS:
-                layout = store.declare(
-                    f"{path}/{name}", sizes, "f4", (1, 1, survey.cells), {"coordinates": "pixel"}
-                )
-        for name, index in product(FIELDS, list(layout.indices())):
-            number = index[0]  # A crash can leave the right size and the wrong bytes, so each is read.
-            whole[number] = whole[number] and store.read_chunk(f"{path}/{name}", layout, index) is not None
+    for path, names in groups.items():
+        dims, layouts = {name: tuple(variables_of(path)[name].dims.split()) for name in names}, {}
+        estimator = path.partition("/")[2]
+        with store.building(path, {"suite": survey.description, "estimator": estimator} if estimator else {}):
+            store.write_variables(path, labels if estimator else labels.drop_vars("bin"))
+            for name, own in dims.items():
+                sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in own}
+                chunks = tuple(survey.cells if dim == "cell" else 1 for dim in own)
+                array = f"{path}/{name}"
+                layouts[array] = store.declare(array, sizes, "f4", chunks, coordinates_attribute(labels, own))
+        for array, layout in layouts.items():
+            for (
+                index
+            ) in layout.indices():  # A crash can leave the right size and the wrong bytes, so each is read.
+                whole[index[0]] = whole[index[0]] and store.read_chunk(array, layout, index) is not None
     return whole

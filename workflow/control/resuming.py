@@ -16,7 +16,7 @@ from radiowl.theory.matrices import largest_difference, to_matrices, to_pairs
 from ..functions.trials import agree
 from ..notes import Notes
 from ..readers.theory_files import SAME_SPECTRA
-from ..settings.config import Config, flattened, recorded
+from ..settings.config import SWITCHES, Config, flattened, recorded
 from ..settings.monte_carlo_plan import FIRST_ENSEMBLES, SIZED_BY, MonteCarloPlan
 from ..stages.estimate import estimate
 from ..stages.simulate import lazy_sky
@@ -79,7 +79,8 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
     configs = [Config.model_validate(root["config"]) for root in (old, new)]
     before, after = (flattened(recorded(config)) for config in configs)
     _check_same_functions(store, *configs)
-    for name, section in (("catalogue", "a [catalogue]"), ("radio", "[radio]")):
+    for name in SWITCHES:
+        section = "a [catalogue]" if name == "catalogue" else f"[{name}]"
         if (name in before) != (name in after):  # Only an absent section is a key itself.
             raise InputError(f"{store} was made {'without' if name in before else 'with'} {section}. {_CURE}")
     problems = []

@@ -3,7 +3,7 @@
 The scheduler sees one task and one small result for each batch, and no map ever leaves its worker.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import dask.base
@@ -15,8 +15,9 @@ from radiowl.arrays import Boolean, Integer, Real
 from radiowl.compiling import working_time
 
 from ..stages.estimate import estimate
-from ..stages.graphs import Lazy, chunked, each_block, lazy_variable, node, rechunked, select
-from ..stages.labels import FIELDS, MAP_DIMS
+from ..stages.faraday_turns import turn_names
+from ..stages.graphs import Lazy, chunked, each_block, node, rechunked, select
+from ..stages.labels import FIELDS
 from ..stages.simulate import lazy_sky, true_fields
 from ..stages.spectra import MapSet, band_powers
 from ..stages.twins import ROUNDING, first_sky, self_pair_spectra, split_twins
@@ -125,10 +126,12 @@ def _graph(survey: Survey, ensemble: Ensemble, numbers: Integer) -> dict[str, Ar
         wanted |= _spectra(survey, ensemble, maps, truth)
     if ensemble.store and numbers.min() < ensemble.keep_maps:
         observed = first_sky(maps, len(skies))
-        groups = {name: observed.sel(estimator=name) for name in ensemble.estimators}
+        groups = {f"maps/{name}": observed.sel(estimator=name)[list(FIELDS)] for name in ensemble.estimators}
         if truth is not None:
-            groups["truth"] = truth
-        wanted |= {f"maps of {name}": _saving(ensemble, name, x).data for name, x in groups.items()}
+            groups["maps/truth"] = truth[list(FIELDS)]
+        if names := turn_names(sampler):
+            groups["derotation"] = first_sky(sky, len(skies), names)[names]
+        wanted |= {path: _saving(ensemble, path, x).data for path, x in groups.items()}
     return wanted
 
 
@@ -174,30 +177,27 @@ def _with_added_fields(survey: Survey, ensemble: Ensemble, maps: xr.Dataset) -> 
     return maps.assign({name: maps.variables[name] + select(added, field=k) for k, name in enumerate(FIELDS)})
 
 
-def _saving(ensemble: Ensemble, group: str, maps: xr.Dataset) -> Lazy:
-    inputs = {
-        "store": ensemble.store,
-        "group": group,
-        "keep": ensemble.keep_maps,
-        "numbers": chunked("realisation", maps["realisation"].values, -1),
-        "bins": chunked("bin", range(maps.sizes["bin"]), 1),
-    }
-    fields = {name: lazy_variable(maps, name, MAP_DIMS, cell=-1) for name in FIELDS}
-    return each_block(_write_maps, inputs | fields, ("realisation", "bin"), bool)
+def _saving(ensemble: Ensemble, path: str, maps: xr.Dataset) -> Lazy:
+    labels = {"numbers": chunked("realisation", maps["realisation"].values, -1)}
+    if "bin" in maps.dims:
+        labels["bins"] = chunked("bin", range(maps.sizes["bin"]), 1)
+    inputs = {"store": ensemble.store, "path": path, "keep": ensemble.keep_maps} | labels
+    variables = {str(name): rechunked(x.variable, cell=-1) for name, x in maps.data_vars.items()}
+    return each_block(_write_maps, inputs | variables, [str(x.dims[0]) for x in labels.values()], bool)
 
 
 def _write_maps(
-    store: Store, group: str, keep: int, numbers: Integer, bins: Integer, **fields: Real
+    store: Store, path: str, keep: int, numbers: Integer, bins: Sequence[int] = (), **variables: Real
 ) -> Boolean:
     """Store the maps that are kept.
 
-    Each stored chunk is one realisation of one bin, so it has one writer.
+    Each stored chunk is one realisation of at most one bin, so it has one writer.
     """
     for row in np.flatnonzero(numbers < keep):
         files = {}
-        for name, block in fields.items():
+        for name, block in variables.items():
             one_map = block[row, np.newaxis]
-            layout, index = Layout(one_map.shape, one_map.shape, "float32"), (numbers[row], bins[0], 0)
-            files[f"maps/{group}/{name}/{layout.name(index)}"] = layout.encode(one_map)
+            layout, index = Layout(one_map.shape, one_map.shape, "float32"), (numbers[row], *bins, 0)
+            files[f"{path}/{name}/{layout.name(index[: block.ndim])}"] = layout.encode(one_map)
         store.put(files)
-    return np.ones((len(numbers), 1), bool)
+    return np.ones((len(numbers), *[1] * len(bins)), bool)

@@ -14,6 +14,7 @@ from radiowl.errors import InputError
 from radiowl.estimators.sums import SUMS, variables_of
 from radiowl.statistics.power import span
 
+from ..stages.faraday_turns import turn_names
 from ..storage.chunk_layout import block_size
 from ..storage.store import Store
 from ..surveys.observation import Observation
@@ -166,7 +167,7 @@ def make_plan(observation: Observation) -> Plan:
         thread_bytes = max(thread_bytes, stage.held_bytes * batch + 60 * modes)
         seconds += stage.realisations * stage.seconds + batches * (_TASK_SECONDS + stage.reading_seconds)
 
-    maps = observation.kept_maps * bins * 4 * (estimators + 1)
+    maps = observation.kept_maps * (bins * 4 * (estimators + 1) + len(turn_names(observation.sampler)[:3]))
     disk_bytes = cells * (4 * maps + 24 + 8 * (estimators + 1) + 24 * bins)
     files, summary_bytes = maps + 11 * estimators + 120, 0
     if makes_spectra:

@@ -20,6 +20,7 @@ _WHY_FIXED = {
     "weight": "The weights set the mode coupling, which all realisations share. To test a weighting or a "
     "cut, write it into an estimator, and divide its terms by the mean weight or the share that is kept.",
     "true_shear": "The estimators never read it. Add the further shear to e.",
+    "true_rm": "The estimators never read it. Turn p.",
     "true_ia": "The estimators never read it. Change e and p.",
 }
 

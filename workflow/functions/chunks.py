@@ -12,7 +12,7 @@ Chunk: TypeAlias = dict[str, NDArray[Any]]
 #: The type of each variable that every source has.
 ALWAYS = {"ra": "f8", "dec": "f8", "bin": "i4", "weight": "f8", "e": "c8", "p": "c8"}
 #: Those that a source has only where they are known.
-_FURTHER = ("z", "shape_error", "polarised_snr", "total_snr", "row", "true_shear", "true_ia")
+_FURTHER = ("z", "shape_error", "polarised_snr", "total_snr", "row", "true_shear", "true_ia", "true_rm")
 #: Those that a systematic may change.
 MEASURED = ("e", "p", "shape_error", "polarised_snr", "total_snr")
 
@@ -23,6 +23,8 @@ def as_chunk(sources: Sources) -> Chunk:
     chunk["bin"] = sources.bin + 1
     if not (has_angle := sources.p != 0).all():
         chunk["p"] = np.where(has_angle, sources.p, np.complex64(complex(np.nan, np.nan)))
+    if sources.turn is not None:
+        chunk["turn_deg"] = np.degrees(sources.turn)
     if sources.shared_shape_error is not None:
         chunk["shape_error"] = np.hypot(chunk["shape_error"], sources.shared_shape_error)
     return {name: np.asarray(x, ALWAYS.get(name)) for name, x in chunk.items()}

@@ -37,6 +37,8 @@ def after_trial(config: Config, sources: Sources, notes: Notes) -> Config:
         sums = _trial_sums(systematic, partial(_changes, systematic), sources, notes)
         records.append(systematic.model_copy(update={"trial_sums": sums, "adds_pattern": True}))
         sources = altered(systematic, sources)
+    if config.derotation.measure:  # An estimator's sources have had it taken out.
+        sources = sources._replace(turn=np.zeros(len(sources.e), np.float32))
     records += [_tried_estimator(x, sources, notes) for x in config.user_estimators]
     return config.model_copy(update={"user_functions": records})
 

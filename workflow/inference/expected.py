@@ -29,6 +29,7 @@ from ..surveys.simulated.drawn_counts import ARCMIN2
 from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies
 from .analyses import Measurement, range_of
 from .spectra_model import on_nodes
+from .turned_power import TurnedPower
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,8 @@ class Expected(NamedTuple):
     measurement: Measurement
     #: What `run` would subtract: (pair, band).
     noise: Real
+    #: The EE and BB that any Faraday turn adds to the shear's own spectra, over their true EE.
+    turn_shares: Real
 
 
 def _over_fields(matrices: Real) -> Real:
@@ -113,7 +116,12 @@ def _over_fields(matrices: Real) -> Real:
 
 
 def expected_spectra(
-    config: Config, name: str, footprint: ExpectedFootprint, galaxies: SimulatedGalaxies, spectra: Real
+    config: Config,
+    name: str,
+    footprint: ExpectedFootprint,
+    galaxies: SimulatedGalaxies,
+    spectra: Real,
+    turned: TurnedPower | None,
 ) -> Expected:
     """What a run would measure with one estimator. `spectra` are the true ones, on the model's nodes."""
     settings = galaxies_by_bin(config, len(galaxies.truth))
@@ -141,13 +149,19 @@ def expected_spectra(
 
     mixing = _over_fields(response)
     signal = mixing @ np.tensordot(footprint.windows[0], spectra, 1) @ mixing.T
+    turn_shares = np.zeros(2)
+    if turned and ESTIMATORS[name].uses_angles:
+        added = turned.added(galaxies.turned(name), spectra)
+        turn_shares = turned.shares(added, spectra)
+        if name not in config.monte_carlo.iterate:
+            signal = signal + added[0]
     level = _over_fields(scatter * footprint.geometry.cell_area / counts[:, None, None])
     cl = to_pairs(signal) + as_power(noise - subtracted)
     covariance = _gaussian_covariance(footprint, signal, level)
     measurement = Measurement(
         name, ESTIMATORS[name].has_ia, range_of(footprint.geometry.edges), cl, footprint.windows, covariance
     )
-    return Expected(measurement, as_power(subtracted))
+    return Expected(measurement, as_power(subtracted), turn_shares)
 
 
 def _gaussian_covariance(footprint: ExpectedFootprint, signal: Real, noise: Real) -> Real:

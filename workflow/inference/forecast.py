@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, with_angles
+from radiowl.faraday.measuring import UNKNOWN
 from radiowl.statistics.power import band_centres
 from radiowl.theory.field_table import FieldTable
 
@@ -26,7 +27,6 @@ from ..settings.exclusions import overruled_by
 from ..settings.loading import checked_overrides, with_overrides
 from ..settings.theory_sections import COSMOLOGY_KEYS
 from ..surveys.galaxy_settings import galaxies_by_bin
-from ..surveys.responses import check_responses
 from ..surveys.simulated.drawn_counts import SimulatedCounts
 from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies, warn_of_hidden_bias
 from ..variables import CONSTRAINTS, Variable, described, unit_of_setting
@@ -45,6 +45,7 @@ from .solving import (
     warn_of_idle_assumptions,
 )
 from .spectra_model import Model, assumed_theory, check_bins
+from .turned_power import TurnedPower
 
 _LONGEST_SECONDS = 3600
 #: Rough costs, in seconds: of one point for each bin, and of one cosmology with each transfer function.
@@ -89,6 +90,8 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
         - `signal_to_noise`, over (estimator, field).
         - `noise`: the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
         - With [radio], `false_shear`: what a Stokes I leakage of 0.1% would give, beside `signal_rms`.
+        - With a Faraday screen or `derotation.measure`: the rms `turn_left_deg`, the best `turn_window_deg`,
+          and `turn_ee` and `turn_bb`, the power that this turn adds to the shear over its true E modes.
 
     Example:
         >>> from radiowl.workflow import forecast, load_config
@@ -164,7 +167,12 @@ def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:
 
 
 def _is_drawn(config: Config) -> bool:
-    return config.has_real_discs or any(ESTIMATORS[name].is_trained for name in config.monte_carlo.estimators)
+    is_turned = config.has_screen or config.derotation.measure
+    return (
+        config.has_real_discs
+        or is_turned
+        or any(ESTIMATORS[name].is_trained for name in config.monte_carlo.estimators)
+    )
 
 
 def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
@@ -242,8 +250,11 @@ class _Forecaster:
         galaxies = SimulatedGalaxies.of(config, truth.theory, footprint.lmax)
         galaxies = self._with_counts(config, footprint, galaxies)
         spectra = truth.spectra({})
+        left = galaxies.turn_left
+        turned = TurnedPower(left, footprint.coupling) if left else None
         expected = [
-            expected_spectra(config, x, footprint, galaxies, spectra) for x in config.monte_carlo.estimators
+            expected_spectra(config, x, footprint, galaxies, spectra, turned)
+            for x in config.monte_carlo.estimators
         ]
         templates, about = self._templates(truth, assumed, settings), assumed.start_near(truth)
         analyses = [Analysis(x.measurement, name, settings) for x in expected for name in ANALYSES]
@@ -281,6 +292,14 @@ class _Forecaster:
                 fixed=fixed_names(assumed, settings),
             )
         )
+        if left:
+            ee, bb = np.transpose([x.turn_shares for x in expected])
+            results = results.assign(
+                turn_left_deg=math.degrees(min(left.rms, UNKNOWN)),
+                turn_window_deg=math.degrees(left.window or math.nan),
+                turn_ee=("estimator", ee),
+                turn_bb=("estimator", bb),
+            )
         leakage = galaxies.leakage()
         return results.assign(leakage.dataset().data_vars) if leakage else results
 
@@ -297,8 +316,7 @@ class _Forecaster:
             raise InputError(f"A bin has no galaxies with an angle. {SimulatedCounts.cure_for_empty_bin}.")
         threads = min(CPU_COUNT, _MOST_THREADS) if _is_drawn(config) else 1
         galaxies = replace(galaxies, shares_with_angle=list(angles / everything), threads=threads)
-        totals = angles * len(footprint.depth)
-        check_responses(galaxies.responses(totals), totals, self.notes)
+        galaxies = galaxies.in_cells(config, footprint.geometry, angles, self.notes)
         for name in names:
             beta = ESTIMATORS[name].inverted_beta
             if beta and (effective := np.min(angles * np.square(list(map(beta, galaxies.assumed))))) < 50:
@@ -327,6 +345,9 @@ def _on_grid(points: list[xr.Dataset], axes: dict[str, list[object]]) -> xr.Data
         points = [x.drop_dims(["pair", "band"]) for x in points]
     if not all("bin" in x.dims and x.sizes["bin"] == points[0].sizes["bin"] for x in points):
         points = [x.drop_dims("bin", errors="ignore") for x in points]
+    if turned := next((x for x in points if "turn_ee" in x), None):  # Other points may have no turn.
+        nothing = (0 * turned[["turn_left_deg", "turn_ee", "turn_bb"]]).assign(turn_window_deg=math.nan)
+        points = [x if "turn_ee" in x else x.assign(nothing.data_vars) for x in points]
     for key, values in reversed(axes.items()):
         kinds = {float if type(x) is int else type(x) for x in values}
         labels = (

@@ -15,7 +15,7 @@ from ..readers.catalogues.sources import expand_paths
 from ..readers.catalogues.unused_columns import calibration_columns, flag_columns
 from ..readers.tables import open_tables, reading
 from ..readers.tables.base import Table
-from ..settings.builtin import SELF_PAIRS_LINE
+from ..settings.builtin import DEROTATION_LINES, SELF_PAIRS_LINE
 from ..settings.catalogue_sections import Catalogue
 
 #: What source finders and archives call each role, in lower case. Each line's columns go together.
@@ -135,9 +135,8 @@ def first_suite(path: str) -> str:
     if "ra" in roles:
         lines += ["", "[sky]", *_sky(sample["ra"], sample["dec"], rows)]
     angle = next((sample[role] for role in ANGLE_ROLES if role in sample), np.zeros(1))
-    return "\n".join(
-        [*lines, "", *_estimators(rows * np.mean(np.isfinite(angle) & (angle != 0))), SELF_PAIRS_LINE]
-    )
+    angles = rows * np.mean(np.isfinite(angle) & (angle != 0))
+    return "\n".join([*lines, "", *_estimators(angles), SELF_PAIRS_LINE]) + DEROTATION_LINES * bool(angles)
 
 
 def _sample(tables: list[Table], roles: dict[str, str]) -> tuple[int, dict[str, Real]]:

@@ -21,6 +21,7 @@ from .plots.merging import kind_of
 from .saving import check_output, write_output
 from .tables.closing import spectra_tables
 from .tables.diagnostics import catalogue_tables, response_tables
+from .tables.turn_tables import measured_turn_tables
 
 #: Up to this many pairs make one triangle. More are drawn kind by kind, with so many panels in a figure.
 _TRIANGLE, _PANELS = 10, 30
@@ -128,6 +129,17 @@ def _sources(tree: xr.DataTree) -> Section:
     return section
 
 
+def _derotation(tree: xr.DataTree) -> Section:
+    section = Section("Faraday rotation", [*measured_turn_tables(tree)])
+    if section.parts and tree.attrs["status"] != UNFINISHED:
+        caption = (
+            "The sources measured this turn of their polarisation, and it has been taken out. Its error is "
+            "largest at edges and where the sources are few."
+        )
+        section.parts.append(Drawing("The measured turn", caption, partial(angles.derotation, tree)))
+    return section
+
+
 def _maps(tree: xr.DataTree) -> Section:
     section = Section("Maps", [])
     if "maps" in tree and tree.attrs["status"] != UNFINISHED:
@@ -167,7 +179,7 @@ def write_report(store: str, path: Path) -> None:
             result.insert(0, parameter_headline(results))
             sections, messages = parameter_sections(results), messages + results.attrs["warnings"]
             about.append(assumptions(results))
-    sections += [*_overview(tree), *_spectra_in_detail(tree), _sources(tree), _maps(tree)]
+    sections += [*_overview(tree), *_spectra_in_detail(tree), _sources(tree), _derotation(tree), _maps(tree)]
     if not any(section.is_open for section in sections):  # It has maps alone.
         sections[-1] = sections[-1]._replace(is_open=True)
     facts = {f"SHA-256 of {key}": _listed(digests) for key, digests in root["inputs"].items()}

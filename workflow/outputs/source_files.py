@@ -1,6 +1,7 @@
 """`radiowl sources`: the table of sources as a file, and for a mock the suite that reads that file."""
 
 import json
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -119,6 +120,11 @@ def _suite(table: SourceTable, path: Path, frame: str) -> str:
     if config.radio:
         roles = ["bin", *_OF_ANGLES[1:], "shape_error"]
         galaxies.pop("shape_error", None)  # Each source's own holds it.
+    if config.faraday:  # Each source's own rotation measure is part of its angle's error.
+        for key in ("angle_error", "round_angle_error"):
+            if getattr(survey.models[0], key) is not None:
+                errors = [math.hypot(getattr(model, key), model.own_turn) for model in survey.models]
+                galaxies[f"{key}_deg"] = [round(min(math.degrees(x), 90), 4) for x in errors]
     if config.has_real_discs:
         galaxies |= {"shapes": "catalogue", "angle_error_deg": "measure", "round_angle_error_deg": "measure"}
         galaxies.pop("angle_outlier_fraction", None)
@@ -129,6 +135,7 @@ def _suite(table: SourceTable, path: Path, frame: str) -> str:
         | {"columns": {role: role for role in ("ra", "dec", "weight", "e1", "e2", *roles)}},
         "sky": sky,
         "galaxies": galaxies,
+        "derotation": given.get("derotation", {}),
         "theory": given.get("theory", {}),
         "spectra": {"edges": survey.edges.tolist(), "pixel_window": False},
         "monte_carlo": {key: getattr(settings, key) for key in ("estimators", "realisations", "self_pairs")},

@@ -21,6 +21,7 @@ def input_files(config: Config) -> dict[str, list[str]]:
         "theory.ia_file": [config.theory.ia_file],
         "theory.spectra_file": [config.theory.spectra_file],
         "catalogue.path": expand_paths(config.catalogue.path) if config.catalogue else [],
+        "derotation.rm": [config.derotation.rm] if isinstance(config.derotation.rm, str) else [],
     }
     return {key: [path for path in paths if path] for key, paths in files.items()}
 

@@ -12,6 +12,7 @@ NAMES = (
     "ska-mid",
     "ska2",
     "ska1-discs",
+    "ska1-faraday",
     "ska2-discs",
     "catalogue",
 )
@@ -19,11 +20,17 @@ NAMES = (
 SELF_PAIRS_LINE = (
     "self_pairs = true          # the mean noise with no transform, and exact for linear estimators\n"
 )
+#: So does this, if the catalogue may have polarisation.
+DEROTATION_LINES = """
+[derotation]
+measure = true             # find the Faraday rotation from the sources themselves, and take it out
+# rm = "galaxy.fits"       # first take out a known screen: see docs/guides/derotation.md
+"""
 
 
 def template(name: str) -> str:
     """What `radiowl init` prints."""
-    return suite_text(name) + (SELF_PAIRS_LINE if name == "catalogue" else "")
+    return suite_text(name) + (SELF_PAIRS_LINE + DEROTATION_LINES if name == "catalogue" else "")
 
 
 def suite_text(name: str) -> str:

@@ -12,6 +12,9 @@ from .sections import Section, SkyFrame, setting
 #: What a rule of catalogue.select keeps: one value, any of a list, or a range with `min` or `max`.
 Wanted: TypeAlias = bool | int | float | str | list[Any] | dict[str, int | float]
 _Names: TypeAlias = Annotated[list[str], Field(min_length=2, max_length=2)]
+#: One column, or one for each sub-band.
+_SubBands: TypeAlias = str | Annotated[list[str], Field(min_length=1)]
+_Hertz: TypeAlias = Annotated[float, Field(ge=1e6)]
 _MOST_TEMPLATES = 20
 
 
@@ -73,21 +76,27 @@ class Columns(Section):
     position_angle: str | None = setting(
         None, "The angle of the major axis, from north through east unless `catalogue.frame` says otherwise."
     )
-    pol_angle: str | None = setting(
-        None, "The polarisation angle, north through east, with no Faraday rotation."
+    pol_angle: str | None = setting(None, "The polarisation angle, from north through east.")
+    stokes_q: _SubBands | None = setting(
+        None,
+        "In place of pol_angle: Stokes Q, in the IAU convention. Or a list, with a column for each "
+        "[sub-band](../guides/derotation.md#sub-bands).",
     )
-    stokes_q: str | None = setting(None, "In place of pol_angle: Stokes Q, in the IAU convention.")
-    stokes_u: str | None = setting(None, "Stokes U.")
+    stokes_u: _SubBands | None = setting(None, "Stokes U, or a list as for Q.")
     stokes_i: str | None = setting(
         None,
         "Stokes I. It is used to check for leakage and, with `stokes_error`, to weigh the sources in "
         "`adaptive`.",
     )
-    stokes_error: str | None = setting(
-        None, "The noise of Q, and of U. `adaptive` weighs each source by its polarised intensity over this."
+    stokes_error: _SubBands | None = setting(
+        None,
+        "The noise of Q, and of U. `adaptive` weighs each source by its polarised intensity over this. With "
+        "sub-bands it is a list, or one column that holds for each of them.",
     )
     rm: str | None = setting(None, "The Faraday rotation measure in rad/m², which is taken out of Q and U.")
-    frequency: str | None = setting(None, "With rm: the frequency of Q and U, in Hz.")
+    frequency: _SubBands | None = setting(
+        None, "In place of `catalogue.frequency_hz`: each source's own frequency of Q and U, in Hz."
+    )
     intrinsic_angle: str | None = setting(
         None,
         "In place of `pol_angle`: the angle of the major axis before lensing, from north through east. "
@@ -190,8 +199,10 @@ class Catalogue(Section):
         'What to do about sources that are listed twice: `"warn"`, or `"keep_one"`, which keeps the first.',
     )
     duplicate_arcsec: float = setting(1.0, "Rows that are closer than this count as one source.", gt=0, le=60)
-    frequency_hz: float | None = setting(
-        None, "The frequency of Q and U, in place of a column `frequency`.", ge=1e6
+    frequency_hz: _Hertz | Annotated[list[_Hertz], Field(min_length=1)] | None = setting(
+        None,
+        "The frequency of Q and U, or a list with that of each sub-band. If Q and U are averaged over a wide "
+        "band, it is the frequency of the band's mean λ², which is below its mean frequency.",
     )
     compare_theory: bool = setting(
         False,

@@ -13,6 +13,7 @@ from radiowl.estimators.sums import Sums
 
 from .analysis_sections import Assumed, Fit
 from .catalogue_sections import Catalogue
+from .faraday_sections import Derotation, Faraday
 from .sections import MAX_BINS, Chunks, Galaxies, MonteCarlo, Radio, Section, Sky, Spectra, setting
 from .skies import Fields
 from .theory_sections import Redshifts, Theory
@@ -20,7 +21,7 @@ from .user_functions import UserFunction
 
 SELECT = "catalogue.select"
 #: Sections that change a suite just by being there.
-_BLANK = {"radio": Radio(), "catalogue": Catalogue()}
+SWITCHES = {"catalogue": Catalogue(), "radio": Radio(), "faraday": Faraday()}
 
 
 class Config(Section):
@@ -52,6 +53,8 @@ class Config(Section):
     sky: Sky = Sky()
     galaxies: Galaxies = Galaxies()
     radio: Radio | None = None
+    faraday: Faraday | None = None
+    derotation: Derotation = Derotation()
     theory: Theory = Theory()
     fields: Fields = Fields()
     spectra: Spectra = Spectra()
@@ -63,7 +66,9 @@ class Config(Section):
 
     def __repr__(self) -> str:
         changed = flattened(self.model_dump(exclude_defaults=True))
-        switches = {name: dict[str, object]() for name in _BLANK if getattr(self, name) == _BLANK[name]}
+        switches = {
+            name: dict[str, object]() for name, blank in SWITCHES.items() if getattr(self, name) == blank
+        }
         lines = [
             f"\n  {key} = {json.dumps(x, ensure_ascii=False)}" for key, x in (changed | switches).items()
         ]
@@ -126,19 +131,26 @@ class Config(Section):
         return _has_real_discs(self.model_dump(include={"galaxies", "radio", "catalogue"}))
 
     @property
+    def has_screen(self) -> bool:
+        """Whether a simulation's sources lie behind a Faraday screen."""
+        return bool(self.faraday and self.faraday.screen)
+
+    @property
     def has_inexact_models(self) -> bool:
         """Whether the estimators' model differs from the true galaxies.
 
         Iterating on the true galaxies would then hide a bias that a real survey has.
         """
-        return bool(self.assumed_galaxies) or self.has_real_discs or self.may_hold_pattern
+        return bool(self.assumed_galaxies) or self.has_real_discs or self.has_screen or self.may_hold_pattern
 
     @model_validator(mode="before")
     @classmethod
     def _inexact_models_stop_iteration(cls, values: Any) -> Any:
         with suppress(AttributeError, KeyError, TypeError):  # Whatever is not a table fails later.
             assumed = values.get("assumed", {}).get("galaxies", {})
-            if _has_real_discs(values) or any(value is not None for value in assumed.values()):
+            faraday = values.get("faraday")
+            has_screen = faraday is not None and (faraday.get("mean") or faraday.get("rms", Faraday().rms))
+            if _has_real_discs(values) or has_screen or any(value is not None for value in assumed.values()):
                 return values | {"monte_carlo": {"iterate": []} | values.get("monte_carlo", {})}
         return values
 
@@ -173,6 +185,20 @@ class Config(Section):
             )
         if self.catalogue and self.monte_carlo.twins:
             raise ValueError("monte_carlo.twins is for mocks, and a [catalogue] has none. Remove one of them")
+        return self
+
+    @model_validator(mode="after")
+    def _knows_its_faraday_rotation(self) -> Self:
+        if self.catalogue and self.faraday:
+            raise ValueError(
+                "[faraday] simulates Faraday rotation, and a [catalogue] has its own. Remove [faraday], and "
+                "take the rotation out with [derotation]"
+            )
+        if self.derotation.rm is not None and not self.catalogue:
+            raise ValueError(
+                "derotation.rm is a catalogue's known screen. For a simulation, remove it, and describe what "
+                "that map would leave with faraday.mean and faraday.rms"
+            )
         return self
 
     @model_validator(mode="after")

@@ -71,6 +71,20 @@ _IDLE = [
         ["spectra.pixel_window"],
     ),
     _Idle(
+        "derotation.measure = false", lambda config: not config.derotation.measure, ["derotation.window_deg"]
+    ),
+    _Idle(
+        "a derotation.rm that names no file",
+        lambda config: not isinstance(config.derotation.rm, str),
+        ["derotation.rm_frame", "derotation.rm_column"],
+    ),
+    _Idle(
+        "faraday.rms = 0",
+        lambda config: config.faraday and not config.faraday.rms,
+        ["faraday.slope", "faraday.lmin"],
+        warns=False,
+    ),
+    _Idle(
         'fit.ia_model = "nla"', lambda config: config.fit.ia_model == "nla", ["fit.ia_freedom"], warns=False
     ),
 ]

@@ -19,14 +19,15 @@ from radiowl.errors import InputError, RadiowlWarning, suggest
 
 from .builtin import NAMES, suite_text
 from .catalogue_sections import Catalogue
-from .config import SELECT, Config, flattened
+from .config import SELECT, SWITCHES, Config, flattened
 from .encodings import decode
 from .exclusions import check_exclusions, warn_of_assuming_none, without_displaced
 from .sections import ITERATED, SHAPE_KEYWORDS, Section
 
-#: Sections that change a suite by being there, even if they are empty.
-_SWITCHES = ("catalogue", "radio")
-_OF_REAL_DISCS = ("radio", "galaxies.shapes", "galaxies.alignment", "galaxies.lumpiness")
+#: An override of `{}` adds one of these sections, and one of none takes it away.
+_OPTIONAL = ("radio", "faraday")
+#: These may leave the estimators' model inexact.
+_BEYOND_THE_MODEL = (*_OPTIONAL, "galaxies.shapes", "galaxies.alignment", "galaxies.lumpiness")
 #: These keep their letter case.
 _NAMES_IN_FILES = (
     "catalogue.columns.",
@@ -34,6 +35,7 @@ _NAMES_IN_FILES = (
     "catalogue.leakage_templates",
     "catalogue.shape_templates",
     "sky.mask_column",
+    "derotation.rm_column",
 )
 #: These may also be in [assumed].
 _PATHS = (
@@ -45,6 +47,7 @@ _PATHS = (
     "catalogue.path",
     "fields.shear",
     "fields.ia",
+    "derotation.rm",
 )
 _TOO_DEEP = "has hundreds of brackets or dots within each other, which no setting needs. Check that text."
 Overrides: TypeAlias = Mapping[str, object] | Iterable[str]
@@ -103,7 +106,7 @@ def _from_document(
         )
     given = {key: x for key, x in document.items() if x is not None}
     values = {"name": name} | _normalised(flattened(given), folder, source)
-    switched_on = set(_SWITCHES) & set(map(str.lower, given))
+    switched_on = set(SWITCHES) & set(map(str.lower, given))
     if "catalogue" in switched_on and (beside := folder / str(Catalogue().path)).exists():
         values.setdefault("catalogue.path", str(beside))
     for section, value in document.items():
@@ -121,7 +124,7 @@ def checked_overrides(overrides: Overrides) -> dict[str, object]:
             raise InputError('Give overrides as {"sky.nside": 256} or as ["sky.nside=256"].')
         overrides = dict(map(parse_override, texts))
     changes = dict(overrides)
-    whole = {"radio": changes.pop("radio")} if changes.get("radio", "") in (None, {}) else {}
+    whole = {name: changes.pop(name) for name in _OPTIONAL if changes.get(name, "") in (None, {})}
     return whole | _normalised(flattened(changes), Path.cwd(), "--set")
 
 
@@ -131,7 +134,7 @@ def with_overrides(config: Config, overrides: Overrides) -> Config:
     # These have defaults that depend on other keys.
     values["monte_carlo.iterate"] = config.monte_carlo.iterate
     usual = [] if config.has_inexact_models else [x for x in config.monte_carlo.estimators if x in ITERATED]
-    resets = ("assumed.galaxies.", *(_OF_REAL_DISCS if config.monte_carlo.iterate == usual else ()))
+    resets = ("assumed.galaxies.", *(_BEYOND_THE_MODEL if config.monte_carlo.iterate == usual else ()))
     if any(key.startswith(resets) for key in changes):
         del values["monte_carlo.iterate"]
     if config.fields.kind == "files" and config.fields.states_frame:
@@ -143,17 +146,17 @@ def with_overrides(config: Config, overrides: Overrides) -> Config:
         }
     warn_of_assuming_none(values, changes)
     with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # Loading has given the rest.
-        return _validated(values, changes, {x for x in _SWITCHES if getattr(config, x)}, config.name)
+        return _validated(values, changes, {x for x in SWITCHES if getattr(config, x)}, config.name)
 
 
 def _validated(
     values: dict[str, object], changes: dict[str, object], switched_on: set[str], source: str
 ) -> Config:
-    if "radio" in changes:  # `radio = {}` adds the section, and `radio = none` takes it away.
-        is_on = changes["radio"] is not None
-        changes = {key: x for key, x in changes.items() if key != "radio"}
-        switched_on = switched_on | {"radio"} if is_on else switched_on - {"radio"}
-        values = {key: x for key, x in values.items() if is_on or not key.startswith("radio.")}
+    for name in [name for name in _OPTIONAL if name in changes]:
+        is_on = changes[name] is not None
+        changes = {key: x for key, x in changes.items() if key != name}
+        switched_on = switched_on | {name} if is_on else switched_on - {name}
+        values = {key: x for key, x in values.items() if is_on or not key.startswith(f"{name}.")}
     values = without_displaced(values, changes) | changes | _with_changed_rules(values, changes)
     values = {key: value for key, value in values.items() if value is not None}
     has_bins = "theory.bin_edges" in values or "catalogue.columns.z" in values

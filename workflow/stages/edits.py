@@ -20,15 +20,18 @@ from radiowl.estimators.sums import SUMS, Finish, variables_of, with_finish
 
 from ..surveys.populations import SUFFIXES
 from .graphs import each_block
-from .labels import FIELDS, MAP_DIMS
+from .labels import FIELDS, MAP_DIMS, TURN_MAPS
 
 _COUNTS = [name + suffix for suffix in SUFFIXES.values() for name in ("count", "weight")]
-_WATCHED = [*FIELDS, *_COUNTS, *variables_of(SUMS)]
+#: No estimator reads these. All but the fields lack a dimension.
+_UNREAD = [*FIELDS, *_COUNTS, *TURN_MAPS]
+_WATCHED = [*_UNREAD, *variables_of(SUMS)]
 #: `Dataset.where` makes the checksums float64, which must not round them.
 _BITS = 53 // len(_WATCHED)
 #: The sums that every estimator's own could have been made from, and those of them that hold no shape.
 _PLAIN, _OF_ANGLES_ALONE = variables_of(with_finish(Finish.NOTHING, SUMS)), {"p", "p2"}
-#: How the names of Dask's steps begin, if they move values and change none. And if they do not even move them.
+#: How the names of Dask's steps begin, if they move values and change none. And if they do not even move
+#: them.
 _MOVES = ("getitem", "shuffle", "vindex", "concatenate", "stack", "broadcast")
 _HARMLESS = ("rechunk", "transpose", "copy")
 #: How the name of a variable's last step in `simulate` begins.
@@ -86,7 +89,8 @@ def _shows_an_edit(name: str, steps: Counter[str], usual: Counter[str]) -> bool:
     changes, usual_changes = steps - moves, usual - usual_moves
     if changes - usual_changes or (usual_changes and "where" not in usual_changes):
         return True
-    return name not in _COUNTS and moves != usual_moves  # Counts lack a dimension, and so take other steps.
+    # One that lacks a dimension takes other steps.
+    return name not in (*_COUNTS, *TURN_MAPS) and moves != usual_moves
 
 
 def _is_edited(sky: xr.Dataset, name: str) -> bool:
@@ -126,4 +130,4 @@ def _unseen(estimator: Estimator, edited: list[str]) -> list[str]:
         sums = [
             x for x in sums if x == "e" or (x not in _OF_ANGLES_ALONE and not _OF_ANGLES_ALONE & set(sums))
         ]
-    return [x for x in edited if x in (*FIELDS, *_COUNTS)] + sums
+    return [x for x in edited if x in _UNREAD] + sums

@@ -16,6 +16,7 @@ from dask.delayed import Delayed, delayed
 from numpy.typing import ArrayLike, DTypeLike
 
 from radiowl.arrays import Real
+from radiowl.draws import Stream
 from radiowl.errors import InputError
 
 from ..surveys.survey import Survey
@@ -34,6 +35,10 @@ def node(value: object, name: str) -> Delayed:
 
 def survey_node(survey: Survey) -> Delayed:
     return node(survey, SURVEY_NODE + survey.token)
+
+
+def sampler_node(survey: Survey, sampler: object, stream: Stream) -> Delayed:
+    return node(sampler, f"{type(sampler).__name__}-{stream.name}-{survey.token}")
 
 
 def chunked(dim: str, values: ArrayLike, size: int) -> Lazy:
@@ -130,8 +135,11 @@ def renamed(variable: Lazy, **names: str) -> Lazy:
 
 
 def rechunked(variable: Lazy, **sizes: int) -> Lazy:
-    """The variable in chunks of these sizes. A size of −1 makes one chunk."""
-    by_axis = {variable.dims.index(dim): size for dim, size in sizes.items()}
+    """The variable in chunks of these sizes.
+
+    A size of −1 makes one chunk. It need not have each dimension.
+    """
+    by_axis = {variable.dims.index(dim): size for dim, size in sizes.items() if dim in variable.dims}
     return xr.Variable(variable.dims, variable.data.rechunk(by_axis))
 
 

@@ -13,6 +13,8 @@ from radiowl.theory.field_table import KINDS, FieldTable
 
 from ..surveys.survey import Survey
 
+#: What `simulate` gives of a Faraday turn, over (realisation, cell).
+TURN_MAPS = ("true_turn_deg", "turn_deg")
 MAP_DIMS = ("realisation", "bin", "cell")
 ESTIMATE_DIMS = ("realisation", "estimator", "bin", "cell")
 #: The names of one bin's maps: gamma1, gamma2, ia1 and ia2.

@@ -105,7 +105,7 @@ def _of_blocks(variable: xr.Variable, tagged: Survey) -> Survey:
 
 def _suite_id(config: Config) -> int:
     """A checksum of the settings that `estimate` and `spectra` use. The seed draws any Poisson counts."""
-    keys = {"sky", "galaxies", "radio", "assumed", "catalogue", "spectra"}
+    keys = {"sky", "galaxies", "radio", "faraday", "derotation", "assumed", "catalogue", "spectra"}
     galaxies, systematic = config.galaxies.model_dump_json(), config.systematic
     keys |= {key for key, word in (("seed", "poisson"), ("theory", "theory")) if f'"{word}"' in galaxies}
     described = config.model_dump_json(include=keys) + (systematic.fingerprint if systematic else "")

@@ -1,7 +1,7 @@
 """The first lazy stage: true fields, and the cell sums of the galaxies that they act on."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypedDict, Unpack
+from typing import NotRequired, TypedDict, Unpack
 
 import dask.array as da
 import numpy as np
@@ -21,12 +21,13 @@ from ..surveys.populations import SUFFIXES
 from ..surveys.preparation import prepare
 from ..surveys.sampler import BatchState, Block, Sampler, SomeSampler
 from ..surveys.survey import Survey
-from ..variables import SIMULATED, described
+from ..variables import MEASURED_TURN, SIMULATED, described
 from .edits import with_checksums
-from .graphs import Lazy, chunked, each_block, node, rechunked, select, survey_node
-from .labels import FIELDS, SuiteTag
+from .faraday_turns import lazy_turns
+from .graphs import Lazy, chunked, each_block, node, rechunked, sampler_node, select, survey_node
+from .labels import FIELDS, TURN_MAPS, SuiteTag
 from .origins import with_suite_id
-from .twins import under_each_sky
+from .twins import shared_by_skies, under_each_sky
 
 #: `simulate` offers these groups of sums whatever the estimators are. Those that the suite's estimators do
 #: not need are made only if they are asked for, by drawing the same galaxies again.
@@ -65,6 +66,8 @@ def simulate(
         - `count` and `weight` of the galaxies with a proxy angle, and `count_all` and `weight_all`;
         - `adaptive_shear`, `robust_shear`, `optimal_shear` and `optimal_ia`, if the suite lists those
           estimators;
+        - over (realisation, cell), any Faraday screen's `true_turn_deg`, and with `derotation.measure` the
+          `turn_deg` that was taken out before the sums were made;
         - `signal`, which is 1, or else 0 for zero-signal realisations;
         - `suite_id` and `checksums`, with which `estimate` notices a mix of suites, or an edit that it would
           not see.
@@ -98,6 +101,7 @@ def simulate(
         sizes["cell"],
         offered=_ALWAYS_OFFERED,
     )
+    sky = sky.drop_vars(set(MEASURED_TURN) - set(TURN_MAPS), errors="ignore")
     positions = delayed(_positions, pure=True)(survey_node(survey))
     ra, dec = (da.from_delayed(positions[k], (survey.cells,), float) for k in range(2))
     sky = sky.assign_coords(
@@ -166,7 +170,10 @@ def lazy_sky(
     """
     numbers = chunked("realisation", realisations, batch_size)
     fields = true_fields(survey, signal, stream, numbers)
+    turns = lazy_turns(survey, sampler, stream, numbers, fields)
+    of_turns = {"turns": turns.for_galaxies, **turns.variables} if turns else {}
     if len(skies) > 1:
+        of_turns = {name: shared_by_skies(x, len(skies)) for name, x in of_turns.items()}
         fields, realisations = under_each_sky(fields, skies), np.repeat(realisations, len(skies))
         numbers = chunked("realisation", realisations, -1)
     bins = chunked("bin", range(len(survey.bins)), 1)
@@ -175,20 +182,19 @@ def lazy_sky(
         cell_chunk = None
     cells = xr.Variable("cell", da.arange(survey.cells, chunks=cell_chunk or -1, dtype=np.int32))
     fields = rechunked(fields, cell=cell_chunk or -1)
-    shared = {
-        "survey": survey_node(survey),
-        "sampler": node(sampler, f"{type(sampler).__name__}-{stream.name}-{survey.token}"),
-    }
+    of_turns = {name: rechunked(x, cell=cell_chunk or -1) for name, x in of_turns.items()}
+    place = {"cells": cells, "fields": fields} | ({"turns": of_turns.pop("turns")} if turns else {})
+    shared = {"survey": survey_node(survey), "sampler": sampler_node(survey, sampler, stream)}
     groups = _groups(survey, [tuple(survey.config.sums_for(estimators)), *offered])
     inputs = {"sums": sum(groups, ()), "numbers": numbers, "stream": int(stream)}
     batch_state = each_block(_begin, shared | inputs, ["realisation"], object)
 
-    variables: dict[str, Lazy] = {}
+    variables = of_turns
     if sampler.feels_signal:
         variables |= {name: select(fields, field=k) for k, name in enumerate(FIELDS)}
     for group in groups:
         sums = _sums(survey, group)
-        place, rows = {"cells": cells, "fields": fields}, {"row": sampler.rows(sums)}
+        rows = {"row": sampler.rows(sums)}
         inputs = shared | {"sums": group, "bins": bins}
         means = each_block(_means, inputs | place | {"batch_state": batch_state}, _ROW_DIMS, "c8", rows)
         variables |= {name: select(means, row=k) for k, name in enumerate(variables_of(sums))}
@@ -275,10 +281,18 @@ class _Place(TypedDict):
     bins: Integer
     cells: Integer
     fields: Real
+    turns: NotRequired[Real]
 
 
-def _block(survey: Survey, sums: tuple[str, ...], bins: Integer, cells: Integer, fields: Real) -> Block:
-    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], _sums(survey, sums))
+def _block(
+    survey: Survey,
+    sums: tuple[str, ...],
+    bins: Integer,
+    cells: Integer,
+    fields: Real,
+    turns: Real | None = None,
+) -> Block:
+    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], _sums(survey, sums), turns)
 
 
 def _means(

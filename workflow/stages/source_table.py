@@ -7,10 +7,10 @@ from typing import Self
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
+from dask.base import compute, tokenize
 from dask.delayed import Delayed, delayed
 
-from radiowl.arrays import Real
+from radiowl.catalogues.cell_turns import derotated
 from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
@@ -21,9 +21,10 @@ from ..functions.chunks import ALWAYS, Chunk, as_chunk
 from ..settings.config import Config, with_further_estimators
 from ..surveys.observation import Observation
 from ..surveys.preparation import prepare
-from ..surveys.source_lists import ListedPiece, SourceList
+from ..surveys.source_lists import BinSky, ListedPiece, SourceList
 from ..surveys.survey import Survey
 from ..variables import SOURCES, Variable, described
+from .faraday_turns import lazy_turns
 from .graphs import chunked, node, survey_node
 from .simulate import lazy_signal, true_fields
 
@@ -58,7 +59,9 @@ def sources(
         - `ra` and `dec` in degrees, `bin`, `weight` and the ellipticity `e`;
         - `p`, the direction exp(2iα) of the proxy angle, which is NaN for a source that has none;
         - `z`, `shape_error`, `polarised_snr` and `total_snr`, where they are known;
-        - for a mock, `true_shear` and `true_ia`;
+        - with `derotation.measure`, the measured `turn_deg`. It is still in `p`, and the estimators take it
+          out by multiplying `p` by exp(2i × turn). A known rotation measure is already out of `p`;
+        - for a mock, `true_shear` and `true_ia`, and with [faraday] its `true_rm`;
         - for a catalogue, `row`: the source's place among all rows of the files, counted from 0.
 
     Example:
@@ -119,29 +122,31 @@ class SourceTable:
     def size(self) -> int:
         return sum(piece.size for piece in self.listed.pieces)
 
-    def _fields(self) -> da.Array | None:
-        """A mock's true fields, over (bin, 4, cell)."""
+    def _skies(self) -> list[Delayed]:
+        """For each bin of a mock, a node that holds its `BinSky`."""
         if (signal := lazy_signal(self.observation)) is None:
-            return None
-        numbers = chunked("realisation", [self.realisation], 1)
-        fields: da.Array = true_fields(self.observation.survey, signal, Stream.MOCKS, numbers).data[0]
-        return fields
+            return []
+        survey, numbers = self.observation.survey, chunked("realisation", [self.realisation], 1)
+        fields = true_fields(survey, signal, Stream.MOCKS, numbers)
+        turns = lazy_turns(survey, self.observation.sampler, Stream.MOCKS, numbers, fields)
+        of_all = turns.for_galaxies.data[0] if turns else None
+        return [delayed(BinSky, pure=True)(of_bin, of_all) for of_bin in fields.data[0]]
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the sources a piece at a time, so that the memory does not grow with their number."""
-        fields = None if (lazy := self._fields()) is None else lazy.compute()
+        skies = compute(*self._skies())
         for piece in self.listed.pieces:
-            own = None if fields is None else fields[piece.bin_index]
+            own = None if piece.bin_index is None else skies[piece.bin_index]
             yield _read(self.observation.survey, self.listed, piece, own, self.estimator, self.variables)
 
     def lazy(self) -> xr.Dataset:
         survey, variables = self.observation.survey, self.variables
         token = tokenize(survey.token, self.realisation, self.estimator, variables)
         shared = survey_node(survey), node(self.listed, f"source-list-{token}")
-        fields = None if (lazy := self._fields()) is None else [delayed(one) for one in lazy]
+        skies = self._skies()
         parts: dict[str, list[da.Array]] = {name: [] for name in variables}
         for number, piece in enumerate(self.listed.pieces):
-            own = None if fields is None or piece.bin_index is None else fields[piece.bin_index]
+            own = None if piece.bin_index is None else skies[piece.bin_index]
             arguments = node(piece, f"piece-{token}-{number}"), own, self.estimator, variables
             chunk = delayed(_read)(*shared, *arguments, dask_key_name=f"sources-{token}-{number}")
             for name, dtype in variables.items():
@@ -158,13 +163,14 @@ def _read(
     survey: Survey,
     listed: SourceList,
     piece: ListedPiece,
-    fields: Real | None,
+    sky: BinSky | None,
     estimator: str | None,
     variables: dict[str, str],
 ) -> Chunk:
-    found, carried = listed.read(survey, piece, fields)
+    found, carried = listed.read(survey, piece, sky)
     chunk = as_chunk(found) | carried
     if estimator:
+        found = derotated(found)
         shear = chunk["shear"] = np.empty(piece.size, np.complex64)
         response = chunk["response"] = np.empty(piece.size, np.float32)
         for index in np.flatnonzero(np.bincount(found.bin)):

@@ -8,6 +8,8 @@ the signal and b those under its opposite, the turned twin is −b, and the two 
 The first term holds the signal. The second has none, and its cells are independent, so it is its self pairs.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -33,13 +35,25 @@ def under_each_sky(fields: Lazy, skies: tuple[int, ...]) -> Lazy:
     return each_block(_multiples, inputs, [str(dim) for dim in fields.dims], fields.dtype, sizes)
 
 
-def first_sky(dataset: xr.Dataset, skies: int) -> xr.Dataset:
-    """The `FIELDS` of each realisation as it is, without its twins."""
+def shared_by_skies(variable: Lazy, skies: int) -> Lazy:
+    """One batch's variable that is no signal, with each realisation once for each of its twins."""
+    inputs, sizes = {"block": renamed(variable, realisation="draw"), "times": skies}, variable.sizes
+    return each_block(
+        _repeated,
+        inputs,
+        [str(dim) for dim in variable.dims],
+        variable.dtype,
+        {"realisation": skies * sizes["realisation"]},
+    )
+
+
+def first_sky(dataset: xr.Dataset, skies: int, names: Sequence[str] = FIELDS) -> xr.Dataset:
+    """These variables of each realisation as it is, without its twins."""
     if skies == 1:
         return dataset
     sizes = {"realisation": dataset.sizes["realisation"] // skies}
     variables = {}
-    for name in FIELDS:
+    for name in names:
         variable = dataset.variables[name]
         inputs = {"block": renamed(variable, realisation="sky"), "step": skies}
         variables[name] = each_block(_every, inputs, [str(dim) for dim in variable.dims], "f4", sizes)
@@ -94,6 +108,10 @@ def _band_powers(maps: xr.Dataset, sums: Lazy) -> Lazy:
 def _multiples(fields: Real, skies: tuple[int, ...]) -> Real:
     factors = np.array(skies, np.float32)[:, None, None, None]
     return np.reshape(fields[:, None] * factors, (-1, *fields.shape[1:]))
+
+
+def _repeated(block: Real, times: int) -> Real:
+    return np.repeat(block, times, axis=0)
 
 
 def _every(block: Real, step: int) -> Real:

@@ -61,7 +61,9 @@ def open_tree(store: Store) -> xr.DataTree:
 def describe_damage(store: Store, root: Root, sizes: dict[str, int], groups: list[str]) -> str | None:
     # Until a run ends, its realisations and maps have gaps, which read as NaN.
     summaries = [
-        path for path in array_paths(groups, sizes) if not path.startswith(("realisations/", "maps/"))
+        path
+        for path in array_paths(groups, sizes)
+        if not path.startswith(("realisations/", "maps/", "derotation/"))
     ]
     arrays = root.get("arrays") or summaries
     damaged = [] if is_identity(store.attributes()) else ["zarr.json"]

@@ -1,4 +1,4 @@
-"""From [galaxies] and [radio] to each bin's `GalaxyModel`."""
+"""From [galaxies], [radio] and [faraday] to each bin's `GalaxyModel`."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -25,7 +25,7 @@ _shared_model = lru_cache(maxsize=64)(GalaxyModel)
 
 @dataclass(frozen=True)
 class BinGalaxies:
-    """One bin's [galaxies], and a simulation's [radio]."""
+    """One bin's [galaxies], and a simulation's [radio] and [faraday]."""
 
     density_arcmin2: float
     counts: Counts
@@ -45,6 +45,8 @@ class BinGalaxies:
     lumpiness: float
     alignment: AlignmentKind
     radio_settings: dict[str, float] | None
+    #: The rms of each source's own Faraday turn, in radians.
+    own_turn: float
 
     @property
     def radio(self) -> RadioSources | None:
@@ -69,7 +71,11 @@ def galaxies_by_bin(config: Config, bins: int) -> list[BinGalaxies]:
     simulated = None if config.catalogue else config.radio
     radio = by_bin(simulated.model_dump(), bins, "radio") if simulated else [None] * bins
     galaxies = by_bin(config.galaxies.model_dump(), bins)
-    settings = [BinGalaxies(**part, radio_settings=own) for part, own in zip(galaxies, radio, strict=True)]
+    turn = config.faraday.source_rms * config.faraday.turn_per_rm if config.faraday else 0.0
+    settings = [
+        BinGalaxies(**part, radio_settings=own, own_turn=turn)
+        for part, own in zip(galaxies, radio, strict=True)
+    ]
     for index, part in enumerate(settings):
         if (passes := part.share_with_angle / part.polarised_fraction) < _RAREST_ANGLES:
             raise InputError(
@@ -119,6 +125,7 @@ def galaxy_model(part: BinGalaxies) -> GalaxyModel:
         round_angle_error=None if part.round_angle_error_deg is None else angle(part.round_angle_error_deg),
         round_scale=part.round_scale,
         unresolved_shear=part.unresolved_shear,
+        own_turn=part.own_turn,
         alignment=part.alignment,
         lumpiness=part.lumpiness,
         radio=part.radio,

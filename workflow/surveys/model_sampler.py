@@ -9,11 +9,15 @@ import numpy as np
 from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
 from radiowl.estimators.sums import Finish, Sample, Sums, kernel_rows, response_row, sums_named, with_finish
+from radiowl.faraday.measuring import TurnSums
 from radiowl.galaxies.kernel import FIVE_MEANS, Draws, observe_skies
+from radiowl.galaxies.kernel_steps import TURN_MEANS
 from radiowl.galaxies.model import GalaxyModel
 
+from .mock_turns import MockTurns
 from .populations import SUFFIXES
 from .sampler import Block, SamplingCost
+from .source_lists import BinSky
 from .survey import Survey
 
 _GALAXY_SECONDS = 6.5e-9
@@ -21,6 +25,10 @@ _GALAXY_SECONDS = 6.5e-9
 _TRAINED_COST, _RADIO_COST = 1.5, 1.5
 #: What a twin adds, since it shares the draws.
 _TWIN_COST = 0.4
+#: For each cell: to draw a screen, and to measure the turn from the cells' sums.
+_SCREEN_SECONDS, _MEASURING_SECONDS = 3e-7, 5e-7
+#: For each cell: the screen and the measurement, and each bin's true fields, which wait for that.
+_TURN_BYTES, _MEASURING_BYTES, _FIELD_BYTES = 60, 180, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,7 @@ class ModelGalaxies:
     """Implements `Sampler`: the kernel draws each galaxy from its bin's model."""
 
     models: list[GalaxyModel]
+    turns: MockTurns | None = None
     #: For each twin, each bin's unresolved shear. With twins, each key comes once for each sky in a row.
     of_twins: tuple[list[float], ...] = ()
 
@@ -46,6 +55,16 @@ class ModelGalaxies:
 
     def begin(self, survey: Survey, keys: list[Key], sums: Sums) -> list[Key]:
         return keys
+
+    def turn_sums(self, survey: Survey, key: Key, index: int, sky: BinSky) -> TurnSums:
+        """What one bin's galaxies add to the measurement of the turn. `means` then draws them again."""
+        count, model = survey.populations["angle"].count[index], self.models[index]
+        turn = None if sky.turns is None else sky.turns[0]
+        draws = Draws(key, index, int(Purpose.POLARISED), survey.geometry.pixel, count, turn)
+        out = np.empty((1, len(TURN_MEANS), survey.cells), np.complex64)
+        observe_skies(draws, model, sky.fields[None], [model.unresolved_shear], None, TURN_MEANS, out)
+        out *= count
+        return TurnSums(out[0, 0], out[0, 1], out[0, 2].real)
 
     def means(self, survey: Survey, batch_state: list[Key], block: Block) -> Complex:
         place, angle, everything = (block.bin_index, block.cells), *(survey.populations[x] for x in SUFFIXES)
@@ -106,11 +125,18 @@ class ModelGalaxies:
         angles, sums = survey.counts.mean("angle").sum(), survey.config.sums_for(estimators)
         if radio := self.models[0].radio:  # With a cut, all sources are tried, and lanes wait for each other.
             galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (5 if radio.cut else 1)
-        is_trained = any(row.is_trained for row in sums.values())
+        to_draw, is_trained = galaxies, any(row.is_trained for row in sums.values())
         galaxies += angles * (bool(survey.weights[0].only(sums)) + _TRAINED_COST * is_trained)
         galaxies *= 1 + _TWIN_COST * len(self.of_twins)
         held = 14 * max(self.rows(sums) - len(FIVE_MEANS), 0) * survey.cells * (1 + len(self.of_twins))
-        return SamplingCost(survey.cells * galaxies * _GALAXY_SECONDS, held)
+        seconds = galaxies * _GALAXY_SECONDS
+        if self.turns:
+            seconds += _SCREEN_SECONDS * bool(self.turns.screen.rms)
+            held += survey.cells * _TURN_BYTES
+        if self.turns and self.turns.are_measured:
+            seconds += _MEASURING_SECONDS + to_draw * _GALAXY_SECONDS
+            held += survey.cells * (_MEASURING_BYTES + _FIELD_BYTES * len(self.models))
+        return SamplingCost(survey.cells * seconds, held)
 
     def _unresolved_shears(self, bin_index: int) -> list[float]:
         """One for each sky under which a realisation's galaxies are observed."""
@@ -127,6 +153,7 @@ class ModelGalaxies:
         unresolved = self._unresolved_shears(block.bin_index)
         for start in range(0, len(keys), len(unresolved)):
             skies = slice(start, start + len(unresolved))
-            draws = Draws(keys[start], block.bin_index, int(purpose), pixel, count)
+            turn = None if block.turns is None else np.subtract.reduce(block.turns[start])
+            draws = Draws(keys[start], block.bin_index, int(purpose), pixel, count, turn)
             observe_skies(draws, model, block.fields[skies], unresolved, weights, rows, out[skies])
         return out

@@ -20,6 +20,8 @@ class Block(NamedTuple):
     fields: Real
     #: Those that are wanted.
     sums: Sums
+    #: A mock's true Faraday turn, and then any that was measured: (realisation, 1 or 2, cell), in radians.
+    turns: Real | None = None
 
     def rows_of(self, name: str) -> slice:
         """Where one sum's variables are in `Sampler.means`."""

@@ -11,6 +11,15 @@ from ..functions.chunks import Chunk
 from .survey import Survey
 
 
+class BinSky(NamedTuple):
+    """What acts on one bin's galaxies in one mock."""
+
+    #: γ₁, γ₂, IA₁ and IA₂, over (4, cell).
+    fields: Real
+    #: The true Faraday turn, and then any that was measured: (1 or 2, cell), in radians.
+    turns: Real | None = None
+
+
 class ListedPiece(NamedTuple):
     """Some sources that can be read or drawn by themselves. They are few enough to hold in memory."""
 
@@ -39,5 +48,5 @@ class SourceList(Protocol):
     def responses(self) -> list[dict[str, float]]:
         """For each bin and each sum with a response, the mean response of the galaxies that it runs over."""
 
-    def read(self, survey: Survey, piece: ListedPiece, fields: Real | None) -> tuple[Sources, Chunk]:
-        """The sources of a piece, and any columns that they carry. `fields` are its bin's, over (4, cell)."""
+    def read(self, survey: Survey, piece: ListedPiece, sky: BinSky | None) -> tuple[Sources, Chunk]:
+        """A piece's sources, with any measured turn still in their `p`, and any columns that they carry."""

@@ -23,6 +23,8 @@ _TO_TRAIN, _TO_MEASURE = Key(0, Stream.MODEL, 0), Key(0, Stream.MODEL, 1)
 _GALAXIES, _IN_CELL = 2_000_000, 8
 #: Of the shear and the IA. It is about their real size, since round galaxies do not respond linearly.
 _STEP = 0.005
+#: A turn of the proxy angles, in radians. Its slope comes from this share of the galaxies, to about 1%.
+_TURN_STEP, _FOR_TURN = 0.05, 8
 
 
 def _affordable(galaxies: int, model: GalaxyModel, with_angle: bool) -> int:
@@ -62,7 +64,7 @@ class DrawnMoments:
         sums = ["e"] if weights is None else [*with_finish(Finish.NOTHING, SUMS), *weights.sums]
         self.rows = list(dict.fromkeys(kernel_rows(sums_named(sums))))
         self._cells = max(_affordable(_GALAXIES, model, weights is not None) // _IN_CELL, 1)
-        plain = self._sums(0j, 0j).astype(complex)
+        plain = self._sums(model, self._cells, 0j, 0j).astype(complex)
         mean = plain.mean(axis=1)
         plain -= mean[:, None]
         #: With no signal. Only those of the responses are not 0.
@@ -70,16 +72,26 @@ class DrawnMoments:
         #: Of one component: (row, row).
         self.covariance: Real = (plain @ plain.conj().T).real * (_IN_CELL / (2 * self._cells))
         self._response: Real | None = None
+        self._turned: Complex | None = None
 
     @property
     def response(self) -> Real:
         """The slopes with the shear and with the IA: (row, 2). They take eight more draws."""
         if self._response is None:  # Before Python 3.12, cached_property would let one bin work at a time.
-            self._response = np.transpose([self._slope(1, 0), self._slope(0, 1)])
+            self._response = self._slopes(self._model, self._cells).real
         return self._response
 
-    def _sums(self, shear: complex, ia: complex) -> Complex:
-        cells, weights = self._cells, self._weights
+    @property
+    def turned(self) -> Complex:
+        """The complex `response`, and its slope with a turn of the proxy angles: (2, row, 2)."""
+        if self._turned is None:
+            models = (self._model.with_more_turning(0, x) for x in (_TURN_STEP, -_TURN_STEP))
+            after, before = (self._slopes(model, max(self._cells // _FOR_TURN, 1)) for model in models)
+            self._turned = np.array([(after + before) / 2, (after - before) / (2 * _TURN_STEP)])
+        return self._turned
+
+    def _sums(self, model: GalaxyModel, cells: int, shear: complex, ia: complex) -> Complex:
+        weights = self._weights
         fields = np.broadcast_to(np.array([shear.real, shear.imag, ia.real, ia.imag])[:, None], (4, cells))
         purpose, count = Purpose.POLARISED if weights else Purpose.UNPOLARISED, np.full(cells, _IN_CELL)
         for_kernel = weights.for_kernel if weights else None
@@ -87,7 +99,7 @@ class DrawnMoments:
             fields,
             count,
             np.arange(cells),
-            self._model,
+            model,
             _TO_MEASURE,
             0,
             purpose,
@@ -95,14 +107,20 @@ class DrawnMoments:
             rows=self.rows,
         )
 
-    def _slope(self, shear: complex, ia: complex) -> Real:
-        """The slope of the sums with one signal.
+    def _slopes(self, model: GalaxyModel, cells: int) -> Complex:
+        """The slopes of the sums with the shear and with the IA: (row, 2).
 
         The same galaxies serve every step. Two directions cancel what goes as the signal's conjugate.
         """
-        steps = _STEP * np.array([1, -1, 1j, -1j])
-        means = [self._sums(shear * step, ia * step).mean(axis=1, dtype=complex) / step for step in steps]
-        return np.asarray(np.mean(means, axis=0).real)
+
+        def slope(shear: complex, ia: complex) -> Complex:
+            steps = _STEP * np.array([1, -1, 1j, -1j])
+            means = [
+                self._sums(model, cells, shear * x, ia * x).mean(axis=1, dtype=complex) / x for x in steps
+            ]
+            return np.asarray(np.mean(means, axis=0))
+
+        return np.transpose([slope(1, 0), slope(0, 1)])
 
 
 @lru_cache(maxsize=128)

@@ -109,15 +109,36 @@ def _optimal(weights: OptimalWeights, moments: Moments, share: float) -> Linear:
 def _by_drawing(
     name: str, assumed: GalaxyModel, weights: Weights, truth: GalaxyModel, share: float
 ) -> Linear:
-    """The estimator to first order, from drawn galaxies.
+    """The estimator to first order, from drawn galaxies."""
+    parts = _drawn_parts(name, assumed, weights, truth, share)
+    return Linear(
+        np.sum([fraction * terms @ of.response for fraction, terms, of in parts], axis=0),
+        np.sum([fraction * terms @ of.covariance @ terms.T for fraction, terms, of in parts], axis=0),
+    )
 
-    Its formula is applied to each of the kernel's sums by itself.
+
+def turned_response(
+    name: str, assumed: GalaxyModel, weights: Weights, truth: GalaxyModel, polarised_share: float
+) -> Complex:
+    """`Linear.response` with its imaginary part, and the slope of that with a turn in radians: (2, 2, 2).
+
+    An imaginary part rotates the estimate by 45°. Only the galaxies with an angle have one, or feel a turn.
+    """
+    fraction, terms, of = _drawn_parts(name, assumed, weights, truth, polarised_share)[0]
+    return np.asarray(fraction * terms @ of.turned)
+
+
+def _drawn_parts(
+    name: str, assumed: GalaxyModel, weights: Weights, truth: GalaxyModel, share: float
+) -> list[tuple[float, Real, DrawnMoments]]:
+    """For the galaxies with an angle, and any without: their share, the estimator's terms, and their moments.
+
+    The terms come from applying the formula to each of the kernel's sums by itself.
     """
     small, estimator, moments = 1e-7 + 0j, ESTIMATORS[name], drawn_moments(truth, weights)
     share = share if estimator.uses_all_galaxies else 1.0
 
-    def part(of: DrawnMoments, fraction: float) -> Linear:
-        """What the galaxies with an angle add, or those without."""
+    def part(of: DrawnMoments, fraction: float) -> tuple[float, Real, DrawnMoments]:
         unit = dict(zip(of.rows, small * np.eye(len(of.rows)), strict=True))
         sums: dict[str, Complex] = {}
         for key in estimator.needs:
@@ -129,11 +150,7 @@ def _by_drawing(
             response = moments.mean[moments.rows.index(response_row(key))] if has_response else 1
             sums |= finished(key, np.array(means), response, weights, share)
         result = estimator.formula(sums, assumed, False)
-        terms = np.array([result.shear, result.ia]).real / small.real
-        return Linear(fraction * terms @ of.response, fraction * terms @ of.covariance @ terms.T)
+        return fraction, np.array([result.shear, result.ia]).real / small.real, of
 
     with_angle = part(moments, share)
-    if share == 1:
-        return with_angle
-    without = part(drawn_moments(truth, None), 1 - share)
-    return Linear(with_angle.response + without.response, with_angle.covariance + without.covariance)
+    return [with_angle] if share == 1 else [with_angle, part(drawn_moments(truth, None), 1 - share)]

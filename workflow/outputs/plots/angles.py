@@ -1,4 +1,7 @@
-"""Plots of a catalogue's checks. `radiowl.workflow.plots` makes them public."""
+"""Plots of the proxy angles' checks, and of their Faraday turn.
+
+`radiowl.workflow.plots` makes them public.
+"""
 
 import numpy as np
 import xarray as xr
@@ -102,3 +105,58 @@ def rotation(tree: xr.DataTree, *, figure: Target = None, size: Size = None) -> 
     canvas.figure.colorbar(shown, ax=panels, label="turn, north through east [deg]", aspect=25, shrink=0.8)
     canvas.label(*SKY_LABELS)
     return canvas.finish("Rotation of the proxy angles")
+
+
+def derotation(
+    tree: xr.DataTree, *, realisation: int = 0, figure: Target = None, size: Size = None
+) -> Figure:
+    """Maps of the Faraday turn that the sources measured, and of its error.
+
+    A simulation's also shows the true turn, and what is left: the true turn minus the measured one.
+
+    Args:
+        tree: A store with `derotation.measure` or a Faraday screen, from `open_suite` or `run`.
+        realisation: The mock, counted from 0. A store has the turns of the first `monte_carlo.keep_maps`.
+        figure: A matplotlib figure or subfigure to draw in. By default a new one is made.
+        size: The new figure's width in inches, or its (width, height). By default it fits its panels.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> from radiowl.workflow import open_suite, plots
+        >>> tree = open_suite("raw.zarr")  # from the tutorial on a catalogue
+        >>> plots.derotation(tree).savefig("turn.pdf")
+    """
+    if "derotation" not in tree or realisation not in tree["derotation/realisation"]:
+        raise InputError(
+            f"This store has no Faraday turn for realisation {realisation}. See derotation.measure and "
+            "monte_carlo.keep_maps."
+        )
+    group, squares = (
+        stored_group(tree, "derotation").sel(realisation=realisation),
+        Squares.of(tree, across=256),
+    )
+    names = {"true turn": "true_turn_deg", "measured turn": "turn_deg"}
+    turns = {title: np.radians(group[name].values) for title, name in names.items() if name in group}
+    if len(turns) == 2:
+        turns["true minus measured"] = turns["true turn"] - turns["measured turn"]
+    even, images = np.ones(group.sizes["cell"]), {}
+    for title, turn in turns.items():  # An angle of 90° is one of −90°.
+        images[title] = (
+            np.degrees(np.arctan2(*(squares.mean(x(2 * turn), even) for x in (np.sin, np.cos)))) / 2
+        )
+    canvas = Canvas(figure, size, True)
+    panels = canvas.panels(canvas.rows_of(len(images) + ("error_deg" in group), 2, 1.6), 3.4, 2.7)
+    limit = max(float(np.nanpercentile(np.abs(next(iter(images.values()))), 99.5)), 1.0)
+    for axes, (title, image) in zip(panels, images.items(), strict=False):
+        axes.set_title(title, fontsize=10)
+        canvas.figure.colorbar(squares.draw(axes, image, limit), ax=axes, label="deg")
+    if "error_deg" in group:
+        error = squares.mean(group["error_deg"].values, even)
+        shown = squares.draw(panels[-1], error, 1)
+        shown.set(cmap="viridis", clim=(0, np.nanmax(error)))
+        panels[-1].set_title("error of the measured turn", fontsize=10)
+        canvas.figure.colorbar(shown, ax=panels[-1], label="deg")
+    canvas.label(*SKY_LABELS)
+    return canvas.finish("Faraday turn of the proxy angles, from north through east")

@@ -9,6 +9,7 @@ from radiowl.theory.field_table import is_auto_pair
 from ...storage.opening import stored_group
 from .diagnostics import catalogue_tables, response_tables
 from .plain import PlainTable, significant, with_error
+from .turn_tables import measured_turn_tables
 
 #: A bias is given in percent only if it is known to this share of the signal.
 _MEASURED = 0.1
@@ -16,7 +17,7 @@ _FIELDS = "G1 is the shear in redshift bin 1, and I1 is its intrinsic alignment 
 
 
 def summary_tables(tree: xr.DataTree) -> list[PlainTable]:
-    return catalogue_tables(tree) + response_tables(tree) + spectra_tables(tree)
+    return catalogue_tables(tree) + measured_turn_tables(tree) + response_tables(tree) + spectra_tables(tree)
 
 
 def spectra_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTable]:

@@ -66,6 +66,7 @@ def _sources(tally: RowTally) -> PlainTable:
     } | {f"dropped: {reason}": count for reason, count in tally["dropped"].items()}
     if "listed_twice" in tally:
         counts["used, though listed twice"] = tally["listed_twice"]
+    counts |= {f"used, but {words}": count for words, count in tally.get("shortfalls", {}).items()}
     return PlainTable("Sources", [], [[label, f"{count:,}"] for label, count in counts.items()])
 
 

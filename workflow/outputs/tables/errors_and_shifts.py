@@ -10,6 +10,7 @@ from ...inference.nuisances import SOURCE_NAMES
 from ...inference.parameters import PARAMETERS
 from .diagnostics import leakage_tables
 from .plain import PlainTable, significant, with_error
+from .turn_tables import expected_turn_tables
 
 _OWN_DIMS = ("estimator", "analysis", "parameter")
 _MEANINGS = {
@@ -41,6 +42,7 @@ def parameter_tables(results: xr.Dataset) -> list[PlainTable]:
         *(_analysis(results, name) for name in ANALYSES),
         *([_budget(results)] if has_budget(results) else []),
         *(leakage_tables(results) if "false_shear" in results else []),
+        *expected_turn_tables(results),
     ]
 
 

@@ -13,9 +13,11 @@ from radiowl.sky.geometry import Geometry
 
 from ...settings.catalogue_sections import Catalogue
 from ..maps.masks import Region
+from ..maps.rm_files import KnownScreen
 from .columns import PYBDSF_ANGLE, Column, position_frame
 from .correcting import Corrector
 from .corrections import CONVERTED_ERROR, Corrections, is_correction
+from .polarisation import Polarisation, sub_bands, usable_angle
 from .row_counts import RowCounts
 from .rules import rules_of
 
@@ -39,6 +41,8 @@ class Selection:
     bins: int = 1
     #: Whether every file has Q, U and I.
     shows_leakage: bool = False
+    #: That of derotation.rm. A source outside it has no angle.
+    screen: KnownScreen | None = None
 
 
 def without_codes(rows: dict[str, Real], columns: dict[str, Column], settings: Catalogue) -> dict[str, Real]:
@@ -61,11 +65,9 @@ def without_codes(rows: dict[str, Real], columns: dict[str, Column], settings: C
             result[role] = np.where(is_code(values, codes), np.nan, values)
         if not role.startswith("select.") and (is_infinite := np.isinf(values)).any():
             result[role] = np.where(is_infinite, np.nan, result[role])
-    if "stokes_q" in rows and settings.missing_angles:
-        both = is_code(rows["stokes_q"], settings.missing_angles) & is_code(
-            rows["stokes_u"], settings.missing_angles
-        )
-        result["stokes_q"] = np.where(both, np.nan, result["stokes_q"])
+    for band in sub_bands(rows) if settings.missing_angles else []:
+        q, u = (is_code(rows[role + band], settings.missing_angles) for role in ("stokes_q", "stokes_u"))
+        result[f"stokes_q{band}"] = np.where(q & u, np.nan, result[f"stokes_q{band}"])
     return result
 
 
@@ -101,16 +103,21 @@ class Cleaner:
         e, weight = self._shapes(rows), rows.get("weight", np.ones(len(ra)))
         self._require(weight > 0, "no weight above zero")
         bins, pixel, is_round = self._bins(rows), np.zeros(len(ra), np.int64), e == 0
+        polarisation, as_read = (
+            Polarisation(self._path, self._columns, self._settings, rows, self._keep),
+            rows,
+        )
+        rows = rows | polarisation.as_observed()
         corrector = Corrector(rows, e, bins, self._settings, self._corrections)
         for condition, reason in corrector.requirements():
             self._require(condition, reason)
         if self._converts:
             self._require(~(np.abs(corrector.distortions) >= 1), TOO_DISTORTED)
-        e, as_read = corrector.shapes(self._converts), rows
-        rows = rows | corrector.stokes
+        e, rows = corrector.shapes(self._converts), rows | corrector.stokes
         if self._tally is not None and self._tally.stride is None:  # The fit of templates needs no angles.
             rows = {role: x for role, x in rows.items() if role not in (*ANGLE_ROLES, "stokes_error")}
-        p = self._proxies(rows)
+        p, stokes = polarisation.proxies(rows, self._selection.screen, ra, dec)
+        rows = rows | stokes
         if self._settings.north not in (None, "equatorial"):
             e, p = ((x * north_turn(ra, dec, str(self._settings.north))).astype(np.complex64) for x in (e, p))
         if self._selection.region is not None:
@@ -127,6 +134,8 @@ class Cleaner:
         if self._tally is not None:
             self._tally.rows += len(ra)
             self._tally.round_shapes += int(np.count_nonzero(self._keep & is_round))
+            for words, falls_short in polarisation.shortfalls.items():
+                self._tally.shortfalls[words] += int(np.count_nonzero(self._keep & falls_short))
             self._add_to_sample(self._tally, as_read, kept)
         polarised_snr, total_snr = self._snrs(rows, p != 0)
         if self._selection.cuts and polarised_snr is not None:
@@ -197,7 +206,7 @@ class Cleaner:
         else:
             self._require(~((rows["major"] <= 0) | (rows["minor"] <= 0)), "unresolved (an axis is zero)")
             self._require(~(rows["minor"] > rows["major"] * (1 + 1e-6)), "minor axis above the major")
-            angle = _angle(rows["position_angle"])
+            angle = usable_angle(rows["position_angle"])
             e = frames.from_axes(rows["major"], rows["minor"], angle, self._settings.frame or "north-east")
         square = e.real**2 + e.imag**2
         self._require(~np.isnan(square), "no shape")
@@ -215,26 +224,6 @@ class Cleaner:
             self._require(rows["bin"] >= 0, "no bin")
             bins = np.searchsorted(self._selection.labels, rows["bin"])
         return bins
-
-    def _proxies(self, rows: dict[str, Real]) -> Complex:
-        if "intrinsic_angle" in rows:
-            angle = _angle(rows["intrinsic_angle"])
-        elif "pol_angle" in rows:
-            angle = _angle(rows["pol_angle"]) + self._settings.offset_deg
-        elif "stokes_q" in rows:
-            frequency = rows.get("frequency", np.array(self._settings.frequency_hz or np.nan))
-            if np.any(self._keep & (frequency > 0) & (frequency < 1e6)):
-                raise InputError(
-                    f"{self._path}: {self._columns['frequency'].name} is below 1 MHz when read as Hz. Set "
-                    "catalogue.units.frequency, or catalogue.frequency_hz in its place."
-                )
-            angle = frames.polarisation_angle(rows["stokes_q"], rows["stokes_u"], rows.get("rm"), frequency)
-            angle += self._settings.offset_deg
-        else:
-            return np.zeros(len(rows["ra"]), np.complex64)
-        p = frames.direction(angle)
-        p[np.isnan(angle)] = 0
-        return p
 
     def _snrs(self, rows: dict[str, Real], has_angle: Boolean) -> tuple[Real | None, Real | None]:
         """The signal to noise in polarisation and in Stokes I.
@@ -266,8 +255,3 @@ class Cleaner:
                 f"{self._path}: {self._columns[role].name} is {shown} for the source at RA {ra:.5f}°, Dec "
                 f"{dec:.5f}°. Give each source {wanted}, or remove catalogue.columns.{role}."
             )
-
-
-def _angle(degrees: Real) -> Real:
-    """The angles, with NaN for any past two turns. Such a value is a code, such as −999."""
-    return np.where(np.abs(degrees) <= 720, degrees, np.nan)

@@ -19,6 +19,7 @@ from ...settings.catalogue_sections import Catalogue
 from .cleaning import ANGLE_ROLES, TOO_DISTORTED
 from .columns import Column
 from .corrections import is_correction
+from .polarisation import OUTSIDE_SCREEN, sub_bands
 from .row_counts import RowCounts
 from .sources import SourceFiles
 
@@ -57,6 +58,7 @@ _FEW_PAST_ONE, _LITTLE_NOISE = 0.005, 0.05
 _WILD, _HARMLESS_SHARE = 30, 0.005
 #: The heaviest 1% of rows may multiply the noise power by this much. Lognormal weights of σ = 1 give 1.3.
 _HEAVY_NOISE = 2
+_CURE_FOR_OUTSIDE = "Check derotation.rm_frame, or give a map that covers them"
 
 
 def check_columns(sources: SourceFiles, tally: RowCounts, shape_error: float, notes: Notes) -> None:
@@ -65,6 +67,11 @@ def check_columns(sources: SourceFiles, tally: RowCounts, shape_error: float, no
         notes.warn(
             f"{tally.round_shapes} of {used} shapes are exactly round, and dilute the shear if they are "
             "failed fits. If so, make them NaN."
+        )
+    if 0.01 * used < (outside := tally.shortfalls[OUTSIDE_SCREEN]) < used:
+        notes.warn(
+            f"{outside:,} of {used:,} sources are {OUTSIDE_SCREEN}, and lose their angles. "
+            f"{_CURE_FOR_OUTSIDE}."
         )
     codes = _repeated_values(sample, columns)
     coded = {role for shares in codes.values() for role in shares}
@@ -85,6 +92,8 @@ def why_no_angles(sources: SourceFiles, tally: RowCounts) -> str:
     sample, columns = _sampled(sources, tally)
     roles = [role for role in (*ANGLE_ROLES, "stokes_u", "rm", "frequency") if role in sample]
     rows = f"all {tally.used:,} rows" if tally.stride == 1 else "all the rows that were checked"
+    if tally.shortfalls[OUTSIDE_SCREEN]:
+        return f"Every one is {OUTSIDE_SCREEN}. {_CURE_FOR_OUTSIDE}"
     for role in (role for role in roles if np.isnan(sample[role]).all()):
         return f"{columns[role].name} is missing in {rows}. Check catalogue.columns.{role}"
     if "stokes_q" in roles and not np.any(np.hypot(sample["stokes_q"], sample["stokes_u"]) > 0):
@@ -102,13 +111,10 @@ def _sampled(sources: SourceFiles, tally: RowCounts) -> tuple[dict[str, Real], d
 
 def _repeated_values(sample: dict[str, Real], columns: dict[str, Column]) -> dict[str, dict[str, float]]:
     """For each value that may be a code, as the file has it, its share of the rows of each role."""
-    if "stokes_q" in sample:  # Those are known to be missing.
-        has_angle = np.isfinite(sample["stokes_q"] + sample["stokes_u"]) & (
-            (sample["stokes_q"] != 0) | (sample["stokes_u"] != 0)
-        )
-        sample = sample | {
-            role: sample[role][has_angle] for role in ("stokes_q", "stokes_u", "rm") if role in sample
-        }
+    for band in sub_bands(sample):  # Those are known to be missing.
+        q, u = sample[f"stokes_q{band}"], sample[f"stokes_u{band}"]
+        roles = [role + band for role in ("stokes_q", "stokes_u", "rm") if role + band in sample]
+        sample = sample | {role: sample[role][np.isfinite(q + u) & ((q != 0) | (u != 0))] for role in roles}
     if "e1" in sample:  # Those have their own warning.
         sample = sample | {
             role: sample[role][(sample["e1"] != 0) | (sample["e2"] != 0)] for role in ("e1", "e2")
@@ -122,7 +128,7 @@ def _repeated_values(sample: dict[str, Real], columns: dict[str, Column]) -> dic
         for k in dict.fromkeys([*order[:4], 0, len(values) - 1] if len(values) else []):
             value = f"{values[k] / columns[role].factor:.7g}"
             is_common = counts[k] > max(5 + 5 * usual, len(sample[role]) / 5000)
-            may_repeat = role in _REPETITIVE or is_correction(role)
+            may_repeat = role.partition(".")[0] in _REPETITIVE or is_correction(role)
             if (
                 (is_common and not may_repeat)
                 or (_CODE.fullmatch(value) and counts[k] > 1 + 2 * usual)

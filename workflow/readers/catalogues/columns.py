@@ -87,7 +87,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
 
     wanted = settings.columns.model_dump(exclude_none=True)
     for role in [role for role, names in wanted.items() if isinstance(names, list)]:
-        wanted[role], wanted[f"{role}.2"] = wanted[role]
+        wanted |= {f"{role}.{k}".removesuffix(".1"): name for k, name in enumerate(wanted[role], 1)}
     guesses = {
         "shape": [dict(zip(_SHAPES[1], names, strict=True)) for names in _PYBDSF_SHAPES],
         "angle": [{"pol_angle": PYBDSF_ANGLE}],
@@ -190,12 +190,11 @@ def _check_roles(names: dict[str, str], settings: Catalogue) -> None:
         )
     if "z" in names and "bin" in names:
         raise InputError("catalogue.columns has both z and bin. Keep one.")
+    of_bands = [x for role, x in names.items() if role.partition(".")[0] in ("stokes_q", "stokes_u")]
+    if len(of_bands) > 2 and (twice := [x for x in of_bands if of_bands.count(x) > 1]):
+        raise InputError(f"catalogue.columns names {twice[0]} twice. Give each sub-band's own Q and U.")
     if "rm" in names and "stokes_q" not in names:
         raise InputError("catalogue.columns.rm derotates Q and U. Give stokes_q and stokes_u, or remove rm.")
-    if ("rm" in names) != ("frequency" in names) + (settings.frequency_hz is not None):
-        raise InputError(
-            "catalogue.columns.rm goes with one of catalogue.columns.frequency and catalogue.frequency_hz."
-        )
 
 
 def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogue) -> Column:
@@ -206,7 +205,7 @@ def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogu
 
     def unit_for(role: str) -> str:
         in_file = table.units.get(table.element(names[role])[0], "")
-        unit = getattr(settings.units, role, None) or in_file.strip().strip('"')
+        unit = getattr(settings.units, role.partition(".")[0], None) or in_file.strip().strip('"')
         unit = "" if unit.strip("-") == "" else SPELLINGS.get(unit.lower(), unit)
         if role.startswith("stokes_"):  # A noise is often given per beam, beside a flux that is not.
             unit = re.sub(r"(?i)\s*(/\s*beam|[ .]beam(-1|\^-1|\*\*-1))$", "", unit)
@@ -220,8 +219,9 @@ def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogu
         )
 
     flux = "stokes_q" if "stokes_q" in names else "stokes_i"
-    partner = {"minor": "major", "stokes_u": flux, "stokes_i": flux, "stokes_error": flux}.get(role)
-    unit, target = unit_for(role), unit_for(partner) if partner else _UNITS.get(role, "")
+    kind = role.partition(".")[0]
+    partner = "major" if role == "minor" else flux if role.startswith("stokes_") else None
+    unit, target = unit_for(role), unit_for(partner) if partner else _UNITS.get(kind, "")
     if not unit or not target or unit == target:
         return Column(names[role], 1.0, bool(unit))
     from astropy import units
@@ -230,10 +230,10 @@ def with_unit(table: Table, role: str, names: dict[str, str], settings: Catalogu
         with warnings.catch_warnings(action="ignore"):
             return Column(names[role], float(units.Unit(unit).to(units.Unit(target))), True)
     except ValueError:
-        cure = f"Set catalogue.units.{role}" if role in Units.model_fields else "Correct the unit"
+        cure = f"Set catalogue.units.{kind}" if kind in Units.model_fields else "Correct the unit"
         raise InputError(
             f"{table.path}: column {names[role]} is in {unit!r}, which cannot be converted to {target}. "
-            f"{cure}, or set catalogue.columns.{role} to another column."
+            f"{cure}, or set catalogue.columns.{kind} to another column."
         ) from None
 
 

@@ -30,6 +30,8 @@ class RowCounts:
     extremes: dict[str, float] = field(default_factory=dict)
     #: Σw and Σw² over the usable rows, if there is a column of weights.
     weight_sums: Real = field(default_factory=lambda: np.zeros(2))
+    #: The usable rows whose polarisation falls short, by the words that say how.
+    shortfalls: Counter[str] = field(default_factory=Counter)
 
     @property
     def used(self) -> int:
@@ -58,6 +60,7 @@ class RowCounts:
             dict(self.equations),
             dict(self.extremes),
             self.weight_sums + other.weight_sums,
+            self.shortfalls + other.shortfalls,
         )
         total.add_responses(other.responses)
         for key, equations in other.equations.items():

@@ -12,6 +12,7 @@ import numpy as np
 
 from radiowl.arrays import Integer, Real
 from radiowl.catalogues.binning import Sources
+from radiowl.catalogues.cell_turns import CellTurns, derotated
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS
 from radiowl.sky.geometry import Geometry
@@ -23,11 +24,14 @@ from ...settings.config import Config, by_bin
 from ...settings.sections import Radio
 from ...settings.user_functions import UserFunction
 from ..maps.masks import Region
+from ..maps.rm_files import read_known_screen
 from ..tables import open_tables, reading, split_label
 from ..tables.base import Piece, Table
 from .cleaning import ANGLE_ROLES, Cleaner, Selection, without_codes
 from .columns import Column, MissingColumn, matching_columns, resolve_columns
 from .corrections import Corrections
+from .frequencies import check_frequencies
+from .polarisation import sub_bands
 from .row_counts import RowCounts
 from .rules import rules_of
 from .unused_columns import faraday_cure
@@ -99,6 +103,8 @@ class SourceFiles:
     first_rows: dict[Part, int] | None = None
     #: It acts on the sources after every correction.
     systematic: UserFunction | None = None
+    #: The turn that the sources have measured, which is taken out last.
+    turns: CellTurns | None = None
 
     @classmethod
     def open(cls, config: Config, notes: Notes) -> Self:
@@ -119,6 +125,8 @@ class SourceFiles:
                 f"{lacks} has no column of proxy angles, and {has} has. Give the column one name in all of "
                 "them, with NaN where there is no angle, or leave that file out."
             )
+        for roles in columns:
+            check_frequencies(roles, config.catalogue, config.derotation, notes)
         for table, roles in found:
             if unlike := sorted(set(roles) ^ set(columns[0])):
                 notes.warn(
@@ -145,7 +153,8 @@ class SourceFiles:
         if not parts:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
         shows_leakage = all({"stokes_q", "stokes_i"} <= set(roles) for roles in columns)
-        selection = Selection(config.theory.bin_edges, shows_leakage=shows_leakage)
+        screen = read_known_screen(config.derotation, notes)
+        selection = Selection(config.theory.bin_edges, shows_leakage=shows_leakage, screen=screen)
         return cls(config.catalogue, tables, columns, parts, selection)
 
     def with_labels(self, labels: Iterable[float]) -> Self:
@@ -178,10 +187,15 @@ class SourceFiles:
         return self.corrections.converts_distortions(self.settings)
 
     @property
-    def cure_for_crossed_angles(self) -> str:
+    def cure_for_offset(self) -> str:
+        """For proxy angles that lie across the shapes, if Faraday rotation is not the cause."""
         if "intrinsic_angle" in self.columns[0]:
             return "Map that column as pol_angle if it is one, or check catalogue.frame"
-        return f"{self.faraday_doubt}Change catalogue.offset_deg by 90°, or check catalogue.frame"
+        return "Change catalogue.offset_deg by 90°, or check catalogue.frame"
+
+    @property
+    def cure_for_crossed_angles(self) -> str:
+        return self.faraday_doubt + self.cure_for_offset
 
     @property
     def faraday_doubt(self) -> str:
@@ -189,7 +203,15 @@ class SourceFiles:
 
         The two causes look alike.
         """
-        cure = faraday_cure(self.tables[0].names, {role: x.name for role, x in self.columns[0].items()})
+        roles = {role: x.name for role, x in self.columns[0].items()}
+        if "rm" in roles or self.selection.screen:
+            which = "each sub-band's" if len(sub_bands(roles)) > 1 else "the band's"
+            key = "catalogue.columns.frequency" if "frequency" in roles else "catalogue.frequency_hz"
+            return (
+                f"If Q and U are averages over a band, {key} must be the frequency of {which} mean λ², which "
+                "is below its mean frequency. If it is: "
+            )
+        cure = faraday_cure(self.tables[0].names, roles)
         return f"If Faraday rotation is still in them: {cure}. If it is not: " if cure else ""
 
     @property
@@ -244,7 +266,10 @@ class SourceFiles:
     def read_rows(
         self, part: Part, grid: Geometry | None, tally: RowCounts | None
     ) -> Iterator[tuple[dict[str, Real], Integer, Sources]]:
-        """Yield each of `batches`, the places of its usable galaxies in it, and those galaxies."""
+        """Yield each of `batches`, the places of its usable galaxies in it, and those galaxies.
+
+        They bring any measured turn along, and it is still in their `p`.
+        """
         selection, path = replace(self.selection, bins=self.bins), self.tables[part[0]].path
         cleaner = Cleaner(
             path, self.columns[part[0]], self.settings, selection, self.corrections, grid, tally
@@ -257,7 +282,8 @@ class SourceFiles:
             if self.first_rows is not None:
                 z = rows["z"][kept] if "z" in rows else None
                 sources = sources._replace(z=z, row=self.first_rows[part] + start + kept)
-            yield rows, kept, altered(self.systematic, sources)
+            sources = altered(self.systematic, sources)
+            yield rows, kept, sources._replace(turn=self.turns.at(sources.pixel)) if self.turns else sources
             start = stop
 
     def read_numbered(
@@ -267,7 +293,7 @@ class SourceFiles:
         start = 0
         for rows, kept, sources in self.read_rows(part, grid, tally):
             if len(kept):
-                yield start + kept, sources
+                yield start + kept, derotated(sources)
             start += len(rows["ra"])
 
     def read(

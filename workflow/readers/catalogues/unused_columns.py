@@ -65,7 +65,7 @@ def warn_of_unused(columns: Sequence[str], roles: Mapping[str, str], notes: Note
 
 def faraday_cure(columns: Sequence[str], roles: Mapping[str, str]) -> str | None:
     """How to take Faraday rotation out of the angles, unless that is done."""
-    if "intrinsic_angle" in roles or "rm" in roles or "derot" in roles.get("pol_angle", "").lower():
+    if "intrinsic_angle" in roles or "derot" in roles.get("pol_angle", "").lower():
         return None
     if derotated := [
         name for name in columns if re.search(r"(?i)derot.*ang", name) and "err" not in name.lower()

@@ -19,6 +19,7 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.sky.pixels import can_be_nested
 
+from ...settings.sections import SkyFrame
 from ..tables import is_hdf5
 from ..tables.base import as_text
 
@@ -152,6 +153,15 @@ def healpix_keywords(attributes: Mapping[str, object]) -> dict[str, str]:
 
 def stated_ordering(header: dict[str, str]) -> str | None:
     return {"RING": "ring", "NEST": "nested"}.get(header.get("ORDERING", "")[:4])
+
+
+def stated_frame(header: dict[str, str]) -> SkyFrame | None:
+    system = header.get("COORDSYS", "")
+    if system.startswith("G"):
+        return "galactic"
+    return (
+        "ecliptic" if system[:2] in ("E", "EC") else "equatorial" if system[:1] in tuple("CEQIFJ") else None
+    )
 
 
 def is_map_size(size: int) -> bool:

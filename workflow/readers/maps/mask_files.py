@@ -34,6 +34,7 @@ from .map_formats import (
     open_fits,
     read_npy,
     refuse_other_healsparse,
+    stated_frame,
     stated_ordering,
     table_columns,
 )
@@ -82,11 +83,7 @@ class _MaskFile:
 
     @property
     def _frame(self) -> SkyFrame:
-        in_file: SkyFrame | None = None
-        if system := self._header.get("COORDSYS"):
-            is_ecliptic = system[:2] in ("E", "EC")
-            in_file = "galactic" if system.startswith("G") else "ecliptic" if is_ecliptic else "equatorial"
-        return self._stated("mask_frame", self._sky.mask_frame, in_file) or "equatorial"
+        return self._stated("mask_frame", self._sky.mask_frame, stated_frame(self._header)) or "equatorial"
 
     def _ordering(self, default: str | None = None) -> str:
         in_file = stated_ordering(self._header)

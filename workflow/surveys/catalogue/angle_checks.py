@@ -103,7 +103,7 @@ class AngleCheck:
             return (
                 "The polarisation does not trace the shapes, as far as this sample can tell: "
                 f"{_quote(statistics, 0)} is consistent with zero. Trust only the standard estimator. Check "
-                "catalogue.frame, the columns' units, and that Faraday rotation has been taken out."
+                "catalogue.frame and the columns' units, and take out any Faraday rotation with [derotation]."
             )
         if statistics.measured[0] < 0:
             return (

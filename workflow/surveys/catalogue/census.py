@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import NotRequired, TypeAlias, TypedDict
 
 import numpy as np
+import xarray as xr
 from dask.delayed import delayed
 
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.catalogues import binning
 from radiowl.catalogues.binning import MODULUS_EDGES, Census, Tally
+from radiowl.catalogues.cell_turns import CellTurns
 from radiowl.catalogues.patches import Cells
 from radiowl.catalogues.shear_response import calibrated
 from radiowl.errors import InputError
@@ -23,6 +25,7 @@ from radiowl.sky.geometry import Geometry, nested_keys
 
 from ...functions.trials import needs_trial
 from ...notes import Notes
+from ...readers.catalogues.cleaning import ANGLE_ROLES
 from ...readers.catalogues.column_checks import SAMPLE_ROWS, check_columns, why_no_angles
 from ...readers.catalogues.copies import describe_copies, sampled_rows, telling_column
 from ...readers.catalogues.duplicates import Neighbours, find_repeats
@@ -34,6 +37,7 @@ from ...settings.config import Config
 from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from ..observation import Compute
 from ..populations import Population
+from ..turn_report import check_measured_turn, window_of
 from .calibrating import (
     better_corrections,
     with_distortion_scale,
@@ -41,6 +45,7 @@ from .calibrating import (
     with_response,
     with_told_noise,
 )
+from .derotating import measure_turn, turn_group, with_turn_terms
 from .folding import fold
 from .trial_rows import with_tried_functions
 
@@ -61,6 +66,8 @@ class RowTally(TypedDict):
     dropped: dict[str, int]
     bin_labels: list[int]
     listed_twice: NotRequired[int]
+    #: Of the rows that are used, those whose polarisation falls short, by the words that say how.
+    shortfalls: NotRequired[dict[str, int]]
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,8 @@ class Findings:
     tally: RowCounts
     #: Those of the templates, over (template, bin, cell).
     scores: Real
+    #: The store's group, if the turn was measured.
+    derotation: xr.Dataset | None
 
     @cached_property
     def footprint(self) -> Geometry:
@@ -145,11 +154,11 @@ def _furthest(first: Real, second: Real) -> Real:
     return np.asarray(np.maximum(first, second))
 
 
-def _count(sources: SourceFiles, parts: list[Part], grid: Geometry) -> _Counted:
+def _count(sources: SourceFiles, parts: list[Part], grid: Geometry, for_turn: bool) -> _Counted:
     tally, neighbours = Tally(sources.bins, grid.grid_size), Neighbours.of(sources)
     rows = RowCounts(stride=math.ceil(max(sources.rows, 1) / SAMPLE_ROWS))
     for batch in sources.read(parts, grid, rows):
-        tally.add(batch)
+        tally.add(with_turn_terms(batch) if for_turn else batch)
         neighbours.add(batch)
     census = tally.finish()
     # Thousands of small pieces would pin down the heap, and memory would grow with the rows.
@@ -193,17 +202,16 @@ def _without_repeats(sources: SourceFiles, compute: Compute) -> SourceFiles:
 
 def _corrected_census(
     config: Config, sources: SourceFiles, grid: Geometry, notes: Notes, compute: Compute
-) -> tuple[SourceFiles, _Counted]:
-    """The census of the calibrated galaxies without their patterns, and how later reads get the same
-    galaxies.
-    """
+) -> tuple[SourceFiles, _Counted, xr.Dataset | None]:
+    """How later reads get the calibrated and derotated galaxies, their census, and any /derotation."""
+    for_turn = config.derotation.measure and bool(set(ANGLE_ROLES) & set(sources.columns[0]))
     sources = _without_repeats(
         with_distortion_scale(with_told_noise(config, sources), grid, compute), compute
     )
     better: SourceFiles | None = with_first_amplitudes(sources, grid, compute)
     for _ in range(_MOST_CENSUSES):
         sources = better or sources
-        census, tally, neighbours = fold(sources, compute, _count, _add_up, grid)
+        census, tally, neighbours = fold(sources, compute, _count, _add_up, grid, for_turn)
         if not len(census.slot):
             raise _nothing_usable(sources, tally)
         if (better := better_corrections(config, sources, tally)) is None:
@@ -215,10 +223,18 @@ def _corrected_census(
     sources = with_response(config, sources, tally, notes)
     if config.systematic and config.systematic.function:
         sources = replace(sources, systematic=config.systematic)
-        census = fold(sources, compute, _count, _add_up, grid)[0]
+        census = fold(sources, compute, _count, _add_up, grid, for_turn)[0]
     elif sources.corrections.response is not None:
         census = calibrated(census, sources.corrections.response, grid.grid_size)
-    return sources, (census, tally, neighbours)
+    derotation = None
+    if for_turn and census.totals[:, binning.COUNT].any():
+        footprint, measured = measure_turn(census, grid, config.derotation)
+        check_measured_turn(measured, config.derotation, sources.cure_for_offset, notes)
+        sources = replace(sources, turns=CellTurns(footprint.pixel, measured.turn))
+        derotation = turn_group(measured, footprint)
+    if for_turn:
+        census = fold(sources, compute, _count, _add_up, grid, False)[0]
+    return sources, (census, tally, neighbours), derotation
 
 
 def _nothing_usable(sources: SourceFiles, tally: RowCounts) -> InputError:
@@ -244,7 +260,10 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         config = _fit_flat_field(config, sources, compute)
     grid = make_grid(config.sky, notes)
     band_edges(config, grid)  # Refuse bad bands before the long read.
-    sources, (census, tally, neighbours) = _corrected_census(config, sources, grid, notes, compute)
+    window_of(config.derotation, grid)
+    sources, (census, tally, neighbours), derotation = _corrected_census(
+        config, sources, grid, notes, compute
+    )
     by_rule = {
         reason: tally.dropped[reason] for rule in rules_of(sources.settings) if (reason := f"not {rule}")
     }
@@ -280,6 +299,8 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         "dropped": dropped,
         "bin_labels": [int(label) for label in sources.selection.labels],
     }
+    if tally.shortfalls.total():
+        rows["shortfalls"] = dict(sorted((+tally.shortfalls).items()))
     check_columns(sources, tally, float(np.max(config.galaxies.shape_error)), notes)
     repeats = neighbours.repeats(used)
     _warn_of_copies(sources, tally, repeats, neighbours.one_in == 1, notes, compute)
@@ -307,6 +328,7 @@ def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Com
         rows,
         replace(tally, sample={}),
         scores,
+        derotation,
     )
 
 

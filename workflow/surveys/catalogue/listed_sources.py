@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from radiowl.arrays import Real
 from radiowl.catalogues.binning import Sources
 from radiowl.errors import InputError
 from radiowl.estimators.weights import Weights
@@ -18,7 +17,7 @@ from ...functions.chunks import Chunk
 from ...readers.catalogues.sources import CARRIED, Part, SourceFiles
 from ..observation import Compute
 from ..responses import Responses
-from ..source_lists import ListedPiece
+from ..source_lists import BinSky, ListedPiece
 from ..survey import Survey
 from .folding import fold
 
@@ -66,9 +65,10 @@ class FileSources:
 
     @property
     def variables(self) -> dict[str, str]:
-        return dict.fromkeys(self._known, "f8") | {"row": "i8"} | dict.fromkeys(self.carried, "f8")
+        turn = {"turn_deg": "f4"} if self.files.turns else {}
+        return dict.fromkeys(self._known, "f8") | turn | {"row": "i8"} | dict.fromkeys(self.carried, "f8")
 
-    def read(self, survey: Survey, piece: ListedPiece, fields: Real | None) -> tuple[Sources, Chunk]:
+    def read(self, survey: Survey, piece: ListedPiece, sky: BinSky | None) -> tuple[Sources, Chunk]:
         batches, carried = [], []
         for rows, kept, sources in self.files.read_rows(piece.place, survey.geometry, None):
             batches.append(sources)

@@ -65,21 +65,32 @@ class PatchCheck:
             if "intrinsic_angle" in sources.columns[0]:
                 cure = "Subtract that from the column of angles"
             else:
-                offset = sources.settings.offset_deg - rotation.mean
-                cure = f"{sources.faraday_doubt}Set catalogue.offset_deg = {offset:.2f}"
+                cure = f"Set catalogue.offset_deg = {sources.settings.offset_deg - rotation.mean:.2f}"
+            if sources.turns:
+                cure = (
+                    "That is left after the measured turn is taken out, which all bins share. Check that "
+                    "each bin's Q and U have the same frequency and frame"
+                )
+            else:
+                cause = sources.faraday_doubt + cure
+                cure = f"Set derotation.measure = true to take it out, or mend its cause. {cause}"
             yield (
                 f"The proxy angles are turned by {rotation.mean:+.2f}° ± {rotation.error:.2f}° from the "
-                f"shapes, which turns the IA and leaves some in the shear. {cure}, unless that turn is what "
-                "you are measuring."
+                "shapes. A turn rotates the shear itself, makes false IA, and leaves some real IA in the "
+                f"shear. {cure}, unless that turn is what you are measuring."
             )
         if rotation.chi2.probability < FALSE_ALARM:
+            if sources.turns:
+                cure = "narrow derotation.window_deg if you have set it"
+            else:
+                cure = "set derotation.measure = true to take it out"
             yield (
                 f"The turn of the proxy angles varies across the field: χ² = {rotation.chi2.value:.0f} for "
-                f"{rotation.chi2.freedom} degrees of freedom. Two things do that. Faraday rotation turns the "
-                "proxy angles: derotate them with catalogue.columns.rm, or cut the patches of the report's "
-                "map with sky.mask. And shapes that are measured from an image's up, which is north only on "
-                "its central meridian, are turned more and more to the east and west: turn those to start "
-                "from north at each source."
+                f"{rotation.chi2.freedom} degrees of freedom. That rotates the shear itself, which makes B "
+                f"modes. Two things do it. Faraday rotation turns the proxy angles: {cure}, or cut the "
+                "patches of the report's map with sky.mask. And shapes that are measured from an image's up, "
+                "which is north only on its central meridian, are turned more and more to the east and west: "
+                "turn those to start from north at each source."
             )
         has_own_errors = bool({"angle_error", "shape_error"} & set(sources.columns[0]))
         rows = {name: ESTIMATORS[name] for name in estimators}

@@ -118,6 +118,8 @@ class RealCatalogue:
         cell_ell = math.sqrt(4 * math.pi / found.grid.cell_area)
         settings = with_unresolved_shear(galaxies_by_bin(config, sources.bins), theory, cell_ell)
         corrections = correction_groups(found, notes)
+        if found.derotation is not None:
+            corrections["derotation"] = found.derotation
         training = gather_training_sets(found, compute)
         models, weights, proxy = describe_galaxies(found, settings, training, notes)
         further, responses, neighbourhoods = read_again(found, weights, compute, notes)

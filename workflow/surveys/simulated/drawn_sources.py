@@ -20,8 +20,9 @@ from radiowl.sky.places import random_places
 
 from ...functions.calls import altered
 from ...functions.chunks import Chunk
+from ...settings.faraday_sections import Faraday
 from ..responses import Responses
-from ..source_lists import ListedPiece
+from ..source_lists import BinSky, ListedPiece
 from ..survey import Survey
 
 #: About so many galaxies are drawn at a time.
@@ -37,6 +38,7 @@ class DrawnSources:
     pieces: list[ListedPiece]
     weights: list[Weights]
     responses: list[dict[str, float]]
+    variables: dict[str, str]
 
     @classmethod
     def of(cls, survey: Survey, key: Key, models: list[GalaxyModel], expected: Responses) -> Self:
@@ -52,17 +54,15 @@ class DrawnSources:
                 }
             )
         weights = [x.for_drawn_galaxies(models[0].radio is not None) for x in survey.weights]
-        return cls(key, models, pieces, weights, responses)
+        measured = ["shape_error", "polarised_snr", "total_snr"] * bool(models[0].radio)
+        measured += ["turn_deg"] * survey.config.derotation.measure
+        true = {"true_shear": "c8", "true_ia": "c8"} | ({"true_rm": "f4"} if survey.config.faraday else {})
+        return cls(key, models, pieces, weights, responses, dict.fromkeys(measured, "f4") | true)
 
-    @property
-    def variables(self) -> dict[str, str]:
-        measured = ("shape_error", "polarised_snr", "total_snr") if self.models[0].radio else ()
-        return dict.fromkeys(measured, "f4") | {"true_shear": "c8", "true_ia": "c8"}
-
-    def read(self, survey: Survey, piece: ListedPiece, fields: Real | None) -> tuple[Sources, Chunk]:
+    def read(self, survey: Survey, piece: ListedPiece, sky: BinSky | None) -> tuple[Sources, Chunk]:
         assert piece.bin_index is not None
-        assert fields is not None
-        return draw_piece(survey, self.key, self.models[piece.bin_index], piece, fields)[0], {}
+        assert sky is not None
+        return draw_piece(survey, self.key, self.models[piece.bin_index], piece, sky)[0], {}
 
 
 def pieces_of(survey: Survey, index: int) -> list[ListedPiece]:
@@ -75,15 +75,21 @@ def pieces_of(survey: Survey, index: int) -> list[ListedPiece]:
 
 
 def draw_piece(
-    survey: Survey, key: Key, model: GalaxyModel, piece: ListedPiece, fields: Real
+    survey: Survey, key: Key, model: GalaxyModel, piece: ListedPiece, sky: BinSky
 ) -> tuple[Sources, Integer]:
-    """`draw_sources` for one piece, after any systematic. `fields` are those of its whole bin."""
+    """`draw_sources` for one piece, after any systematic. Any measured turn is still in their `p`."""
     index, cells = piece.bin_index, piece.place
     assert index is not None
     counts = [survey.populations[x].count[index, cells] for x in ("angle", "all")]
     pixel = survey.geometry.pixel[cells]
-    sources, cell = draw_sources(survey.geometry, key, model, index, pixel, counts, fields[:, cells])
-    return altered(survey.config.systematic, sources), cell
+    own = BinSky(sky.fields[:, cells], None if sky.turns is None else sky.turns[:, cells])
+    sources, cell = draw_sources(
+        survey.geometry, key, model, index, pixel, counts, own, survey.config.faraday
+    )
+    sources = altered(survey.config.systematic, sources)
+    if own.turns is not None and len(own.turns) > 1:
+        sources = sources._replace(turn=own.turns[1][cell])
+    return sources, cell
 
 
 def draw_sources(
@@ -93,17 +99,19 @@ def draw_sources(
     index: int,
     pixel: Integer,
     counts: list[Real],
-    fields: Real,
+    sky: BinSky,
+    faraday: Faraday | None,
 ) -> tuple[Sources, Integer]:
     """One bin's galaxies in some pixels, and the place of each one's pixel among those.
 
     `counts` are each pixel's number of galaxies with an angle, and its number of all galaxies.
     """
     angles, everything = (x.astype(np.int64) for x in counts)
+    fields, turn = sky.fields, None if sky.turns is None else sky.turns[0]
     samples, cell, number = [], [], []
     for purpose, first, stop in ((Purpose.POLARISED, 0, angles), (Purpose.UNPOLARISED, angles, everything)):
         if (count := stop - first).any():
-            samples.append(draw_galaxies(Draws(key, index, int(purpose), pixel, count), model, fields))
+            samples.append(draw_galaxies(Draws(key, index, int(purpose), pixel, count, turn), model, fields))
             cell.append(np.repeat(np.arange(len(count)), count))
             number.append(np.arange(count.sum()) + (stop - np.cumsum(count))[cell[-1]])
     galaxies, own = joined(samples), np.concatenate(cell)
@@ -116,4 +124,7 @@ def draw_sources(
         shared_shape_error=np.full(len(own), model.shape_error, np.float32) if model.radio else None,
         direction_error=galaxies.direction_error,
     )
+    if faraday:
+        turns = [x for x in (galaxies.own_turn, turn if turn is None else turn[own]) if x is not None]
+        sources = sources._replace(true_rm=sum(turns, np.zeros(len(own), np.float32)) / faraday.turn_per_rm)
     return sources, own

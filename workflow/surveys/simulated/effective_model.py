@@ -42,7 +42,7 @@ def effective_model(model: GalaxyModel) -> GalaxyModel:
     census, told = tally.finish(), told_model(model)
     shape_error = math.sqrt(told.shape_error**2 + np.mean(sample.shape_error**2, dtype=float))
     fit = Alignment.of(census.histogram[0], census.alignment[0]).fit(
-        replace(told, radio=None, shape_error=shape_error),
+        replace(told, radio=None, own_turn=0.0, shape_error=shape_error),
         ("angle_error", "outlier_fraction", "round_angle_error"),
         0.0,
     )

@@ -4,16 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from radiowl.arrays import Complex, Integer, Real
+from radiowl.arrays import Complex, Integer
 from radiowl.catalogues.binning import Sources, add_rows
+from radiowl.catalogues.cell_turns import derotated
 from radiowl.catalogues.turning import random_turns, without_shared_part
 from radiowl.draws import Key
 from radiowl.estimators.sums import Finish, Sums, variables_of, with_finish
+from radiowl.estimators.turn_terms import COLUMNS, as_turn_sums, turn_terms
 from radiowl.estimators.weights import Weights
+from radiowl.faraday.measuring import TurnSums
 from radiowl.galaxies.model import GalaxyModel
 
 from ..model_sampler import ModelGalaxies
 from ..sampler import Block, SamplingCost
+from ..source_lists import BinSky
 from ..source_terms import terms_of
 from ..survey import Survey
 from .drawn_sources import draw_piece, pieces_of
@@ -39,6 +43,15 @@ class ListedGalaxies(ModelGalaxies):
             return {}
         return {name: row for name, row in sums.items() if row.terms}
 
+    def turn_sums(self, survey: Survey, key: Key, index: int, sky: BinSky) -> TurnSums:
+        if not survey.config.systematic:
+            return super().turn_sums(survey, key, index, sky)
+        totals = np.zeros((survey.cells, COLUMNS))
+        for piece in pieces_of(survey, index):
+            sources, cell = draw_piece(survey, key, self.models[index], piece, sky)
+            add_rows(turn_terms(sources.sample(with_lots=False)), cell, totals[piece.place])
+        return as_turn_sums(totals)
+
     def means(self, survey: Survey, batch_state: list[Key], block: Block) -> Complex:
         fused = self._by_kernel(survey, block.sums)
         listed = {name: row for name, row in block.sums.items() if name not in fused}
@@ -48,7 +61,8 @@ class ListedGalaxies(ModelGalaxies):
         means = np.empty((len(batch_state), self.rows(listed), survey.cells), np.complex64)
         for k, key in enumerate(batch_state):
             model = replace(self.models[index], unresolved_shear=unresolved[k % len(unresolved)])
-            self._add_up(survey, key, model, index, block.fields[k], listed, means[k])
+            sky = BinSky(block.fields[k], None if block.turns is None else block.turns[k])
+            self._add_up(survey, key, model, index, sky, listed, means[k])
         if not fused:
             return means
         # Users' sums follow radiowl's own, and responses come last.
@@ -56,7 +70,7 @@ class ListedGalaxies(ModelGalaxies):
         return np.concatenate([own[:, :split], means, own[:, split:]], axis=1)
 
     def _add_up(
-        self, survey: Survey, key: Key, model: GalaxyModel, index: int, fields: Real, sums: Sums, out: Complex
+        self, survey: Survey, key: Key, model: GalaxyModel, index: int, sky: BinSky, sums: Sums, out: Complex
     ) -> None:
         """Write one realisation's means into `out`, over (row, cell)."""
         weights = [x.for_drawn_galaxies(model.radio is not None) for x in survey.weights]
@@ -64,9 +78,9 @@ class ListedGalaxies(ModelGalaxies):
         samples += ["angle"] * len(with_finish(Finish.RESPONSE, sums))
         out[:] = 0
         for piece in pieces_of(survey, index):
-            sources, cell = draw_piece(survey, key, model, piece, fields)
+            sources, cell = draw_piece(survey, key, model, piece, sky)
             totals = np.zeros((piece.place.stop - piece.place.start, len(out)), complex)
-            terms = self._terms(survey, key, sources, cell, sums, weights)
+            terms = self._terms(survey, key, derotated(sources), cell, sums, weights)
             add_rows(terms.view(np.float32), cell, totals.view(float))
             counts = np.array([survey.populations[x].count[index, piece.place] for x in samples])
             out[:, piece.place] = totals.T / np.maximum(counts, 1)
@@ -95,5 +109,6 @@ class ListedGalaxies(ModelGalaxies):
             len(listed) + bool(survey.config.systematic) + self.is_turned
         )
         each += _WEIGHING_SECONDS * sum(row.finish is not Finish.NOTHING for row in listed)
-        galaxies = survey.cells * survey.counts.mean("all").sum() * (1 + len(self.of_twins))
+        is_listed_twice = bool(survey.config.systematic and survey.config.derotation.measure)
+        galaxies = survey.cells * survey.counts.mean("all").sum() * (1 + len(self.of_twins) + is_listed_twice)
         return SamplingCost(of_kernel.seconds + galaxies * each, of_kernel.held_bytes + _PIECE_BYTES)

@@ -24,9 +24,10 @@ from ...settings.config import Config
 from ..footprint_effects import Couplings
 from ..galaxy_settings import galaxies_by_bin
 from ..leakage_report import leakage_group
+from ..mock_turns import MockTurns
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute, realisation_numbers
-from ..responses import Responses, check_responses, response_groups
+from ..responses import Responses, response_groups
 from ..survey import Survey
 from .drawn_counts import ARCMIN2, SimulatedCounts
 from .drawn_sources import DrawnSources
@@ -87,11 +88,10 @@ class Simulation:
                 f"galaxies.density_arcmin2 puts {most:.2g} galaxies in a cell, and the limit is 10⁷. "
                 "Lower it."
             )
+        geometry, angles = grid.on(pixel, edges), counts.mean("angle")
         galaxies = SimulatedGalaxies.of(config, theory, int(edges[-1]) - 1)
-        angles = counts.mean("angle") * len(pixel)
-        responses = galaxies.responses(angles)
-        check_responses(responses, angles, notes)
-        geometry = grid.on(pixel, edges)
+        galaxies = galaxies.in_cells(config, geometry, angles, notes)
+        responses = galaxies.responses(angles * len(pixel))
         if needs_trial(config):
             config = _never_hiding_a_pattern(after_trial(config, trial_sources(geometry, galaxies), notes))
         fields: LognormalFields | UserFields | None = None
@@ -118,10 +118,11 @@ class Simulation:
             signal_in_noise=signal_in_noise,
         )
         kind = ListedGalaxies if config.user_functions else ModelGalaxies
-        sampler = kind(galaxies.truth)
-        noise = kind(galaxies.lensed) if is_inexact else sampler
+        turns = MockTurns.of(config, geometry)
+        sampler = kind(galaxies.truth, turns)
+        noise = kind(galaxies.lensed, turns) if is_inexact else sampler
         if config.may_hold_pattern:
-            noise = ListedGalaxies(galaxies.lensed, is_turned=True)
+            noise = ListedGalaxies(galaxies.lensed, turns, is_turned=True)
         return cls(survey, sampler, noise, sampler, theory, notes, responses, galaxies, fields)
 
     @property

@@ -3,30 +3,43 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Self, TypeVar
 
 import numpy as np
 
-from radiowl.arrays import Real
+from radiowl.arrays import Complex, Real
 from radiowl.estimators.formulas import ESTIMATORS, needed_sums
 from radiowl.estimators.predictions.drawn import model_sample
 from radiowl.estimators.predictions.leakage import false_shears
-from radiowl.estimators.predictions.linearised import Linear, expected_response, linearised, model_weights
+from radiowl.estimators.predictions.linearised import (
+    Linear,
+    expected_response,
+    linearised,
+    model_weights,
+    turned_response,
+)
 from radiowl.estimators.sums import Finish, with_finish
 from radiowl.estimators.weights import Weights
+from radiowl.faraday.turn_left import TurnLeft
 from radiowl.galaxies.harmonics import Blurs
 from radiowl.galaxies.model import GalaxyModel
+from radiowl.sky.geometry import Geometry
 
 from ...notes import Notes
 from ...readers.theory_files import TrueSpectra
 from ...settings.config import Config, by_bin
+from ...settings.faraday_sections import Faraday
 from ..galaxy_settings import BinGalaxies, galaxies_by_bin, galaxy_model, with_unresolved_shear
 from ..leakage_report import Leakage
-from ..responses import Responses
+from ..mock_turns import MockTurns
+from ..responses import Responses, check_responses
+from ..turn_report import warn_of_turn_left
 from .effective_model import effective_model, told_model
 
 Result = TypeVar("Result")
+#: Bins and sweeps with the same galaxies share one model, and so all that is worked out from it.
+_with_more_turning = lru_cache(maxsize=64)(GalaxyModel.with_more_turning)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +56,9 @@ class SimulatedGalaxies:
     estimators: list[str]
     theory: TrueSpectra
     lmax: int
+    faraday: Faraday | None
+    #: What the estimators get of any screen, and of its measurement.
+    turn_left: TurnLeft | None = None
     #: How many bins' galaxies may be drawn at once.
     threads: int = 1
 
@@ -57,7 +73,28 @@ class SimulatedGalaxies:
             changes = by_bin({"lumpiness": 0.0} | config.assumed_galaxies, theory.bins, "assumed.galaxies")
             told = models([replace(part, **change) for part, change in zip(settings, changes, strict=True)])
         shares = [part.share_with_angle for part in settings]
-        return cls(truth, told, shares, config.monte_carlo.estimators, theory, lmax)
+        return cls(truth, told, shares, config.monte_carlo.estimators, theory, lmax, config.faraday)
+
+    def in_cells(self, config: Config, geometry: Geometry, angles: Real, notes: Notes) -> Self:
+        """These galaxies in a survey whose cells each hold so many of them with an angle.
+
+        They are checked.
+        """
+        galaxies, to_turn = self, "Lower the angle errors"
+        if turns := MockTurns.of(config, geometry):
+            galaxies = replace(self, turn_left=(left := turns.left(geometry, self.truth, angles)))
+            if turns.are_measured:
+                warn_of_turn_left(left.rms, left.noise, config.derotation, notes)
+            else:
+                to_turn = "Set derotation.measure = true to take out the screen"
+        totals = angles * len(geometry.pixel)
+        check_responses(galaxies.responses(totals), totals, notes, to_turn=to_turn)
+        return galaxies
+
+    def as_seen(self, models: list[GalaxyModel]) -> list[GalaxyModel]:
+        """The galaxies as the estimators see them, over a whole survey: with the turn that is left."""
+        left = self.turn_left
+        return [_with_more_turning(x, left.rms, left.mean) for x in models] if left else models
 
     def _each_bin(self, function: Callable[..., Result], *arguments: Iterable[object]) -> list[Result]:
         if self.threads == 1:
@@ -67,8 +104,9 @@ class SimulatedGalaxies:
 
     @cached_property
     def assumed(self) -> list[GalaxyModel]:
-        """The models that the estimators' formulas use."""
-        return self._each_bin(effective_model, self.told)
+        """The models that the estimators' formulas use. They hold the rms of a turn, but not its mean."""
+        left = self.turn_left.rms if self.turn_left else 0.0
+        return self._each_bin(effective_model, [_with_more_turning(x, left) for x in self.told])
 
     @cached_property
     def resolved_shear(self) -> list[float]:
@@ -88,12 +126,14 @@ class SimulatedGalaxies:
         resolved = self.resolved_shear if needs_shear else [0.0] * len(self.truth)
         blurs = [Blurs.of(told_model(model)) for model in self.told]
         learn = partial(model_weights, frozenset(self.estimators))
-        return self._each_bin(learn, self.assumed, self.truth, resolved, blurs)
+        return self._each_bin(learn, self.assumed, self.as_seen(self.truth), resolved, blurs)
 
     def responses(self, angles: Real) -> Responses:
         """The responses that `robust` and `adaptive` would measure on so many galaxies with an angle."""
         return {
-            name: self._each_bin(partial(expected_response, name), self.weights, self.truth, angles)
+            name: self._each_bin(
+                partial(expected_response, name), self.weights, self.as_seen(self.truth), angles
+            )
             for name in with_finish(Finish.RESPONSE, needed_sums(self.estimators))
         }
 
@@ -108,13 +148,20 @@ class SimulatedGalaxies:
                 self.estimators, model_sample(truth), truth.radio.cut, assumed, weights, share
             )
 
-        by_bin = self._each_bin(of_bin, self.truth, self.assumed, self.weights, self.shares_with_angle)
+        by_bin = self._each_bin(
+            of_bin, self.as_seen(self.truth), self.assumed, self.weights, self.shares_with_angle
+        )
         return Leakage(self.estimators, np.transpose(by_bin), np.array(self.resolved_shear))
 
     def linear(self, name: str, lensed: bool = True) -> list[Linear]:
         """An estimator's response and covariance, on the `lensed` galaxies or with no signal."""
-        truth, shares = self.lensed if lensed else self.truth, self.shares_with_angle
+        truth, shares = self.as_seen(self.lensed if lensed else self.truth), self.shares_with_angle
         return self._each_bin(partial(linearised, name), self.assumed, self.weights, truth, shares)
+
+    def turned(self, name: str) -> Complex:
+        """Each bin's `turned_response`, on the `lensed` galaxies."""
+        galaxies = self.assumed, self.weights, self.as_seen(self.lensed), self.shares_with_angle
+        return np.array(self._each_bin(partial(turned_response, name), *galaxies))
 
     def own_signal(self, name: str) -> Real:
         """The part of the covariance of `linear` that is the resolved shear itself: (bin, 2, 2)."""
@@ -127,8 +174,12 @@ class SimulatedGalaxies:
 def warn_of_hidden_bias(config: Config, notes: Notes) -> None:
     """Warn of an estimator that is iterated on galaxies which its model does not describe."""
     is_lumpy, rows = np.any(config.galaxies.lumpiness), {x: ESTIMATORS[x] for x in config.monte_carlo.iterate}
-    names = [name for name, x in rows.items() if (x.uses_angles if is_lumpy else x.needs_model)]
-    if config.has_real_discs and names:
+    names = [
+        x
+        for x, row in rows.items()
+        if (row.uses_angles if is_lumpy or config.has_screen else row.needs_model)
+    ]
+    if (config.has_real_discs or config.has_screen) and names:
         notes.warn(
             f"Iterating {' and '.join(names)} on the true galaxies hides the bias that a real survey of them "
             "would have. Set monte_carlo.iterate = [] to see it."

@@ -12,6 +12,7 @@ from radiowl.sky.geometry import Geometry
 from ...functions.calls import estimator_terms
 from ...functions.trials import TRIAL_SOURCES
 from ...settings.user_functions import UserFunction
+from ..source_lists import BinSky
 from .drawn_sources import draw_sources
 from .simulated_galaxies import SimulatedGalaxies
 
@@ -34,8 +35,9 @@ def _draw(
     if shear is not None:
         fields = np.outer([shear.real, shear.imag, 0, 0], np.ones(len(pixel)))
     counts, key = [angles, angles * (1 if share == 1 else 2)], Key(0, Stream.MODEL)
-    model = galaxies.truth[index] if shear is None else galaxies.lensed[index]
-    return draw_sources(geometry, key, model, index, pixel, counts, fields.astype(np.float32))[0]
+    model = galaxies.truth[index] if shear is None else galaxies.as_seen(galaxies.lensed)[index]
+    sky = BinSky(fields.astype(np.float32))
+    return draw_sources(geometry, key, model, index, pixel, counts, sky, galaxies.faraday)[0]
 
 
 def trial_sources(geometry: Geometry, galaxies: SimulatedGalaxies) -> Sources:
@@ -51,7 +53,8 @@ def own_signal_of(estimator: UserFunction, geometry: Geometry, galaxies: Simulat
         for direction in (1, -1, 1j, -1j):  # All but the response cancels between these.
             sources = _draw(geometry, galaxies, index, _FOR_RESPONSE, _SHEAR * direction)
             # The noise ensemble's galaxies are lensed one by one, and their true_shear is 0.
-            terms = estimator_terms(estimator, sources._replace(true_shear=0 * sources.e))
+            sources = sources._replace(true_shear=0 * sources.e, turn=0 * sources.weight)
+            terms = estimator_terms(estimator, sources)
             weight = np.where(sources.p != 0, share, 0 if estimator.needs_angle else 1 - share)
             response += np.real(np.average(terms, axis=0, weights=weight) / (4 * _SHEAR * direction))
         to_shear[index, : len(response)] = galaxies.resolved_shear[index] * response

@@ -1,0 +1,57 @@
+"""What is left of a Faraday turn, as a run measured it or as a forecast expects it."""
+
+import numpy as np
+import xarray as xr
+
+from ...storage.opening import stored_group
+from ...surveys.turn_report import b_mode_share
+from .plain import PlainTable
+
+
+def _has_measured_turn(tree: xr.DataTree) -> bool:
+    if "derotation" not in tree or "left_deg" not in tree["derotation"]:
+        return False
+    return bool(stored_group(tree, "derotation")["left_deg"][0].notnull())
+
+
+def measured_turn_tables(tree: xr.DataTree) -> list[PlainTable]:
+    if not _has_measured_turn(tree):
+        return []
+    turn = stored_group(tree, "derotation").isel(realisation=0)
+    rows = [
+        ["mean", f"{round(float(turn['mean_deg']), 1) + 0:+.1f}°"],
+        ["rms about the mean", f"{turn['rms_deg'].values:.1f}°"],
+        ["σ of the window", f"{turn['window_deg'].values:.2g}°"],
+        ["rms that is likely left", f"{turn['left_deg'].values:.1f}°"],
+        [
+            "B modes that this would make, over the E modes",
+            _percent(b_mode_share(np.radians(turn["left_deg"].values))),
+        ],
+    ]
+    title = "Faraday turn that was measured and taken out" + ", in the first mock" * ("true_turn_deg" in turn)
+    note = "The B modes are a rough figure, for adaptive. The E modes gain about as much."
+    return [PlainTable(title, [], rows, note=note)]
+
+
+def expected_turn_tables(results: xr.Dataset) -> list[PlainTable]:
+    if "turn_ee" not in results:
+        return []
+    window = float(results["turn_window_deg"])
+    how = f"is left after a measurement in a window of {window:.2g}°" if window > 0 else "is not taken out"
+    rows = [
+        [label, *map(_percent, results[name].values)]
+        for label, name in (("E modes", "turn_ee"), ("B modes", "turn_bb"))
+    ]
+    return [
+        PlainTable(
+            "Power that Faraday rotation adds to the shear, over its true E modes",
+            ["", *results["estimator"].values],
+            rows,
+            note=f"A turn with an rms of {results['turn_left_deg'].item():.1f}° {how}. The errors and shifts "
+            "above allow for it.",
+        )
+    ]
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share < 1 else "over 100%"

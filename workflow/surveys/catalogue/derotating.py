@@ -1,0 +1,36 @@
+"""Measure a catalogue's turn from a census of its sources."""
+
+import numpy as np
+import xarray as xr
+
+from radiowl.catalogues import binning
+from radiowl.catalogues.binning import Census, Sources
+from radiowl.estimators.turn_terms import COLUMNS, as_turn_sums, turn_terms
+from radiowl.faraday.measuring import MeasuredTurn
+from radiowl.sky.geometry import Geometry
+
+from ...settings.faraday_sections import Derotation
+from ...variables import MEASURED_TURN
+from ..turn_report import turn_variable, window_of
+
+
+def with_turn_terms(batch: Sources) -> Sources:
+    """The sources with their `turn_terms` as their last scores, for a census to add up."""
+    terms = turn_terms(batch.sample(with_lots=False))
+    return batch._replace(scores=terms if batch.scores is None else np.hstack([batch.scores, terms]))
+
+
+def measure_turn(census: Census, grid: Geometry, settings: Derotation) -> tuple[Geometry, MeasuredTurn]:
+    """The cells that hold any source, and their turn. The census is of sources `with_turn_terms`."""
+    pixel, cell = np.unique(census.slot % grid.grid_size, return_inverse=True)
+    totals, footprint = np.zeros((len(pixel), COLUMNS)), grid.on(pixel, np.zeros(0, int))
+    binning.add_rows(np.ascontiguousarray(census.scores[:, -COLUMNS:]), cell, totals)
+    sources = census.totals[:, binning.COUNT].sum()
+    return footprint, MeasuredTurn(footprint, as_turn_sums(totals), sources, window_of(settings, grid))
+
+
+def turn_group(measured: MeasuredTurn, footprint: Geometry) -> xr.Dataset:
+    variables = {
+        name: (x.dims.split(), turn_variable(measured, name)[None]) for name, x in MEASURED_TURN.items()
+    }
+    return xr.Dataset(variables, {"realisation": [0], "pixel": ("cell", footprint.pixel)})

@@ -326,7 +326,9 @@ CONSTRAINTS = _STOKES_I_LEAKAGE | {
     "signal_to_noise": Variable("signal to noise of one survey's EE spectra"),
     "noise": Variable("EE noise power", units="sr"),
     "turn_left_deg": Variable("rms of the Faraday turn that is left", comment="About its mean.", units="deg"),
-    "turn_window_deg": Variable("σ of the window that smooths the measured turn", units="deg"),
+    "turn_window_deg": Variable(
+        "σ of the window that smooths the measured turn", comment="0 if it is not measured.", units="deg"
+    ),
     "turn_ee": Variable("E modes that the turn's changes add to the shear", comment="Over its true E modes."),
     "turn_bb": Variable("B modes that the turn adds to the shear", comment="Over its true E modes."),
     "chi2": Variable("χ² of the best fit"),

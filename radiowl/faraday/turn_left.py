@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import j0, j1
 
 from ..arrays import Real
 from ..draws import Key, Stream
@@ -19,8 +18,6 @@ from .windows import ladder
 
 #: These measure one source's noise in the turn to about 1%.
 _CELLS, _IN_CELL = 2**13, 16
-#: In radians. The sky is not flat over larger separations.
-_FURTHEST = 1.5
 
 
 class TurnLeft(NamedTuple):
@@ -30,6 +27,8 @@ class TurnLeft(NamedTuple):
     #: C_ℓ of the rest: of the noise of the measured turn, and of what it leaves of the screen.
     of_noise: Real
     of_screen: Real
+    #: The transform of the weight with which the imaginary part of a `turn_term` enters the cells around it.
+    of_neighbours: Real
     #: The σ of the window, if the turn is measured.
     window: float | None = None
 
@@ -41,26 +40,6 @@ class TurnLeft(NamedTuple):
     def rms(self) -> float:
         return _rms(self.of_noise + self.of_screen)
 
-    def moving(self, windows: Real) -> Real:
-        """How the turn moves a field's power between multipoles, on a flat sky: (2, band, ℓ).
-
-        A field times the turn has the product of their correlation functions. The result weighs the field's
-        C_ℓ in that product's band powers, through ξ₊ and through ξ₋. `windows` are over (band, ℓ).
-        """
-        cl, ell = self.of_noise + self.of_screen, np.arange(windows.shape[-1]) + 0.5
-        all_ell, step = np.arange(len(cl)) + 0.5, math.pi / (len(cl) + len(ell))
-        # The separations reach far enough to tell the narrowest band from the next.
-        reach = min(max(4 * math.pi * float(windows.max()), 256 * step), _FURTHEST)
-        moved, radii = np.zeros((2, *windows.shape)), np.arange(step / 2, reach, step)
-        for r in np.array_split(radii, math.ceil(len(radii) / 256)):
-            xi = j0(np.outer(r, all_ell)) @ (all_ell * cl) / (2 * np.pi)
-            taper = np.cos(np.pi / 2 * np.clip(2 * r / reach - 1, 0, 1)) ** 2
-            x = np.outer(r, ell)
-            zeroth, first = j0(x), j1(x)
-            fourth = np.where(x > 0.1, (48 / x**3 - 8 / x) * first + (1 - 24 / x**2) * zeroth, x**4 / 384)
-            moved += [(windows @ j.T * (xi * taper * r * step)) @ j * ell for j in (zeroth, fourth)]
-        return moved
-
 
 def _rms(cl: Real) -> float:
     return math.sqrt((2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi))
@@ -68,7 +47,7 @@ def _rms(cl: Real) -> float:
 
 def unmeasured(screen: Screen, geometry: Geometry) -> TurnLeft:
     cl = screen.spectrum(geometry.max_ell)
-    return TurnLeft(screen.mean, 0 * cl, cl)
+    return TurnLeft(screen.mean, 0 * cl, cl, 0 * cl)
 
 
 @lru_cache(maxsize=64)
@@ -99,7 +78,7 @@ def once_measured(
         passed = (np.exp(-((ell * sigma) ** 2) / 2) - own) / (1 - own)
         noise = in_cell * area * passed**2
         noise[0] += 4 * np.pi * in_cell / len(geometry.pixel)  # No window does better than the whole survey.
-        return TurnLeft(0.0, noise, cl * (1 - passed) ** 2, sigma)
+        return TurnLeft(0.0, noise, cl * (1 - passed) ** 2, area * passed / max(2 * mean, 1e-9), sigma)
 
     windows = ladder(area**0.5) if window is None else [window]
     return min(map(left, reversed(windows)), key=lambda x: x.rms)

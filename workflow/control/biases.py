@@ -26,12 +26,13 @@ class Measured(NamedTuple):
         return cls(track.cl, track.observations, track.ensembles[-1])
 
     @classmethod
-    def from_twins(cls, track: Track, twins: Records) -> "Measured":
+    def from_twins(cls, track: Track, twins: Records, missed: Real | float) -> "Measured":
         """The band powers from twins.
 
-        They take off their own zero-signal noise, so the signal in that noise is put back.
+        They take off their own zero-signal noise, so the signal in that noise is put back. So is any
+        power that they have `missed`.
         """
-        return cls(twins.mean(track.name).cl + track.signal_in_noise, twins, None)
+        return cls(twins.mean(track.name).cl + track.signal_in_noise + missed, twins, None)
 
     def iterated(self, name: str, ensemble: Records) -> "Measured":
         """The band powers from twins, less what the signal adds to the noise in this ensemble of twins."""

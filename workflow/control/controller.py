@@ -198,11 +198,14 @@ class _Run:
             title, [self._observed_ensemble(), *self.ensembles.zero_signal()], {}, self.ensembles.expected()
         )
         tracks, twinned, calibrating = [], {}, records[plan.calibrating] if plan.calibrating else None
+        missed = {}
+        if self.settings.twins and self.theory is not None:
+            missed = observation.missed_by_twins(self.theory)
         for name in plan.estimators:
             tracks.append(Track(name, survey, records[plan.observed], calibrating))
             tracks[-1].add_noise(records[plan.noise_of(name, observation.has_exact_noise)])
             if self.settings.twins:
-                twinned[name] = Measured.from_twins(tracks[-1], records["twins"])
+                twinned[name] = Measured.from_twins(tracks[-1], records["twins"], missed.get(name, 0.0))
         self._iterate(tracks, twinned)
 
         scatter = None

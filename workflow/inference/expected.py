@@ -13,6 +13,7 @@ import numpy as np
 
 from radiowl.arrays import Real
 from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.faraday.moved_power import MovedPower
 from radiowl.galaxies.model import draw_counts
 from radiowl.sky.geometry import Geometry
 from radiowl.statistics.coupling import Coupling
@@ -29,7 +30,6 @@ from ..surveys.simulated.drawn_counts import ARCMIN2
 from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies
 from .analyses import Measurement, range_of
 from .spectra_model import on_nodes
-from .turned_power import TurnedPower
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Expected(NamedTuple):
     measurement: Measurement
     #: What `run` would subtract: (pair, band).
     noise: Real
-    #: The EE and BB that any Faraday turn adds to the shear's own spectra, over their true EE.
+    #: The EE and BB that any Faraday turn adds to the shear's own spectra, over their true EE: (2, band).
     turn_shares: Real
 
 
@@ -121,7 +121,7 @@ def expected_spectra(
     footprint: ExpectedFootprint,
     galaxies: SimulatedGalaxies,
     spectra: Real,
-    turned: TurnedPower | None,
+    moved: MovedPower | None,
 ) -> Expected:
     """What a run would measure with one estimator. `spectra` are the true ones, on the model's nodes."""
     settings = galaxies_by_bin(config, len(galaxies.truth))
@@ -149,10 +149,10 @@ def expected_spectra(
 
     mixing = _over_fields(response)
     signal = mixing @ np.tensordot(footprint.windows[0], spectra, 1) @ mixing.T
-    turn_shares = np.zeros(2)
-    if turned and ESTIMATORS[name].uses_angles:
-        added = turned.added(galaxies.turned(name), spectra)
-        turn_shares = turned.shares(added, spectra)
+    turn_shares = np.zeros((2, len(signal)))
+    if moved and ESTIMATORS[name].uses_angles:
+        added = moved.added(galaxies.turned(name))
+        turn_shares = moved.shares(added)
         if name not in config.monte_carlo.iterate:
             signal = signal + added[0]
     level = _over_fields(scatter * footprint.geometry.cell_area / counts[:, None, None])

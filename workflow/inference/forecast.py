@@ -15,6 +15,7 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.faraday.measuring import UNKNOWN
+from radiowl.faraday.moved_power import MovedPower
 from radiowl.statistics.power import band_centres
 from radiowl.theory.field_table import FieldTable
 
@@ -44,8 +45,7 @@ from .solving import (
     warn_of_degeneracies,
     warn_of_idle_assumptions,
 )
-from .spectra_model import Model, assumed_theory, check_bins
-from .turned_power import TurnedPower
+from .spectra_model import Model, assumed_theory, check_bins, on_nodes
 
 _LONGEST_SECONDS = 3600
 #: Rough costs, in seconds: of one point for each bin, and of one cosmology with each transfer function.
@@ -91,7 +91,8 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
         - `noise`: the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
         - With [radio], `false_shear`: what a Stokes I leakage of 0.1% would give, beside `signal_rms`.
         - With a Faraday screen or `derotation.measure`: the rms `turn_left_deg`, the best `turn_window_deg`,
-          and `turn_ee` and `turn_bb`, the power that this turn adds to the shear over its true E modes.
+          and `turn_ee` and `turn_bb`, the power that this turn adds to each band of the shear, over its true
+          E modes.
 
     Example:
         >>> from radiowl.workflow import forecast, load_config
@@ -251,9 +252,9 @@ class _Forecaster:
         galaxies = self._with_counts(config, footprint, galaxies)
         spectra = truth.spectra({})
         left = galaxies.turn_left
-        turned = TurnedPower(left, footprint.coupling) if left else None
+        moved = MovedPower(left, footprint.coupling, spectra, on_nodes) if left else None
         expected = [
-            expected_spectra(config, x, footprint, galaxies, spectra, turned)
+            expected_spectra(config, x, footprint, galaxies, spectra, moved)
             for x in config.monte_carlo.estimators
         ]
         templates, about = self._templates(truth, assumed, settings), assumed.start_near(truth)
@@ -293,12 +294,12 @@ class _Forecaster:
             )
         )
         if left:
-            ee, bb = np.transpose([x.turn_shares for x in expected])
+            ee, bb = np.stack([x.turn_shares for x in expected], axis=1)
             results = results.assign(
                 turn_left_deg=math.degrees(min(left.rms, UNKNOWN)),
-                turn_window_deg=math.degrees(left.window or math.nan),
-                turn_ee=("estimator", ee),
-                turn_bb=("estimator", bb),
+                turn_window_deg=math.degrees(left.window or 0),
+                turn_ee=(("estimator", "band"), ee),
+                turn_bb=(("estimator", "band"), bb),
             )
         leakage = galaxies.leakage()
         return results.assign(leakage.dataset().data_vars) if leakage else results
@@ -345,9 +346,9 @@ def _on_grid(points: list[xr.Dataset], axes: dict[str, list[object]]) -> xr.Data
         points = [x.drop_dims(["pair", "band"]) for x in points]
     if not all("bin" in x.dims and x.sizes["bin"] == points[0].sizes["bin"] for x in points):
         points = [x.drop_dims("bin", errors="ignore") for x in points]
-    if turned := next((x for x in points if "turn_ee" in x), None):  # Other points may have no turn.
-        nothing = (0 * turned[["turn_left_deg", "turn_ee", "turn_bb"]]).assign(turn_window_deg=math.nan)
-        points = [x if "turn_ee" in x else x.assign(nothing.data_vars) for x in points]
+    if turned := next((x for x in points if "turn_left_deg" in x), None):  # Other points may have no turn.
+        nothing = 0 * turned[[name for name in turned.data_vars if str(name).startswith("turn_")]]
+        points = [x if "turn_left_deg" in x else x.assign(nothing.data_vars) for x in points]
     for key, values in reversed(axes.items()):
         kinds = {float if type(x) is int else type(x) for x in values}
         labels = (

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from radiowl.arrays import Integer
+from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
 from radiowl.sky.fields import TrueFields
 
@@ -97,6 +97,9 @@ class Observation(Protocol):
 
     def source_list(self, realisation: int, columns: Sequence[str], compute: Compute) -> SourceList:
         """One realisation's galaxies. A catalogue's bring these further columns of its files."""
+
+    def missed_by_twins(self, theory: Real) -> dict[str, Real]:
+        """For some estimators, the band powers that twins cancel though their mean is not 0."""
 
     def attributes(self) -> dict[str, object]:
         """What the observation adds to the attributes of the store's root."""

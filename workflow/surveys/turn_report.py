@@ -22,7 +22,7 @@ _DETECTED = 4
 
 
 def b_mode_share(left: float) -> float:
-    """Roughly the B modes that a turn of this rms, in radians, makes in `adaptive`, over its E modes."""
+    """Roughly the most B modes that a turn of this rms, in radians, makes in `adaptive`, over its E modes."""
     return _B_MODES_PER_VARIANCE * left**2
 
 

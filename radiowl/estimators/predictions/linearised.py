@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Complex, Real
+from ...faraday.moved_power import Turned
 from ...galaxies.harmonics import Blurs
 from ...galaxies.model import GalaxyModel
 from ...galaxies.moments import Moments, term
@@ -119,13 +120,10 @@ def _by_drawing(
 
 def turned_response(
     name: str, assumed: GalaxyModel, weights: Weights, truth: GalaxyModel, polarised_share: float
-) -> Complex:
-    """`Linear.response` with its imaginary part, and the slope of that with a turn in radians: (2, 2, 2).
-
-    An imaginary part rotates the estimate by 45°. Only the galaxies with an angle have one, or feel a turn.
-    """
+) -> Turned:
+    """How an estimator's shear and IA feel a Faraday turn. Each part is (2, 2), as `Linear.response` is."""
     fraction, terms, of = _drawn_parts(name, assumed, weights, truth, polarised_share)[0]
-    return np.asarray(fraction * terms @ of.turned)
+    return Turned._make(fraction * terms @ x for x in of.turned)
 
 
 def _drawn_parts(

@@ -9,8 +9,8 @@ import pytest
 from radiowl.draws import Key, Purpose, Stream
 from radiowl.estimators.turn_terms import turn_terms
 from radiowl.faraday.measuring import MeasuredTurn, TurnSums, within_quarter_turn
+from radiowl.faraday.moved_power import moving
 from radiowl.faraday.screens import Screen
-from radiowl.faraday.turn_left import TurnLeft
 from radiowl.galaxies.discs import RadioSources, disc_shapes
 from radiowl.galaxies.kernel import Draws, observe_skies
 from radiowl.galaxies.kernel_steps import TURN_MEANS
@@ -160,7 +160,7 @@ def test_the_power_that_a_turn_moves_is_that_of_its_product_with_a_field():
     first, second = np.fft.fft2([product.real, product.imag]) * area**0.5 / side
     ee, bb = np.abs([first * spin.real + second * spin.imag, second * spin.real - first * spin.imag]) ** 2
     windows = np.array([ell * (np.digitize(ell, edges) == band) for band in (1, 2)])
-    moved = TurnLeft(0, 0 * ell, of_turn).moving(windows / windows.sum(axis=1)[:, None]) @ of_field
+    moved = moving(of_turn, windows / windows.sum(axis=1)[:, None]) @ of_field
     found = [
         [x[:, np.digitize(modulus, edges) == band].mean() for band in (1, 2)] for x in (ee + bb, ee - bb)
     ]

@@ -192,6 +192,9 @@ class RealCatalogue:
             raise InputError(f"A catalogue has one realisation, 0, and not {realisation}. Name none.")
         return FileSources.of(self.survey, self.files, columns, self.responses, compute)
 
+    def missed_by_twins(self, theory: Real) -> dict[str, Real]:
+        return {}
+
     def attributes(self) -> dict[str, object]:
         return {"catalogue": self.rows}
 

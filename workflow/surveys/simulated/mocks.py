@@ -5,13 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from radiowl.arrays import Integer
+from radiowl.arrays import Integer, Real
 from radiowl.draws import Key, Stream
 from radiowl.errors import InputError, RadiowlWarning
+from radiowl.estimators.formulas import with_angles
+from radiowl.faraday.moved_power import MovedPower
 from radiowl.sky.lognormal import LognormalFields
+from radiowl.statistics.coupling import MODES
+from radiowl.theory.matrices import to_pairs
 
 from ...functions.trials import after_trial, needs_trial
 from ...notes import Notes
@@ -164,6 +169,16 @@ class Simulation:
             )
         key = Key(self.survey.config.seed, Stream.MOCKS, int(self.realisations([realisation])[0]))
         return DrawnSources.of(self.survey, key, self.galaxies.truth, self.responses)
+
+    def missed_by_twins(self, theory: Real) -> dict[str, Real]:
+        left, missed = self.galaxies.turn_left, {}
+        if left and left.window and (names := with_angles(self.galaxies.estimators)):
+            coupling = self.survey.couplings.between(self.survey.sample_of(names[0]), 0, 0)
+            moved = MovedPower(left, coupling, theory)  # All pairs have nearly the same windows.
+            for name in names:
+                ee, bb = to_pairs(moved.missed_by_twins(self.galaxies.turned(name)))
+                missed[name] = np.array([{"EE": ee, "BB": bb}.get(mode, 0 * ee) for mode in MODES])
+        return missed
 
     def attributes(self) -> dict[str, object]:
         if not isinstance(self.fields, LognormalFields):

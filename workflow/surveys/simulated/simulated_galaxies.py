@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from radiowl.arrays import Complex, Real
+from radiowl.arrays import Real
 from radiowl.estimators.formulas import ESTIMATORS, needed_sums
 from radiowl.estimators.predictions.drawn import model_sample
 from radiowl.estimators.predictions.leakage import false_shears
@@ -21,6 +21,7 @@ from radiowl.estimators.predictions.linearised import (
 )
 from radiowl.estimators.sums import Finish, with_finish
 from radiowl.estimators.weights import Weights
+from radiowl.faraday.moved_power import Turned
 from radiowl.faraday.turn_left import TurnLeft
 from radiowl.galaxies.harmonics import Blurs
 from radiowl.galaxies.model import GalaxyModel
@@ -158,10 +159,10 @@ class SimulatedGalaxies:
         truth, shares = self.as_seen(self.lensed if lensed else self.truth), self.shares_with_angle
         return self._each_bin(partial(linearised, name), self.assumed, self.weights, truth, shares)
 
-    def turned(self, name: str) -> Complex:
+    def turned(self, name: str) -> Turned:
         """Each bin's `turned_response`, on the `lensed` galaxies."""
         galaxies = self.assumed, self.weights, self.as_seen(self.lensed), self.shares_with_angle
-        return np.array(self._each_bin(partial(turned_response, name), *galaxies))
+        return Turned._make(np.stack(self._each_bin(partial(turned_response, name), *galaxies), axis=1))
 
     def own_signal(self, name: str) -> Real:
         """The part of the covariance of `linear` that is the resolved shear itself: (bin, 2, 2)."""

@@ -6,8 +6,22 @@ import xarray as xr
 
 from radiowl import InputError, RadiowlWarning
 from radiowl.estimators.formulas import ESTIMATORS
-from radiowl.workflow import estimate, forecast, load_config, open_suite, plots, run, simulate, sources
+from radiowl.faraday.moved_power import MovedPower
+from radiowl.workflow import (
+    estimate,
+    forecast,
+    load_config,
+    open_suite,
+    plots,
+    run,
+    simulate,
+    sources,
+    spectra,
+)
 from radiowl.workflow.outputs.source_files import write_sources
+from radiowl.workflow.stages.twins import self_pair_spectra
+from radiowl.workflow.surveys.preflight import check_survey
+from radiowl.workflow.surveys.preparation import prepare
 from support.suites import digests, run_suite, write_suite
 from support.turned_discs import LAMBDA2
 
@@ -143,9 +157,9 @@ def test_twins_share_their_mocks_screen(tmp_path):
     """A twin behind the opposite screen would have the B modes of the opposite turn, which would cancel."""
     changes = {"faraday": {"mean": 6, "rms": 2, "lmin": 2}, "monte_carlo.twins": True}
     tree = run_suite(write_suite(tmp_path, LINEAR | changes, amplitude=1e-3), tmp_path / "a.zarr")
-    spectra = tree["spectra"].to_dataset().sel(estimator="cbb_linear", pair="G1-G1").mean("band")
-    assert spectra["cl"].sel(mode="BB") > 0.2 * spectra["theory"].sel(mode="EE")
-    assert spectra["twinned_cl"].values == pytest.approx(spectra["cl"].values, rel=0.1)
+    found = tree["spectra"].to_dataset().sel(estimator="cbb_linear", pair="G1-G1").mean("band")
+    assert found["cl"].sel(mode="BB") > 0.2 * found["theory"].sel(mode="EE")
+    assert found["twinned_cl"].values == pytest.approx(found["cl"].values, rel=0.1)
 
 
 def test_the_command_and_the_report_say_what_is_left(tmp_path, command):
@@ -216,27 +230,26 @@ FORECAST = {
 }
 
 
-@pytest.mark.parametrize("measure", [False, True])
-def test_a_forecast_gives_a_runs_noise_turn_and_b_modes(tmp_path, measure):
-    config = load_config("quickstart", FORECAST | {"derotation.measure": measure})
+@pytest.mark.parametrize(("measure", "slope"), [(False, 2.7), (True, 1.0)])
+def test_a_forecast_gives_a_runs_noise_turn_and_b_modes(tmp_path, measure, slope):
+    config = load_config("quickstart", FORECAST | {"derotation.measure": measure, "faraday.slope": slope})
     expected, tree = (
         forecast(config).sel(estimator="robust"),
         run(config, tmp_path / "a.zarr", progress=False),
     )
-    spectra = tree["spectra"].to_dataset().sel(estimator="robust", pair="G1-G1").load()
-    noise = (spectra["noise"].sel(mode="EE") / expected["noise"].sel(pair="G1-G1")).mean().item()
+    found = tree["spectra"].to_dataset().sel(estimator="robust", pair="G1-G1").load()
+    noise = (found["noise"].sel(mode="EE") / expected["noise"].sel(pair="G1-G1")).mean().item()
     left = tree["derotation/true_turn_deg"].values - (tree["derotation/turn_deg"].values if measure else 0)
-    added = ((spectra["twinned_cl"] - spectra["truth"]) * spectra["ell"]).sum("band")
-    added /= (spectra["truth"] * spectra["ell"]).sel(mode="EE").sum()
+    added = (found["twinned_cl"] - found["truth"]) / found["truth"].sel(mode="EE", drop=True)
     assert noise == pytest.approx(1, abs=0.03)
     assert left.std() == pytest.approx(expected["turn_left_deg"].item(), rel=0.12)
-    assert added.sel(mode="BB").item() == pytest.approx(expected["turn_bb"].item(), rel=0.2)
+    assert added.sel(mode="BB").mean().item() == pytest.approx(expected["turn_bb"].mean().item(), rel=0.2)
 
 
 def test_a_sweep_may_start_from_no_screen():
     results = forecast(load_config("quickstart", FORECAST | {"faraday.mean": 0}), {"faraday.rms": [0, 3]})
     assert results["turn_left_deg"].values == pytest.approx([0, 3 * np.degrees(LAMBDA2)])
-    assert (results["turn_bb"].values > 0).tolist() == [[False, False], [False, True]]
+    assert (results["turn_bb"].min("band").values > 0).tolist() == [[False, False], [False, True]]
 
 
 @pytest.mark.slow
@@ -246,16 +259,71 @@ def test_the_forecast_of_ska1_faraday_gives_its_noise_and_its_b_modes(tmp_path):
         forecast(config).sel(estimator="adaptive"),
         run(config, tmp_path / "a.zarr", progress=False),
     )
-    spectra = tree["spectra"].to_dataset().sel(estimator="adaptive").load()
+    found = tree["spectra"].to_dataset().sel(estimator="adaptive").load()
     pairs = [f"{kind}{k}-{kind}{k}" for kind in "GI" for k in range(1, 6)]
-    noise = (expected["noise"] / spectra["noise"].sel(mode="EE")).sel(pair=pairs).mean("band").values
-    shear = spectra.sel(pair=pairs[:5])
-    added = ((shear["twinned_cl"] - shear["truth"]) * shear["ell"]).sum(["band", "pair"])
-    added /= (shear["truth"] * shear["ell"]).sel(mode="EE").sum()
-    left = np.std(tree["derotation/true_turn_deg"].values - tree["derotation/turn_deg"].values)
-    print(
-        f"forecast's noise over the run's: {noise.round(4)}; added {added.values.round(4)}; left {left:.2f}°"
+    noise = (expected["noise"] / found["noise"].sel(mode="EE")).sel(pair=pairs).mean("band").values
+    shear = found.sel(pair=pairs[:5])
+    added = (shear["twinned_cl"] - shear["truth"]).sum("pair") / shear["truth"].sel(mode="EE", drop=True).sum(
+        "pair"
     )
-    print(expected[["turn_left_deg", "turn_ee", "turn_bb"]])
+    left = np.std(tree["derotation/true_turn_deg"].values - tree["derotation/turn_deg"].values)
+    print(f"forecast's noise over the run's: {noise.round(4)}; left {left:.2f}°")
+    print("BB to ℓ = 970:", added.sel(mode="BB").values[:15].mean(), expected["turn_bb"].values[:15].mean())
     assert noise == pytest.approx(1, abs=0.03)
     assert left == pytest.approx(expected["turn_left_deg"].item(), rel=0.05)
+    assert np.mean(added.sel(mode="BB").values[:15] - expected["turn_bb"].values[:15]) == pytest.approx(
+        0, abs=0.004
+    )
+
+
+def power_moved_by_measuring(folder, amplitude, measure):
+    """What measuring a screen of 0 changes in EE and BB, over the true EE, and what is predicted."""
+    ell = np.arange(2, 2400)
+    cl = amplitude * (ell / 300) ** -1.2 / (1 + (30 / ell) ** 2)
+    np.savetxt(folder / "cl.txt", np.c_[ell, cl, 0 * ell], header="ell G1-G1 I1-I1")
+    suite = {
+        "sky": {"geometry": "flat", "shape": [128, 128], "cell_arcmin": 4.7},
+        "galaxies": {"density_arcmin2": 0.9, "shapes": "discs", "alignment": "turn", "angle_error_deg": 18},
+        "radio.peak_fraction": 0.044,
+        "theory.spectra_file": str(folder / "cl.txt"),
+        "spectra.edges": [100, 300, 600, 1000, 1500],
+        "monte_carlo": {"estimators": ["adaptive"], "mocks": 150, "realisations": 2, "twins": True},
+    }
+    plain = load_config(suite)
+    measuring = load_config(plain, {"derotation": {"measure": True, "window_deg": 0.08}})
+    before, after = (measure(x, folder / f"{k}.zarr") for k, x in enumerate((plain, measuring)))
+    observation = prepare(measuring)
+    check_survey(survey := observation.survey, observation.notes)
+    theory, coupling = observation.theory.compute(survey.lmax), survey.couplings.between("angle", 0, 0)
+    moved, true = (
+        MovedPower(observation.galaxies.turn_left, coupling, theory),
+        coupling.windows()[0] @ theory[:, 0, 0],
+    )
+    found, predicted = (
+        (after - before) / true,
+        moved.added(observation.galaxies.turned("adaptive"))[..., 0, 0] / true,
+    )
+    print(f"found:\n{found.round(4)}\npredicted:\n{predicted.round(4)}")
+    return found[:, :3].mean(), predicted[:, :3].mean()
+
+
+@pytest.mark.slow
+def test_the_measurements_own_noise_takes_power_from_large_scales_as_predicted(tmp_path):
+    """Plain mocks need a strong signal to show it. Taking out their self pairs takes out the white noise."""
+
+    def between_cells(config, _):
+        maps = estimate(simulate(config), ["adaptive"]).persist()
+        return (spectra(maps)["cl"].values - self_pair_spectra(maps).values)[:, 0, ::3, 0].mean(axis=0)
+
+    found, predicted = power_moved_by_measuring(tmp_path, 4.5e-8, between_cells)
+    assert predicted < -0.01
+    assert found == pytest.approx(predicted, rel=0.25)
+
+
+@pytest.mark.slow
+def test_twins_show_all_of_that_power_though_a_third_of_it_is_signal_times_noise(tmp_path):
+    def of_twins(config, store):
+        return run(config, store, progress=False)["spectra/twinned_cl"].values[0, ::3, 0]
+
+    found, predicted = power_moved_by_measuring(tmp_path, 4.5e-9, of_twins)
+    assert found == pytest.approx(predicted, rel=0.15)

@@ -19,6 +19,7 @@ from ..transforms.one_by_one import OneByOne
 from ..transforms.protocols import Modes
 from .coordinates import colatitudes_and_longitudes
 from .geometry import SUBCELLS, TransformCost, window_from_pairs
+from .pixels import places_on_plane
 from .surroundings import BoxGrid
 
 
@@ -107,9 +108,9 @@ class Flat:
         return np.radians(90 - latitude), np.radians(longitude)
 
     def within(self, pixel: Integer, cell: Integer, across: Integer) -> tuple[Real, Real]:
-        place = np.take(np.divmod(pixel, self.shape[1]), cell, axis=1) + (across + 0.5) / SUBCELLS
-        north, west = (place - np.array(self.shape)[:, None] / 2) * self.cell
-        return deproject(north, west, self.centre)
+        corner = np.array(np.divmod(pixel, self.shape[1])) - np.array(self.shape)[:, None] / 2
+        north, west = (np.take(corner, cell, axis=1) + (across + 0.5) / SUBCELLS) * self.cell
+        return places_on_plane(north, west, self.centre)
 
     def plane(self) -> tuple[Real, Real]:
         north, west = self._offsets()

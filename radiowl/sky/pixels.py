@@ -101,3 +101,32 @@ def _on_sphere(
         ra[i] = 45 * (longitude + 8 if longitude < 0 else longitude)
         from_pole = width * width / 3 if width < 1 else 1 - abs(height) * (2 / 3)  # 1 − |sin(dec)|
         half_sine[i] = np.copysign(np.sqrt(from_pole / 2), height)
+
+
+def places_on_plane(north: Real, west: Real, centre: tuple[float, float]) -> tuple[Real, Real]:
+    """`flat.deproject` to 10⁻¹² degrees. Without AVX-512, NumPy's arctangents are far slower."""
+    ra, dec = np.empty((2, len(north)))
+    _off_plane(
+        north, west, centre[0] % 360.0, np.sin(np.radians(centre[1])), np.cos(np.radians(centre[1])), ra, dec
+    )
+    return ra, dec
+
+
+@compiled
+def _off_plane(north: Real, west: Real, ra0: float, sine: float, cosine: float, ra: Real, dec: Real) -> None:
+    for i in range(len(north)):
+        x, z = cosine - north[i] * sine, sine + north[i] * cosine
+        longitude = ra0 - _arctan2_degrees(west[i], x)
+        ra[i] = longitude - 360 * np.floor(longitude / 360)
+        dec[i] = _arctan2_degrees(z, np.sqrt(x * x + west[i] * west[i]))
+
+
+@inlined
+def _arctan2_degrees(y: float, x: float) -> float:
+    t = abs(y) / (abs(x) + np.sqrt(x * x + y * y) + 1e-300)  # The tangent of half the angle from the x axis.
+    t /= 1 + np.sqrt(1 + t * t)
+    t /= 1 + np.sqrt(1 + t * t)
+    u = t * t
+    tail = 1 / 9 - u * (1 / 11 - u * (1 / 13 - u * (1 / 15 - u * (1 / 17 - u / 19))))
+    angle = (8 * 180 / math.pi) * t * (1 - u * (1 / 3 - u * (1 / 5 - u * (1 / 7 - u * tail))))
+    return math.copysign(180 - angle if x < 0 else angle, y)

@@ -10,7 +10,7 @@ from radiowl.sky.fields import draw_coefficients
 from radiowl.sky.flat import Flat, deproject, project
 from radiowl.sky.geometry import SUBCELLS
 from radiowl.sky.healpix import Healpix, polar_cap
-from radiowl.sky.pixels import ring_pixels
+from radiowl.sky.pixels import places_on_plane, ring_pixels
 from radiowl.statistics.coupling import Coupling
 from radiowl.statistics.power import harmonics, pseudo_powers
 from radiowl.theory.matrices import positive_power
@@ -117,3 +117,11 @@ def test_places_within_healpix_cells_are_the_centres_of_duccs_finer_pixels(nside
     theta, phi = np.degrees(finer.pix2ang(finer.xyf2pix(on_faces))).T
     found = Healpix(nside, pixel, np.zeros(0, int)).within(pixel, cell, across)
     np.testing.assert_allclose(found, [phi, 90 - theta], atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("centre", [(0.0, 0.0), (359.0, -50.0), (10.0, 88.0)])
+def test_the_fast_way_off_the_plane_agrees_with_numpys(centre):
+    north, west = np.random.default_rng(0).uniform(-0.4, 0.4, (2, 2000))
+    np.testing.assert_allclose(
+        places_on_plane(north, west, centre), deproject(north, west, centre), rtol=0, atol=1e-12
+    )

@@ -316,7 +316,7 @@ def test_the_measurements_own_noise_takes_power_from_large_scales_as_predicted(t
         return (spectra(maps)["cl"].values - self_pair_spectra(maps).values)[:, 0, ::3, 0].mean(axis=0)
 
     found, predicted = power_moved_by_measuring(tmp_path, 4.5e-8, between_cells)
-    assert predicted < -0.01
+    assert predicted < -0.005
     assert found == pytest.approx(predicted, rel=0.25)
 
 

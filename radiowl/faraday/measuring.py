@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Complex, Real
 from ..sky.geometry import Geometry, nested_keys
-from ..sky.smoothing import Places, sum_of_neighbours
+from ..sky.smoothing import ROUNDING, Places, sum_of_neighbours
 from .windows import best_window
 
 #: The whole field's mean counts as so many neighbouring sources, for a cell that has few real ones.
@@ -69,7 +69,8 @@ class MeasuredTurn:
     def smoothed(self, values: Complex) -> Complex:
         """In each cell, the sum of the other cells' values under the window."""
         others = values.sum(dtype=complex) - values
-        return np.asarray(sum_of_neighbours(self.places, values, self.window) + self.floor * others)
+        total = sum_of_neighbours(self.places, values, self.window) + self.floor * others
+        return np.where(np.abs(total) > ROUNDING * np.abs(values), total, 0)
 
     @cached_property
     def _turned_back(self) -> TurnSums:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
-from ..sky.smoothing import Places, sum_of_neighbours
+from ..sky.smoothing import ROUNDING, Places, sum_of_neighbours
 
 #: The windows that are tried on one size of cell, in units of its side. The next size is four times as wide.
 _LADDER = 2.0 ** (np.arange(-1, 7) / 2)
@@ -69,9 +69,8 @@ def _best_step(places: Places, totals: Complex, windows: Real) -> int:
     for step, window in enumerate(windows):
         neighbours = sum_of_neighbours(places, totals, window)
         size = np.abs(neighbours)
-        # Where a cell has no neighbour, only the rounding of its own sum is left.
         scores.append(
-            (totals * neighbours.conj()).real / np.where(size > 1e-9 * np.abs(totals), size, np.inf)
+            (totals * neighbours.conj()).real / np.where(size > ROUNDING * np.abs(totals), size, np.inf)
         )
         if shortfall(step) > _FAR_WORSE:
             break

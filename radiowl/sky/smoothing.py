@@ -18,6 +18,8 @@ from ..jit import compiled, inlined
 _REACH2 = 6.0
 #: The integral of the bump's square, in the same units.
 _PEAK = math.pi * _REACH2 / 9
+#: At a place with no neighbour, the result is under this share of its own value.
+ROUNDING = 1e-9
 #: The most nodes that one bump can cover, even at a pole.
 _MOST_NODES = 64
 

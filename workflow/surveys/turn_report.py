@@ -67,8 +67,8 @@ def warn_of_turn_left(left: float, noise: float, settings: Derotation, notes: No
         )
 
 
-def check_measured_turn(measured: MeasuredTurn, settings: Derotation, to_turn: str, notes: Notes) -> None:
-    """Give a catalogue's warnings. `to_turn` is the cure for proxy angles that lie across the shapes."""
+def check_measured_turn(measured: MeasuredTurn, settings: Derotation, notes: Notes) -> None:
+    """Give a catalogue's warnings."""
     if measured.significance < _DETECTED and measured.left <= measured.noise:
         notes.warn(
             f"The sources are too few to measure the Faraday turn: they show it at "
@@ -78,9 +78,11 @@ def check_measured_turn(measured: MeasuredTurn, settings: Derotation, to_turn: s
         )
         return
     warn_of_turn_left(measured.left, measured.noise, settings, notes)
-    if abs(measured.mean) > math.radians(75) and measured.rms < math.radians(35):
+    if abs(measured.mean) > math.radians(45) and measured.rms < math.radians(35):
         notes.warn(
             f"The measured turn has a mean of {math.degrees(measured.mean):+.0f}°, and has been taken out. "
-            "Faraday rotation can do that. But so can a wrong catalogue.offset_deg, or a catalogue.frame "
-            f"that gives the shear the wrong sign. {to_turn}."
+            "That is right if the cause is Faraday rotation, or a catalogue.offset_deg that is wrong by 90°. "
+            "But a wrong catalogue.frame also turns the angles by 90°, and then the shear has the wrong "
+            "sign. Check the frame. If it is right, give the known part of the turn as derotation.rm or as "
+            "catalogue.offset_deg."
         )

@@ -32,6 +32,8 @@ def measured_turn_tables(tree: xr.DataTree) -> list[PlainTable]:
     ]
     title = "Faraday turn that was measured and taken out" + ", in the first mock" * ("true_turn_deg" in turn)
     note = "The B modes are a rough upper figure, for adaptive. The E modes are wrong by about as much."
+    if "true_turn_deg" not in turn:
+        note += " A large mean may also be a turn of the shapes, which this does not mend: check their frame."
     return [PlainTable(title, [], rows, note=note)]
 
 

@@ -51,9 +51,11 @@ def check_frequencies(
             f"Q and U have {bands} sub-bands. Give their {bands} frequencies, in the same order, as a list "
             "in catalogue.frequency_hz."
         )
-    if not user and len(given) > 1 and (spread := np.std(wavelength_squared(given))):
+    if not user and bands > 1:
+        spread = np.std(wavelength_squared(given)) if len(given) else 0
+        large = f"One of {0.22 / spread:.2g} rad/m²" if spread else "A large one"
         notes.warn(
-            "The sub-bands are averaged as they are, since no rotation measure is given. One of "
-            f"{0.22 / spread:.2g} rad/m² would cancel a tenth of their polarisation. If the field has more, "
-            "set derotation.rm. If not, set it to 0."
+            f"The sub-bands are averaged as they are, since no rotation measure is given. {large} would "
+            "cancel a tenth of their polarisation or more. If the field has that much, set derotation.rm. If "
+            "not, set it to 0."
         )

@@ -47,6 +47,7 @@ class Polarisation:
             role = f"stokes_error{band}" if f"stokes_error{band}" in self._rows else "stokes_error"
             noise = np.asarray(self._rows.get(role, 1.0), float)
             is_given = np.isfinite(q + u + noise) & ((q != 0) | (u != 0))
+            is_given &= np.asarray(self._rows.get(f"frequency{band}", 1.0)) > 0
             if (is_bad := is_given & self._keep & (noise <= 0)).any():
                 raise InputError(
                     f"{self._path}: {self._columns[role].name} is {noise[is_bad][0]:g} for a source that has "

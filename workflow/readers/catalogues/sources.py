@@ -153,7 +153,7 @@ class SourceFiles:
         if not parts:
             raise InputError(f"{tables[0].path} has no rows. Give a catalogue that holds sources.")
         shows_leakage = all({"stokes_q", "stokes_i"} <= set(roles) for roles in columns)
-        screen = read_known_screen(config.derotation, notes)
+        screen = read_known_screen(config.derotation, config.catalogue.missing, notes)
         selection = Selection(config.theory.bin_edges, shows_leakage=shows_leakage, screen=screen)
         return cls(config.catalogue, tables, columns, parts, selection)
 
@@ -187,15 +187,10 @@ class SourceFiles:
         return self.corrections.converts_distortions(self.settings)
 
     @property
-    def cure_for_offset(self) -> str:
-        """For proxy angles that lie across the shapes, if Faraday rotation is not the cause."""
+    def cure_for_crossed_angles(self) -> str:
         if "intrinsic_angle" in self.columns[0]:
             return "Map that column as pol_angle if it is one, or check catalogue.frame"
-        return "Change catalogue.offset_deg by 90°, or check catalogue.frame"
-
-    @property
-    def cure_for_crossed_angles(self) -> str:
-        return self.faraday_doubt + self.cure_for_offset
+        return f"{self.faraday_doubt}Change catalogue.offset_deg by 90°, or check catalogue.frame"
 
     @property
     def faraday_doubt(self) -> str:

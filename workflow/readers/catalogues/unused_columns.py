@@ -71,5 +71,6 @@ def faraday_cure(columns: Sequence[str], roles: Mapping[str, str]) -> str | None
         name for name in columns if re.search(r"(?i)derot.*ang", name) and "err" not in name.lower()
     ]:
         return f'Set catalogue.columns.pol_angle = "{derotated[0]}"'
-    measure = next((f' = "{name}"' for name in _like(_ROTATION_MEASURE, columns)), "")
-    return f"Give catalogue.columns.stokes_q and stokes_u with rm{measure} and the frequency"
+    for name in _like(_ROTATION_MEASURE, columns):
+        return f'Give catalogue.columns.stokes_q and stokes_u with rm = "{name}" and the frequency'
+    return "Give a known rotation measure as derotation.rm, with catalogue.frequency_hz"

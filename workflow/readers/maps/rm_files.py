@@ -1,7 +1,9 @@
 """Read a known screen of rotation measure, and interpolate it. Nothing about its file is guessed."""
 
 import math
+import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -33,8 +35,10 @@ if TYPE_CHECKING:
     from astropy.io.fits import HDUList
 
 _FRAME_OF_AXIS: dict[str, SkyFrame] = {"RA": "equatorial", "GLON": "galactic", "ELON": "ecliptic"}
-#: In rad/m². Only the very centre of our Galaxy has more.
-_IMPLAUSIBLE = 9000
+#: In rad/m². No real map has several pixels with one value that is this large, and its largest.
+_SUSPECT = 900
+#: Without spaces or the signs of a product or a power. Radio astronomers' tools write RAD/M/M.
+_PER_SQUARE_METRE = re.compile(r"(rad|deg)[a-z]*?(/m2|/m²|/m/m|m-2)")
 
 
 class KnownScreen(Protocol):
@@ -108,16 +112,17 @@ class _OnImage:
         return _interpolated(np.array([self.values[corner] for corner in corners]), weights, nearest)
 
 
-def read_known_screen(settings: Derotation, notes: Notes) -> KnownScreen | None:
+def read_known_screen(settings: Derotation, codes: Sequence[float], notes: Notes) -> KnownScreen | None:
+    """A pixel that holds one of the `codes` is blank."""
     if not isinstance(settings.rm, str):
         return None if settings.rm is None else _Uniform(settings.rm)
     with reading(split_label(settings.rm)[0]):
-        return _ScreenFile(settings.rm, settings, notes).read()
+        return _ScreenFile(settings.rm, settings, codes, notes).read()
 
 
 class _ScreenFile:
-    def __init__(self, path: str, settings: Derotation, notes: Notes) -> None:
-        self._path, self._settings, self._notes = path, settings, notes
+    def __init__(self, path: str, settings: Derotation, codes: Sequence[float], notes: Notes) -> None:
+        self._path, self._settings, self._codes, self._notes = path, settings, codes, notes
 
     def read(self) -> KnownScreen:
         file, label = split_label(self._path)
@@ -166,19 +171,19 @@ class _ScreenFile:
             raise InputError(f"{self._path} holds no numbers. Name a map of the rotation measure.")
         with np.errstate(over="ignore"):
             values = np.array(values, np.float32)
-        values[~((values > UNSEEN) & (values < np.inf))] = np.nan
+        values[
+            ~((values > UNSEEN) & (values < np.inf)) | np.isin(values, np.array(self._codes, np.float32))
+        ] = np.nan
         if np.isnan(values).all():
             raise InputError(f"Every value of {self._path} is blank. Name a map of the rotation measure.")
-        values *= _to_rad_per_m2(self._path, unit or "")
-        if (
-            np.count_nonzero(np.abs(values) == (most := np.nanmax(np.abs(values)))) > 1
-            and most > _IMPLAUSIBLE
-        ):
+        extreme = float(values.flat[np.nanargmax(np.abs(values))])
+        factor = _to_rad_per_m2(self._path, unit or "")
+        if abs(extreme) * factor > _SUSPECT and (count := np.count_nonzero(values == extreme)) > 1:
             self._notes.warn(
-                f"{self._path} has several pixels of ±{most:g} rad/m². If that marks a missing value, make "
-                "them NaN."
+                f"{self._path} has {count:,} pixels of {extreme:g}, which are used as rotation measures. If "
+                "that value marks a blank pixel, add it to catalogue.missing."
             )
-        return values
+        return values * np.float32(factor)
 
     def _from_table(self, hdu: Any) -> KnownScreen:
         header, columns = keywords(hdu.header), table_columns(hdu)
@@ -255,15 +260,16 @@ def _to_equinox_of(system: Any) -> Real:
 
 
 def _to_rad_per_m2(path: str, unit: str) -> float:
-    """A unit that cannot be parsed, such as "RAD/M/M" or "unknown", is taken for rad/m²."""
     from astropy import units
 
-    with warnings.catch_warnings(action="ignore"):
-        parsed = units.Unit(unit.strip(), parse_strict="silent")
-    if isinstance(parsed, units.UnrecognizedUnit) or parsed == units.dimensionless_unscaled:
+    plain = re.sub(r"[\s.*^()\[\]]", "", unit.lower())
+    if plain in ("", "-", "unknown", "none", "n/a"):
         return 1.0
+    if spelt := _PER_SQUARE_METRE.fullmatch(plain):
+        return 1.0 if spelt[1] == "rad" else math.radians(1)
     try:
-        return float(parsed.to("rad/m2", equivalencies=units.dimensionless_angles()))
+        with warnings.catch_warnings(action="ignore"):
+            return float(units.Unit(unit).to("rad/m2", equivalencies=units.dimensionless_angles()))
     except ValueError:
         raise InputError(
             f"{path} is in {unit!r}, and a rotation measure is in rad/m². Name another map, or mend its "

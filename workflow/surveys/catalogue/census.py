@@ -229,7 +229,7 @@ def _corrected_census(
     derotation = None
     if for_turn and census.totals[:, binning.COUNT].any():
         footprint, measured = measure_turn(census, grid, config.derotation)
-        check_measured_turn(measured, config.derotation, sources.cure_for_offset, notes)
+        check_measured_turn(measured, config.derotation, notes)
         sources = replace(sources, turns=CellTurns(footprint.pixel, measured.turn))
         derotation = turn_group(measured, footprint)
     if for_turn:

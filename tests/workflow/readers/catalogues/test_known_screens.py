@@ -69,7 +69,7 @@ def write_image(path, frame="icrs", unit="rad/m2", width=40, further_axes=0):
     if frame == "fk4":
         system.wcs.radesys, system.wcs.equinox = "FK4", 1950
     values = screen(system.pixel_to_world(*np.meshgrid(np.arange(width), np.arange(40))))
-    values = np.degrees(values) if unit.startswith("deg") else values
+    values = np.degrees(values) if unit.startswith("DEG") else values
     image = fits.PrimaryHDU(values[(None,) * further_axes], system.to_header())
     image.header["BUNIT"] = unit
     image.writeto(path)
@@ -83,7 +83,7 @@ def write_image(path, frame="icrs", unit="rad/m2", width=40, further_axes=0):
         (write_healpix, {"frame": "galactic", "partial": True}, {"derotation.rm_frame": "galactic"}),
         (write_healpix, {"frame": "barycentricmeanecliptic", "coord": "E"}, {}),
         (write_image, {"unit": "RAD/M/M", "further_axes": 2}, {}),
-        (write_image, {"frame": "galactic", "unit": "deg/m2"}, {}),
+        (write_image, {"frame": "galactic", "unit": "DEG/M2"}, {}),
         (write_image, {"frame": "fk4"}, {}),
     ],
 )
@@ -113,6 +113,27 @@ def test_a_source_outside_the_map_loses_its_angle_and_is_counted(tmp_path):
         assert prepare(config).rows["shortfalls"] == {"outside the map of derotation.rm": lost.sum()}
 
 
+def test_a_code_in_a_map_is_warned_of_and_can_be_named(tmp_path):
+    write_image(tmp_path / "rm.fits")
+    with fits.open(tmp_path / "rm.fits", mode="update") as hdus:
+        hdus[0].data[:, 20:] = -999
+    config = suite(tmp_path, table_behind(screen(PLACES)), ONE_BAND, {"derotation.rm": tmp_path / "rm.fits"})
+    with pytest.warns(RadiowlWarning, match="800 pixels of -999.*catalogue.missing"):
+        prepare(config)
+    left = turns_left(load_config(config, {"catalogue.missing": [-999]}))
+    assert np.isnan(left[RA < 149.85]).all()
+    assert left[RA > 150] == pytest.approx(0, abs=0.1)
+
+
+def test_a_sub_band_without_a_frequency_leaves_the_others_in_use(tmp_path):
+    table = table_behind(30, BANDS).assign(F0=BANDS[0], F1=np.where(RA > 150, np.nan, BANDS[1]), F2=BANDS[2])
+    columns = {"catalogue.frequency_hz": None, "catalogue.columns.frequency": ["F0", "F1", "F2"]}
+    config = suite(tmp_path, table, SUB_BANDS, columns)
+    assert turns_left(load_config(config, {"derotation.rm": 30})) == pytest.approx(0, abs=1e-3)
+    with pytest.warns(RadiowlWarning, match="averaged as they are"):
+        prepare(config)
+
+
 def test_nothing_about_a_map_is_guessed(tmp_path):
     def read(name, **settings):
         changes = {"derotation": {"rm": str(tmp_path / name)} | settings}
@@ -130,7 +151,7 @@ def test_nothing_about_a_map_is_guessed(tmp_path):
     with pytest.raises(InputError, match="does not say which coordinates"):
         read("two.fits[2]", rm_column="mean")
     assert read("two.fits[2]", rm_column="MEAN", rm_frame="galactic") == pytest.approx(0, abs=1e-3)
-    write_image(tmp_path / "flux.fits", unit="Jy/beam")
+    write_image(tmp_path / "flux.fits", unit="JY/BEAM")
     with pytest.raises(InputError, match="a rotation measure is in rad/m²"):
         read("flux.fits")
     with pytest.raises(InputError, match=r"absent\.fits"):
@@ -222,7 +243,14 @@ def test_the_check_of_rotation_names_the_cure_and_then_tests_what_is_left(tmp_pa
 @pytest.mark.parametrize(
     ("rm", "every", "changes", "words"),
     [
-        (0, 1, {"catalogue.offset_deg": 0}, r"mean of [+-](89|90)°.*Change catalogue\.offset_deg by 90°"),
+        (
+            0,
+            1,
+            {"catalogue.offset_deg": 0},
+            r"mean of [+-](89|90)°.*catalogue\.offset_deg that is wrong by 90°",
+        ),
+        (10, 1, {"catalogue.frame": "east-north"}, r"mean of -6[345]°.*the shear has the wrong sign"),
+        (10, 1, {"sky": {"shape": [8, 8], "cell_arcmin": 120, "centre_deg": [151, 1]}}, "too few"),
         (7 * RNG.standard_normal((24, 24)), 1, {}, "changes too fast"),
         (0, 2000, {"monte_carlo.estimators": ["standard"]}, "too few to measure"),
     ],

@@ -21,6 +21,7 @@ def call(folder, *arguments, **options):
     return cli("slurm", *arguments, cwd=folder, **options)
 
 
+@pytest.mark.extended
 def test_a_users_text_reaches_the_job_as_text(suite, tmp_path):
     sbatch = tmp_path / "sbatch"
     sbatch.write_text(f"#!{sys.executable}\nimport json, sys\nprint(json.dumps(sys.argv))\n")

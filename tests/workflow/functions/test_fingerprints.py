@@ -95,6 +95,7 @@ def test_a_value_in_a_users_own_module_counts(tmp_path, monkeypatch):
     assert Fingerprint(function).digest != before
 
 
+@pytest.mark.extended
 def test_a_store_extends_with_its_functions_and_with_no_others(suite, tmp_path, command):
     store, functions = tmp_path / "a.zarr", {"systematic": offset, "estimators": {"a": clipped, "b": shapes}}
     few, more = ({"monte_carlo": {"estimators": ["cbb"], "mocks": n, "realisations": 2}} for n in (2, 3))

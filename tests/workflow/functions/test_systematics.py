@@ -150,6 +150,7 @@ def test_a_multiplicative_bias_shifts_s8_as_the_same_factor_on_the_spectra_does(
     assert float(found) == pytest.approx(float(expected), rel=0.03)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "names", [["standard", "cbb"], pytest.param(["robust", "adaptive"], marks=pytest.mark.extended)]
 )

@@ -119,7 +119,7 @@ def test_init_prints_a_suite_that_loads_as_the_built_in_one(command, tmp_path, n
     status, text = command("init", name)
     (tmp_path / f"{name}.toml").write_text(text)
     assert status == 0
-    added = {"monte_carlo.self_pairs": True} if name == "catalogue" else {}
+    added = {"monte_carlo.self_pairs": True, "derotation.measure": True} if name == "catalogue" else {}
     assert load_config(tmp_path / f"{name}.toml") == load_config(name, added)
 
 

@@ -209,6 +209,7 @@ def test_without_signal_simulate_gives_the_realisations_of_the_runs_noise(suite,
     assert not np.allclose(ours, other, atol=1e-3)
 
 
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 def test_without_signal_a_catalogue_gives_its_sources_turned_at_random(tmp_path):
     pd.DataFrame(mock_catalogue.small(20_000, shear=0.05)).to_parquet(tmp_path / "c.parquet")

@@ -122,6 +122,7 @@ def test_a_cut_leaves_the_faint_sources_without_an_angle(tmp_path):
     assert found.rows["with_angle"] == np.sum(seen.told["polarised_snr"] > 3)
 
 
+@pytest.mark.extended
 def test_init_proposes_it_and_its_run_reports_leakage(command, tmp_path):
     pd.DataFrame(columns_of(discs(20_000))).to_parquet(tmp_path / "a.parquet")
     status, text = command("init", "catalogue", "--from", "a.parquet")

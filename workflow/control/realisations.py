@@ -174,9 +174,8 @@ def prepare_maps(store: Store, survey: Survey, ensemble: Ensemble) -> Boolean:
                 chunks = tuple(survey.cells if dim == "cell" else 1 for dim in own)
                 array = f"{path}/{name}"
                 layouts[array] = store.declare(array, sizes, "f4", chunks, coordinates_attribute(labels, own))
+        # A crash can leave the right size and the wrong bytes, so each chunk is read.
         for array, layout in layouts.items():
-            for (
-                index
-            ) in layout.indices():  # A crash can leave the right size and the wrong bytes, so each is read.
+            for index in layout.indices():
                 whole[index[0]] = whole[index[0]] and store.read_chunk(array, layout, index) is not None
     return whole

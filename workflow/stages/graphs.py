@@ -137,7 +137,7 @@ def renamed(variable: Lazy, **names: str) -> Lazy:
 def rechunked(variable: Lazy, **sizes: int) -> Lazy:
     """The variable in chunks of these sizes.
 
-    A size of −1 makes one chunk. It need not have each dimension.
+    A size of −1 makes one chunk. A dimension that the variable lacks is ignored.
     """
     by_axis = {variable.dims.index(dim): size for dim, size in sizes.items() if dim in variable.dims}
     return xr.Variable(variable.dims, variable.data.rechunk(by_axis))

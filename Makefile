@@ -13,7 +13,7 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-# Awkward inputs and real CAMB and CLASS, which do not fit in the five minutes of `make test`.
+# Awkward inputs, long paths from end to end, and real CAMB and CLASS, which do not fit in the five minutes of `make test`.
 test-extended: $(VENV)/.test
 	$(BIN)/pytest -m "extended and not slow" -n auto --maxprocesses 4 --dist worksteal
 

@@ -11,7 +11,7 @@ from support import mock_catalogue
 from support.suites import FITTED, run_suite, write_suite
 from support.user_functions import offset, shapes, unchanged
 
-pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+pytestmark = [pytest.mark.extended, pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")]
 FLAT = {"sky": {"geometry": "flat", "shape": [48, 48], "cell_arcmin": 10.0}, "theory.bin_edges": [0, 8]}
 ERRORS = {"polarised_fraction": 0.7, "shape_error": 0.03, "observed_angle_error_deg": 5.0}
 DISCS = {"galaxies": ERRORS | {"shapes": "discs", "alignment": "turn"}, "radio.peak_fraction": 0.1}
@@ -23,7 +23,6 @@ def shear_of(sky, names):
 
 
 @pytest.mark.parametrize("galaxies", [{"galaxies": ERRORS}, DISCS], ids=["paper", "discs"])
-@pytest.mark.extended
 def test_a_systematic_that_changes_nothing_gives_the_kernels_maps(galaxies):
     names = list(ESTIMATORS)
     config = load_config(FLAT | galaxies, {"galaxies.density_arcmin2": 0.5, "monte_carlo.estimators": names})
@@ -130,7 +129,6 @@ def test_iteration_is_turned_off_with_a_note(tmp_path):
     assert any("without the iteration of fao_linear" in text for text in tree.attrs["warnings"])
 
 
-@pytest.mark.extended
 def test_a_multiplicative_bias_shifts_s8_as_the_same_factor_on_the_spectra_does(tmp_path):
     changes = {
         "galaxies.density_arcmin2": 0.02,
@@ -150,10 +148,7 @@ def test_a_multiplicative_bias_shifts_s8_as_the_same_factor_on_the_spectra_does(
     assert float(found) == pytest.approx(float(expected), rel=0.03)
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize(
-    "names", [["standard", "cbb"], pytest.param(["robust", "adaptive"], marks=pytest.mark.extended)]
-)
+@pytest.mark.parametrize("names", [["standard", "cbb"], ["robust", "adaptive"]])
 def test_on_a_catalogue_it_acts_after_the_calibration_as_an_altered_file_would(tmp_path, names):
     rows = pd.DataFrame(mock_catalogue.small(20_000)).assign(m=0.25)
     rows.to_parquet(tmp_path / "a.parquet")

@@ -25,7 +25,7 @@ from support import mock_catalogue
 from support.suites import FITTED, digests, run_suite, write_suite
 from support.user_functions import cbb_copy, clipped, offset, shapes
 
-pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+pytestmark = [pytest.mark.extended, pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")]
 COPIES = {"my_cbb": cbb_copy, "my_mean": shapes}
 BUILT_IN = {"monte_carlo.estimators": ["cbb_linear", "standard"], "galaxies.polarised_fraction": 0.7}
 
@@ -47,7 +47,7 @@ def assert_copies_agree(tree, tolerance=1e-4):
     [
         {},
         {"monte_carlo": {"twins": True, "self_pairs": True}, "chunks.cell": 500},
-        pytest.param(
+        (
             {
                 "sky": {
                     "geometry": "flat",
@@ -59,7 +59,6 @@ def assert_copies_agree(tree, tolerance=1e-4):
                 "spectra.band_width": 200,
                 "galaxies.density_arcmin2": 0.3,
             },
-            marks=pytest.mark.extended,
         ),
     ],
 )
@@ -71,7 +70,6 @@ def test_copies_of_two_estimators_give_their_spectra_errors_and_biases(tmp_path,
     assert_copies_agree(tree)
 
 
-@pytest.mark.extended
 def test_copies_agree_where_the_noise_ensemble_holds_some_signal(tmp_path):
     """With an inexact model that signal is put back, by a response that is measured for a user's."""
     changes = BUILT_IN | {
@@ -126,7 +124,6 @@ def test_copies_agree_on_a_catalogue_whose_functions_see_each_row_and_redshift(t
         run(load_config(settings, {"catalogue.noise": "model"}), tmp_path / "b.zarr", estimators=COPIES)
 
 
-@pytest.mark.extended
 def test_two_workers_give_the_bits_of_threads_though_they_cannot_import_the_functions(tmp_path):
     def jitter(table):
         rng = np.random.default_rng(table.attrs["seed"])
@@ -184,7 +181,6 @@ def fitted_store(tmp_path_factory):
     return store
 
 
-@pytest.mark.extended
 def test_fits_of_the_copies_are_those_of_the_originals(fitted_store):
     results = fit(fitted_store)
     ours, theirs = (
@@ -200,7 +196,6 @@ def test_fits_of_the_copies_are_those_of_the_originals(fitted_store):
     assert len({colours[name] for name in results["estimator"].values}) == 4
 
 
-@pytest.mark.extended
 def test_every_command_opens_the_store_without_the_functions(fitted_store, command, tmp_path):
     store = shutil.copytree(fitted_store, tmp_path / "own.zarr")
     for arguments in (["status"], ["fit"], ["report"], ["export", "-o", "a.csv", "--estimator", "My_cbb"]):

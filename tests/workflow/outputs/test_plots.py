@@ -83,6 +83,7 @@ def drawings(tree, tmp_path_factory):
     polarised = {
         "catalogue.columns.intrinsic_angle": "alpha",
         "galaxies": {"angle_error_deg": 10, "shape_error": 0},
+        "derotation.measure": True,
     }
     polarised |= {"monte_carlo": {"estimators": ["standard", "hybrid_linear"], "realisations": 0}}
     catalogue = flat_shear.analysed(
@@ -94,7 +95,7 @@ def drawings(tree, tmp_path_factory):
     given |= dict.fromkeys(
         ("triangle", "residuals", "b_modes", "noise_levels"), (tree, {"pairs": ["G1-G1", "I1-I1"]})
     )
-    given |= dict.fromkeys(("alignment", "rotation"), (catalogue, {}))
+    given |= dict.fromkeys(("alignment", "rotation", "derotation"), (catalogue, {}))
     given |= dict.fromkeys(("contours", "budget"), (sweep.isel({"galaxies.angle_error_deg": 0}), {}))
     return given | {"curves": (sweep, {}), "maps": (tree, {"estimators": "cbb"})}
 

@@ -9,7 +9,7 @@ import xarray as xr
 from radiowl import InputError
 from radiowl.workflow import estimate, load_config, simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+pytestmark = [pytest.mark.extended, pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")]
 NAMES = ["standard", "cbb", "robust"]
 FORMS = {
     "lazy": lambda sky: sky,
@@ -51,7 +51,6 @@ def test_selecting_joining_computing_and_adding_variables_are_no_edits(sky):
     assert blind(sky) == blind(sky.assign(mine=2 * sky.e)) == blind(sky.drop_vars("p")) == []
 
 
-@pytest.mark.extended
 def test_each_estimator_refuses_just_what_it_cannot_see(sky):
     z = np.exp(0.2j)
     assert blind(sky.assign(p=sky.p * z, p2=sky.p2 * z**2, conj_e_p2=sky.conj_e_p2 * z**2)) == ["robust"]

@@ -12,7 +12,7 @@ from radiowl.workflow.surveys.preparation import prepare
 from radiowl.workflow.surveys.simulated import drawn_sources
 from support import mock_catalogue
 
-pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
+pytestmark = [pytest.mark.extended, pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")]
 
 SKIES = {
     "healpix": "[sky]\nnside = 48\narea_deg2 = 3000\n[galaxies]\ndensity_arcmin2 = 0.002\n",
@@ -98,8 +98,8 @@ def test_places_fill_the_cells_evenly_and_depend_on_the_mock_but_not_on_the_piec
     [
         ("flat", PAPER, ".csv", "west-north"),
         ("healpix", PAPER, ".fits", "north-east"),
-        pytest.param("flat", DISCS, ".parquet", "east-north", marks=pytest.mark.extended),
-        pytest.param("healpix", DISCS, ".fits", "west-north", marks=pytest.mark.extended),
+        ("flat", DISCS, ".parquet", "east-north"),
+        ("healpix", DISCS, ".fits", "west-north"),
     ],
 )
 def test_a_mock_that_is_written_and_read_back_gives_its_own_maps(
@@ -131,7 +131,7 @@ def test_a_mock_that_is_written_and_read_back_gives_its_own_maps(
     ("galaxies", "name"),
     [
         *((PAPER, name) for name in ("standard", "cbb_linear", "fao_linear", "hybrid_linear", "robust")),
-        *(pytest.param(DISCS, name, marks=pytest.mark.extended) for name in ("robust", "adaptive")),
+        *((DISCS, name) for name in ("robust", "adaptive")),
     ],
 )
 def test_the_sources_shears_add_up_to_the_estimators_map(tmp_path, galaxies, name):
@@ -238,7 +238,6 @@ def test_another_mock_may_take_the_place_of_the_last_unless_its_suite_was_edited
     assert command(*arguments, 2)[0] == 2
 
 
-@pytest.mark.extended
 def test_faint_and_bright_sources_each_give_the_shear_once_divided_by_their_response():
     """On discs that radiowl did not draw. Both signs of the shear act on each, to cancel its noise."""
     rng, count, shear = np.random.default_rng(1), 300_000, 0.05

@@ -2,11 +2,13 @@
 
 import re
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from radiowl import InputError, RadiowlWarning
+from radiowl.catalogues.alignment_by_shape import Alignment
 from radiowl.catalogues.binning import FIRST_READ
 from radiowl.workflow import load_config
 from radiowl.workflow.surveys.preparation import prepare
@@ -53,10 +55,18 @@ HARMLESS = {(name, "a thousand times") for name in ("w", "psf_e1", "beam_q")}
 NAMES = ["e1", "e_e", "Q", "I", "rms", "R11", "w", "c1", "RM", "e_angle", "psf_e1", "beam_q"]
 
 
-def read(table, path):
+def without_searching(curve, model, free, least, most):
+    """The search for a blur takes nine tenths of a read, and no check of a column depends on it."""
+    return curve.fit(model, free, least)
+
+
+def read(table, path, fit_with_blur=without_searching):
     """The observation, and its warnings. Any of NumPy's is an error."""
     table.to_parquet(path)
-    with warnings.catch_warnings(action="error"):
+    with (
+        warnings.catch_warnings(action="error"),
+        mock.patch.object(Alignment, "fit_with_blur", fit_with_blur),
+    ):
         warnings.simplefilter("ignore", RadiowlWarning)
         found = prepare(load_config("catalogue", SETTINGS | {"catalogue.path": path}))
     return found, {re.sub(r"[\d.]+", "", x) for x in found.notes}
@@ -67,9 +77,10 @@ def clean(tmp_path_factory):
     return read(CLEAN, tmp_path_factory.mktemp("clean") / "a.parquet")
 
 
-def test_the_clean_catalogue_has_no_warning_about_a_column(clean):
+def test_the_clean_catalogue_has_no_warning_about_a_column(tmp_path):
     """Its sources are few, and they are real discs."""
-    assert [x for x in clean[1] if not re.search("response is known to only|Real round discs", x)] == []
+    messages = read(CLEAN, tmp_path / "a.parquet", Alignment.fit_with_blur)[1]
+    assert [x for x in messages if not re.search("response is known to only|Real round discs", x)] == []
 
 
 @pytest.mark.parametrize("spoil", SPOILS)

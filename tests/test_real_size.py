@@ -1,8 +1,9 @@
 """Every built-in suite at its own resolution, and every command, through the installed `radiowl`.
 
 Some faults need a task that takes seconds, or a real terminal. Suites have the fewest realisations that give
-spectra. Left out are `radiowl slurm`, which needs the SLURM of `make test-slurm`, and two runs of minutes:
-the iteration of `ska2`, which repeats that of `ska-mid`, and `ska2-discs`, which is `ska1-discs` made larger.
+spectra. Left out are `radiowl slurm`, which needs the SLURM of `make test-slurm`, and three runs of minutes:
+the iteration of `ska2`, which repeats that of `ska-mid`, and `ska1-discs` and `ska2-discs`, which are
+`ska1-faraday` without its screen.
 """
 
 import os
@@ -32,7 +33,7 @@ pytestmark = pytest.mark.real_size
 RADIOWL = Path(sys.executable).with_name("radiowl")
 #: One iteration is then enough, however noisy two realisations leave its step.
 FEWEST = "--set monte_carlo.mocks=1 --set monte_carlo.realisations=2 --set monte_carlo.tolerance=1000"
-SIMULATIONS = [name for name in NAMES if name not in ("catalogue", "ska2-discs")]
+SIMULATIONS = [name for name in NAMES if name not in ("catalogue", "ska1-discs", "ska2-discs")]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -124,7 +125,7 @@ def test_init():
 
 
 def test_plan():
-    assert "core-hours" in radiowl("plan ska2")
+    assert "core-hours" in radiowl("plan ska1-faraday")
 
 
 def test_status():

@@ -19,6 +19,8 @@ from radiowl.workflow.cli import app
 from radiowl.workflow.settings.loading import settings
 from support.suites import run_suite
 
+pytestmark = pytest.mark.extended
+
 HERE = Path(__file__).parent
 #: Each release's commit, and how the digest of its list of functions, classes, flags and settings starts.
 DIGESTS = {"410ebc6": "2845461c7cc2b5ea", "01f752b": "8fe5d7060a2f8e8b", "e681f2e": "0ea452bb11c9997b"}
@@ -172,7 +174,6 @@ def test_a_store_of_01f752b_opens_whole_resumes_and_extends(computed, name, vari
     assert_same_spectra(extended["spectra/cl"], fresh["spectra/cl"])
 
 
-@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 @pytest.mark.parametrize(
     ("name", "variables", "cl", "last_suite"),
@@ -206,7 +207,6 @@ def test_a_store_of_e681f2e_opens_whole_resumes_and_extends(
         assert_same_spectra(extended[path], fresh[path])
 
 
-@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 def test_a_damaged_store_of_a_calibrated_catalogue_can_be_overwritten(command):
     shutil.unpack_archive(HERE / "released/e681f2e.zip")

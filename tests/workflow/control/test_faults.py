@@ -24,6 +24,8 @@ from support.maps import write_skies
 from support.processes import realisations_done, started, wait_until
 from support.suites import COMMAND, cli, digests, run_suite, write_suite, write_toml
 
+pytestmark = pytest.mark.extended
+
 SLOW = ("--set", "chunks.realisation=1")
 
 

@@ -16,6 +16,8 @@ from support import mock_catalogue as mock
 from support.statistics import honesty, sigmas
 from support.suites import digests, run_suite, write_suite
 
+pytestmark = pytest.mark.extended
+
 OWN = ["robust", "optimal"]
 REALISTIC = {
     "angle_error_deg": 8,

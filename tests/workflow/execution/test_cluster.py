@@ -115,6 +115,8 @@ def test_a_killed_worker_and_then_a_killed_scheduler_lose_nothing(suite, finishe
 _SENDS_ON_A_DEAD_LINK = """
 import sys, threading
 from radiowl.workflow.execution.cluster import connected
+
+pytestmark = pytest.mark.extended
 with connected(sys.argv[1]) as client:
     stream, sent = client.scheduler_comm, threading.Event()
     async def cut():

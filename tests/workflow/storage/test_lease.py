@@ -51,6 +51,8 @@ def test_a_lease_from_another_host_blocks_only_while_it_is_renewed(store, monkey
 HOLD = """
 import sys, time
 from radiowl.workflow.storage import lease, store
+
+pytestmark = pytest.mark.extended
 lease.RENEW_SECONDS = 0.05
 with lease.Lease(store.Store(sys.argv[1]), print):
     time.sleep(600)

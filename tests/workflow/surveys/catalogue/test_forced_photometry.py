@@ -16,7 +16,7 @@ from support.catalogue_suites import MEASURE, STEP, save, suite_of, weight_of
 from support.real_discs import Population, manga, radio_discs
 from support.suites import digests
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*response is known to only")
+pytestmark = [pytest.mark.extended, pytest.mark.filterwarnings("ignore:.*response is known to only")]
 ROLES = {"stokes_q": "Q", "stokes_u": "U", "stokes_i": "I", "stokes_error": "rms", "shape_error": "e_e"}
 FLUXES = {"catalogue.columns": ROLES, "sky.cell_arcmin": 0.5}
 
@@ -122,7 +122,6 @@ def test_a_cut_leaves_the_faint_sources_without_an_angle(tmp_path):
     assert found.rows["with_angle"] == np.sum(seen.told["polarised_snr"] > 3)
 
 
-@pytest.mark.extended
 def test_init_proposes_it_and_its_run_reports_leakage(command, tmp_path):
     pd.DataFrame(columns_of(discs(20_000))).to_parquet(tmp_path / "a.parquet")
     status, text = command("init", "catalogue", "--from", "a.parquet")

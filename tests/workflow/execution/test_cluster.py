@@ -20,6 +20,8 @@ from support import mock_catalogue
 from support.processes import free_port, realisations_done, scheduler, started, wait_until, worker
 from support.suites import COMMAND, cli, digests, run_suite
 
+pytestmark = pytest.mark.extended
+
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
@@ -115,8 +117,6 @@ def test_a_killed_worker_and_then_a_killed_scheduler_lose_nothing(suite, finishe
 _SENDS_ON_A_DEAD_LINK = """
 import sys, threading
 from radiowl.workflow.execution.cluster import connected
-
-pytestmark = pytest.mark.extended
 with connected(sys.argv[1]) as client:
     stream, sent = client.scheduler_comm, threading.Event()
     async def cut():

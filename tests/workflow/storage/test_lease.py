@@ -24,6 +24,8 @@ from radiowl.workflow.storage.store import Store
 from support.processes import started, wait_until
 from support.suites import digests, run_suite
 
+pytestmark = pytest.mark.extended
+
 
 def test_a_store_in_use_is_refused(command, suite, store):
     with lease.Lease(Store(store), print):
@@ -51,8 +53,6 @@ def test_a_lease_from_another_host_blocks_only_while_it_is_renewed(store, monkey
 HOLD = """
 import sys, time
 from radiowl.workflow.storage import lease, store
-
-pytestmark = pytest.mark.extended
 lease.RENEW_SECONDS = 0.05
 with lease.Lease(store.Store(sys.argv[1]), print):
     time.sleep(600)

@@ -39,23 +39,25 @@ class Turned(NamedTuple):
 
 
 def moving(cl: Real, windows: Real) -> Real:
-    """How a scalar field with this spectrum moves a spin-2 field's power, on a flat sky: (2, band, ℓ).
+    """How scalar fields move a spin-2 field's power, on a flat sky: (scalar field, 2, band, ℓ).
 
-    The product of the two has the product of their correlation functions. The result weighs the spin-2
-    field's C_ℓ in the product's band powers, through ξ₊ and through ξ₋. `windows` are over (band, ℓ).
+    The product of two fields has the product of their correlation functions. The result weighs the spin-2
+    field's C_ℓ in the product's band powers, through ξ₊ and through ξ₋. `cl` is over (scalar field, ℓ), and
+    `windows` are over (band, ℓ).
     """
-    ell, all_ell = np.arange(windows.shape[-1]) + 0.5, np.arange(len(cl)) + 0.5
-    step = math.pi / (len(cl) + len(ell))
+    ell, all_ell = np.arange(windows.shape[-1]) + 0.5, np.arange(cl.shape[1]) + 0.5
+    step = math.pi / (len(all_ell) + len(ell))
     # The separations reach far enough to tell the narrowest band from the next.
     reach = min(max(4 * math.pi * float(windows.max()), 256 * step), _FURTHEST)
-    moved, radii = np.zeros((2, *windows.shape)), np.arange(step / 2, reach, step)
+    moved, radii = np.zeros((len(cl), 2, *windows.shape)), np.arange(step / 2, reach, step)
     for r in np.array_split(radii, math.ceil(len(radii) / 256)):
-        xi = j0(np.outer(r, all_ell)) @ (all_ell * cl) / (2 * np.pi)
+        xi = (all_ell * cl) @ j0(np.outer(all_ell, r)) / (2 * np.pi)
         taper = np.cos(np.pi / 2 * np.clip(2 * r / reach - 1, 0, 1)) ** 2
         x = np.outer(r, ell)
         zeroth, first = j0(x), j1(x)
         fourth = np.where(x > 0.1, (48 / x**3 - 8 / x) * first + (1 - 24 / x**2) * zeroth, x**4 / 384)
-        moved += [(windows @ j.T * (xi * taper * r * step)) @ j * ell for j in (zeroth, fourth)]
+        for k, j in enumerate((zeroth, fourth)):
+            moved[:, k] += (windows @ j.T * (xi * taper * r * step)[:, None]) @ j * ell
     return moved
 
 
@@ -73,8 +75,8 @@ class MovedPower:
         self._true = np.tensordot(to_rows(windows), spectra, 1)
         #: For a product with a real factor. An imaginary factor exchanges the E and the B modes.
         self._of_turn, self._of_neighbours = (
-            np.tensordot([[0.5, 0.5], [0.5, -0.5]], np.tensordot(to_rows(moving(cl, windows)), spectra, 1), 1)
-            for cl in (left.of_noise + left.of_screen, left.of_neighbours)
+            np.tensordot([[0.5, 0.5], [0.5, -0.5]], np.tensordot(to_rows(weights), spectra, 1), 1)
+            for weights in moving(np.array([left.of_noise + left.of_screen, left.of_neighbours]), windows)
         )
 
     def _between(self, first: Complex, power: Real, second: Complex) -> Real:

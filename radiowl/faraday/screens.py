@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Real
 from ..draws import Key, Purpose, complex_normals
 from ..sky.geometry import Geometry
+from ..theory.matrices import field_variance
 
 _LIGHT_SPEED = 299_792_458.0
 
@@ -35,7 +36,7 @@ class Screen:
         if not self.rms:
             return 0 * ell
         cl = np.where(ell >= self.lmin, np.maximum(ell, 1) ** -self.slope, 0)
-        return np.asarray(cl * self.rms**2 / ((2 * ell + 1) @ cl / (4 * np.pi)))
+        return np.asarray(cl * self.rms**2 / field_variance(cl))
 
     def draw(self, geometry: Geometry, key: Key) -> Real:
         """One realisation's turn in each cell."""

@@ -13,6 +13,7 @@ from ..galaxies.kernel import simulate_sums
 from ..galaxies.kernel_steps import TURN_MEANS
 from ..galaxies.model import GalaxyModel
 from ..sky.geometry import Geometry
+from ..theory.matrices import field_variance
 from .screens import Screen
 from .windows import ladder
 
@@ -34,15 +35,11 @@ class TurnLeft(NamedTuple):
 
     @property
     def noise(self) -> float:
-        return _rms(self.of_noise)
+        return math.sqrt(field_variance(self.of_noise))
 
     @property
     def rms(self) -> float:
-        return _rms(self.of_noise + self.of_screen)
-
-
-def _rms(cl: Real) -> float:
-    return math.sqrt((2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi))
+        return math.sqrt(field_variance(self.of_noise + self.of_screen))
 
 
 def unmeasured(screen: Screen, geometry: Geometry) -> TurnLeft:

@@ -14,7 +14,7 @@ from ..sky.smoothing import ROUNDING, Places, sum_of_neighbours
 
 #: The windows that are tried on one size of cell, in units of its side. The next size is four times as wide.
 _LADDER = 2.0 ** (np.arange(-1, 7) / 2)
-NARROWEST, WIDEST = float(_LADDER[0]), math.radians(20)
+NARROWEST, _WIDEST = float(_LADDER[0]), math.radians(20)
 #: So many cells are scored, in squares that are 2⁷ cells wide.
 _ENOUGH_CELLS, _SQUARE_BITS = 2**16, 14
 #: In σ of their difference: a wider window is taken unless it scores this much worse, and the search ends
@@ -25,7 +25,7 @@ _WORSE, _FAR_WORSE = 1, 5
 def ladder(side: float) -> Real:
     """Every window that may be chosen, for cells of this side."""
     windows = side * NARROWEST * 2 ** (np.arange(64) / 2)
-    return np.asarray(windows[windows <= max(WIDEST, windows[0])])
+    return np.asarray(windows[windows <= max(_WIDEST, windows[0])])
 
 
 def best_window(places: Places, keys: Integer, side: float, totals: Complex) -> float:

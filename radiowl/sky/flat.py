@@ -15,6 +15,7 @@ import scipy.fft
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled
+from ..theory.matrices import field_variance
 from ..transforms.one_by_one import OneByOne
 from ..transforms.protocols import Modes
 from .coordinates import colatitudes_and_longitudes
@@ -244,7 +245,7 @@ class Flat:
         rows, columns = (np.flatnonzero(np.abs(k) < 8.5 * abs(k[1])) for k in (ky, kx))
         finer = power_at(*(np.add.outer(k[x], k[1] * within).ravel() for k, x in ((ky, rows), (kx, columns))))
         power[np.ix_(rows, columns)] = finer.reshape(len(rows), 16, len(columns), 16).mean(axis=(1, 3))
-        variance = (2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi)
+        variance = field_variance(cl)
         power[0, 0] += max(variance - power.sum(), 0)
         amplitude = np.sqrt(power * (variance / max(power.sum(), 1e-300)), dtype=np.float32)
         waves = normals(power.size).reshape(self._box) * amplitude

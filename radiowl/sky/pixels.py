@@ -104,7 +104,11 @@ def _on_sphere(
 
 
 def places_on_plane(north: Real, west: Real, centre: tuple[float, float]) -> tuple[Real, Real]:
-    """`flat.deproject` to 10⁻¹² degrees. Without AVX-512, NumPy's arctangents are far slower."""
+    """`flat.deproject` to 10⁻¹² degrees, for the many places of a mock's sources.
+
+    Without AVX-512, NumPy's arctangents are far slower. Cells' centres still come from `deproject`, since a
+    store's coordinates must keep their last digits when it is extended.
+    """
     ra, dec = np.empty((2, len(north)))
     _off_plane(
         north, west, centre[0] % 360.0, np.sin(np.radians(centre[1])), np.cos(np.radians(centre[1])), ra, dec

@@ -35,6 +35,11 @@ def positive_power(matrices: Real, power: float = 1.0) -> Real:
     return np.asarray((vectors * np.maximum(values, 0)[..., None, :] ** power) @ np.swapaxes(vectors, -1, -2))
 
 
+def field_variance(cl: Real) -> float:
+    """The variance of a scalar field on the sphere, from its C_ℓ at every multipole from 0."""
+    return float((2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi))
+
+
 def shear_rms(ell: Real, cl: Real, start: float, stop: float) -> Real:
     """Each bin's rms of one component of the shear, between these multipoles: σ² = ∫ (2ℓ + 1) C_ℓ dℓ/8π."""
     used = ell >= 2

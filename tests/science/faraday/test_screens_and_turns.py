@@ -160,7 +160,7 @@ def test_the_power_that_a_turn_moves_is_that_of_its_product_with_a_field():
     first, second = np.fft.fft2([product.real, product.imag]) * area**0.5 / side
     ee, bb = np.abs([first * spin.real + second * spin.imag, second * spin.real - first * spin.imag]) ** 2
     windows = np.array([ell * (np.digitize(ell, edges) == band) for band in (1, 2)])
-    moved = moving(of_turn, windows / windows.sum(axis=1)[:, None]) @ of_field
+    moved = moving(of_turn[None], windows / windows.sum(axis=1)[:, None])[0] @ of_field
     found = [
         [x[:, np.digitize(modulus, edges) == band].mean() for band in (1, 2)] for x in (ee + bb, ee - bb)
     ]

@@ -47,19 +47,17 @@ def assert_copies_agree(tree, tolerance=1e-4):
     [
         {},
         {"monte_carlo": {"twins": True, "self_pairs": True}, "chunks.cell": 500},
-        (
-            {
-                "sky": {
-                    "geometry": "flat",
-                    "nside": None,
-                    "area_deg2": None,
-                    "shape": [40, 40],
-                    "cell_arcmin": 12,
-                },
-                "spectra.band_width": 200,
-                "galaxies.density_arcmin2": 0.3,
+        {
+            "sky": {
+                "geometry": "flat",
+                "nside": None,
+                "area_deg2": None,
+                "shape": [40, 40],
+                "cell_arcmin": 12,
             },
-        ),
+            "spectra.band_width": 200,
+            "galaxies.density_arcmin2": 0.3,
+        },
     ],
 )
 def test_copies_of_two_estimators_give_their_spectra_errors_and_biases(tmp_path, changes):

@@ -23,6 +23,10 @@ GALAXIES = {
         "radio": {"peak_fraction": 0.15},
     },
 }
+GALAXIES["discs behind a screen"] = GALAXIES["discs"] | {
+    "faraday": {"mean": 10, "rms": 5, "lmin": 5},
+    "derotation": {"measure": True},
+}
 
 
 @pytest.mark.parametrize("sky", SKIES)

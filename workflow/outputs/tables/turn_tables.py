@@ -10,16 +10,12 @@ from ...surveys.turn_report import b_mode_share
 from .plain import PlainTable
 
 
-def _has_measured_turn(tree: xr.DataTree) -> bool:
-    if "derotation" not in tree or "left_deg" not in tree["derotation"]:
-        return False
-    return bool(stored_group(tree, "derotation")["left_deg"][0].notnull())
-
-
 def measured_turn_tables(tree: xr.DataTree) -> list[PlainTable]:
-    if not _has_measured_turn(tree):
+    if "derotation" not in tree or "left_deg" not in tree["derotation"]:
         return []
     turn = stored_group(tree, "derotation").isel(realisation=0)
+    if turn["left_deg"].isnull():
+        return []
     rows = [
         ["mean", f"{round(float(turn['mean_deg']), 1) + 0:+.1f}°"],
         ["rms about the mean", f"{turn['rms_deg'].values:.1f}°"],

@@ -13,7 +13,6 @@ from dask.delayed import delayed
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.catalogues import binning
 from radiowl.catalogues.binning import MODULUS_EDGES, Census, Tally
-from radiowl.catalogues.cell_turns import CellTurns
 from radiowl.catalogues.patches import Cells
 from radiowl.catalogues.shear_response import calibrated
 from radiowl.errors import InputError
@@ -37,7 +36,7 @@ from ...settings.config import Config
 from ...settings.sections import DEFAULT_ESTIMATORS, MAX_BINS
 from ..observation import Compute
 from ..populations import Population
-from ..turn_report import check_measured_turn, window_of
+from ..turn_report import window_of
 from .calibrating import (
     better_corrections,
     with_distortion_scale,
@@ -45,7 +44,7 @@ from .calibrating import (
     with_response,
     with_told_noise,
 )
-from .derotating import measure_turn, turn_group, with_turn_terms
+from .derotating import measure_turn, with_turn_terms, without_turn_terms
 from .folding import fold
 from .trial_rows import with_tried_functions
 
@@ -228,12 +227,11 @@ def _corrected_census(
         census = calibrated(census, sources.corrections.response, grid.grid_size)
     derotation = None
     if for_turn and census.totals[:, binning.COUNT].any():
-        footprint, measured = measure_turn(census, grid, config.derotation)
-        check_measured_turn(measured, config.derotation, notes)
-        sources = replace(sources, turns=CellTurns(footprint.pixel, measured.turn))
-        derotation = turn_group(measured, footprint)
-    if for_turn:
+        turns, derotation = measure_turn(census, grid, config.derotation, notes)
+        sources = replace(sources, turns=turns)
         census = fold(sources, compute, _count, _add_up, grid, False)[0]
+    elif for_turn:
+        census = without_turn_terms(census)
     return sources, (census, tally, neighbours), derotation
 
 

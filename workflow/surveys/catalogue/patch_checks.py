@@ -62,18 +62,7 @@ class PatchCheck:
     def concerns(self, sources: SourceFiles, estimators: list[str]) -> Iterator[str]:
         rotation, agreement = self.rotation, self.agreement
         if self.is_turned:
-            if "intrinsic_angle" in sources.columns[0]:
-                cure = "Subtract that from the column of angles"
-            else:
-                cure = f"Set catalogue.offset_deg = {sources.settings.offset_deg - rotation.mean:.2f}"
-            if sources.turns:
-                cure = (
-                    "That is left after the measured turn is taken out, which all bins share. Check that "
-                    "each bin's Q and U have the same frequency and frame"
-                )
-            else:
-                cause = sources.faraday_doubt + cure
-                cure = f"Set derotation.measure = true to take it out, or mend its cause. {cause}"
+            cure = _cure_for_mean_turn(sources, rotation.mean)
             yield (
                 f"The proxy angles are turned by {rotation.mean:+.2f}° ± {rotation.error:.2f}° from the "
                 "shapes. A turn rotates the shear itself, makes false IA, and leaves some real IA in the "
@@ -131,3 +120,16 @@ class PatchCheck:
                 "amplitude_excess_error": agreement.excess_error,
             }
         )
+
+
+def _cure_for_mean_turn(sources: SourceFiles, turn_deg: float) -> str:
+    if sources.turns:
+        return (
+            "That is left after the measured turn is taken out, which all bins share. Check that each bin's "
+            "Q and U have the same frequency and frame"
+        )
+    if "intrinsic_angle" in sources.columns[0]:
+        cause = "Subtract that from the column of angles"
+    else:
+        cause = f"Set catalogue.offset_deg = {sources.settings.offset_deg - turn_deg:.2f}"
+    return f"Set derotation.measure = true to take it out, or mend its cause. {sources.faraday_doubt}{cause}"

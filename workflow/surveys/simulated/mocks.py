@@ -29,7 +29,6 @@ from ...settings.config import Config
 from ..footprint_effects import Couplings
 from ..galaxy_settings import galaxies_by_bin
 from ..leakage_report import leakage_group
-from ..mock_turns import MockTurns
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute, realisation_numbers
 from ..responses import Responses, response_groups
@@ -55,8 +54,6 @@ class Simulation:
     iteration_noise: ModelGalaxies
     theory: TrueSpectra
     notes: Notes
-    #: What is expected. Each realisation measures its own.
-    responses: Responses
     galaxies: SimulatedGalaxies
     fields: LognormalFields | UserFields | None
 
@@ -96,7 +93,6 @@ class Simulation:
         geometry, angles = grid.on(pixel, edges), counts.mean("angle")
         galaxies = SimulatedGalaxies.of(config, theory, int(edges[-1]) - 1)
         galaxies = galaxies.in_cells(config, geometry, angles, notes)
-        responses = galaxies.responses(angles * len(pixel))
         if needs_trial(config):
             config = _never_hiding_a_pattern(after_trial(config, trial_sources(geometry, galaxies), notes))
         fields: LognormalFields | UserFields | None = None
@@ -123,12 +119,17 @@ class Simulation:
             signal_in_noise=signal_in_noise,
         )
         kind = ListedGalaxies if config.user_functions else ModelGalaxies
-        turns = MockTurns.of(config, geometry)
+        turns = galaxies.turns
         sampler = kind(galaxies.truth, turns)
         noise = kind(galaxies.lensed, turns) if is_inexact else sampler
         if config.may_hold_pattern:
             noise = ListedGalaxies(galaxies.lensed, turns, is_turned=True)
-        return cls(survey, sampler, noise, sampler, theory, notes, responses, galaxies, fields)
+        return cls(survey, sampler, noise, sampler, theory, notes, galaxies, fields)
+
+    @property
+    def responses(self) -> Responses:
+        """What is expected. Each realisation measures its own."""
+        return self.galaxies.responses
 
     @property
     def has_exact_noise(self) -> bool:

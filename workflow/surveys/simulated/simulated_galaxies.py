@@ -1,6 +1,6 @@
 """A simulation's galaxies: what they are, what the estimators assume, and what follows from both."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
@@ -58,6 +58,10 @@ class SimulatedGalaxies:
     theory: TrueSpectra
     lmax: int
     faraday: Faraday | None
+    #: Each bin's galaxies with an angle, in the whole survey. This and the next two are set by `in_cells`.
+    angles: Sequence[float] = ()
+    #: None if no cell's angles are turned.
+    turns: MockTurns | None = None
     #: What the estimators get of any screen, and of its measurement.
     turn_left: TurnLeft | None = None
     #: How many bins' galaxies may be drawn at once.
@@ -81,15 +85,17 @@ class SimulatedGalaxies:
 
         They are checked.
         """
-        galaxies, to_turn = self, "Lower the angle errors"
+        totals = angles * len(geometry.pixel)
+        galaxies, to_turn = replace(self, angles=totals.tolist()), "Lower the angle errors"
         if turns := MockTurns.of(config, geometry):
-            galaxies = replace(self, turn_left=(left := turns.left(geometry, self.truth, angles)))
+            galaxies = replace(
+                galaxies, turns=turns, turn_left=(left := turns.left(geometry, self.truth, angles))
+            )
             if turns.are_measured:
                 warn_of_turn_left(left.rms, left.noise, config.derotation, notes)
             else:
                 to_turn = "Set derotation.measure = true to take out the screen"
-        totals = angles * len(geometry.pixel)
-        check_responses(galaxies.responses(totals), totals, notes, to_turn=to_turn)
+        check_responses(galaxies.responses, totals, notes, to_turn=to_turn)
         return galaxies
 
     def as_seen(self, models: list[GalaxyModel]) -> list[GalaxyModel]:
@@ -129,11 +135,12 @@ class SimulatedGalaxies:
         learn = partial(model_weights, frozenset(self.estimators))
         return self._each_bin(learn, self.assumed, self.as_seen(self.truth), resolved, blurs)
 
-    def responses(self, angles: Real) -> Responses:
-        """The responses that `robust` and `adaptive` would measure on so many galaxies with an angle."""
+    @cached_property
+    def responses(self) -> Responses:
+        """The responses that `robust` and `adaptive` would measure in the survey."""
         return {
             name: self._each_bin(
-                partial(expected_response, name), self.weights, self.as_seen(self.truth), angles
+                partial(expected_response, name), self.weights, self.as_seen(self.truth), self.angles
             )
             for name in with_finish(Finish.RESPONSE, needed_sums(self.estimators))
         }

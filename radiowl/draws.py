@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .arrays import Complex, Real
+from .arrays import Complex, Integer, Real
 from .jit import compiled, inlined
 
 Scalar: TypeAlias = Any  # a NumPy scalar inside compiled code
@@ -51,6 +51,10 @@ class Purpose(IntEnum):
     #: Each galaxy's own rotation measure, and the screen that they all lie behind.
     OWN_RM = 15
     SCREEN = 16
+    #: The white noise in a cell of an optical survey, of a sample of lenses, and of the lenses' randoms.
+    OPTICAL_NOISE = 17
+    LENS_NOISE = 18
+    RANDOMS_NOISE = 19
 
 
 @dataclass(frozen=True)
@@ -147,3 +151,19 @@ def _fill_normals(seed: Scalar, realisation: Scalar, label: Scalar, out: Real) -
         w = philox(i, 0, realisation, label, seed)
         out[4 * i], out[4 * i + 1] = normal_pair(w[0], w[1])
         out[4 * i + 2], out[4 * i + 3] = normal_pair(w[2], w[3])
+
+
+def add_cell_noise(key: Key, purpose: int, index: int, pixel: Integer, sigma: Real, out: Real) -> None:
+    """Add normal deviates of this σ in each cell to the one or two components of a map."""
+    _add_normals(*key.words(purpose, index), pixel, sigma, out)
+
+
+@compiled
+def _add_normals(
+    seed: Scalar, realisation: Scalar, label: Scalar, pixel: Integer, sigma: Real, out: Real
+) -> None:
+    for component in range(len(out)):
+        row = out[component]
+        for i in range(len(pixel)):
+            w = philox(u32(pixel[i]), component, realisation, label, seed)
+            row[i] += sigma[i] * normal_pair(w[0], w[1])[0]

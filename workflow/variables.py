@@ -48,13 +48,21 @@ LABELS = {
     ),
     "ra": Variable("right ascension of the cell's centre", "cell", units="deg"),
     "dec": Variable("declination of the cell's centre", "cell", units="deg"),
+    "optical_bin": Variable("redshift bin of the optical survey", comment="Counts from 1."),
+    "lens_bin": Variable("redshift bin of the lenses", comment="Counts from 1."),
+    "partner_pixel": Variable(
+        "pixel number of the partners' cell",
+        "partner_cell",
+        "As `pixel`, for the cells that any of the surveys covers.",
+    ),
     "mode": Variable(
         "E or B mode of each field", comment="EE, EB, BE or BB. The first letter is that of the first field."
     ),
     "pair": Variable(
         "pair of fields",
         comment="G1 is the shear of bin 1, and I1 its intrinsic alignment. The pairs are the upper triangle "
-        "over G1 … Gn, I1 … In.",
+        "over G1 … Gn, I1 … In, and then any optical shear O1 … and density of lenses D1 …. A density counts "
+        "as an E mode, and has NaN for its B.",
     ),
     "pair2": Variable("second pair of fields"),
     "band": Variable("band of multipoles", comment="Counts from 0. A band is ell_from ≤ ℓ < ell_below."),
@@ -65,6 +73,8 @@ LABELS = {
     "multipole": Variable("multipole ℓ"),
     "iteration": Variable("iteration", comment="0 is the result with the zero-signal noise removed."),
     "z": Variable("redshift"),
+    "optical_z": Variable("redshift of the optical survey's n(z)"),
+    "lens_z": Variable("redshift of the lenses' n(z)"),
     "ia_z": Variable("redshift of the table in theory.ia_file"),
     "n": Variable("order n of the alignment <cos nΔα>"),
     "scale": Variable("width of the robust estimator's window"),
@@ -74,12 +84,51 @@ LABELS = {
     "shape_template": Variable("template of a pattern in the shapes"),
 }
 
+_WITH_TWINS, _OF_CATALOGUE = "Only with twins.", "Only for a catalogue."
 _CELLS, _BANDS = "realisation bin cell", "estimator mode pair band"
 _MAPS = {
     "gamma1": Variable("shear γ₁", _CELLS, "Angles run from north towards west, as in HEALPix."),
     "gamma2": Variable("shear γ₂", _CELLS),
     "ia1": Variable("intrinsic alignment γ₁", _CELLS, "NaN for the standard estimator."),
     "ia2": Variable("intrinsic alignment γ₂", _CELLS),
+}
+_OPTICAL, _LENSES = "optical_bin partner_cell", "lens_bin partner_cell"
+_PARTNER_MAPS = {
+    "optical_gamma1": Variable(
+        "optical shear γ₁", f"realisation {_OPTICAL}", "It holds those galaxies' own alignment too."
+    ),
+    "optical_gamma2": Variable("optical shear γ₂", f"realisation {_OPTICAL}"),
+    "density": Variable(
+        "density contrast of the lenses",
+        f"realisation {_LENSES}",
+        "Weight it by `lens_weight`: it is huge in a cell that has a lens and next to no weight.",
+    ),
+}
+_TRUE_PARTNER_MAPS = {
+    name: x._replace(long_name=f"true {x.long_name}", comment="") for name, x in _PARTNER_MAPS.items()
+}
+_PARTNERS = {
+    "partner_ra": Variable("right ascension of the partners' cell", "partner_cell", units="deg"),
+    "partner_dec": Variable("declination of the partners' cell", "partner_cell", units="deg"),
+    "optical_weight": Variable(
+        "total weight of the optical galaxies", _OPTICAL, "A simulation's is their expected number."
+    ),
+    "lens_weight": Variable("expected total weight of the lenses", _LENSES),
+    "optical_nz": Variable("redshift distribution of the optical galaxies", "optical_bin optical_z"),
+    "lens_nz": Variable("redshift distribution of the lenses", "lens_bin lens_z"),
+    "matched_share": Variable("share of the radio sources that has an optical match", comment=_OF_CATALOGUE),
+    "chance_share": Variable("share that would have a match by chance", comment=_OF_CATALOGUE),
+    "matches": Variable("number of optical sources with a radio match", comment=_OF_CATALOGUE),
+    "shape_correlation": Variable(
+        "correlation of the matched shapes", "component", "In the frame of the maps."
+    ),
+    "optical_response": Variable(
+        "mean response of the optical shapes", "optical_bin component", "It was divided out."
+    ),
+    "optical_template_amplitude": Variable(
+        "amplitude of the template in the optical shapes", "optical_bin shape_template"
+    ),
+    "optical_template_error": Variable("error of that amplitude", "optical_bin shape_template"),
 }
 _COUNTS = {
     "count": Variable("number of galaxies with a proxy angle", "bin cell"),
@@ -95,7 +144,6 @@ _RESPONSE = {
     "response": Variable("estimator's response to shear", "bin", "A simulation's is the expected value."),
     "error": Variable("error of the response", "bin"),
 }
-_WITH_TWINS, _OF_CATALOGUE = "Only with twins.", "Only for a catalogue."
 
 _SPECTRA = {
     "cl": Variable(
@@ -111,7 +159,7 @@ _SPECTRA = {
     "shared_sky": Variable(
         "factor on the covariance from the bins' overlap",
         "estimator pair pair2",
-        "Only if a catalogue's bins cover different sky.",
+        "Only if the bins, or the partners, cover different sky.",
     ),
     "bias": Variable(
         "fractional bias of the EE spectrum",
@@ -255,6 +303,11 @@ GROUPS = {
         "simulation has only the true turn.",
         _TURNS,
     ),
+    "partners": Group("With [optical] or [lenses], their cells and their redshifts.", _PARTNERS),
+    "partner_maps": Group(
+        "Their maps, for a catalogue or the first `keep_maps` mocks. Only a simulation has the true ones.",
+        _PARTNER_MAPS | {f"true_{name}": x for name, x in _TRUE_PARTNER_MAPS.items()},
+    ),
     "proxy": Group("For a catalogue, the checks of its proxy angles.", _PROXY),
     "calibration": Group(
         "For a catalogue with a column of responses, the means that its shapes were divided by.",
@@ -281,6 +334,8 @@ SIMULATED = {
     **{name: x._replace(long_name=f"true {x.long_name}", comment="") for name, x in _MAPS.items()},
     **_COUNTS,
     **_TURNS,
+    **_TRUE_PARTNER_MAPS,
+    **{f"observed_{name}": x for name, x in _PARTNER_MAPS.items()},
     **{name: Variable(long_name) for row in SUMS.values() for name, long_name in row.variables.items()},
     "signal": Variable("whether the galaxies feel a signal", comment="1, or 0 for `signal=False`."),
     "checksums": Variable("checksum of each variable in the cell", comment="They show what you have edited."),
@@ -312,7 +367,7 @@ SOURCES = {
     "shear": Variable("shear of the source", comment="Divide a weighted sum of it by that of the response."),
     "response": Variable("response of the source's shear"),
 }
-ESTIMATED = _MAPS | {"unstable": Variable("whether the cell took a safer formula")}
+ESTIMATED = _MAPS | _PARTNER_MAPS | {"unstable": Variable("whether the cell took a safer formula")}
 MEASURED = GROUPS["realisations"].variables
 #: Of `forecast` and `fit`.
 CONSTRAINTS = _STOKES_I_LEAKAGE | {
@@ -324,6 +379,17 @@ CONSTRAINTS = _STOKES_I_LEAKAGE | {
     "covariance": Variable("covariance of the parameters"),
     "budget": Variable("error if one group of nuisances were known"),
     "signal_to_noise": Variable("signal to noise of one survey's EE spectra"),
+    "pair_signal_to_noise": Variable("signal to noise of one kind of pair", comment="Only with partners."),
+    "ia_delta_chi2": Variable(
+        "Δχ² of the radio galaxies' IA",
+        comment="The best χ² with no IA, less that with it. Only for data with partners.",
+    ),
+    "ia_freedom": Variable(
+        "number of parameters that the IA adds", comment="0 if it is fixed, or is free functions."
+    ),
+    "kind": Variable(
+        "kind of pair", comment="GO is the pairs of the radio shear with the optical shear, and so on."
+    ),
     "noise": Variable("EE noise power", units="sr"),
     "turn_left_deg": Variable("rms of the Faraday turn that is left", comment="About its mean.", units="deg"),
     "turn_window_deg": Variable(
@@ -334,7 +400,11 @@ CONSTRAINTS = _STOKES_I_LEAKAGE | {
     "chi2": Variable("χ² of the best fit"),
     "freedom": Variable("degrees of freedom"),
     "analysis": Variable(
-        "analysis", comment="shear fits the shear spectra with no IA in the model. joint fits all, with IA."
+        "analysis",
+        comment="shear fits the shear spectra with no IA in the model. joint fits all the radio spectra, "
+        "with IA. "
+        "partners fits the other surveys alone, cross adds their pairs with the radio, and combined fits "
+        "every pair.",
     ),
     "parameter": Variable("parameter"),
     "parameter2": Variable("second parameter"),

@@ -40,7 +40,7 @@ def settings_page():
             continue
         name = keys[0].rpartition(".")[0]
         yield f"## [{name}]\n\n{' '.join(section.__doc__.split())}\n" if name else "## Top level\n"
-        if section.__name__.startswith(("Assumed", "Priors")):
+        if section.__name__.startswith(("Assumed", "Priors")) or name.startswith(("optical.", "lenses.")):
             yield "Its keys are " + ", ".join(f"`{key}`" for key in section.model_fields) + ".\n"
             continue
         schemas, rows = section.model_json_schema()["properties"], []

@@ -60,6 +60,8 @@ class Sources(NamedTuple):
     #: A mock's further errors: the part of the shape error that all galaxies share, and `GalaxySample`'s.
     shared_shape_error: Real | None = None
     direction_error: Complex | None = None
+    #: What stands for |e| in the key of its random turn, where another survey's source must turn with it.
+    keyed_modulus: Real | None = None
 
     def where(self, keep: Boolean) -> "Sources":
         return self if keep.all() else Sources._make(None if x is None else x[keep] for x in self)

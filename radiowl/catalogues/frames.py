@@ -24,7 +24,12 @@ def mirror_frames(frame: Frame) -> list[str]:
 
 def opposite_frame(frame: Frame) -> str:
     """The frame that gives both components the other sign."""
-    return next(name for name, signs in _SIGNS.items() if not np.any(np.add(signs, _SIGNS[frame])))
+    return flipped_frame(frame, np.array([-1, -1]))
+
+
+def flipped_frame(frame: Frame, signs: Real) -> str:
+    """The frame that multiplies the components of this one by these signs."""
+    return next(name for name, own in _SIGNS.items() if np.array_equal(own, signs * _SIGNS[frame]))
 
 
 def from_components(e1: Real, e2: Real, frame: Frame) -> Complex:

@@ -18,6 +18,13 @@ def add_turned(
     _add_turned(row, galaxy_terms(sources, further), powers, random_turns(sources, keys), totals)
 
 
+def add_turned_shapes(sources: Sources, row: Integer, cell: Integer, keys: list[Key], totals: Real) -> None:
+    """Add each turned w e₁ to its `row` of `totals` (realisation, row, cell), and w e₂ to the next row."""
+    _add_shapes(
+        row, cell, (sources.weight * sources.e).astype(np.complex64), random_turns(sources, keys), totals
+    )
+
+
 def random_turns(sources: Sources, keys: list[Key]) -> Real:
     """The two parts of the unit number by which each galaxy's e is multiplied: (realisation, 2, galaxy).
 
@@ -27,7 +34,8 @@ def random_turns(sources: Sources, keys: list[Key]) -> Real:
     ra, dec = (
         np.rint(x * (2**32 / 360)).astype(np.int64).astype(np.uint32) for x in (sources.ra, sources.dec)
     )
-    size = (np.abs(sources.e) * 10_000).astype(np.uint32)
+    modulus = np.abs(sources.e) if sources.keyed_modulus is None else sources.keyed_modulus
+    size = (modulus * 10_000).astype(np.uint32)
     turns = np.empty((len(keys), 2, len(size)), np.float32)
     for key, turn in zip(keys, turns, strict=True):
         _draw_turns(ra, dec, size, *key.words(Purpose.ROTATION), turn[0], turn[1])
@@ -99,6 +107,15 @@ def _add_turned(row: Integer, terms: Complex, powers: Integer, turns: Real, tota
                 totals[cell, realisation, k] += terms[i, k] * (
                     z if powers[k - 6] == 1 else _power(z, powers[k - 6])
                 )
+
+
+@compiled
+def _add_shapes(row: Integer, cell: Integer, shapes: Complex, turns: Real, totals: Real) -> None:
+    for realisation in range(len(turns)):
+        for i in range(len(row)):
+            turned = shapes[i] * complex(turns[realisation, 0, i], turns[realisation, 1, i])
+            totals[realisation, row[i], cell[i]] += turned.real
+            totals[realisation, row[i] + 1, cell[i]] += turned.imag
 
 
 @inlined

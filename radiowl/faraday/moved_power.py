@@ -68,10 +68,18 @@ class MovedPower:
     """
 
     def __init__(
-        self, left: TurnLeft, coupling: Coupling, spectra: Real, to_rows: Callable[[Real], Real] = np.asarray
+        self,
+        left: TurnLeft,
+        coupling: Coupling,
+        spectra: Real,
+        fields: FieldTable,
+        to_rows: Callable[[Real], Real] = np.asarray,
     ) -> None:
-        """`spectra` are the true ones. `to_rows` turns weights of each C_ℓ into weights of their rows."""
-        windows, self._fields = coupling.windows()[0], FieldTable.of_matrices(spectra)
+        """`spectra` are these fields' true ones.
+
+        `to_rows` turns weights of each C_ℓ into weights of their rows.
+        """
+        windows, self._fields = coupling.windows()[0], fields
         self._true = np.tensordot(to_rows(windows), spectra, 1)
         #: For a product with a real factor. An imaginary factor exchanges the E and the B modes.
         self._of_turn, self._of_neighbours = (

@@ -1,6 +1,6 @@
-"""The true fields G1…Gn, I1…In of a realisation, and how Gaussian ones are drawn."""
+"""The true fields of a realisation, and how Gaussian ones are drawn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +9,7 @@ from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar, normal_pair, philox
 from ..jit import compiled
 from ..theory.field_table import KINDS, FieldTable
-from ..theory.matrices import positive_power
+from ..theory.matrices import positive_power, roots_beside
 from ..transforms.protocols import Modes
 from .geometry import FieldCost, Geometry
 
@@ -35,8 +35,10 @@ class TrueFields(Protocol):
 class GaussianFields:
     """Implements `TrueFields`."""
 
-    #: Square roots of the spectra: (ℓ, field, field).
+    #: Square roots of the spectra of G and I: each field's mix of unit deviates, over (ℓ, field, deviate).
     roots: Real
+    #: The same for any partners' fields. There is a deviate for each of G and I, and then for each of these.
+    partner_roots: Real | None = field(default=None, kw_only=True)
 
     @property
     def fields(self) -> FieldTable:
@@ -53,16 +55,32 @@ class GaussianFields:
     def cost(self, geometry: Geometry) -> FieldCost:
         return FieldCost()
 
+    def of_partners(self, geometry: Geometry, key: Key, optical: Real, density: Real) -> None:
+        """Write the partners' maps on any footprint. Each array is over (bin, component, cell)."""
+        assert self.partner_roots is not None
+        coefficients = np.empty((len(optical) + len(density), len(geometry.modes.ell)), np.complex64)
+        draw_coefficients(geometry.modes, self.partner_roots, key, coefficients)
+        if len(optical):
+            half_done = geometry.transforms.begin_synthesis(coefficients, np.arange(len(optical)))
+            geometry.transforms.finish_synthesis(half_done, 0, optical)
+        for modes, out in zip(coefficients[len(optical) :], density, strict=True):
+            geometry.synthesise(modes, out)
 
-def gaussian_fields(cl: Real) -> GaussianFields:
-    """Gaussian fields with these spectra, which are over (ℓ, field, field)."""
-    return GaussianFields(positive_power(cl, 0.5))
+
+def gaussian_fields(cl: Real, fields: FieldTable | None = None) -> GaussianFields:
+    """Gaussian fields with these spectra, over (ℓ, field, field). Any partners leave G and I as they are."""
+    radio = (fields or FieldTable.of_matrices(cl)).of_radio
+    roots = positive_power(cl[:, radio, radio], 0.5)
+    return GaussianFields(
+        roots, partner_roots=roots_beside(cl, radio, roots) if fields and fields.has_partners else None
+    )
 
 
 def draw_coefficients(modes: Modes, roots: Real, key: Key, out: Complex) -> None:
-    """Fill `out` (field, mode) with Gaussian coefficients whose covariance is roots[ℓ] @ roots[ℓ]."""
+    """Fill `out` (field, mode) with Gaussian coefficients whose covariance is roots[ℓ] @ roots[ℓ].T."""
     scaled = np.ascontiguousarray(np.moveaxis(roots, 0, -1) * np.sqrt(0.5), np.float32)
-    unit, total = np.zeros((len(scaled), 2, _BLOCK), np.float32), np.zeros((2, _BLOCK), np.float32)
+    deviates = roots.shape[-1] + roots.shape[-1] % 2  # They are drawn in twos.
+    unit, total = np.zeros((deviates, 2, _BLOCK), np.float32), np.zeros((2, _BLOCK), np.float32)
     _draw(modes.ell, modes.label, scaled, key.words(Purpose.FIELD), unit, total, out.view(np.float32))
 
 
@@ -74,17 +92,17 @@ def _draw(
 
     `unit` and `total` have room for a block of modes: each field's deviates, and one field's mix.
     """
-    fields, (seed, realisation, purpose) = len(roots), words
+    (fields, deviates, _), (seed, realisation, purpose) = roots.shape, words
     for start in range(0, len(ell), _BLOCK):
         ells, labels = ell[start : start + _BLOCK], label[start : start + _BLOCK]
-        for j in range(0, fields, 2):
+        for j in range(0, deviates, 2):
             a1, a2, b1, b2 = unit[j, 0], unit[j, 1], unit[j + 1, 0], unit[j + 1, 1]
             for k in range(len(ells)):
                 w = philox(labels[k], 0, realisation, purpose + np.uint64(j), seed)
                 a1[k], a2[k] = normal_pair(w[0], w[1])
                 b1[k], b2[k] = normal_pair(w[2], w[3])
         for i in range(fields):
-            for j in range(fields):
+            for j in range(deviates):
                 root, real, imaginary = roots[i, j], unit[j, 0], unit[j, 1]
                 for k in range(len(ells)):
                     factor = root[ells[k]]

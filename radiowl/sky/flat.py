@@ -195,7 +195,7 @@ class Flat:
         return rows[:, : shape[1]]
 
     def synthesise(self, coefficients: Complex, out: Real) -> None:
-        spin = self._layout.spin * (1 / self._box_side)
+        spin = (self._layout.spin if len(out) == 2 else 1) * (1 / self._box_side)
         self._write_cells(coefficients * spin, coefficients.conj() * spin, out)
 
     def sum_waves(self, plus: Complex, minus: Complex, out: Real) -> None:
@@ -205,9 +205,14 @@ class Flat:
     def _write_cells(self, plus: Complex, minus: Complex, out: Real) -> None:
         image = self._backward(plus, minus, slice(None), self.shape)
         cells = image.ravel() if len(self.pixel) == self.grid_size else image.ravel()[self.pixel]
-        out[0], out[1] = cells.real, cells.imag
+        for component, values in zip(out, (cells.real, cells.imag), strict=False):
+            component[:] = values
 
     def analyse(self, field: Real, out: Complex) -> None:
+        if len(field) == 1:
+            waves = self._forward(self._image(field[0].astype(np.complex64)))
+            out[0] = 2 * np.abs(self._analysis_factor) * waves[self._layout.plus]
+            return
         values = np.empty(field.shape[1], np.complex64)
         values.real, values.imag = field
         waves = self._forward(self._image(values))
@@ -255,30 +260,38 @@ class Flat:
     def correlate(self, weights: Real) -> Complex:
         return np.asarray(scipy.fft.rfft2(self._image(weights.astype(float)), self._box))
 
-    def coupling(self, first: Complex, second: Complex, self_pairs: float) -> Real:
+    def coupling(
+        self, first: Complex, second: Complex, self_pairs: float, spins: tuple[int, int] = (2, 2)
+    ) -> Real:
         """Convolve each band's ring with the weights' power, on the same modes that simulations use."""
         layout, points = self._layout, self._box[0] * self._box[1]
         xi = scipy.fft.irfft2((first * second.conj()).real, self._box)
         xi[0, 0] -= self_pairs
         xi = (xi / points**2).astype(np.float32)
         result = np.zeros((2, len(self.edges) - 1, self.edges[-1]))
+        turns = [layout.spin if any(spins) else np.ones_like(layout.spin)]
+        if all(spins):
+            turns = [np.ones_like(layout.spin), layout.spin**2]
         for band in range(len(self.edges) - 1):
             places = slice(*layout.modes.starts[band : band + 2])
-            for matrix, spin in zip(result, (np.ones_like(layout.spin), layout.spin**2), strict=True):
+            for matrix, spin in zip(result, turns, strict=False):
                 ring = layout.share[places] * spin[places]
                 response = self._forward(xi * self._backward(ring, ring, places, self._box))[layout.plus]
                 matrix[band] = 2 * np.bincount(
                     layout.modes.ell, (response * spin.conj()).real, self.edges[-1]
                 )
+        result[1] = result[len(turns) - 1]
         return result
 
-    def pixel_window(self) -> Real:
+    def pixel_window(self, spin: int = 2) -> Real:
         # Along each axis, the distance between two points of a cell has a triangular distribution.
         nodes, weights = np.polynomial.legendre.leggauss(32)
         step = (nodes + 1) / 2
         weights = weights * (1 - step)
         separation = np.hypot(step[:, None], step).ravel() * self.cell
-        return window_from_pairs(separation, np.outer(weights, weights).ravel(), int(self.edges[-1]) - 1)
+        return window_from_pairs(
+            separation, np.outer(weights, weights).ravel(), int(self.edges[-1]) - 1, spin
+        )
 
     def transform_cost(self) -> TransformCost:
         modes = float(self.edges[-1] * self._box_side) ** 2 / (8 * np.pi)

@@ -137,26 +137,30 @@ class Geometry(SingleTransforms, Protocol):
     def correlate(self, weights: Real) -> Complex:
         """Transform one weight map, for `coupling`."""
 
-    def coupling(self, first: Complex, second: Complex, self_pairs: float) -> Real:
+    def coupling(
+        self, first: Complex, second: Complex, self_pairs: float, spins: tuple[int, int] = (2, 2)
+    ) -> Real:
         """Return the responses of pseudo EE + BB and EE − BB to C_ℓ, with shape (2, band, ℓ).
 
-        `self_pairs` is Σw² over galaxies whose pairs with themselves are to be left out, or 0.
+        `self_pairs` is Σw² over galaxies whose pairs with themselves are to be left out, or 0. If either
+        field has no spin, E and B do not mix, and the two responses are the same. The two weight maps may be
+        from different footprints with these bands.
         """
 
-    def pixel_window(self) -> Real:
+    def pixel_window(self, spin: int = 2) -> Real:
         """The factor by which averaging over a cell lowers each multipole's amplitude."""
 
     def transform_cost(self) -> TransformCost:
         """The cost of a transform, found without building the modes or the transforms."""
 
 
-def window_from_pairs(separation: Real, weight: Real, lmax: int) -> Real:
-    """The spin-2 pixel window: its square is the mean of J₀(θ√(ℓ(ℓ+1) − 4)) over pairs in one cell."""
+def window_from_pairs(separation: Real, weight: Real, lmax: int, spin: int) -> Real:
+    """The pixel window: its square is the mean of J₀(θ√(ℓ(ℓ+1) − spin²)) over pairs in one cell."""
     group = (separation * (255 / separation.max())).astype(int)
     mass = np.bincount(group, weight)
     theta = np.sqrt(np.bincount(group, weight * separation**2)[mass > 0] / mass[mass > 0])
     ell = np.arange(lmax + 1)
-    k = np.sqrt(np.maximum(ell * (ell + 1) - 4, 0))
+    k = np.sqrt(np.maximum(ell * (ell + 1) - spin**2, 0))
     return np.asarray(np.sqrt(np.sum(j0(np.outer(k, theta)) * mass[mass > 0], axis=1) / mass.sum()))
 
 

@@ -124,14 +124,14 @@ class Healpix:
 
     def synthesise(self, coefficients: Complex, out: Real) -> None:
         # ducc0's own E-only mode is slower than passing it B = 0.
-        alm = np.zeros((2, self._rings.size), coefficients.dtype)
+        alm = np.zeros((len(out), self._rings.size), coefficients.dtype)
         _scatter(coefficients, self._layout[1], alm[0])
         alm[0, : self._lmax + 1] = np.sqrt(2) * alm[0, : self._lmax + 1].real  # m = 0 is real
         self._rings.synthesis(alm, out)
 
     def analyse(self, field: Real, out: Complex) -> None:
         _, place, scale = self._layout
-        for alm, modes in zip(self._rings.adjoint(field), out, strict=True):
+        for alm, modes in zip(self._rings.adjoint(field), out[: len(field)], strict=True):
             _gather(alm, place, scale, modes)
 
     @cached_property
@@ -139,7 +139,7 @@ class Healpix:
         limit = order_limit(np.arange(self._lmax + 1), self._latitudes())
         lowest = np.searchsorted(limit, np.arange(limit[-1] + 1))  # ℓ for each m
         counts = np.maximum(self.edges[:, None] - np.maximum(np.r_[2, self.edges[:-1]][:, None], lowest), 0)
-        return Together(self.nside, self.pixel, self.edges, counts)
+        return Together(self.nside, self.pixel, self.edges, counts, self._rings)
 
     def surroundings(self, fineness: float) -> GaussRings:
         return GaussRings(self._latitudes(), self._lmax, self._layout[1], fineness)
@@ -159,7 +159,10 @@ class Healpix:
         # Cells count as points, so the coupling is exact only if this goes past 3 nside when it must.
         return self._rings.scalar_adjoint(weights.astype(float), 2 * self._lmax) * self.cell_area
 
-    def coupling(self, first: Complex, second: Complex, self_pairs: float) -> Real:
+    def coupling(
+        self, first: Complex, second: Complex, self_pairs: float, spins: tuple[int, int] = (2, 2)
+    ) -> Real:
+        first, second = first[: len(second)], second[: len(first)]  # A footprint near a pole has fewer m.
         product = first.real * second.real + first.imag * second.imag
         size = 2 * self._lmax + 1
         spectrum, start, m = np.zeros(size), 0, 0
@@ -167,9 +170,9 @@ class Healpix:
             spectrum[m:] += (2 if m else 1) * product[start : start + size - m]
             start, m = start + size - m, m + 1
         white = self_pairs * self.cell_area**2 / (4 * np.pi)
-        return band_coupling(spectrum / (2 * np.arange(size) + 1) - white, self.edges)
+        return band_coupling(spectrum / (2 * np.arange(size) + 1) - white, self.edges, spins)
 
-    def pixel_window(self) -> Real:
+    def pixel_window(self, spin: int = 2) -> Real:
         """The mean pixel window of the footprint's own pixels, whose shapes change with latitude."""
         side, grid = 6, ducc0.healpix.Healpix_Base(self.nside, "RING")
         spread = self.pixel[((np.arange(3001) + 0.5) / 3001 * len(self.pixel)).astype(int)]
@@ -185,7 +188,7 @@ class Healpix:
         stretch = 1 / np.sqrt(1 - 1 / side**2)
         separation = np.sqrt(np.maximum(2 - 2 * cosine, 0)).ravel() * stretch
         return window_from_pairs(
-            separation, np.tile(np.where(first == second, 1, 2), len(spread)), self._lmax
+            separation, np.tile(np.where(first == second, 1, 2), len(spread)), self._lmax, spin
         )
 
     def transform_cost(self) -> TransformCost:

@@ -163,9 +163,14 @@ def _at_least(matrices: Real, floor: Real) -> Real:
 
 
 def _pooled(ratio: Real, freedom: int) -> Real:
-    """Steady sample variances (pair, band) by pulling them towards their mean over pairs, then bands."""
-    level = np.maximum(ratio.mean(axis=0), 1e-300)
-    return np.asarray(_shrunk(ratio / level, freedom) * _shrunk(level, freedom * len(ratio)))
+    """Steady sample variances (pair, band) by pulling them towards their mean over pairs, then bands.
+
+    A pair that lacks this mode is NaN, and stays so.
+    """
+    result, has_mode = ratio.copy(), ~np.isnan(ratio[:, 0])
+    level = np.maximum(ratio[has_mode].mean(axis=0), 1e-300)
+    result[has_mode] = _shrunk(ratio[has_mode] / level, freedom) * _shrunk(level, freedom * has_mode.sum())
+    return result
 
 
 def _shrunk(variances: Real, freedom: int) -> Real:

@@ -1,5 +1,6 @@
 """The steps between noise ensembles: spectra to simulate from measured band powers, and when to stop."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
@@ -58,14 +59,14 @@ def unmix(bandpowers: Real, residual_ia: Real) -> Real:
     """
     if not residual_ia.any():
         return bandpowers
-    return _mixed(bandpowers, *_on_pairs(np.linalg.inv(_mixing(residual_ia))))
+    return _mixed(bandpowers, *_on_pairs(np.linalg.inv(_mixing(residual_ia, bandpowers))))
 
 
 def from_residual_ia(bandpowers: Real, residual_ia: Real) -> Real:
     """What a residual IA adds to each pair's band powers from those of the other pairs."""
     if not residual_ia.any():
         return np.zeros_like(bandpowers)
-    direct, crossed = _on_pairs(_mixing(residual_ia))
+    direct, crossed = _on_pairs(_mixing(residual_ia, bandpowers))
     np.fill_diagonal(direct, 0)
     return _mixed(bandpowers, direct, crossed)
 
@@ -79,8 +80,13 @@ def _mixed(bandpowers: Real, direct: Real, crossed: Real) -> Real:
     return np.where(np.isnan(bandpowers), np.nan, direct @ known + crossed @ known[..., [0, 2, 1, 3], :, :])
 
 
-def _mixing(residual_ia: Real) -> Real:
-    return FieldTable.of(len(residual_ia)).within_bins(np.array([[[1, k], [0, 1 - k]] for k in residual_ia]))
+def _mixing(residual_ia: Real, bandpowers: Real) -> Real:
+    """The mixing of the fields of these band powers. It leaves any partners' as they are."""
+    mixing, fields = np.eye(math.isqrt(2 * bandpowers.shape[-2])), FieldTable.of(len(residual_ia))
+    mixing[fields.of_radio, fields.of_radio] = fields.within_bins(
+        np.array([[[1, k], [0, 1 - k]] for k in residual_ia])
+    )
+    return mixing
 
 
 def _on_pairs(of_fields: Real) -> tuple[Real, Real]:

@@ -1,4 +1,4 @@
-"""How much sky a catalogue's bins have in common.
+"""How much sky the bins of a survey and of its partners have in common.
 
 A cross-spectrum is measured where both bins have galaxies, so its error follows that area, and not either
 bin's own. Weights are first summed over patches of sky, or their shot noise would pass for a footprint.
@@ -28,8 +28,8 @@ class Overlap:
     density: Real
     area: Real
 
-    def sharing(self, measured: Boolean) -> Real:
-        """⟨w_a w_b w_c w_d⟩/(⟨w_a w_b⟩⟨w_c w_d⟩) for every two pairs (a, b) and (c, d) of G1…Gn, I1…In.
+    def sharing(self, measured: Boolean, fields: FieldTable) -> Real:
+        """⟨w_a w_b w_c w_d⟩/(⟨w_a w_b⟩⟨w_c w_d⟩) for every two pairs (a, b) and (c, d) of these fields.
 
         `measured` (bin, bin) says which bins have a cross-spectrum. The other pairs are NaN.
         """
@@ -40,7 +40,7 @@ class Overlap:
         of_bins = np.pad((products * area) @ products.T, (0, 1), constant_values=np.nan)
         place = np.full((bins, bins), -1)
         place[first, second] = place[second, first] = np.arange(len(first))
-        pairs = [place[pair] for pair in FieldTable.of(bins).pair_bins]
+        pairs = [place[pair] for pair in fields.pair_bins]
         return np.asarray(of_bins[np.ix_(pairs, pairs)])
 
 
@@ -50,7 +50,7 @@ def overlap_of(keys: Integer, weight: Real, squared_weight: Real) -> Overlap | N
     Args:
         keys: For each cell, a number such that cells with the same `key >> 2 n` make a compact patch.
         weight: Σw in each (bin, cell).
-        squared_weight: Σw² there.
+        squared_weight: Σw² there, or 0 for weights that are not sums over galaxies.
     """
     if len(weight) == 1:
         return None
@@ -59,8 +59,10 @@ def overlap_of(keys: Integer, weight: Real, squared_weight: Real) -> Overlap | N
         sums, shot_noise = (np.array([np.bincount(patch, x) for x in y]) for y in (weight, squared_weight))
         # Σw² of the smooth field: the pairs of different galaxies in each patch.
         squares = np.sum(sums**2 - shot_noise, axis=1)
-        galaxies = squares / shot_noise.sum(axis=1)
-        if galaxies.min() >= _GALAXIES_PER_PATCH or sums.shape[1] < 4 * _FEWEST_PATCHES:
+        if (
+            np.all(squares >= _GALAXIES_PER_PATCH * shot_noise.sum(axis=1))
+            or sums.shape[1] < 4 * _FEWEST_PATCHES
+        ):
             break
     if not any(_differ(sums[[i, j]], shot_noise[[i, j]]) for i, j in combinations(range(len(sums)), 2)):
         return None

@@ -104,6 +104,17 @@ def harmonics(
     return Harmonics(_transforms(geometry, one_by_one).begin_analysis(basis, weight), mixing, one_by_one)
 
 
+def own_harmonics(geometry: Geometry, field: Real, weight: Real) -> Harmonics:
+    """Begin to transform one map of one or two components, which is no combination of others."""
+    if not np.isfinite(field.sum()):
+        return Harmonics(
+            own_harmonics(geometry, np.zeros_like(field), weight).basis, np.full((1, 1), np.nan), False
+        )
+    if len(field) == 1:
+        return Harmonics(geometry.transforms.begin_scalar_analysis(field[0], weight), np.eye(1), False)
+    return Harmonics(geometry.transforms.begin_analysis([(field[0], field[1])], weight), np.eye(1), False)
+
+
 def pseudo_powers(geometry: Geometry, sets: Sequence[Sequence[Harmonics]]) -> list[Real]:
     """For each set, return (mode, map, map, band) for the maps of all its groups."""
     grams: dict[int, Real] = {}

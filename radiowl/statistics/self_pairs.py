@@ -10,11 +10,26 @@ from ..arrays import Complex, Real
 from ..jit import compiled
 from ..transforms.protocols import Map
 
+#: Products are added in float32 over this many cells, and then in float64.
+_CELLS_AT_ONCE = 4096
+
 
 def self_pairs(shear: Map, ia: Map, weight: Real) -> Complex:
     """Σ w² x y* over the cells, where x and y are each the shear or the IA: shape (2, 2)."""
     of_shear, of_ia, real, imaginary = _sum_products(*shear, *ia, weight)
     return np.array([[of_shear, complex(real, imaginary)], [complex(real, -imaginary), of_ia]])
+
+
+def products_over_cells(first: Real, second: Real) -> Complex:
+    """Σ x y* for each two maps of these sets, which are over (map, component, cell) and already weighted."""
+    total = np.zeros((first.shape[0] * first.shape[1], second.shape[0] * second.shape[1]))
+    x, y = (maps.reshape(-1, maps.shape[-1]) for maps in (first, second))
+    for start in range(0, x.shape[1], _CELLS_AT_ONCE):
+        total += x[:, start : start + _CELLS_AT_ONCE] @ y[:, start : start + _CELLS_AT_ONCE].T
+    parts = np.array([1, 1j])[: first.shape[1]]
+    return np.asarray(
+        np.einsum("iajb,a,b->ij", total.reshape(*first.shape[:2], *second.shape[:2]), parts, parts.conj())
+    )
 
 
 def white_modes(sums: Complex, cell_area: float, whole_area: float) -> Real:

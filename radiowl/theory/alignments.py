@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Real
-from .field_table import IA, SHEAR, FieldTable
+from .field_table import IA, FieldTable
 
 #: 1 + z at which `Alignments.eta` leaves the amplitude as it is.
 PIVOT_SCALE = 1.62
@@ -22,7 +22,7 @@ class Alignments:
     """The IA's amplitude at redshift z is `amplitude` × ((1 + z)/1.62)^`eta` × the table's factor."""
 
     amplitude: float
-    #: Cross-spectra of shear with IA are the model's times minus this.
+    #: Cross-spectra of the IA with any other field are the model's times minus this.
     correlation: float
     eta: float
     #: z, and the factor there. It is level past the ends.
@@ -34,12 +34,13 @@ class Alignments:
         factor = 1 if self.table is None else np.interp(z, *self.table)
         return np.asarray(((1 + z) / PIVOT_SCALE) ** self.eta * factor)
 
-    def scaled(self, cl: Real) -> Real:
+    def scaled(self, cl: Real, fields: FieldTable) -> Real:
         """Apply the IA's amplitude and correlation to spectra of unit amplitude, in place."""
-        shear, ia = map(FieldTable.of_matrices(cl).of_kind, (SHEAR, IA))
+        ia = fields.of_kind(IA)
         cl[:, ia, ia] *= self.amplitude**2
-        cl[:, shear, ia] *= -self.correlation * self.amplitude
-        cl[:, ia, shear] *= -self.correlation * self.amplitude
+        for others in (slice(ia.start), slice(ia.stop, None)):
+            cl[:, others, ia] *= -self.correlation * self.amplitude
+            cl[:, ia, others] *= -self.correlation * self.amplitude
         return cl
 
 

@@ -9,6 +9,8 @@ from .field_table import SHEAR, FieldTable
 #: Where the integral for the unresolved shear stops: scales of about 6″.
 SMALLEST_SCALE_ELL = 1e5
 _COMPLETING_ROUNDS = 50
+#: An eigenvalue of a matrix of correlations that is as good as 0.
+_NO_POWER = 1e-10
 
 
 def to_pairs(matrices: Real) -> Real:
@@ -33,6 +35,29 @@ def positive_power(matrices: Real, power: float = 1.0) -> Real:
     """
     values, vectors = np.linalg.eigh(matrices)
     return np.asarray((vectors * np.maximum(values, 0)[..., None, :] ** power) @ np.swapaxes(vectors, -1, -2))
+
+
+def roots_beside(cl: Real, given: slice, root: Real) -> Real:
+    """How to draw the other fields of these spectra, once the `given` ones are drawn with this `root`.
+
+    Each field is a mix of one unit deviate for each field. `root` (ℓ, given, given) is that mix for the given
+    fields, from their own deviates. The result is the mix for the others, over (ℓ, other field, deviate).
+
+    The others keep their own spectra exactly. If `root` is that of slightly different spectra, their cross
+    with the given fields is as near as may be, by the orthogonal Procrustes solution. That takes no inverse,
+    so fields that are nearly copies of each other do no harm.
+    """
+    others = np.delete(np.arange(cl.shape[-1]), given)
+    scale = np.sqrt(np.abs(np.diagonal(cl, axis1=-2, axis2=-1)))[..., None]
+    inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    whole = positive_power(cl * inverse * inverse.mT, 0.5)
+    left, sizes, right = np.linalg.svd(whole[:, given].mT @ (root * inverse[:, given]), full_matrices=False)
+    # Directions with no power are left out, since rounding alone would choose them.
+    rotation, rest = (left * (sizes / np.hypot(sizes, _NO_POWER))[:, None]) @ right, whole[:, others]
+    result = np.empty_like(rest)
+    result[..., given] = shared = rest @ rotation
+    result[..., others] = positive_power(rest @ rest.mT - shared @ shared.mT, 0.5)
+    return np.asarray(result * scale[:, others])
 
 
 def field_variance(cl: Real) -> float:

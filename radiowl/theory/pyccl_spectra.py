@@ -38,4 +38,4 @@ def pyccl_spectra(bins: Sequence[Redshifts], ell: Real, cosmology: Cosmology, al
         # Its "spline" integration is no faster, and fails or is far off for narrow bins.
         for i, j in zip(*fields.pairs, strict=True):
             cl[:, i, j] = cl[:, j, i] = pyccl.angular_cl(universe, tracers[i], tracers[j], ell)
-    return alignments.scaled(cl)
+    return alignments.scaled(cl, fields)

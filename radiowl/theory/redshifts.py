@@ -19,10 +19,21 @@ class Redshifts:
     density: Real
 
     @property
+    def mean(self) -> float:
+        return float(np.trapezoid(self.z * self.density, self.z) / np.trapezoid(self.density, self.z))
+
+    @property
     def furthest(self) -> float:
         """The redshift past which there are no sources to speak of."""
         last = np.flatnonzero(self.density > 1e-8 * self.density.max())[-1]
         return float(self.z[min(last + 1, len(self.z) - 1)])
+
+
+def on_one_grid(bins: Sequence[Redshifts]) -> tuple[Real, Real]:
+    """Every redshift that any bin lists, and each bin's normalised n(z) there."""
+    z = np.unique(np.concatenate([part.z for part in bins]))
+    nz = np.array([np.interp(z, part.z, part.density, left=0, right=0) for part in bins])
+    return z, nz / np.trapezoid(nz, z)[:, None]
 
 
 def photometric_bins(

@@ -38,6 +38,11 @@ class OneByOne:
             self.geometry.analyse(weighted, out)
         return modes.reshape(2 * len(maps), -1).view(dtype)
 
+    def begin_scalar_analysis(self, values: Real, weight: Real) -> Real:
+        modes = np.zeros((2, len(self.geometry.modes.ell)), np.result_type(values.dtype, np.complex64))
+        self.geometry.analyse((values * weight)[None], modes)
+        return modes.view(values.dtype)
+
     def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
         return [self._products(half_done) for half_done in sets]
 

@@ -22,7 +22,7 @@ class Modes:
 
 
 class SingleTransforms(Protocol):
-    """Transforms of one map, which is real and of shape (2, cell)."""
+    """Transforms of one map, which is real and of shape (2, cell). A scalar field's is (1, cell)."""
 
     @property
     def modes(self) -> Modes: ...
@@ -31,7 +31,10 @@ class SingleTransforms(Protocol):
         """Write the E-mode map of these modes, whose mean square modulus is C_ℓ."""
 
     def analyse(self, field: Real, out: Complex) -> None:
-        """Write E and B of each mode, scaled so that Re Σ a b* over a band is its pseudo-power."""
+        """Write E and B of each mode, scaled so that Re Σ a b* over a band is its pseudo-power.
+
+        A scalar field counts as E, and its row of B is left as it is.
+        """
 
 
 class Transforms(Protocol):
@@ -45,8 +48,12 @@ class Transforms(Protocol):
 
     def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real: ...
 
-    def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
+    def begin_scalar_analysis(self, values: Real, weight: Real) -> Any:
+        """Start on one scalar map. `band_products` takes it as an E mode, whose B is 0."""
+
+    def band_products(self, sets: Sequence[Sequence[Any]]) -> list[Real]:
         """The pseudo-power of each set's pairs of half-done maps: (band, 2 × map + E or B, the same).
 
-        No bit of one set's depends on which others come with it.
+        No bit of one set's depends on which others come with it. Maps that are in several sets are finished
+        only once.
         """

@@ -1,4 +1,4 @@
-"""Spin-2 spherical harmonic transforms with ducc0, on the HEALPix rings that a footprint touches.
+"""Spherical harmonic transforms with ducc0, on the HEALPix rings that a footprint touches.
 
 Two things keep the Legendre sums, which are most of the cost, short. Near a pole only m ≲ ℓ sin θ
 matters. And each order m is a trigonometric polynomial of degree lmax in θ, which the rings sample
@@ -30,7 +30,10 @@ def rings_needed(theta: Real, lmax: int) -> tuple[int, bool]:
 
 
 class RingTransform:
-    """Synthesis and its adjoint between a footprint's cells and a_lm stored by m, then ℓ."""
+    """Synthesis and its adjoint between a footprint's cells and a_lm stored by m, then ℓ.
+
+    A map of two components has spin 2, and a map of one has none.
+    """
 
     def __init__(self, nside: int, pixel: Integer, lmax: int) -> None:
         table = ring_table(nside)
@@ -74,10 +77,10 @@ class RingTransform:
         self._kept, self._halves = rank * len(halves), len(halves)
         return np.concatenate([half[:rank] for half in halves] + [half[rank:] for half in halves])
 
-    def _legendre(self) -> dict[str, object]:
+    def _legendre(self, components: int) -> dict[str, object]:
         return {
             "lmax": self.lmax,
-            "spin": 2,
+            "spin": 2 if components == 2 else 0,
             "theta": self._theta[: self._kept],
             "mval": np.arange(self.mmax + 1, dtype="u8"),
             "mstart": self.mstart.astype("u8"),
@@ -99,8 +102,8 @@ class RingTransform:
         ]
 
     def synthesis(self, alm: Complex, out: Real) -> None:
-        leg = np.empty((2, len(self._theta), self.mmax + 1), alm.dtype)
-        ducc0.sht.alm2leg(alm=alm, leg=leg[:, : self._kept], **self._legendre())
+        leg = np.empty((len(alm), len(self._theta), self.mmax + 1), alm.dtype)
+        ducc0.sht.alm2leg(alm=alm, leg=leg[:, : self._kept], **self._legendre(len(alm)))
         for matrix, kept, rest in self._split(leg):
             np.matmul(matrix.T, kept, out=rest)
         if self._place is None:
@@ -113,7 +116,7 @@ class RingTransform:
         leg = np.ascontiguousarray(leg)
         for matrix, kept, rest in self._split(leg):
             kept += matrix @ rest
-        return np.asarray(ducc0.sht.leg2alm(leg=leg[:, : self._kept], **self._legendre()))
+        return np.asarray(ducc0.sht.leg2alm(leg=leg[:, : self._kept], **self._legendre(len(field))))
 
     def highest_order(self, lmax: int) -> int:
         """The last m of a scalar transform's a_lm."""

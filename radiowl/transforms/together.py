@@ -1,19 +1,20 @@
 """The fast way to transform a realisation's HEALPix maps: all of them in one pass over the harmonics."""
 
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from .fourier import ring_groups
-from .legendre.bands import BandProducts, cut_into_strips, load_modes
+from .legendre.bands import BandProducts, cut_into_strips, load_modes, load_scalar
 from .legendre.belt import Belt, latitudes_in_belt
 from .legendre.caps import Caps
 from .legendre.recurrence import BLOCK, latitudes_by_order, lowest_multipole
 from .legendre.vectors import WIDTH, padded
 from .orders import Rows
 from .protocols import Map
+from .rings import RingTransform
 
 #: Few enough that their spin sums stay in the cache.
 _ORDERS_AT_ONCE = 4
@@ -22,12 +23,16 @@ _ORDERS_AT_ONCE = 4
 class Together:
     """Implements `Transforms` in float32, with one Legendre recurrence for all maps.
 
-    Between its two halves, a transform is held as each ring's orders m.
+    Between its two halves, a transform is held as each ring's orders m. A scalar map is transformed at once,
+    with `rings`, and is held as its a_lm.
 
     `counts` is the number of modes in each band and order, with a first band below `edges`.
     """
 
-    def __init__(self, nside: int, pixel: Integer, edges: Integer, counts: Integer) -> None:
+    def __init__(
+        self, nside: int, pixel: Integer, edges: Integer, counts: Integer, rings: RingTransform
+    ) -> None:
+        self._rings = rings
         self._lmax, self._mmax = lmax, mmax = int(edges[-1]) - 1, counts.shape[1] - 1
         latitudes, self._groups = ring_groups(nside, pixel, lmax, mmax)
         start, stop = np.transpose([latitudes.span(south) for south in range(2)]).copy()
@@ -78,14 +83,30 @@ class Together:
             group.add_orders(maps, weight, self._rows, orders)
         return orders
 
-    def band_products(self, sets: Sequence[Sequence[Real]]) -> list[Real]:
-        bounds = accumulate((sum(map(len, half_done)) for half_done in sets), initial=0)
+    def begin_scalar_analysis(self, values: Real, weight: Real) -> Complex:
+        alm: Complex = self._rings.adjoint(np.asarray(values * weight, np.float32)[None])[0]
+        return alm
+
+    def band_products(self, sets: Sequence[Sequence[Real | Complex]]) -> list[Real]:
+        distinct = {id(x): x for half_done in sets for x in half_done}.values()
+        with_spin, scalars = (
+            [x for x in distinct if np.iscomplexobj(x) == is_scalar] for is_scalar in (False, True)
+        )
+        widths = [len(x) for x in with_spin] + [2] * len(scalars)
+        columns = {
+            id(x): range(stop - width, stop)
+            for x, width, stop in zip(with_spin + scalars, widths, accumulate(widths), strict=True)
+        }
         products = [
-            BandProducts(self._strips, range(*columns), _ORDERS_AT_ONCE) for columns in pairwise(bounds)
+            BandProducts(self._strips, [k for x in half_done for k in columns[id(x)]], _ORDERS_AT_ONCE)
+            for half_done in sets
         ]
-        for first_m, sums in self.spin_sums([orders for half_done in sets for orders in half_done]):
+        of_scalars = padded((_ORDERS_AT_ONCE, 2 * len(scalars), self._lmax + BLOCK), "f4")
+        for first_m, sums in self.spin_sums(with_spin):
+            for k, alm in enumerate(scalars):
+                load_scalar(alm, self._lmax, first_m, of_scalars[: len(sums)], 2 * k)
             for of_set in products:
-                of_set.add(sums, first_m, self._lowest(first_m))
+                of_set.add(sums, of_scalars, first_m, self._lowest(first_m))
         return [of_set.total for of_set in products]
 
     def spin_sums(self, half_done: Sequence[Real]) -> Iterator[tuple[int, Real]]:

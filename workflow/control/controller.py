@@ -10,7 +10,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from radiowl.compiling import NOTICE, on_compiling
-from radiowl.sky.fields import GaussianFields, gaussian_fields
+from radiowl.sky.fields import gaussian_fields
 
 from ..execution.cluster import Cluster, active_client
 from ..execution.ensembles import Ensemble, Ensembles
@@ -139,7 +139,7 @@ class _Run:
         if not self.fresh:
             self.observation = observation = resuming.with_stored_theory(self.store, observation)
         self.ensembles = Ensembles(observation)
-        self.theory = observation.theory.compute(self.survey.lmax) if observation.theory else None
+        self.theory = results.theory_of(self.survey, observation.theory) if observation.theory else None
         if not self.fresh:
             resuming.check_same_reading(self.store, observation, self.theory)
 
@@ -187,7 +187,7 @@ class _Run:
         signal = None
         if self.observation.sampler.feels_signal:
             assert self.theory is not None
-            signal = self.observation.fields or gaussian_fields(self.theory)
+            signal = self.observation.fields or gaussian_fields(self.theory, self.survey.fields)
         return self.ensembles.observed(signal, self.lease.store_for_workers)
 
     def _measure_spectra(self) -> bool:
@@ -210,7 +210,7 @@ class _Run:
 
         scatter = None
         if plan.needs_scatter:
-            ensemble = self.ensembles.scatter([GaussianFields(track.steady_signal()) for track in tracks])
+            ensemble = self.ensembles.scatter([track.steady_signal(tracks[0]) for track in tracks])
             scatter = self.filler.fill("signal and noise", [ensemble], {"based_on": self.basis}, [])[
                 ensemble.name
             ]

@@ -17,6 +17,7 @@ from ..stages.faraday_turns import turn_names
 from ..stages.labels import FIELDS, band_coordinates
 from ..storage.chunk_layout import Index, Layout, block_size
 from ..storage.store import Store, coordinates_attribute
+from ..surveys.partner_report import partner_coordinates
 from ..surveys.survey import Survey
 from ..variables import variables_of
 
@@ -150,28 +151,34 @@ class Records:
 
 
 def prepare_maps(store: Store, survey: Survey, ensemble: Ensemble) -> Boolean:
-    """Lay out /maps and any /derotation, and return which of the kept realisations have all their maps."""
+    """Lay out the groups that hold maps, and return which of the kept realisations have all their maps."""
     groups: dict[str, Sequence[str]] = {f"maps/{name}": FIELDS for name in ensemble.estimators}
     if ensemble.signal is not None:
         groups["maps/truth"] = FIELDS
     if of_turn := turn_names(ensemble.sampler):
         groups["derotation"] = of_turn
-    labels = xr.Dataset(
-        coords={
-            "realisation": np.arange(ensemble.keep_maps),
-            "bin": survey.bins,
-            "pixel": ("cell", survey.geometry.pixel),
-        }
-    )
+    coords = {
+        "realisation": np.arange(ensemble.keep_maps),
+        "bin": survey.bins,
+        "pixel": ("cell", survey.geometry.pixel),
+    }
+    if ensemble.partners:
+        observed = [name for kind in survey.partners.kinds for name in kind.components]
+        groups["partner_maps"] = observed + [
+            f"true_{name}" for name in observed if ensemble.signal is not None
+        ]
+        coords |= partner_coordinates(survey.partners)
+    every_label = xr.Dataset(coords=coords)
     whole = np.ones(ensemble.keep_maps, bool)
     for path, names in groups.items():
         dims, layouts = {name: tuple(variables_of(path)[name].dims.split()) for name in names}, {}
         estimator = path.partition("/")[2]
+        labels = every_label.drop_dims(set(every_label.dims).difference(*dims.values()))
         with store.building(path, {"suite": survey.description, "estimator": estimator} if estimator else {}):
-            store.write_variables(path, labels if estimator else labels.drop_vars("bin"))
+            store.write_variables(path, labels)
             for name, own in dims.items():
                 sizes: dict[Hashable, int] = {dim: labels.sizes[dim] for dim in own}
-                chunks = tuple(survey.cells if dim == "cell" else 1 for dim in own)
+                chunks = tuple(1 if dim in ("realisation", "bin") else labels.sizes[dim] for dim in own)
                 array = f"{path}/{name}"
                 layouts[array] = store.declare(array, sizes, "f4", chunks, coordinates_attribute(labels, own))
         # A crash can leave the right size and the wrong bytes, so each chunk is read.

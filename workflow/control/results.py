@@ -9,6 +9,7 @@ import xarray as xr
 from radiowl.arrays import Real
 from radiowl.statistics.coupling import Coupling
 from radiowl.theory.matrices import has_signal, to_pairs
+from radiowl.theory.redshifts import on_one_grid
 
 from ..readers.theory_files import TrueSpectra
 from ..stages.labels import band_coordinates
@@ -35,6 +36,12 @@ def survey_group(survey: Survey) -> xr.Dataset:
     return xr.Dataset(variables, {"bin": survey.bins})
 
 
+def theory_of(survey: Survey, theory: TrueSpectra) -> Real:
+    """The spectra of all the survey's fields. Real partners have NaN, unless the suite gives their n(z)."""
+    cl, missing = theory.compute(survey.lmax), len(survey.fields) - len(theory.fields)
+    return np.pad(cl, [(0, 0), (0, missing), (0, missing)], constant_values=np.nan) if missing else cl
+
+
 def theory_group(survey: Survey, cl: Real, theory: TrueSpectra) -> xr.Dataset:
     group = xr.Dataset(
         {"cl": (("pair", "multipole"), to_pairs(cl))},
@@ -45,11 +52,8 @@ def theory_group(survey: Survey, cl: Real, theory: TrueSpectra) -> xr.Dataset:
     redshifts = theory.redshifts
     if not redshifts:
         return group
-    z = np.unique(np.concatenate([part.z for part in redshifts]))
-    nz = np.array([np.interp(z, part.z, part.density, left=0, right=0) for part in redshifts])
-    return group.assign(nz=(("bin", "z"), nz / np.trapezoid(nz, z)[:, None])).assign_coords(
-        z=z, bin=survey.bins
-    )
+    z, nz = on_one_grid(redshifts)
+    return group.assign(nz=(("bin", "z"), nz)).assign_coords(z=z, bin=survey.bins)
 
 
 def _labelled(survey: Survey, variables: Mapping[str, object], unused: tuple[str, ...] = ()) -> xr.Dataset:
@@ -110,6 +114,7 @@ def spectra_group(
         for pair, (window, cl) in enumerate(zip(windows[track.name], to_pairs(theory), strict=True)):
             ee, bb = window @ cl
             expected[k, :, pair] = ee, np.zeros(bands), np.zeros(bands), bb
+        survey.fields.without_lacking_modes(expected[k])
         if track.observations.ensemble.signal is not None:
             truth[k] = track.observations.mean(track.name).truth
             plain[:, k] = bias(track, Measured.plainly(track), truth[k, 0], expected[k, 0])

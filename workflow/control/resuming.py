@@ -85,6 +85,8 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
             raise InputError(f"{store} was made {'without' if name in before else 'with'} {section}. {_CURE}")
     problems = []
     for key, now in after.items():
+        if key.startswith(_of_theory_alone(configs[1])):
+            continue
         was = before.get(key, now)  # fields.frame may be unset. The maps' digests hold its effect.
         if key in _ONE_FOR_EACH_MOCK and key in old["inputs"] and key in new["inputs"]:
             same = [a == b for a, b in zip(old["inputs"][key], new["inputs"][key], strict=False)]
@@ -128,6 +130,18 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
             f"This store was started with {', '.join(changed)}. Results may differ in their last digits."
         )
         new["versions"] = old["versions"]
+
+
+def _of_theory_alone(config: Config) -> tuple[str, ...]:
+    """The keys that describe real partners to the theory. No realisation depends on them."""
+    keys: list[str] = []
+    for partner in config.partners:
+        if partner.catalogue:
+            own = ["nz", "photo_z_error", "ia_", "bias", "catalogue.own_nz"] + ["bin_edges"] * (
+                not partner.catalogue.columns.z
+            )
+            keys += [f"{partner.section}.{key}" for key in own]
+    return tuple(keys)
 
 
 def _check_same_functions(store: Store, old: Config, new: Config) -> None:

@@ -13,7 +13,7 @@ from radiowl.statistics.coupling import MODES
 from radiowl.statistics.covariance import Calibration, Scatter, calibrate, steadied
 from radiowl.statistics.iteration import Verdict, judge, smooth_spectra, step_size, unmix
 from radiowl.statistics.widening import widened
-from radiowl.theory.matrices import positive_power
+from radiowl.theory.matrices import positive_power, roots_beside, to_matrices, to_pairs
 
 from ..execution.ensembles import Measure
 from ..surveys.survey import Survey
@@ -88,19 +88,41 @@ class Track:
 
     def simulating(self, cl: Real) -> GaussianFields:
         """Fields with the EE of these band powers, for the next iteration."""
-        return GaussianFields(self._roots(cl[0]))
+        fields = self.survey.fields
+        roots = self._roots(cl[0], fields.of_radio)
+        return GaussianFields(
+            roots,
+            partner_roots=self._roots_beside(cl[0], fields.of_radio, roots) if fields.has_partners else None,
+        )
 
-    def steady_signal(self) -> Real:
-        """Square roots of what the maps hold beside noise, for a catalogue's errors."""
-        return self._roots(self._steady)
+    def steady_signal(self, first: "Track") -> GaussianFields:
+        """Fields with what the maps hold beside noise, for a catalogue's errors.
+
+        The partners' are those of the `first` estimator, so that all estimators can share their maps.
+        """
+        fields = self.survey.fields
+        if not fields.has_partners:
+            return GaussianFields(self._roots(self._steady, fields.of_radio))
+        roots = first._roots(first._steady, fields.of_partners)
+        of_partners = np.pad(roots, [(0, 0), (0, 0), (fields.of_radio.stop, 0)])
+        return GaussianFields(
+            self._roots_beside(self._steady, fields.of_partners, roots), partner_roots=of_partners
+        )
 
     def steady_spectra(self) -> Real:
         """What the maps hold beside noise, as matrices of C_ℓ without the pixel window."""
         return smooth_spectra(self._steady, self.survey.edges, self.survey.lmax)
 
-    def _roots(self, bandpowers: Real) -> Real:
-        smooth = smooth_spectra(bandpowers, self.survey.edges, self.survey.lmax)
+    def _roots(self, bandpowers: Real, some: slice) -> Real:
+        """Square roots of the spectra of some fields, as they would be if there were no others."""
+        smooth = smooth_spectra(
+            to_pairs(to_matrices(bandpowers)[:, some, some]), self.survey.edges, self.survey.lmax
+        )
         return np.asarray(positive_power(smooth, 0.5) * self.survey.couplings.pixel_window[:, None, None])
+
+    def _roots_beside(self, bandpowers: Real, given: slice, roots: Real) -> Real:
+        smooth = smooth_spectra(bandpowers, self.survey.edges, self.survey.lmax)
+        return roots_beside(smooth * self.survey.couplings.pixel_window[:, None, None] ** 2, given, roots)
 
     @cached_property
     def _steady(self) -> Real:

@@ -18,6 +18,8 @@ from ..stages.estimate import estimate
 from ..stages.faraday_turns import turn_names
 from ..stages.graphs import Lazy, chunked, each_block, node, rechunked, select
 from ..stages.labels import FIELDS
+from ..stages.partner_maps import PartnerMaps, lazy_partners
+from ..stages.partner_self_pairs import partner_self_pair_spectra
 from ..stages.simulate import lazy_sky, true_fields
 from ..stages.spectra import MapSet, band_powers
 from ..stages.twins import ROUNDING, first_sky, self_pair_spectra, split_twins
@@ -117,13 +119,18 @@ def _graph(survey: Survey, ensemble: Ensemble, numbers: Integer) -> dict[str, Ar
     maps = estimate(sky, ensemble.estimators)
     if ensemble.added:
         maps = _with_added_fields(survey, ensemble, maps)
-    truth = None if signal is None else first_sky(sky, len(skies))
+    truth, partners = None if signal is None else first_sky(sky, len(skies)), None
+    if ensemble.partners:
+        felt = node(ensemble.added[0], "added-0") if ensemble.added else signal
+        partners = lazy_partners(
+            survey, ensemble.partners, felt, ensemble.stream, chunked("realisation", numbers, -1)
+        )
 
     flags = {"flags": rechunked(maps["unstable"].variable, cell=-1)}
     unstable = each_block(_count_flags, flags, ("realisation", "estimator", "bin"), np.int64)
     wanted = {"unstable": unstable.data.sum(axis=2)[:: len(skies)]}
     if survey.config.monte_carlo.realisations:
-        wanted |= _spectra(survey, ensemble, maps, truth)
+        wanted |= _spectra(survey, ensemble, maps, truth, partners)
     if ensemble.store and numbers.min() < ensemble.keep_maps:
         observed = first_sky(maps, len(skies))
         groups = {f"maps/{name}": observed.sel(estimator=name)[list(FIELDS)] for name in ensemble.estimators}
@@ -131,27 +138,43 @@ def _graph(survey: Survey, ensemble: Ensemble, numbers: Integer) -> dict[str, Ar
             groups["maps/truth"] = truth[list(FIELDS)]
         if names := turn_names(sampler):
             groups["derotation"] = first_sky(sky, len(skies), names)[names]
+        if partners:
+            true = partners.true.rename({x: f"true_{x}" for x in partners.true}) if partners.true else {}
+            groups["partner_maps"] = partners.observed.assign(true).assign_coords(realisation=numbers)
         wanted |= {path: _saving(ensemble, path, x).data for path, x in groups.items()}
     return wanted
 
 
 def _spectra(
-    survey: Survey, ensemble: Ensemble, maps: xr.Dataset, truth: xr.Dataset | None
+    survey: Survey,
+    ensemble: Ensemble,
+    maps: xr.Dataset,
+    truth: xr.Dataset | None,
+    partners: PartnerMaps | None,
 ) -> dict[str, Array]:
     """The `cl` of each member of the ensemble: the band powers of some maps, or self pairs, or their sum."""
     skies, sets, wanted = len(ensemble.members[-1].measure.skies), {}, {}
+    observed, true = partners or (None, None)
     for member in ensemble.members:
         if member.measure is Measure.SPECTRA:
-            sets[member.name] = MapSet(first_sky(maps, skies))
+            sets[member.name] = MapSet(first_sky(maps, skies), partners=observed)
         elif member.measure is Measure.SELF_PAIRS:
             wanted[member.name] = self_pair_spectra(maps).data
+            if observed:
+                wanted[member.name] += partner_self_pair_spectra(survey, maps, observed).data
         else:
             signal, rest = split_twins(maps, skies)
-            sets[member.name], wanted[member.name] = MapSet(signal, rounding=ROUNDING), rest.data
+            sets[member.name], wanted[member.name] = MapSet(signal, None, ROUNDING, true), rest.data
+            # A partner's noise does not depend on its signal, so an empty twin takes off all of it.
+            if observed and true and member.measure is Measure.TURNED:
+                wanted[member.name] += partner_self_pair_spectra(survey, signal, observed - true).data
     if truth is not None:
-        sets |= {f"truth of {survey.sample_of(name)}": MapSet(truth, name) for name in ensemble.estimators}
+        sets |= {
+            f"truth of {survey.sample_of(name)}": MapSet(truth, name, partners=true)
+            for name in ensemble.estimators
+        }
     if sets:
-        found = band_powers(survey, list(range(len(survey.bins))), list(sets.values()))
+        found = band_powers(survey, survey.fields, list(sets.values()))
         for name, cl in zip(sets, found, strict=True):
             wanted[name] = cl.data + wanted[name] if name in wanted else cl.data
     return wanted
@@ -197,7 +220,7 @@ def _write_maps(
         files = {}
         for name, block in variables.items():
             one_map = block[row, np.newaxis]
-            layout, index = Layout(one_map.shape, one_map.shape, "float32"), (numbers[row], *bins, 0)
+            layout, index = Layout(one_map.shape, one_map.shape, "float32"), (numbers[row], *bins, 0, 0)
             files[f"{path}/{name}/{layout.name(index[: block.ndim])}"] = layout.encode(one_map)
         store.put(files)
     return np.ones((len(numbers), *[1] * len(bins)), bool)

@@ -13,7 +13,7 @@ from ..stages.twins import OPPOSITE_SKIES, TWIN_SKIES
 from ..storage.store import Store
 from ..surveys.model_sampler import ModelGalaxies
 from ..surveys.observation import Observation
-from ..surveys.sampler import SomeSampler
+from ..surveys.sampler import PartnerSampler, SomeSampler
 
 #: With self pairs, a catalogue's zero-signal spectra only say how far to smooth its signal. So many will do.
 _FOR_SMOOTHING = 16
@@ -62,6 +62,8 @@ class Ensemble:
     measure: Measure = Measure.SPECTRA
     #: Another measure of the same galaxies, to make in the same pass.
     companion: "Ensemble | None" = None
+    #: It makes the maps of any partners. They feel `signal` too, or else the first of `added`.
+    partners: PartnerSampler | None = None
 
     @property
     def members(self) -> list["Ensemble"]:
@@ -81,14 +83,22 @@ class Ensembles:
         """The mocks, with any twins as their companion. Or the one sky of a catalogue."""
         observation, settings = self._observation, self._settings
         size = observation.size if settings.realisations else observation.kept_maps
-        ensemble = Ensemble(self._plan.observed, self._names, size, observation.sampler, Stream.MOCKS, signal)
+        ensemble = Ensemble(
+            self._plan.observed,
+            self._names,
+            size,
+            observation.sampler,
+            Stream.MOCKS,
+            signal,
+            partners=observation.partner_sampler,
+        )
         twins = self._twins_of(ensemble, "twins") if settings.twins and settings.realisations else None
         return replace(ensemble, keep_maps=observation.kept_maps, store=store, companion=twins)
 
     def zero_signal(self) -> list[Ensemble]:
         """The ensembles with no signal."""
         observation, plan, names = self._observation, self._plan, self._names
-        noise = Ensemble("noise", names, self._settings.realisations, observation.noise, Stream.NOISE)
+        noise = self._of_noise("noise", names, observation.noise, Stream.NOISE)
 
         def giving_noise(name: str, measure: Measure, size: int) -> Ensemble:
             estimators = [x for x in names if plan.noise_of(x, observation.has_exact_noise) == name]
@@ -111,7 +121,7 @@ class Ensembles:
         It has the zero-signal ensemble's random numbers, so that the steps shrink to zero.
         """
         name, sampler = iteration_name(estimator, number, of_twins), self._observation.iteration_noise
-        ensemble = Ensemble(name, [estimator], self._settings.realisations, sampler, Stream.NOISE, signal)
+        ensemble = replace(self._of_noise(name, [estimator], sampler, Stream.NOISE), signal=signal)
         if of_twins:
             return self._twins_of(ensemble, name)
         if not self._settings.self_pairs:
@@ -121,8 +131,19 @@ class Ensembles:
 
     def scatter(self, added: list[TrueFields]) -> Ensemble:
         """A catalogue's noise, with the signal that each estimator measured."""
-        names, size = self._names, self._settings.realisations
-        return Ensemble("scatter", names, size, self._observation.noise, Stream.SCATTER, added=added)
+        return replace(
+            self._of_noise("scatter", self._names, self._observation.noise, Stream.SCATTER), added=added
+        )
+
+    def _of_noise(self, name: str, estimators: list[str], sampler: SomeSampler, stream: Stream) -> Ensemble:
+        return Ensemble(
+            name,
+            estimators,
+            self._settings.realisations,
+            sampler,
+            stream,
+            partners=self._observation.partner_noise,
+        )
 
     def expected(self, iterated: list[str] | None = None, after: int = 0) -> list[Ensemble]:
         """A guess at the ensembles that are still to come, for estimates of cost.

@@ -18,12 +18,15 @@ from ..stages.faraday_turns import turn_names
 from ..storage.chunk_layout import block_size
 from ..storage.store import Store
 from ..surveys.observation import Observation
+from ..surveys.sampler import SamplingCost
 from ..surveys.survey import Survey
 from .ensembles import UNKNOWN_SIGNAL, Ensemble, Ensembles, Measure
 
 _TASK_SECONDS = 0.06
 #: What the harmonics cost, in maps.
 _RECURRENCE = 4
+#: What a scalar map's transform costs, in those of a spin-2 map among many.
+_SCALAR = 2
 #: What the exact mean over rotations costs, in reads of the catalogue.
 _EXACT_READS = 4
 _INTERPRETER_BYTES = 380e6
@@ -136,10 +139,47 @@ def estimate_stage(survey: Survey, ensemble: Ensemble) -> Stage:
     if ensemble.signal:
         further = ensemble.signal.cost(survey.geometry)
         seconds, held = seconds + further.seconds, held + further.held_bytes
-    held += sampling.held_bytes
+    of_partners = _partners_cost(survey, ensemble, bins * analyses, bins * in_one_set)
     return Stage(
-        ensemble.size, len(estimators), seconds, held, sampling.reading_seconds, len(ensemble.members)
+        ensemble.size,
+        len(estimators),
+        seconds + of_partners.seconds,
+        held + sampling.held_bytes + of_partners.held_bytes,
+        sampling.reading_seconds + of_partners.reading_seconds,
+        len(ensemble.members),
     )
+
+
+def _partners_cost(
+    survey: Survey, ensemble: Ensemble, radio_analyses: int, radio_in_one_set: int
+) -> SamplingCost:
+    """What any partners add to a realisation. The radio survey's maps are then transformed on their cells."""
+    if not ensemble.partners:
+        return SamplingCost(0)
+    partners, fields = survey.partners, survey.fields
+    joint, sampling = partners.geometry.transform_cost(), ensemble.partners.cost(survey)
+    has_signal, cells = bool(ensemble.signal or ensemble.added), len(partners.geometry.pixel)
+    analyses = bool(ensemble.signal) + any(x.measure is Measure.SPECTRA for x in ensemble.members)
+    seconds = (
+        sampling.seconds
+        + joint.seconds * (len(fields.optical) + _SCALAR * len(fields.lenses)) * (analyses + has_signal)
+        + has_signal * (_RECURRENCE * joint.seconds + 6e-10 * joint.modes * len(partners.bins) * len(fields))
+        + 1.5e-10
+        * joint.modes
+        * (1 + analyses)
+        * len(partners.bins)
+        * (len(partners.bins) + 2 * radio_in_one_set)
+        * bool(analyses)
+        + 1e-8 * cells * partners.maps
+        + radio_analyses * (joint.seconds - survey.transform_cost.seconds)
+    )
+    held = 4 * cells * partners.maps * (2 + has_signal) + analyses * len(partners.bins) * joint.held_bytes
+    held += radio_analyses * (joint.held_bytes - survey.transform_cost.held_bytes) + 60 * (
+        joint.modes - survey.transform_cost.modes
+    )
+    if partners.cells.of_radio is not None:
+        held += 16 * cells * len(ensemble.estimators)
+    return SamplingCost(seconds, held, sampling.reading_seconds)
 
 
 def _stages(observation: Observation) -> list[Stage]:
@@ -159,6 +199,9 @@ def make_plan(observation: Observation) -> Plan:
 
     tasks, thread_bytes = 0, 0.0
     couplings = 1 if survey.counts.alike_in_all_bins else bins * (bins + 1) / 2
+    couplings += len(config.partners) * (bins + 2) + bool(config.catalogue) * len(survey.fields.optical) * (
+        bins + len(survey.fields.optical)
+    )
     seconds = 10 + 20 * couplings * transform_seconds
     for stage in stages:
         batch = config.chunks.realisation or stage.batch_size()
@@ -169,7 +212,12 @@ def make_plan(observation: Observation) -> Plan:
 
     maps = observation.kept_maps * (bins * 4 * (estimators + 1) + len(turn_names(observation.sampler)[:3]))
     disk_bytes = cells * (4 * maps + 24 + 8 * (estimators + 1) + 24 * bins)
-    files, summary_bytes = maps + 11 * estimators + 120, 0
+    files, summary_bytes, partner_bytes = maps + 11 * estimators + 120, 0, 0
+    if config.partners:
+        joint_cells, partners = len(survey.partners.geometry.pixel), survey.partners
+        disk_bytes += joint_cells * (32 + 4 * len(partners.bins) + 8 * partners.maps * observation.kept_maps)
+        files += 40 + 6 * observation.kept_maps
+        partner_bytes = joint_cells * (32 + 20 * len(partners.bins) * bool(config.catalogue))
     if makes_spectra:
         band_powers = len(survey.fields.pair_labels) * (len(survey.edges) - 1)
         summary_bytes = 8 * estimators * band_powers * (band_powers + survey.lmax + 1)  # covariance, windows
@@ -185,6 +233,7 @@ def make_plan(observation: Observation) -> Plan:
         + cells * (16 + bins * survey.counts.bytes_per_cell)
         + 24 * modes
         + 2 * transform_bytes
+        + partner_bytes
     )
     return Plan(
         stages=stages,

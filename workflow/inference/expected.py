@@ -1,8 +1,7 @@
 """The spectra and the covariance that a suite's run would find, with no realisations.
 
 Cells are independent, so noise is white. A cell of n galaxies has weight n and a noise variance of σ²/n. So
-if S is the signal and N = σ² Ω/<n> the noise, with n taken relative to its mean, the Gaussian covariance of a
-band is that of S² <n⁴> + 2 S N <n³> + N² <n²>, over <n²>² and the number of modes.
+the noise power is N = σ² Ω/<n>, where Ω is a cell's area.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +16,7 @@ from radiowl.faraday.moved_power import MovedPower
 from radiowl.galaxies.model import draw_counts
 from radiowl.sky.geometry import Geometry
 from radiowl.statistics.coupling import Coupling
-from radiowl.statistics.covariance import band_variance
-from radiowl.theory.field_table import FieldTable
+from radiowl.theory.field_table import SHEAR, FieldTable
 from radiowl.theory.matrices import to_pairs
 
 from ..notes import Notes
@@ -28,7 +26,9 @@ from ..surveys.galaxy_settings import BinGalaxies, galaxies_by_bin
 from ..surveys.preflight import NarrowBandsError, check_decoupling
 from ..surveys.simulated.drawn_counts import ARCMIN2
 from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies
-from .analyses import Measurement, range_of
+from ..surveys.simulated.simulated_partners import PartnerFootprints, counts_and_variances
+from .expected_overlap import ExpectedOverlap
+from .measurement import Measurement, range_of
 from .spectra_model import on_nodes
 
 
@@ -39,7 +39,7 @@ class ExpectedFootprint:
     geometry: Geometry
     #: The mask's value in each cell.
     depth: Real
-    coupling: Coupling
+    overlap: ExpectedOverlap
 
     @classmethod
     def of(cls, config: Config, notes: Notes) -> Self:
@@ -47,35 +47,44 @@ class ExpectedFootprint:
         edges = band_edges(config, grid)
         pixel, depth = select_cells(config.sky, grid, notes)
         geometry, depth = grid.on(pixel, edges), np.ones(len(pixel), np.float32) if depth is None else depth
-        transformed = geometry.correlate(depth / depth.mean())
-        coupling = Coupling(geometry.coupling(transformed, transformed, 0), edges, slice(None))
+        partners = PartnerFootprints.of(config, geometry, depth, notes)
+        overlap = ExpectedOverlap.of(partners.cells.geometry, {SHEAR: partners.radio_depth} | partners.depths)
         try:
-            check_decoupling(config, edges, [coupling])
+            check_decoupling(config, edges, overlap.couplings.values())
         except NarrowBandsError as error:
             if error.width is None or not config.spectra.has_default_bands:
                 raise
             return cls.of(config.with_band_width(error.width), notes)
-        return cls(geometry, depth, coupling)
+        return cls(geometry, depth, overlap)
+
+    @property
+    def coupling(self) -> Coupling:
+        """That of the radio survey with itself."""
+        return self.overlap.couplings[0, 0]
 
     @property
     def lmax(self) -> int:
         return int(self.geometry.edges[-1]) - 1
 
     @cached_property
-    def windows(self) -> Real:
-        return on_nodes(self.coupling.windows()[:1])
+    def _windows(self) -> dict[tuple[int, int], Real]:
+        return {pair: on_nodes(x.windows()[0]) for pair, x in self.overlap.couplings.items()}
+
+    def windows(self, fields: FieldTable) -> Real:
+        """The weights of the model's nodes:
+
+        (pair or 1, band, node). They are NaN for surveys that are apart.
+        """
+        if not fields.has_partners:
+            return self._windows[0, 0][None]
+        survey = self.overlap.surveys_of(fields)
+        return np.array([self._windows[survey[i], survey[j]] for i, j in zip(*fields.pairs, strict=True)])
 
     @cached_property
     def _depths(self) -> tuple[Real, Real]:
         """A histogram of the mask's values."""
         values, cells = np.unique(self.depth, return_counts=True)
         return values.astype(float), cells / len(self.depth)
-
-    @cached_property
-    def moments(self) -> Real:
-        """<n²>, <n³> and <n⁴>."""
-        depth, share = self._depths
-        return np.array([share @ (depth / (share @ depth)) ** power for power in (2, 3, 4)])
 
     def mean_counts(self, part: BinGalaxies) -> tuple[float, float]:
         """The mean number of galaxies with an angle in a cell, and that of all galaxies."""
@@ -86,13 +95,13 @@ class ExpectedFootprint:
             counts = draw_counts(expected, part.share_with_angle, poisson=False, seed=0, bin_index=0)
         return float(share @ counts[0]), float(share @ counts[1])
 
-    def white_power(self, count: float, poisson: bool) -> Real:
+    def white_power(self, count: float, poisson: bool, survey: int = 0) -> Real:
         """The band powers of unit noise in each galaxy, once they are decoupled.
 
         Poisson weights couple every multipole to every other, and undoing that lowers white noise.
         """
-        geometry, coupling = self.geometry, self.coupling
-        level = len(self.depth) / count * geometry.cell_area**2 / geometry.whole_area
+        geometry, coupling = self.geometry, self.overlap.couplings[survey, survey]
+        level = self.overlap.cells[survey] / count * geometry.cell_area**2 / geometry.whole_area
         if poisson:
             response = coupling.response.copy()
             response[0, :, 2:] += level * (2 * np.arange(2, self.lmax + 1) + 1) / (4 * np.pi)
@@ -108,11 +117,6 @@ class Expected(NamedTuple):
     noise: Real
     #: The EE and BB that any Faraday turn adds to the shear's own spectra, over their true EE: (2, band).
     turn_shares: Real
-
-
-def _over_fields(matrices: Real) -> Real:
-    """From a 2 × 2 matrix for each bin, (bin, …, 2, 2), to one over G1…Gn, I1…In."""
-    return FieldTable.of(len(matrices)).within_bins(np.nan_to_num(matrices))
 
 
 def expected_spectra(
@@ -144,43 +148,34 @@ def expected_spectra(
 
     white = np.array([footprint.white_power(*one_bin) for one_bin in zip(counts, poisson, strict=True)])
 
+    fields, windows = galaxies.theory.fields, footprint.windows(galaxies.theory.fields)
+
+    def over_fields(matrices: Real, of_partners: float = 0) -> Real:
+        return fields.within_bins(np.nan_to_num(matrices), of_partners)
+
     def as_power(covariance: Real) -> Real:
-        return to_pairs(_over_fields(white[:, :, None, None] * covariance[:, None]))
+        return to_pairs(over_fields(white[:, :, None, None] * covariance[:, None]))
 
-    mixing = _over_fields(response)
-    signal = mixing @ np.tensordot(footprint.windows[0], spectra, 1) @ mixing.T
-    turn_shares = np.zeros((2, len(signal)))
+    mixing = over_fields(response, of_partners=1)
+    true, (added, of_partners) = mixing @ spectra @ mixing.T, np.zeros((2, windows.shape[1], *mixing.shape))
+    turn_shares = np.zeros((2, windows.shape[1]))
     if moved and ESTIMATORS[name].uses_angles:
-        added = moved.added(galaxies.turned(name))
-        turn_shares = moved.shares(added)
+        by_turn = moved.added(galaxies.turned(name))
+        turn_shares = moved.shares(by_turn)
         if name not in config.monte_carlo.iterate:
-            signal = signal + added[0]
-    level = _over_fields(scatter * footprint.geometry.cell_area / counts[:, None, None])
-    cl = to_pairs(signal) + as_power(noise - subtracted)
-    covariance = _gaussian_covariance(footprint, signal, level)
+            added = by_turn[0]
+    level = over_fields(scatter * footprint.geometry.cell_area / counts[:, None, None])
+    for field, (count, variance) in counts_and_variances(
+        config, fields, footprint.geometry.cell_area
+    ).items():
+        place, survey = list(fields).index(field), footprint.overlap.kinds.index(field.kind)
+        count *= footprint.overlap.mean_depths[survey]
+        level[place, place] = variance * footprint.geometry.cell_area / count
+        of_partners[:, place, place] = variance * footprint.white_power(count, False, survey)
+    cl = (windows @ to_pairs(true)[..., None])[..., 0] + to_pairs(added) + as_power(noise - subtracted)
+    covariance = footprint.overlap.covariance(fields, np.tensordot(windows[0], true, 1) + added, level)
+    ell_range = range_of(footprint.geometry.edges)
     measurement = Measurement(
-        name, ESTIMATORS[name].has_ia, range_of(footprint.geometry.edges), cl, footprint.windows, covariance
+        name, fields, ESTIMATORS[name].has_ia, ell_range, cl, np.nan_to_num(windows), covariance
     )
-    return Expected(measurement, as_power(subtracted), turn_shares)
-
-
-def _gaussian_covariance(footprint: ExpectedFootprint, signal: Real, noise: Real) -> Real:
-    """The Gaussian covariance (band, pair, pair), from matrices over the fields."""
-    i, j = np.triu_indices(noise.shape[-1])
-
-    def paired(a: Real, b: Real) -> Real:
-        """A_ik B_jl + A_il B_jk"""
-        return np.asarray(
-            a[..., i[:, None], i] * b[..., j[:, None], j] + a[..., i[:, None], j] * b[..., j[:, None], i]
-        )
-
-    second, third, fourth = footprint.moments
-    total = (
-        fourth * paired(signal, signal)
-        + third * (paired(signal, noise) + paired(noise, signal))
-        + second * paired(noise, noise)
-    )
-    sky_fraction = len(footprint.depth) * footprint.geometry.cell_area / (4 * np.pi)
-    return np.asarray(
-        total * (band_variance(footprint.geometry.edges) / (second**2 * sky_fraction))[:, None, None]
-    )
+    return Expected(measurement, as_power(subtracted) + to_pairs(of_partners), turn_shares)

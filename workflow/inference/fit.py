@@ -20,8 +20,9 @@ from ..settings.loading import Overrides, checked_overrides
 from ..storage.opening import open_tree
 from ..storage.store import Store
 from ..variables import CONSTRAINTS, described
-from .analyses import ANALYSES, Analysis, Measurement, signal_to_noise
+from .analyses import Analysis, AnalysisName, signal_to_noise, signal_to_noise_by_kind
 from .edited_spectra import warn_of_unmatched_twins
+from .measurement import Measurement
 from .monte_carlo_errors import monte_carlo_error, undone_residual_ia
 from .nuisances import check_nuisances, taken_as_known
 from .parameters import Values
@@ -30,12 +31,14 @@ from .solving import (
     Solution,
     best_fit,
     fixed_names,
+    ia_significance,
     linear_fit,
     only_free,
     results_dataset,
     warn_of_degeneracies,
     warn_of_idle_assumptions,
     warn_of_troubles,
+    with_pair_ratios,
 )
 from .spectra_model import Model
 from .stored_suite import StoredSuite
@@ -61,13 +64,17 @@ def fit(tree: Source, overrides: Overrides = ()) -> xr.Dataset:
 
         - `value` and `error`, over (estimator, analysis, parameter). For mocks, `value` fits their mean. The
           analysis "shear" fits the shear spectra with no intrinsic alignment in the model. The analysis
-          "joint" fits all spectra, with the alignment free.
+          "joint" fits all spectra, with the alignment free. With [optical] or [lenses] there are three more:
+          "partners" fits those surveys by themselves, "cross" adds their pairs with the radio survey, and
+          "combined" fits every pair. A SACC file with spectra of density has "combined" alone of those.
         - `shift`: the best fit minus the `truth`, without the cosmic variance of the mocks. `shift_error` is
           its Monte-Carlo error. Both come from the twins if there are any, and are NaN for real data.
         - `covariance` of the parameters, and `chi2` with its degrees of `freedom`.
         - `budget`: the error if one `source` of uncertainty were known.
         - `signal_to_noise` of the true spectra or, for real data, of the joint best fit. If the NLA model
           fits much better than a free alignment does, it is that of the NLA fit.
+        - With partners, `pair_signal_to_noise` for each `kind` of pair. For real data also `ia_delta_chi2`,
+          by which the radio galaxies' alignment lowers χ², with its number of parameters, `ia_freedom`.
 
     Example:
         >>> from radiowl.workflow import fit
@@ -99,20 +106,28 @@ def open_spectra(source: Source, overrides: Overrides) -> StoredSuite | ShearFil
 def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
     settings, notes, model, truth = suite.config.fit, suite.notes, suite.model, suite.truth
     check_nuisances(model, settings, suite.has_polarisation, notes)
-    warn_of_idle_assumptions(suite.config, notes, is_file=bool(suite.tracers))
-    solutions, strained, ratios, start = [], [], [], model.start_near(truth)
+    warn_of_idle_assumptions(suite.config, model, notes, is_file=bool(suite.tracers))
+    solutions: list[Solution] = []
+    strained, ratios, by_kind, start = [], [], [], model.start_near(truth)
+    names: list[AnalysisName] = []
     with threadpool_limits(1):
         for estimator in suite.estimators:
             measurement = suite.measurement(estimator)
-            solutions += [
-                best_fit(Analysis(measurement, x, settings), model, settings, start, notes) for x in ANALYSES
-            ]
-            joint = solutions[-1]
+            names = names or suite.analyses(measurement)
+            own = {
+                x: best_fit(Analysis(measurement, x, settings), model, settings, start, notes) for x in names
+            }
+            solutions += own.values()
+            joint = own["joint"]
             if better := _better_without_ia_prior(suite, measurement, joint):
                 strained.append(joint)
                 joint = better
             signal = truth.spectra({}) if truth else model.spectra(joint.values, joint.ia_factors)
             ratios.append(signal_to_noise(joint.analysis.measurement, signal, settings))
+            if combined := own.get("combined"):
+                signal = signal if truth else model.spectra(combined.values, combined.ia_factors)
+                by_kind.append(signal_to_noise_by_kind(combined.analysis.measurement, signal, settings))
+        of_ia = [ia_significance(x, model, settings) for x in solutions] if by_kind and not truth else []
         shifts = shift_errors = [x.value * np.nan for x in solutions]
         if truth and isinstance(suite, StoredSuite):
             warn_of_unmatched_twins(suite.tree, notes)
@@ -127,18 +142,26 @@ def fit_spectra(suite: StoredSuite | ShearFile) -> xr.Dataset:
     warn_of_troubles(good, notes)
     warn_of_degeneracies(good, notes)
 
-    shape, dims = (len(suite.estimators), len(ANALYSES)), ("estimator", "analysis")
+    shape, dims = (len(suite.estimators), len(names)), ("estimator", "analysis")
     results = results_dataset(solutions, settings, truth, shift=shifts, shift_error=shift_errors).assign(
         chi2=(dims, np.reshape([x.chi2 for x in solutions], shape)),
         freedom=(dims, np.reshape([max(x.analysis.size - len(x.value), 0) for x in solutions], shape)),
         signal_to_noise=(("estimator", "field"), ratios),
     )
-    return described(only_free(results.assign_coords(field=["shear", "ia"])), CONSTRAINTS).assign_attrs(
+    for name, values in zip(("ia_delta_chi2", "ia_freedom"), zip(*of_ia, strict=True), strict=False):
+        results[name] = dims, np.reshape(values, shape)
+    results = with_pair_ratios(results.assign_coords(field=["shear", "ia"]), by_kind)
+    return described(only_free(results), CONSTRAINTS).assign_attrs(
         name=suite.config.name,
         mocks=suite.config.monte_carlo.mocks if truth else 0,
-        known=taken_as_known(settings, model.theory.bins, suite.has_polarisation),
+        known=taken_as_known(settings, model.theory.fields, suite.has_polarisation),
         fixed=fixed_names(model, settings),
         tracers=suite.tracers,
+        **(
+            {"partner_tracers": suite.partner_tracers}
+            if isinstance(suite, ShearFile) and suite.partner_tracers
+            else {}
+        ),
         nz_files=list(model.theory.settings.nz_files or []) if suite.tracers else [],
         warnings=list(notes),
     )

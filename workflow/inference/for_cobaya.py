@@ -13,7 +13,7 @@ from radiowl.errors import InputError
 
 from .analyses import AnalysisName
 from .likelihood import Likelihood
-from .parameters import PARAMETERS
+from .parameters import PARAMETERS, PARTNER_PARAMETERS
 
 try:
     import cobaya.likelihood
@@ -70,7 +70,16 @@ _NEUTRINO_MASS = ("mnu", "m_ncdm")
 #: A chain with any of these names is one for CLASS.
 _OF_CLASS = {"omega_cdm", "Omega_cdm", "Omega_m", "Omega_b", "A_s", "ln10^{10}A_s", "tau_reio", "100*theta_s"}
 #: CLASS takes our other names as they are, or as Cobaya renames them.
-_NOT_OF_CLASS = {"sigma_8", "S_8", "w0", "ombh2", "baryon_log_mass", "ia_amplitude", "ia_eta"}
+_NOT_OF_CLASS = {
+    "sigma_8",
+    "S_8",
+    "w0",
+    "ombh2",
+    "baryon_log_mass",
+    "ia_amplitude",
+    "ia_eta",
+    *PARTNER_PARAMETERS,
+}
 
 
 class _Refusal(cobaya.log.LoggedError, InputError):  # type: ignore[misc]
@@ -107,7 +116,7 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
     Attributes:
         store: The path of a store or of a SACC file.
         estimator: Whose spectra to use. It is required if the store has more than one.
-        analysis: "shear" or "joint", as for `Likelihood`.
+        analysis: "joint", or any other that `Likelihood` takes.
         overrides: Changes to the store's [fit] and [assumed.theory].
         requires: Parameters that a theory of the chain must derive for radiowl, such as CAMB's `sigma8`.
 
@@ -139,7 +148,10 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
             if not self.store:
                 raise InputError("Give the path of a store or of a SACC file, as the option store.")
             if unknown := [name for name in self.get_requirements() if name not in _OURS]:
-                raise InputError(f"requires has {unknown[0]}. Choose from {', '.join(_OURS)}.")
+                raise InputError(
+                    f"requires has {unknown[0]}. Choose from "
+                    f"{', '.join(x for x in _OURS if x not in PARTNER_PARAMETERS)}."
+                )
             self._likelihood = Likelihood(self.store, self.estimator, self.analysis, self.overrides or {})
         if self._likelihood.tracers:
             self.log.info("The bins are the tracers %s.", ", ".join(self._likelihood.tracers))
@@ -153,7 +165,8 @@ class CobayaLikelihood(cobaya.likelihood.Likelihood):  # type: ignore[misc]
         return list(dict.fromkeys("H0" if name in derived else name for name in names))
 
     def get_can_support_params(self) -> list[str]:
-        return [*_OURS, *sorted(_BARYON_DENSITY)]
+        """A partner's parameter that these spectra lack may belong to another likelihood of the chain."""
+        return [*(x for x in _OURS if _OURS[x] in self._likelihood.assumed), *sorted(_BARYON_DENSITY)]
 
     def initialize_with_params(self) -> None:
         """Give CLASS its parameters back early, if radiowl has taken them all.

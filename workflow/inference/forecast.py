@@ -17,21 +17,23 @@ from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.faraday.measuring import UNKNOWN
 from radiowl.faraday.moved_power import MovedPower
 from radiowl.statistics.power import band_centres
-from radiowl.theory.field_table import FieldTable
+from radiowl.theory.field_table import PARTNER_KINDS, SHEAR
 
 from ..notes import Notes
 from ..readers.maps.footprint import cells_for
+from ..readers.partner_models import partner_model, partner_redshifts
 from ..readers.theory_files import read_theory
 from ..settings.analysis_sections import Fit
 from ..settings.config import Config, require_config
 from ..settings.exclusions import overruled_by
 from ..settings.loading import checked_overrides, with_overrides
+from ..settings.partner_sections import FOOTPRINT_KEYS
 from ..settings.theory_sections import COSMOLOGY_KEYS
 from ..surveys.galaxy_settings import galaxies_by_bin
 from ..surveys.simulated.drawn_counts import SimulatedCounts
 from ..surveys.simulated.simulated_galaxies import SimulatedGalaxies, warn_of_hidden_bias
 from ..variables import CONSTRAINTS, Variable, described, unit_of_setting
-from .analyses import ANALYSES, Analysis, signal_to_noise
+from .analyses import Analysis, analyses_of, signal_to_noise, signal_to_noise_by_kind
 from .expected import ExpectedFootprint, expected_spectra
 from .nuisances import Templates, check_nuisances, marginalised, taken_as_known, templates_at
 from .parameters import PARAMETERS
@@ -44,6 +46,7 @@ from .solving import (
     unconstrained,
     warn_of_degeneracies,
     warn_of_idle_assumptions,
+    with_pair_ratios,
 )
 from .spectra_model import Model, assumed_theory, check_bins, on_nodes
 
@@ -84,10 +87,13 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
 
         - `value`, `error` and `shift`, over (estimator, analysis, parameter). `shift` is the expected best
           fit minus the `truth`. The analysis "shear" fits the shear spectra with no intrinsic alignment in
-          the model. The analysis "joint" fits all spectra, with the alignment free.
+          the model. The analysis "joint" fits all spectra, with the alignment free. With [optical] or
+          [lenses] there are three more: "partners" fits those surveys by themselves, "cross" adds their pairs
+          with the radio survey, and "combined" fits every pair.
         - `covariance` of the parameters.
         - `budget`: the error if one `source` of uncertainty were known.
-        - `signal_to_noise`, over (estimator, field).
+        - `signal_to_noise`, over (estimator, field). With partners, also `pair_signal_to_noise`, for each
+          `kind` of pair.
         - `noise`: the EE noise power over (estimator, pair, band), unless the bands or bins are varied.
         - With [radio], `false_shear`: what a Stokes I leakage of 0.1% would give, beside `signal_rms`.
         - With a Faraday screen or `derotation.measure`: the rms `turn_left_deg`, the best `turn_window_deg`,
@@ -223,15 +229,20 @@ class _Forecaster:
         self._latest_templates: tuple[Model, Fit, Templates] | None = None
 
     def _footprint(self, config: Config) -> ExpectedFootprint:
-        key = config.model_dump_json(include={"sky", "spectra"})
+        key = config.model_dump_json(include={"sky", "spectra"}) + str(
+            [(x.section, x.model_dump(include=set(FOOTPRINT_KEYS))) for x in config.partners]
+        )
         if key not in self._footprints:
             self._footprints[key] = ExpectedFootprint.of(config, self.notes)
         return self._footprints[key]
 
     def _true_and_assumed(self, config: Config, lmax: int) -> tuple[Model, Model]:
-        key = f"{lmax} {config.theory.model_dump_json()} {config.assumed.theory.model_dump_json()}"
+        sections = [config.theory, config.assumed.theory, *config.partners]
+        not_of_theory = {"density_arcmin2", "sigma_e", *FOOTPRINT_KEYS}
+        key = f"{lmax} {[x.model_dump_json(exclude=not_of_theory) for x in sections]}"
         if key not in self._models:
-            truth = read_theory(config.theory, self.notes)
+            partners = partner_model(config, partner_redshifts(config, self.notes))
+            truth = replace(read_theory(config.theory, self.notes), partners=partners)
             assumed, model = assumed_theory(config, truth, self.notes), Model(truth, lmax)
             check_bins(assumed, truth.bins)
             self._models[key] = model, model if assumed is truth else Model(assumed, lmax)
@@ -251,14 +262,18 @@ class _Forecaster:
         galaxies = SimulatedGalaxies.of(config, truth.theory, footprint.lmax)
         galaxies = self._with_counts(config, footprint, galaxies)
         spectra = truth.spectra({})
-        left = galaxies.turn_left
-        moved = MovedPower(left, footprint.coupling, spectra, on_nodes) if left else None
+        left, fields = galaxies.turn_left, truth.theory.fields
+        moved = MovedPower(left, footprint.coupling, spectra, fields, on_nodes) if left else None
         expected = [
             expected_spectra(config, x, footprint, galaxies, spectra, moved)
             for x in config.monte_carlo.estimators
         ]
         templates, about = self._templates(truth, assumed, settings), assumed.start_near(truth)
-        analyses = [Analysis(x.measurement, name, settings) for x in expected for name in ANALYSES]
+        measurements = [
+            x.measurement.on_linear_scales(settings.k_max * assumed.lens_distances()) for x in expected
+        ]
+        names = analyses_of(measurements[0], settings, self.notes)
+        analyses = [Analysis(x, name, settings) for x in measurements for name in names]
         solutions = [linear_fit(marginalised(x, templates), assumed, settings, about) for x in analyses]
         shifts = [x.value - truth.true_values(x.analysis.free) for x in solutions]
         if config.fields.kind != "gaussian":
@@ -268,16 +283,20 @@ class _Forecaster:
                 "use radiowl run and then radiowl fit."
             )
         warn_of_hidden_bias(config, self.notes)
-        warn_of_idle_assumptions(config, self.notes)
+        warn_of_idle_assumptions(config, assumed, self.notes)
         warn_of_degeneracies(solutions, self.notes)
         self._warn_of_large_shifts(solutions, shifts)
         noise = np.array(
             [
-                np.where((x.measurement.has_ia | x.measurement.fields.shear_pairs)[:, None], x.noise, np.nan)
+                np.where(
+                    (x.measurement.has_ia | fields.pairs_among(SHEAR, *PARTNER_KINDS))[:, None],
+                    x.noise,
+                    np.nan,
+                )
                 for x in expected
             ]
         )
-        pairs, ell = FieldTable.of(truth.theory.bins).pair_labels, band_centres(footprint.geometry.edges)
+        pairs, ell = fields.pair_labels, band_centres(footprint.geometry.edges)
         results = (
             results_dataset(solutions, settings, truth, shift=shifts)
             .assign(
@@ -289,9 +308,13 @@ class _Forecaster:
             )
             .assign_coords(field=["shear", "ia"], pair=pairs, ell=("band", ell))
             .assign_attrs(
-                known=taken_as_known(settings, truth.theory.bins, has_polarisation),
+                known=taken_as_known(settings, fields, has_polarisation),
                 fixed=fixed_names(assumed, settings),
             )
+        )
+        results = with_pair_ratios(
+            results,
+            [signal_to_noise_by_kind(x, spectra, settings) for x in measurements if fields.has_partners],
         )
         if left:
             ee, bb = np.stack([x.turn_shares for x in expected], axis=1)
@@ -357,5 +380,8 @@ def _on_grid(points: list[xr.Dataset], axes: dict[str, list[object]]) -> xr.Data
             else [x if isinstance(x, str) else json.dumps(x, default=str) for x in values]
         )
         groups = [points[start : start + len(values)] for start in range(0, len(points), len(values))]
-        points = [xr.concat(group, key, data_vars="all").assign_coords({key: labels}) for group in groups]
+        points = [
+            xr.concat(group, key, data_vars="all", join="outer").assign_coords({key: labels})
+            for group in groups
+        ]
     return points[0]

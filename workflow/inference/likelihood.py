@@ -13,7 +13,7 @@ from ..settings.loading import Overrides
 from .analyses import ANALYSES, Analysis, AnalysisName
 from .fit import Source, open_spectra
 from .nuisances import check_nuisances, prior_widths
-from .parameters import PARAMETERS, broken_limit
+from .parameters import broken_limit
 from .solving import best_fit, warn_of_idle_choices, warn_of_troubles
 
 
@@ -21,9 +21,10 @@ class Likelihood:
     """The log-likelihood of one estimator's EE spectra, ln L = −χ²/2, as a function for any sampler.
 
     Call it with any of `omega_m`, `S8` or `sigma_8`, `omega_b`, `h`, `n_s`, `w0`, `wa`, `baryon_log_mass`,
-    `ia_amplitude` and `ia_eta`. It returns ln L as a float. Parameters that you leave out keep their assumed
-    values. It holds no prior on them, since that is the sampler's job. A point outside the ranges of the
-    [theory] settings, or one at which CAMB fails, gives −inf, with a warning the first time.
+    `ia_amplitude` and `ia_eta`. With partners, it also takes `optical_ia_amplitude` and `optical_ia_eta`, and
+    the lenses' `bias_1`, `bias_2`, …. It returns ln L as a float. Parameters that you leave out keep their
+    assumed values. It holds no prior on them, since that is the sampler's job. A point outside the ranges of
+    the [theory] settings, or one at which CAMB fails, gives −inf, with a warning the first time.
 
     It marginalises over [fit.calibration] and over any free intrinsic alignment (IA) by itself. Their effect
     on the spectra is taken at the best fit, which it finds first. For a catalogue, the signal in the
@@ -32,7 +33,8 @@ class Likelihood:
     Args:
         tree: A store, from `open_suite` or `run`. Or the path of a store or of a SACC file.
         estimator: Whose spectra to use. It is required if the store has more than one.
-        analysis: "shear" for the shear spectra with no IA in the model, or "joint" for all spectra.
+        analysis: "shear" for the shear spectra with no IA in the model, or "joint" for all the radio
+            spectra. With partners, also "partners", "cross" or "combined", as for `fit`.
         overrides: Changes to the store's [fit], whose `lmin` and `lmax` apply, and to its [assumed.theory].
 
     Attributes:
@@ -54,7 +56,7 @@ class Likelihood:
         overrides: Overrides = (),
     ) -> None:
         if analysis not in ANALYSES:
-            raise InputError(f"analysis = {analysis!r} must be 'shear' or 'joint'.")
+            raise InputError(f"analysis = {analysis!r} is not known. {suggest(str(analysis), ANALYSES)}")
         spectra = open_spectra(tree, overrides)
         if estimator is None and len(spectra.estimators) > 1:
             raise InputError(f"Name one of this store's estimators: {', '.join(spectra.estimators)}.")
@@ -62,11 +64,16 @@ class Likelihood:
         self.assumed = model.values | {"neutrino_mass": model.theory.settings.neutrino_mass}
         self.tracers = spectra.tracers
         measurement, settings = spectra.measurement(estimator or spectra.estimators[0]), spectra.config.fit
+        if analysis not in (names := spectra.analyses(measurement)):
+            raise InputError(
+                f"These spectra have no analysis {analysis!r}, which needs partners. Choose from: "
+                f"{', '.join(names)}."
+            )
         self._analysis = Analysis(measurement, analysis, settings)
         warn_of_idle_choices(spectra.config, spectra.notes, is_file=bool(spectra.tracers))
         if (
             settings.ia_model == "free"
-            or prior_widths(settings, measurement.bins)
+            or prior_widths(settings, measurement.fields)
             or spectra.config.catalogue
         ):
             check_nuisances(model, settings, spectra.has_polarisation, spectra.notes)
@@ -79,8 +86,8 @@ class Likelihood:
 
     def __call__(self, **values: float) -> float:
         for name in values:
-            if name not in PARAMETERS:
-                raise InputError(f"{name} is not a parameter. {suggest(name, PARAMETERS)}")
+            if name not in self._model.values:
+                raise InputError(f"{name} is not a parameter. {suggest(name, self._model.values)}")
         if "S8" in values and "sigma_8" in values:
             raise InputError("S8 and sigma_8 set the same amplitude. Give one.")
         values = {name: float(value) for name, value in values.items()}

@@ -1,11 +1,17 @@
 """What is known of each parameter that a fit may leave free."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 from pydantic import ValidationError
 
-from ..settings.theory_sections import Theory
+from radiowl.theory.partners import Partners
+
+from ..settings.sections import MAX_BINS
+from ..settings.theory_sections import OPTICAL_IA_PARAMETERS, Theory
+
+BIASES = tuple(f"bias_{number}" for number in range(1, MAX_BINS + 1))
 
 
 class Parameter(NamedTuple):
@@ -54,22 +60,58 @@ PARAMETERS = {
     "ia_eta": Parameter(
         "slope of the IA with z", "η<sub>IA</sub>", r"$\eta_\mathrm{IA}$", 0.1, -10, 10, 10.0, 1.0
     ),
+    "optical_ia_amplitude": Parameter(
+        "amplitude of the optical IA", "A<sub>IA, O</sub>", r"$A_\mathrm{IA,O}$", 0.1, -100, 100, 20.0, 1.0
+    ),
+    "optical_ia_eta": Parameter(
+        "slope of the optical IA with z",
+        "η<sub>IA, O</sub>",
+        r"$\eta_\mathrm{IA,O}$",
+        0.1,
+        -10,
+        10,
+        10.0,
+        1.0,
+    ),
+    **{
+        name: Parameter(f"bias of lens bin {k}", f"b<sub>{k}</sub>", f"$b_{{{k}}}$", 0.02, 0.05, 20, 3.0, 0.5)
+        for k, name in enumerate(BIASES, 1)
+    },
 }
+PARTNER_PARAMETERS = (*OPTICAL_IA_PARAMETERS, *BIASES)
 Values: TypeAlias = dict[str, float]
 
 
 def values_of(theory: Theory) -> Values:
-    """The value of every parameter. With no baryons, `baryon_log_mass` is 0."""
-    values = {name: float(getattr(theory, name) or 0) for name in PARAMETERS if name != "S8"}
+    """The value of every parameter of [theory]. With no baryons, `baryon_log_mass` is 0."""
+    values = {name: float(getattr(theory, name) or 0) for name in PARAMETERS if name in Theory.model_fields}
     return values | {"S8": theory.sigma_8 * math.sqrt(theory.omega_m / 0.3)}
 
 
 def with_values(theory: Theory, values: Values) -> Theory:
     """The theory with these parameters changed. σ₈ stays as it is unless it or S8 is given."""
-    changes = {name: value for name, value in values.items() if name != "S8"}
+    changes = {name: value for name, value in values.items() if name in Theory.model_fields}
     if "S8" in values:
         changes["sigma_8"] = values["S8"] / math.sqrt(values.get("omega_m", theory.omega_m) / 0.3)
     return theory.model_copy(update=changes)
+
+
+def partner_values(partners: Partners) -> Values:
+    """The value of every parameter that these partners have."""
+    of_ia = (partners.alignments.amplitude, partners.alignments.eta) if partners.optical else ()
+    return dict([*zip(OPTICAL_IA_PARAMETERS, of_ia, strict=False), *zip(BIASES, partners.bias, strict=False)])
+
+
+def with_partner_values(partners: Partners, values: Values) -> Partners:
+    values = partner_values(partners) | values
+    amplitude, eta = (values.get(name, 0.0) for name in OPTICAL_IA_PARAMETERS)
+    bias = [values[name] for name in BIASES[: len(partners.bias)]]
+    return replace(partners, alignments=replace(partners.alignments, amplitude=amplitude, eta=eta), bias=bias)
+
+
+def prior_key(name: str) -> str:
+    """The key of [fit.priors] for a parameter."""
+    return "bias" if name in BIASES else name
 
 
 def broken_limit(theory: Theory, values: Values) -> str | None:

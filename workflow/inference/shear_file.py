@@ -1,4 +1,4 @@
-"""A SACC file's shear spectra and n(z), as a fit needs them."""
+"""A SACC file's spectra and n(z), as a fit needs them."""
 
 import json
 from pathlib import Path
@@ -8,15 +8,17 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import STANDARD
-from radiowl.theory.field_table import FieldTable
+from radiowl.theory.field_table import KINDS, PARTNER_KINDS, SHEAR, FieldTable
 
 from ..notes import Notes
+from ..readers.partner_models import partner_model
 from ..readers.sacc_spectra import ShearSpectra, read_shear_spectra
 from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import with_overrides
 from ..settings.theory_sections import COSMOLOGY_KEYS, PHOTO_Z_KEYS
-from .analyses import Measurement, Selection
+from .analyses import ANALYSES, AnalysisName, Selection, analyses_of, usable
+from .measurement import Measurement
 from .solving import Solution
 from .spectra_model import Model, assumed_theory, check_bins, from_nodes
 
@@ -45,7 +47,16 @@ class ShearFile:
                 )
         spectra = read_shear_spectra(path, self.config.fit, self.notes, with_redshifts=not has_other_nz)
         self.tracers = spectra.tracers.names
-        own = TrueSpectra(self.config.theory, spectra.redshifts)
+        #: The tracer of each partner's field, by its label.
+        self.partner_tracers = {
+            f"{kind.letter}{number}": name
+            for kind, own in spectra.partners.items()
+            for number, name in enumerate(own, 1)
+        }
+        partners = partner_model(
+            self.config, {kind: list(x.values()) for kind, x in spectra.partners.items()}
+        )
+        own = TrueSpectra(self.config.theory, spectra.redshifts, partners=partners)
         assumed = assumed_theory(self.config, own, self.notes)
         check_bins(assumed, spectra.bins)
         by_bin = [
@@ -62,12 +73,14 @@ class ShearFile:
             self._warn_of_other_order(path, spectra.tracers.mean_redshifts, assumed)
         lmax = int(np.ceil(max(x.window.ell.max() for x in spectra.band_powers)))
         self.model = Model(assumed, lmax)
-        self._measurement = _as_measurement(spectra, lmax)
+        self._measurement = _as_measurement(spectra, assumed.fields, lmax).on_linear_scales(
+            self.config.fit.k_max * self.model.lens_distances()
+        )
         self.has_polarisation = spectra.is_cleaned
         self.is_misscaled = self._warn_of_scale(path)
 
     def _warn_of_other_order(self, path: str, in_file: Real | None, assumed: TrueSpectra) -> None:
-        given = [np.trapezoid(x.z * x.density, x.z) / np.trapezoid(x.density, x.z) for x in assumed.redshifts]
+        given = [x.mean for x in assumed.redshifts]
         if in_file is not None and np.any(np.argsort(given) != np.argsort(in_file)):
             self.notes.warn(
                 f"assumed.theory.nz_files go to the tracers {', '.join(self.tracers)}, whose own n(z) in "
@@ -131,6 +144,14 @@ class ShearFile:
         }
         return {"name": self.config.name, "theory": used, "fit": self.config.fit.model_dump()}
 
+    def analyses(self, measurement: Measurement) -> list[AnalysisName]:
+        """A file does not say which of its surveys is whose, so it has no analysis of some surveys alone."""
+        has_partners = usable(measurement, self.config.fit)[~measurement.fields.pairs_among(*KINDS)].any()
+        names = [
+            x for x in analyses_of(measurement, self.config.fit, self.notes) if not ANALYSES[x].needs_partners
+        ]
+        return [*names, "combined"] if has_partners else names
+
     def measurement(self, estimator: str) -> Measurement:
         if estimator not in self.estimators:
             raise InputError(
@@ -139,13 +160,13 @@ class ShearFile:
         return self._measurement
 
 
-def _as_measurement(spectra: ShearSpectra, lmax: int) -> Measurement:
+def _as_measurement(spectra: ShearSpectra, fields: FieldTable, lmax: int) -> Measurement:
     """The file's spectra as a `Measurement`.
 
     Pairs may have bands of their own, or none. A pair's k-th band power is its band k.
     """
-    fields, points = FieldTable.of(spectra.bins), spectra.band_powers
-    pair_of = {bins: pair for pair, bins in enumerate(fields.pair_bins) if fields.shear_pairs[pair]}
+    points, has_ia = spectra.band_powers, ~fields.pairs_among(SHEAR, *PARTNER_KINDS)
+    pair_of = {bins: pair for pair, bins in enumerate(fields.pair_bins) if not has_ia[pair]}
     pairs = np.array([pair_of[x.bins] for x in points])
     bands = np.array([np.sum(pairs[:k] == pair) for k, pair in enumerate(pairs)])
 
@@ -163,8 +184,10 @@ def _as_measurement(spectra: ShearSpectra, lmax: int) -> Measurement:
         weights.append(weight @ splines[key])
     windows = np.zeros((*shape, len(weights[0])))
     windows[pairs, bands] = weights
-    # The IA of two bins is seen through the same windows as their shear.
+    # The IA of a bin is seen through the same windows as its shear.
     of_shear = [pair_of[min(bins), max(bins)] for bins in fields.pair_bins]
     order = np.lexsort((bands, pairs))
     covariance = spectra.covariance[np.ix_(order, order)]
-    return Measurement(STANDARD, False, ell_range, cl, windows[of_shear], covariance, spectra.is_cleaned)
+    return Measurement(
+        STANDARD, fields, False, ell_range, cl, windows[of_shear], covariance, spectra.is_cleaned
+    )

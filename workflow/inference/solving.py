@@ -15,9 +15,10 @@ from ..notes import Notes
 from ..settings.analysis_sections import Fit
 from ..settings.config import Config
 from ..settings.exclusions import overruled_by
-from .analyses import ANALYSES, Analysis
-from .nuisances import SOURCES, fitted_ia_factors, marginalised, members, templates_at
-from .parameters import PARAMETERS, Values
+from ..settings.theory_sections import IA_PARAMETERS
+from .analyses import Analysis
+from .nuisances import fitted_ia_factors, marginalised, members, sources_of, templates_at
+from .parameters import BIASES, PARAMETERS, PARTNER_PARAMETERS, Values, prior_key
 from .spectra_model import Model
 
 #: Every parameter has a prior this many times its useless error, so that F can always be inverted.
@@ -38,7 +39,7 @@ class Solution:
     #: From a change of the whitened data to that of the parameters.
     gain: Real
     chi2: float
-    #: The errors with each group of `SOURCES` known: (source, parameter). NaN for that group's own.
+    #: The errors with each group of `sources_of` known: (source, parameter). NaN for that group's own.
     budget: Real
     #: A warning, if the search ended badly.
     trouble: str | None = None
@@ -56,7 +57,9 @@ class Solution:
 
 def _priors(analysis: Analysis, model: Model, settings: Fit) -> tuple[Real, Real]:
     """The centres and the widths of the free parameters' priors."""
-    widths = [getattr(settings.priors, x) or _WIDEST * PARAMETERS[x].useless for x in analysis.free]
+    widths = [
+        getattr(settings.priors, prior_key(x)) or _WIDEST * PARAMETERS[x].useless for x in analysis.free
+    ]
     return np.array([model.values[name] for name in analysis.free]), np.array(widths)
 
 
@@ -71,8 +74,9 @@ def _inverse(slopes: Real, widths: Real) -> Real:
 
 
 def _budget(analysis: Analysis, plain_slopes: Real, widths: Real) -> Real:
-    budget = np.full((len(SOURCES), len(widths)), np.nan)
-    for source, errors in zip(SOURCES, budget, strict=True):
+    sources = sources_of(analysis.measurement.fields)
+    budget = np.full((len(sources), len(widths)), np.nan)
+    for source, errors in zip(sources, budget, strict=True):
         rest = {name: x for name, x in analysis.nuisances.items() if source not in (name, "all")}
         others = analysis if len(rest) == len(analysis.nuisances) else analysis.marginalising(rest)
         if (free := ~np.isin(analysis.free, members(source, analysis.free))).any():
@@ -129,6 +133,26 @@ def _warn_of_own_signal(analysis: Analysis, spectra: Real, notes: Notes) -> None
             f'multiplies χ² by about {factor:.2f}. Set fit.covariance = "model", the default, to use the '
             "fit's signal."
         )
+
+
+def ia_significance(solution: Solution, model: Model, settings: Fit) -> tuple[float, int]:
+    """By how much the radio galaxies' IA lowers the best χ², and how many parameters it has.
+
+    Both fits have the same covariance, and their χ² include the priors.
+    """
+    analysis = solution.analysis
+    if not analysis.models_ia:
+        return np.nan, 0
+    without = analysis.marginalising({x: t for x, t in analysis.nuisances.items() if x != "ia"}).fixing(
+        IA_PARAMETERS
+    )
+    none = _search(without, model.without_ia(), settings, solution.values, 1)
+
+    def total(fit: Solution) -> float:
+        centres, widths = _priors(fit.analysis, model, settings)
+        return fit.chi2 + float(np.sum(((fit.value - centres) / widths) ** 2))
+
+    return total(none) - total(solution), len(analysis.free) - len(without.free)
 
 
 def _search(analysis: Analysis, model: Model, settings: Fit, start: Values, slack: float) -> Solution:
@@ -209,8 +233,9 @@ def warn_of_degeneracies(solutions: Iterable[Solution], notes: Notes) -> None:
             f"cannot tell {name} from {' and '.join(partners)}" if partners else f"say nothing of {name}"
         )
         notes.warn(
-            f"The spectra of {', '.join(analyses)} {problem}. Add a prior, such as fit.priors.{name} = "
-            f"{PARAMETERS[name].prior}, or fix it."
+            f"The spectra of {', '.join(analyses)} {problem}. Add a prior, such as "
+            f"fit.priors.{prior_key(name)} = "
+            f"{PARAMETERS[name].prior}{'' if name in BIASES else ', or fix it'}."
         )
 
 
@@ -223,7 +248,7 @@ def warn_of_idle_choices(config: Config, notes: Notes, is_file: bool = False) ->
         notes.warn(f'fit.ia_freedom has no effect beside {cause}. Set that to "free".')
 
 
-def warn_of_idle_assumptions(config: Config, notes: Notes, is_file: bool = False) -> None:
+def warn_of_idle_assumptions(config: Config, model: Model, notes: Notes, is_file: bool = False) -> None:
     settings, assumed = config.fit, config.assumed.theory.model_dump(exclude_none=True)
     warn_of_idle_choices(config, notes, is_file)
     for name in settings.joint_parameters:
@@ -236,7 +261,13 @@ def warn_of_idle_assumptions(config: Config, notes: Notes, is_file: bool = False
                 f"[fit]'s parameters, or set fit.priors.{name}."
             )
     for name in settings.priors.model_dump(exclude_none=True):
-        if name in settings.ia_parameters and settings.ia_model == "free":
+        if name in map(prior_key, PARTNER_PARAMETERS):
+            if name not in map(prior_key, model.values) or name.removeprefix("optical_") not in (
+                "bias",
+                *settings.ia_parameters,
+            ):
+                notes.warn(f"fit.priors.{name} has no effect, since no such parameter is free.")
+        elif name in settings.ia_parameters and settings.ia_model == "free":
             notes.warn(
                 f'fit.priors.{name} has no effect with fit.ia_model = "free". Its prior is fit.ia_freedom.'
             )
@@ -252,26 +283,51 @@ def results_dataset(
 ) -> xr.Dataset:
     """The Dataset of `forecast` and `fit`.
 
-    The solutions run over estimators, then `ANALYSES`. Each further variable has one array for each.
+    The solutions run over estimators, then analyses. Each further variable has one array for each.
     """
-    names = settings.parameters + settings.ia_parameters
+    names = list(
+        dict.fromkeys(
+            [
+                *settings.parameters,
+                *settings.ia_parameters,
+                *(x for one in solutions for x in one.analysis.free),
+            ]
+        )
+    )
     estimators = list(dict.fromkeys(x.analysis.measurement.estimator for x in solutions))
+    analyses, sources = (
+        list(dict.fromkeys(x.analysis.name for x in solutions)),
+        sources_of(solutions[0].analysis.measurement.fields),
+    )
 
     def stacked(arrays: Iterable[Real]) -> Real:
-        """NaN for the IA parameters of an analysis that has none."""
-        padded = [np.pad(x, (0, len(names) - len(x)), constant_values=np.nan) for x in arrays]
-        return np.reshape(padded, (len(estimators), len(ANALYSES), *padded[0].shape))
+        """NaN for the parameters that an analysis lacks."""
+        padded = []
+        for solution, values in zip(solutions, arrays, strict=True):
+            padded.append(np.full((len(names),) * values.ndim, np.nan))
+            padded[-1][np.ix_(*[list(map(names.index, solution.analysis.free))] * values.ndim)] = values
+        return np.reshape(padded, (len(estimators), len(analyses), *padded[0].shape))
 
     dims = ("estimator", "analysis", "parameter")
     arrays = {"value": [x.value for x in solutions], "error": [x.error for x in solutions]} | by_parameter
     variables = {name: (dims, stacked(values)) for name, values in arrays.items()}
-    coords = {"estimator": estimators, "analysis": list(ANALYSES), "parameter": names, "parameter2": names}
+    coords = {"estimator": estimators, "analysis": analyses, "parameter": names, "parameter2": names}
     true_values = truth.true_values(names) if truth else np.full(len(names), np.nan)
-    budget = np.stack([stacked(x.budget[k] for x in solutions) for k in range(len(SOURCES))], axis=-1)
-    return xr.Dataset(variables, coords | {"source": list(SOURCES)}).assign(
+    budget = np.stack([stacked(x.budget[k] for x in solutions) for k in range(len(sources))], axis=-1)
+    return xr.Dataset(variables, coords | {"source": sources}).assign(
         truth=("parameter", true_values),
         budget=((*dims, "source"), budget),
         covariance=((*dims, "parameter2"), stacked(x.covariance for x in solutions)),
+    )
+
+
+def with_pair_ratios(results: xr.Dataset, by_estimator: list[dict[str, float]]) -> xr.Dataset:
+    """Add each estimator's `signal_to_noise_by_kind`, if there are any."""
+    if not by_estimator:
+        return results
+    ratios = [list(x.values()) for x in by_estimator]
+    return results.assign(pair_signal_to_noise=(("estimator", "kind"), ratios)).assign_coords(
+        kind=list(by_estimator[0])
     )
 
 

@@ -1,5 +1,6 @@
 """The spectra that a fit compares with the data, as a function of its parameters."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,21 @@ from radiowl.errors import InputError
 from radiowl.theory.cosmology import Cosmology, NoSolutionError
 from radiowl.theory.limber import Limber
 from radiowl.theory.matter import matter_of
+from radiowl.theory.partners import NO_PARTNERS
 
 from ..notes import Notes
 from ..readers.theory_files import TrueSpectra, read_bins, read_ia_factor
 from ..settings.config import Config
 from ..settings.theory_sections import PHOTO_Z_KEYS, REDSHIFT_KEYS, Theory
-from .parameters import PARAMETERS, Values, broken_limit, values_of, with_values
+from .parameters import (
+    PARAMETERS,
+    Values,
+    broken_limit,
+    partner_values,
+    values_of,
+    with_partner_values,
+    with_values,
+)
 
 _NODES, _REMEMBERED = 64, 32
 #: In z, for shifts of the n(z).
@@ -47,7 +57,7 @@ class Model:
     """
 
     def __init__(self, theory: TrueSpectra, lmax: int) -> None:
-        self.theory, self.values = theory, values_of(theory.settings)
+        self.theory, self.values = theory, values_of(theory.settings) | partner_values(theory.partners)
         self._nodes = multipole_nodes(lmax)
         self._limbers: dict[Cosmology, Limber] = {}
 
@@ -57,7 +67,7 @@ class Model:
 
     def _limber(self, cosmology: Cosmology) -> Limber:
         limber = self._limbers.pop(cosmology, None) or Limber(
-            self.theory.redshifts, self._nodes, matter_of(cosmology), _HEADROOM
+            self.theory.redshifts, self._nodes, matter_of(cosmology), _HEADROOM, self.theory.partners
         )
         self._limbers[cosmology] = limber  # The latest come last.
         if len(self._limbers) > _REMEMBERED:
@@ -70,7 +80,24 @@ class Model:
         The other arguments are those of `Limber.spectra`.
         """
         theory = replace(self.theory, settings=with_values(self.theory.settings, values))
-        return self._limber(theory.cosmology).spectra(replace(theory.alignments, factors=ia_factors), shifts)
+        alignments, partners = (
+            replace(theory.alignments, factors=ia_factors),
+            with_partner_values(theory.partners, values),
+        )
+        return self._limber(theory.cosmology).spectra(alignments, shifts, partners)
+
+    def without_ia(self) -> "Model":
+        """This model for radio galaxies that have no intrinsic alignment."""
+        model = copy(self)
+        model.theory = replace(self.theory, settings=with_values(self.theory.settings, {"ia_amplitude": 0.0}))
+        model.values, model._limbers = self.values | {"ia_amplitude": 0.0}, self._limbers
+        return model
+
+    def lens_distances(self) -> Real:
+        """The distance to each lens bin's mean redshift, in Mpc."""
+        return self._limber(self.theory.cosmology).distance(
+            np.array([x.mean for x in self.theory.partners.lenses])
+        )
 
     def checked_spectra(self, values: Values) -> Real:
         """Raises `NoSolutionError` outside the range of the settings, and where CAMB fails."""
@@ -128,7 +155,9 @@ def assumed_theory(config: Config, truth: TrueSpectra | None, notes: Notes) -> T
     ia_table = truth.ia_table if truth and "ia_file" not in changes else None
     if settings.ia_file and ia_table is None:
         ia_table = read_ia_factor(settings.ia_file)
-    return TrueSpectra(settings, redshifts, ia_table=ia_table)
+    return TrueSpectra(
+        settings, redshifts, ia_table=ia_table, partners=truth.partners if truth else NO_PARTNERS
+    )
 
 
 def _check_redshift_keys(config: Config, changes: dict[str, object], has_nz: bool) -> None:

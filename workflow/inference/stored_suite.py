@@ -1,6 +1,7 @@
 """A store's spectra and theory, as a fit needs them."""
 
 import math
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -11,11 +12,13 @@ from radiowl.estimators.formulas import with_angles
 from radiowl.statistics.gaussian_form import GaussianForm
 from radiowl.statistics.noisy_covariance import HARMLESS_EXCESS, excess_from_realisations
 from radiowl.statistics.overlap import overlap_of
-from radiowl.theory.field_table import fields_of, is_shear_pair
+from radiowl.theory.field_table import IA, FieldTable, fields_of
 from radiowl.theory.matrices import largest_difference, to_matrices
+from radiowl.theory.partners import NO_PARTNERS, Partners
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
+from ..readers.partner_models import partner_model
 from ..readers.theory_files import SAME_SPECTRA, TrueSpectra
 from ..settings.config import Config
 from ..settings.loading import with_overrides
@@ -24,8 +27,10 @@ from ..settings.theory_sections import Theory
 from ..storage.identity import COMPLETE
 from ..storage.opening import stored_group
 from ..storage.stored_settings import has_filled_in_covariance, is_from_first_version, stored_config
+from ..surveys.partner_report import stored_redshifts
 from ..surveys.simulated.heavy_tails import warn_of_few_mocks
-from .analyses import Measurement, range_of
+from .analyses import AnalysisName, analyses_of
+from .measurement import Measurement, range_of
 from .spectra_model import Model, assumed_theory, check_bins, from_nodes, multipole_nodes, on_nodes
 
 #: An error is called rough if it is uncertain by more than this share.
@@ -62,6 +67,9 @@ class StoredSuite:
         truth, lmax = self._stored_theory(), self._windows.sizes["multipole"] - 1
         assumed = assumed_theory(self.config, truth, self.notes)
         check_bins(assumed, stored_group(tree, "survey").sizes["bin"])
+        if (partners := self._stored_partners()) is not assumed.partners:
+            is_true, assumed = assumed is truth, replace(assumed, partners=partners)
+            truth = assumed if is_true else truth and replace(truth, partners=partners)
         self.model = Model(assumed, lmax)
         #: That of the mocks. A catalogue has none.
         self.truth: Model | None = None
@@ -117,6 +125,33 @@ class StoredSuite:
         ia_table = (stored["ia_z"].values, stored["ia_factor"].values) if "ia_factor" in stored else None
         return TrueSpectra(config.theory, redshifts, ia_table=ia_table)
 
+    def _stored_partners(self) -> Partners:
+        """The model of the store's partners. It has none unless the n(z) of each is known."""
+        if not self.config.partners:
+            return NO_PARTNERS
+        redshifts = stored_redshifts(stored_group(self.tree, "partners"))
+        for partner in (x for x in self.config.partners if x.kind not in redshifts):
+            self.notes.warn(
+                f"The suite gives no n(z) for [{partner.section}], so only the radio survey's own spectra "
+                f"are fitted. Set {partner.section}.nz_files, and run it again: that keeps the store's "
+                "realisations."
+            )
+            return NO_PARTNERS
+        return partner_model(self.config, redshifts)
+
+    def analyses(self, measurement: Measurement) -> list[AnalysisName]:
+        return analyses_of(measurement, self.config.fit, self.notes)
+
+    def _widest_lens_mode(self) -> float:
+        """Below this multipole, real lenses lack power, since their mean density is taken from themselves."""
+        if not (self.config.catalogue and self.config.lenses):
+            return 0
+        sky, weight = self.config.sky, stored_group(self.tree, "partners")["lens_weight"].values
+        cell_area = (
+            math.radians(sky.cell_arcmin / 60) ** 2 if sky.geometry == "flat" else math.pi / 3 / sky.nside**2
+        )
+        return math.pi / math.sqrt(cell_area * np.count_nonzero(weight.any(axis=0)))
+
     def measurement(self, estimator: str) -> Measurement:
         if estimator not in self.estimators:
             raise InputError(
@@ -135,8 +170,9 @@ class StoredSuite:
             own_power = np.array([observed[0] - first[0], scatter.mean("realisation")])
         cl, covariance = spectra["cl"].values, spectra["covariance"].values
         form = GaussianForm(spectra["shared_sky"].values if "shared_sky" in spectra else None)
-        return Measurement(
+        measurement = Measurement(
             estimator,
+            FieldTable.of_pairs(spectra["pair"].values),
             self.config.estimator_table[estimator].has_ia,
             range_of(edges),
             cl,
@@ -144,6 +180,11 @@ class StoredSuite:
             covariance,
             own_power=own_power,
             form=form,
+        )
+        if measurement.fields != self.model.theory.fields:
+            return measurement.without_partners()
+        return measurement.on_linear_scales(
+            self.config.fit.k_max * self.model.lens_distances(), self._widest_lens_mode()
         )
 
 
@@ -161,7 +202,9 @@ def warn_of_bins_apart(tree: xr.DataTree, estimator: str, notes: Notes) -> None:
     if "shared_sky" in spectra:
         apart = spectra["pair"].values[np.isnan(np.diagonal(spectra["shared_sky"].values))]
         if bins := [
-            " and ".join(str(x.bin) for x in fields_of(pair)) for pair in apart if is_shear_pair(pair)
+            " and ".join(x.label.removeprefix("G") for x in both)
+            for both in map(fields_of, apart)
+            if IA not in (x.kind for x in both)
         ]:
             notes.warn(
                 f"The cross-spectra of bins {', '.join(bins)} are left out, since those bins have too little "

@@ -13,24 +13,46 @@ from threadpoolctl import threadpool_limits
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
-from radiowl.theory.field_table import IA, SHEAR, Field, fields_of, is_shear_pair
+from radiowl.theory.field_table import (
+    DENSITY,
+    IA,
+    OPTICAL,
+    SHEAR,
+    Field,
+    FieldTable,
+    Kind,
+    fields_of,
+    is_shear_pair,
+)
+from radiowl.theory.redshifts import Redshifts
 
 from ..inference.analyses import Analysis, AnalysisName
 from ..inference.nuisances import check_nuisances
 from ..inference.solving import best_fit
 from ..inference.stored_suite import StoredSuite, warn_of_bins_apart, warn_of_catalogue_covariance
 from ..notes import Notes
+from ..readers.sacc_rows import DENSITY_CL, SHEAR_DENSITY, SHEAR_EE
 from ..settings.config import Config
 from ..storage.opening import open_suite, stored_group
+from ..surveys.partner_report import stored_redshifts
 from .saving import check_output, write_output
 
-#: Only shear has a standard type. A code that models lensing passes over the other two.
+#: The IA has no standard types. A code that models lensing and clustering passes over ours.
 _DATA_TYPES = {
-    (SHEAR, SHEAR): "galaxy_shear_cl_ee",
+    **dict.fromkeys([(SHEAR, SHEAR), (SHEAR, OPTICAL), (OPTICAL, OPTICAL)], SHEAR_EE),
+    **dict.fromkeys([(SHEAR, DENSITY), (OPTICAL, DENSITY)], SHEAR_DENSITY),
+    (DENSITY, DENSITY): DENSITY_CL,
     (SHEAR, IA): "galaxy_shearAlignment_cl_ee",
     (IA, IA): "galaxy_alignment_cl_ee",
+    (IA, OPTICAL): "galaxy_alignmentShear_cl_ee",
+    (IA, DENSITY): "galaxy_alignmentDensity_cl_e",
 }
-_QUANTITIES = {SHEAR: "galaxy_shear", IA: "galaxy_intrinsic_alignment"}
+_QUANTITIES = {
+    SHEAR: "galaxy_shear",
+    IA: "galaxy_intrinsic_alignment",
+    OPTICAL: "galaxy_shear",
+    DENSITY: "galaxy_density",
+}
 
 
 def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bool = False) -> None:
@@ -44,7 +66,7 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
     if estimator not in names and (estimator or len(names) > 1):
         raise InputError(f"Pass --estimator with one of those in {store}: {', '.join(names)}.")
     spectra = tree["spectra"].to_dataset().sel(estimator=estimator or names[0])
-    wanted = spectra["cl"].notnull().all(["mode", "band"]).values  # standard has no IA
+    wanted = spectra["cl"].sel(mode="EE").notnull().all("band").values  # standard has no IA
     if shear_only:
         wanted &= [is_shear_pair(pair) for pair in spectra["pair"].values]
     notes, name, config = Notes(), spectra["estimator"].item(), Config.model_validate(tree.attrs["config"])
@@ -54,12 +76,23 @@ def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bo
     if tree.attrs["config"]["catalogue"] and path.suffix.lower() == ".sacc":
         warn_of_catalogue_covariance(tree, name, notes)
         analysis: AnalysisName = "shear" if shear_only and row.has_ia else "joint"
+        if config.partners and not shear_only:
+            analysis = "combined"
         spectra["covariance"] = spectra["covariance"].copy(
             data=_unbiased_covariance(tree, name, analysis, notes)
         )
-    elif tree.attrs["config"]["catalogue"]:
+    elif config.catalogue or config.partners:
         warn_of_bins_apart(tree, name, notes)
     spectra = spectra.isel(pair=np.flatnonzero(wanted), pair2=np.flatnonzero(wanted))
+    if config.lenses and not shear_only:
+        notes.warn(
+            "Every band of the lenses' spectra is written. A linear bias holds only for the lowest"
+            + (
+                ", and a band that starts below π over the width of their footprint lacks power."
+                if config.catalogue
+                else "."
+            )
+        )
     if not row.has_ia:
         notes.warn(f"The {name} estimator's spectra hold IA as well as shear: GG + GI + IG + II. Model both.")
     elif row.residual_ia:
@@ -80,7 +113,9 @@ def _unbiased_covariance(tree: xr.DataTree, estimator: str, name: AnalysisName, 
             suite = StoredSuite(tree, {})
             settings, model = suite.config.fit, suite.model
             check_nuisances(model, settings, suite.has_polarisation, suite.notes)
-            analysis = Analysis(suite.measurement(estimator), name, settings)
+            if name not in suite.analyses(measurement := suite.measurement(estimator)):
+                raise InputError("The partners need their n(z) too, and bands that fit.k_max allows.")
+            analysis = Analysis(measurement, name, settings)
             solution = best_fit(analysis, model, settings, model.start_near(None), suite.notes)
     except InputError as error:
         cause = str(error).partition(" Give one table")[0]
@@ -90,7 +125,15 @@ def _unbiased_covariance(tree: xr.DataTree, estimator: str, name: AnalysisName, 
         notes.warn(f"{bias}. For an unbiased one, take fit.covariance out of the suite, and run it again.")
     elif solution.trouble:
         notes.warn(f"This covariance holds the best fit's signal. {solution.trouble}")
-    return solution.analysis.measurement.covariance
+    covariance = solution.analysis.measurement.covariance
+    if len(covariance) < suite.spectra.sizes["pair"]:  # It is that of the radio survey's own pairs.
+        own, bands = (
+            FieldTable.of_pairs(suite.spectra["pair"].values).pairs_among(SHEAR, IA),
+            suite.spectra["band"].values,
+        )
+        covariance, of_radio = suite.spectra["covariance"].sel(estimator=estimator).values.copy(), covariance
+        covariance[np.ix_(own, bands, own, bands)] = of_radio
+    return covariance
 
 
 def _csv(spectra: xr.Dataset) -> bytes:
@@ -128,11 +171,11 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, has_ia: bool, shear_only: bool
 
     for field in dict.fromkeys(field for pair in pairs for field in fields_of(pair)):
         quantity = _QUANTITIES[field.kind]
-        if redshifts is None:
+        if field.kind not in redshifts:
             data.add_tracer("Misc", tracer(field), quantity=quantity)
         else:
-            nz = redshifts.sel(bin=field.bin)
-            data.add_tracer("NZ", tracer(field), nz["z"].values, nz.values, quantity=quantity)
+            nz = redshifts[field.kind][field.bin - 1]
+            data.add_tracer("NZ", tracer(field), nz.z, nz.density, quantity=quantity)
     windows = tree["windows"].to_dataset()["window"].sel(estimator=estimator)
     for pair in pairs:
         window = sacc.BandpowerWindow(
@@ -158,15 +201,21 @@ def _sacc(tree: xr.DataTree, spectra: xr.Dataset, has_ia: bool, shear_only: bool
         return Path(scratch).read_bytes()
 
 
-def _own_redshifts(tree: xr.DataTree, notes: Notes) -> xr.DataArray | None:
-    if (
-        "theory" in tree
-        and "nz" in tree["theory"]
-        and Config.model_validate(tree.attrs["config"]).has_own_redshifts
-    ):
-        return stored_group(tree, "theory")["nz"]
+def _own_redshifts(tree: xr.DataTree, notes: Notes) -> dict[Kind, list[Redshifts]]:
+    """The bins of each kind of field whose n(z) the suite gives."""
+    config = Config.model_validate(tree.attrs["config"])
+    found = stored_redshifts(stored_group(tree, "partners")) if config.partners else {}
+    for partner in (x for x in config.partners if x.kind not in found):
+        notes.warn(
+            f"This store has no n(z) for [{partner.section}], so those tracers have none. Add yours to the "
+            f"file, or set {partner.section}.nz_files."
+        )
+    if "theory" in tree and "nz" in tree["theory"] and config.has_own_redshifts:
+        nz = stored_group(tree, "theory")["nz"]
+        bins = [Redshifts(nz["z"].values, row) for row in nz.values]
+        return found | {SHEAR: bins, IA: bins}
     notes.warn(
         "This store has no n(z) of its own, so its tracers have none. Add yours to the file, or set "
         "theory.nz_files and leave catalogue.compare_theory unset."
     )
-    return None
+    return found

@@ -9,7 +9,7 @@ from radiowl.theory.field_table import is_auto_pair, is_shear_pair
 from ..inference.parameters import PARAMETERS
 from ..storage.opening import stored_group
 from ..storage.stored_settings import stored_config
-from .tables.errors_and_shifts import leading_parameter, varied_keys
+from .tables.errors_and_shifts import leading_parameter, main_analysis, varied_keys
 from .tables.plain import with_error
 
 #: A bias is worth a word if it is this many of its own errors, and this share of one survey's error.
@@ -33,11 +33,11 @@ def _observation(tree: xr.DataTree) -> str:
 
 
 def parameter_headline(results: xr.Dataset) -> str:
-    """The leading parameter, from every estimator's joint analysis. A sweep has no one result."""
+    """The leading parameter, from every estimator's main analysis. A sweep has no one result."""
     if varied_keys(results):
         return ""
     name = leading_parameter(results)
-    joint = results.sel(analysis="joint", parameter=name)
+    joint = results.sel(analysis=main_analysis(results), parameter=name)
     each = [joint.sel(estimator=x) for x in joint["estimator"].values]
     each = [x for x in each if x["error"] <= PARAMETERS[name].useless]
     if not each:
@@ -49,7 +49,12 @@ def parameter_headline(results: xr.Dataset) -> str:
         figure = with_error(value, error).lstrip("+") if is_real else f"±{error:#.2g}"
         found.append(f"{figure} with {one['estimator'].item()}")
     result = f"{name} is" if is_real else f"one survey measures {name} to"
-    return f"Fitting the shear and the intrinsic alignment (IA) together, {result} {_listed(found)}."
+    fitted = (
+        "the shear and the intrinsic alignment (IA)"
+        if main_analysis(results) == "joint"
+        else "all the surveys' spectra"
+    )
+    return f"Fitting {fitted} together, {result} {_listed(found)}."
 
 
 def spectra_headline(tree: xr.DataTree) -> str:

@@ -1,5 +1,6 @@
 """A forecast or a fit, in the terminal, as a page or as CSV."""
 
+import math
 import textwrap
 from functools import partial
 from importlib.metadata import version
@@ -10,12 +11,14 @@ import xarray as xr
 from radiowl.errors import InputError
 
 from ..inference.nuisances import CALIBRATION
-from ..settings.theory_sections import IA_PARAMETERS
+from ..inference.parameters import PARTNER_PARAMETERS
+from ..settings.theory_sections import IA_PARAMETERS, OPTICAL_IA_PARAMETERS
 from .headlines import parameter_headline
 from .pages import Drawing, Page, Section
 from .plots.constraints import budget, contours, curves, held_at, middle_of
 from .saving import check_output, write_output
 from .tables.errors_and_shifts import (
+    analysis_tables,
     constraints_table,
     has_budget,
     leading_parameter,
@@ -43,6 +46,7 @@ def assumptions(results: xr.Dataset) -> str:
     bins = [f"bin {k} is {name}" for k, name in enumerate(tracers, 1)]
     if len(files) == len(bins):
         bins = [f"{text} with the n(z) of {Path(file).name}" for text, file in zip(bins, files, strict=True)]
+    bins += [f"{field} is {name}" for field, name in results.attrs.get("partner_tracers", {}).items()]
     sentences = [
         f"Of the file's tracers, {', '.join(bins)}." if bins else "",
         "" if "chi2" in results else "This forecast is to first order in the signal, and for a Gaussian sky.",
@@ -75,12 +79,13 @@ def parameter_sections(results: xr.Dataset) -> list[Section]:
         if middle["truth"].notnull().any()
         else ""
     )
-    groups = [[x, leading] for x in names if x not in (leading, *IA_PARAMETERS)] or [[leading]]
-    groups.append([x for x in names if x in IA_PARAMETERS])
+    groups = [[x, leading] for x in names if x not in (leading, *IA_PARAMETERS, *PARTNER_PARAMETERS)] or [
+        [leading]
+    ]
+    groups += [[x for x in names if x in of_ia] for of_ia in (IA_PARAMETERS, OPTICAL_IA_PARAMETERS)]
+    size = 5.8, 0.9 + 2.4 * math.ceil(results.sizes["analysis"] / 2)
     regions = [
-        Drawing(
-            " and ".join(group) + place, caption, partial(contours, middle, parameters=group, size=(5.8, 3.3))
-        )
+        Drawing(" and ".join(group) + place, caption, partial(contours, middle, parameters=group, size=size))
         for group in groups
         if group and middle["error"].sel(parameter=group).notnull().any()
     ]
@@ -91,10 +96,10 @@ def parameter_sections(results: xr.Dataset) -> list[Section]:
     main: list[PlainTable | Drawing] = [
         Drawing(f"Against {key}", of_curves, partial(curves, results, key=key)) for key in keys
     ]
-    main = main or [constraints_table(results), *regions[:1]]
+    main = main or [*analysis_tables(results), constraints_table(results), *regions[:1]]
     sections = [
         Section("Constraints", main, is_open=True),
-        Section("Every parameter, in both analyses", [*parameter_tables(results)]),
+        Section("Every parameter, in each analysis", [*parameter_tables(results)]),
         Section("More contours", [*regions[not keys :]]),
     ]
     if has_budget(middle):

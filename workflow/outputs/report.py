@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
+from radiowl.theory.field_table import kind_of_pair
 
 from ..inference.fit import fit
 from ..storage.identity import NOT_CONVERGED, UNFINISHED
@@ -17,16 +18,15 @@ from .headlines import described, parameter_headline, spectra_headline
 from .pages import Drawing, Page, Section
 from .parameter_files import assumptions, parameter_sections
 from .plots import angles, band_powers, one_point, sky_maps
-from .plots.merging import kind_of
 from .saving import check_output, write_output
-from .tables.closing import spectra_tables
+from .tables.closing import field_names, spectra_tables
 from .tables.diagnostics import catalogue_tables, response_tables
+from .tables.partner_tables import partner_tables
 from .tables.turn_tables import measured_turn_tables
 
 #: Up to this many pairs make one triangle. More are drawn kind by kind, with so many panels in a figure.
 _TRIANGLE, _PANELS = 10, 30
 _MOST_BANDS = 8
-_FIELDS = "G1 is the shear in redshift bin 1, and I1 is its intrinsic alignment (IA)."
 _MOST_DIGESTS = 10
 _ALERTS = {
     UNFINISHED: (
@@ -66,8 +66,8 @@ def _groups_of_pairs(tree: xr.DataTree) -> dict[str, list[str]]:
     if len(pairs) <= _TRIANGLE:
         return {"every pair": pairs}
     groups = {}
-    for kind in dict.fromkeys(map(kind_of, pairs)):
-        own = [pair for pair in pairs if kind_of(pair) == kind]
+    for kind in dict.fromkeys(map(kind_of_pair, pairs)):
+        own = [pair for pair in pairs if kind_of_pair(pair) == kind]
         for part in (own[start : start + _PANELS] for start in range(0, len(own), _PANELS)):
             groups[f"{part[0]} to {part[-1]}"] = part
     return groups
@@ -76,9 +76,8 @@ def _groups_of_pairs(tree: xr.DataTree) -> dict[str, list[str]]:
 def _spectra_in_detail(tree: xr.DataTree) -> list[Section]:
     if "spectra" not in tree:
         return []
-    of_spectra = (
-        f"{_FIELDS} The error bars are one survey's. Neighbouring bands are merged if there are many."
-    )
+    of_spectra = field_names(tree)
+    of_spectra += " The error bars are one survey's. Neighbouring bands are merged if there are many."
     of_residuals = (
         "About two thirds of the error bars should reach zero."
         if "catalogue" in tree.attrs
@@ -179,7 +178,14 @@ def write_report(store: str, path: Path) -> None:
             result.insert(0, parameter_headline(results))
             sections, messages = parameter_sections(results), messages + results.attrs["warnings"]
             about.append(assumptions(results))
-    sections += [*_overview(tree), *_spectra_in_detail(tree), _sources(tree), _derotation(tree), _maps(tree)]
+    sections += [
+        *_overview(tree),
+        *_spectra_in_detail(tree),
+        _sources(tree),
+        Section("The other surveys", [*partner_tables(tree)]),
+        _derotation(tree),
+        _maps(tree),
+    ]
     if not any(section.is_open for section in sections):  # It has maps alone.
         sections[-1] = sections[-1]._replace(is_open=True)
     facts = {f"SHA-256 of {key}": _listed(digests) for key, digests in root["inputs"].items()}

@@ -1,7 +1,6 @@
-"""The EE spectra of shear in anyone's SACC file, with their n(z), windows and covariance."""
+"""The EE spectra of shear and of density in anyone's SACC file, with their n(z), windows and covariance."""
 
 import math
-from collections import Counter
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from radiowl.arrays import Real
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, STANDARD
+from radiowl.theory.field_table import PARTNER_KINDS, SHEAR, Kind
 from radiowl.theory.redshifts import Redshifts
 
 from ..notes import Notes
@@ -16,14 +16,12 @@ from ..settings.analysis_sections import Fit
 from ..settings.sections import MAX_BINS
 from .redshift_files import tracer_redshifts
 from .sacc_files import TracerOrder, is_sacc, load_sacc, tracer_order
+from .sacc_rows import Rows, rows_of, warn_of_skipped
 from .tables import reading
 
 if TYPE_CHECKING:
     import sacc
 
-_SHEAR_EE = "galaxy_shear_cl_ee"
-#: NaMaster's pipelines call every spin-2 spectrum this, the CMB's too.
-_ANY_EE = "cl_ee"
 _HIGHEST_ELL = 1e6
 #: A wider top hat is sampled at so many multipoles.
 _MOST_SAMPLES = 200
@@ -39,7 +37,7 @@ class Window(NamedTuple):
 
 
 class BandPower(NamedTuple):
-    #: From 0, the lower first.
+    #: Their indices in the `FieldTable`, the lower first.
     bins: tuple[int, int]
     value: float
     #: The band's lowest and highest multipole. If the file has no edges, both are its ℓ.
@@ -54,6 +52,8 @@ class ShearSpectra(NamedTuple):
     covariance: Real
     #: Whether radiowl wrote them, from an estimator that takes the IA out.
     is_cleaned: bool
+    #: The tracers of any optical survey and of any lenses, in the order of their bins, each with its n(z).
+    partners: dict[Kind, dict[str, Redshifts]]
 
     @property
     def bins(self) -> int:
@@ -61,7 +61,7 @@ class ShearSpectra(NamedTuple):
 
 
 def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: bool = True) -> ShearSpectra:
-    """Read a SACC file's EE spectra of shear.
+    """Read a SACC file's EE spectra of shear, and any of density that can be used.
 
     Band powers outside fit.lmin and fit.lmax are left out unchecked, so they may hold anything.
     """
@@ -72,16 +72,32 @@ def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: b
                 "the spectra with the sacc library."
             )
     data = load_sacc(path)
-    rows = _rows_of_shear(path, data, notes)
-    present = sorted({name for row in rows for name in data.data[row].tracers})
+    of_shear, every = (rows_of(path, data, with_density) for with_density in (False, True))
+    spectra = _read(path, data, of_shear, settings, notes, with_redshifts)
+    if every != of_shear:
+        try:
+            spectra, of_shear = _read(path, data, every, settings, notes, with_redshifts), every
+        except InputError as error:
+            notes.warn(f"The spectra of density cannot be used, so there is no combined analysis. {error}")
+    warn_of_skipped(path, data, of_shear, notes)
+    return spectra
+
+
+def _read(
+    path: str, data: "sacc.Sacc", used: Rows, settings: Fit, notes: Notes, with_redshifts: bool
+) -> ShearSpectra:
+    rows, present = used.rows, used.tracers(SHEAR)
     if settings.tracers and sorted(settings.tracers) != present:
         raise InputError(f"fit.tracers must name each tracer of shear in {path} once: {', '.join(present)}.")
     tracers = tracer_order(data, present, settings.tracers)
-    names = tracers.names
-    if len(names) > MAX_BINS:
-        raise InputError(
-            f"{path} has {len(names)} tracers of shear, and the limit is {MAX_BINS}. Remove some."
-        )
+    partners = {kind: tracer_order(data, own).names for kind in PARTNER_KINDS if (own := used.tracers(kind))}
+    for kind, own in ({SHEAR: present} | partners).items():
+        if len(own) > MAX_BINS:
+            what = "shear" if kind.spin else "density"
+            raise InputError(
+                f"{path} has {len(own)} tracers of {what}, and the limit is {MAX_BINS}. Remove some."
+            )
+    names = [name for own in (tracers.names, *partners.values()) for name in own]
     top_hats = _top_hat_spans([data.data[row].tags.get("window") for row in rows])
     spans = {row: _span(data.data[row], top_hats) for row in rows}
     wanted = [x for x in rows if not (spans[x][0] < settings.lmin or spans[x][1] > (settings.lmax or np.inf))]
@@ -100,27 +116,14 @@ def read_shear_spectra(path: str, settings: Fit, notes: Notes, with_redshifts: b
         )
     if "radiowl" not in data.metadata:
         _check_windows(path, band_powers, notes)
-    redshifts = _redshifts(path, data, names, notes) if with_redshifts else []
-    return ShearSpectra(tracers, redshifts, band_powers, covariance, is_cleaned)
-
-
-def _rows_of_shear(path: str, data: "sacc.Sacc", notes: Notes) -> list[int]:
-    def is_shear(point: "sacc.DataPoint") -> bool:
-        if point.data_type == _ANY_EE:
-            return all(hasattr(data.tracers.get(name), "nz") for name in point.tracers)
-        return bool(point.data_type == _SHEAR_EE)
-
-    rows = [row for row, point in enumerate(data.data) if is_shear(point)]
-    others = Counter(point.data_type for point in data.data if not is_shear(point))
-    listed = ", ".join(f"{name} ({count})" for name, count in others.items())
-    if not rows:
-        raise InputError(
-            f"{path} has no EE spectra of shear, but {'only ' + listed if others else 'no data at all'}. "
-            f"Give a file with band powers of type {_SHEAR_EE}."
-        )
-    if others:
-        notes.warn(f"{path}: the {len(rows)} EE band powers of shear are used. These are skipped: {listed}.")
-    return rows
+    redshifts = _redshifts(path, data, tracers.names, notes) if with_redshifts else []
+    if without := [name for name in names[len(present) :] if not hasattr(data.tracers.get(name), "nz")]:
+        raise InputError(f"{path} has no n(z) for {', '.join(without)}. Add them to the file.")
+    of_partners = {
+        kind: dict(zip(own, _redshifts(path, data, own, notes), strict=True))
+        for kind, own in partners.items()
+    }
+    return ShearSpectra(tracers, redshifts, band_powers, covariance, is_cleaned, of_partners)
 
 
 def _top_hat_spans(windows: list[object]) -> dict[tuple[float, float], _Span]:

@@ -19,9 +19,12 @@ from radiowl.theory.matrices import (
     at_every_multipole,
     largest_difference,
     not_positive,
+    positive_power,
+    roots_beside,
     shear_rms,
 )
 from radiowl.theory.matter import FromPyccl, matter_of, pyccl_solves
+from radiowl.theory.partners import NO_PARTNERS, Partners
 from radiowl.theory.pyccl_spectra import pyccl_spectra
 from radiowl.theory.redshifts import Redshifts, photometric_bins
 
@@ -46,6 +49,7 @@ class TrueSpectra:
     ia_table: tuple[Real, Real] | None = None
     #: To go on with a store that was started with pyccl's spectra, even where those are wrong.
     trusts_pyccl: bool = False
+    partners: Partners = NO_PARTNERS
 
     @property
     def cosmology(self) -> Cosmology:
@@ -60,6 +64,10 @@ class TrueSpectra:
     def bins(self) -> int:
         return len(FieldTable.of_matrices(self.table[1]).bins) if self.table else len(self.redshifts)
 
+    @property
+    def fields(self) -> FieldTable:
+        return FieldTable.of(self.bins, len(self.partners.optical), len(self.partners.lenses))
+
     def check_range(self, lmin: int, lmax: int) -> None:
         if self.table and (self.table[0][0] > lmin or self.table[0][-1] < lmax):
             raise InputError(
@@ -73,9 +81,23 @@ class TrueSpectra:
         if lmax not in self._computed:
             ell = self.table[0] if self.table else np.geomspace(2, max(lmax, 8), 80)
             cl = at_every_multipole(ell, self.table[1] if self.table else self._for_mocks(ell), lmax)
+            cl = self._with_partners(cl, ell) if self.partners.redshifts else cl
             cl.flags.writeable = False
             self._computed[lmax] = cl
         return self._computed[lmax]
+
+    def _with_partners(self, own: Real, ell: Real) -> Real:
+        """The spectra of all fields, in which the radio survey's `own` are as they would be by themselves."""
+        limber = Limber(self.redshifts, ell, matter_of(self.cosmology), partners=self.partners)
+        cl, fields = at_every_multipole(ell, limber.spectra(self.alignments), len(own) - 1), self.fields
+        radio, root = fields.of_radio, positive_power(own, 0.5)
+        cross = roots_beside(cl, radio, root)[..., radio] @ root
+        cl[:, radio, radio], cl[:, fields.of_partners, radio], cl[:, radio, fields.of_partners] = (
+            own,
+            cross,
+            cross.mT,
+        )
+        return cl
 
     @property
     def _is_plain(self) -> bool:

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, create_model
 from radiowl.errors import suggest
 
 from .sections import Galaxies, Positive, Section, setting
-from .theory_sections import COSMOLOGICAL_PARAMETERS, IA_PARAMETERS, Theory
+from .theory_sections import COSMOLOGICAL_PARAMETERS, IA_PARAMETERS, OPTICAL_IA_PARAMETERS, Theory
 
 
 def _optional(section: type[Section], without: Collection[str], doc: str) -> type[Section]:
@@ -74,9 +74,13 @@ else:
     Priors = create_model(
         "Priors",
         __base__=Section,
-        __doc__="The widths of Gaussian priors on free parameters, about their assumed values.",
+        __doc__="The widths of Gaussian priors on free parameters, about their assumed values. "
+        "`bias` is the width for the bias of each bin of lenses.",
         __module__=__name__,
-        **dict.fromkeys(COSMOLOGICAL_PARAMETERS + IA_PARAMETERS, (Positive | None, None)),
+        **dict.fromkeys(
+            (*COSMOLOGICAL_PARAMETERS, *IA_PARAMETERS, *OPTICAL_IA_PARAMETERS, "bias"),
+            (Positive | None, None),
+        ),
     )
 
 
@@ -104,6 +108,15 @@ class Calibration(Section):
     polarised_z_shift: ShiftWidth | list[ShiftWidth] | None = setting(
         None, "A further shift in redshift, of just the galaxies whose polarisation gives the shear."
     )
+    optical_shear_bias: Width | list[Width] | None = setting(
+        None, "The multiplicative bias m of the shapes of [optical]."
+    )
+    optical_z_shift: ShiftWidth | list[ShiftWidth] | None = setting(
+        None, "A shift of the redshift distribution of a bin of [optical]."
+    )
+    lens_z_shift: ShiftWidth | list[ShiftWidth] | None = setting(
+        None, "A shift of the redshift distribution of a bin of [lenses]."
+    )
 
 
 class Fit(Section):
@@ -118,7 +131,8 @@ class Fit(Section):
     )
     ia_parameters: Annotated[list[str], _parameters(IA_PARAMETERS)] = setting(
         list(IA_PARAMETERS),
-        "The parameters of the intrinsic alignment (IA) that the joint analysis also leaves free.",
+        "The parameters of the intrinsic alignment (IA) that the joint analysis also leaves free. An "
+        "analysis of [optical] frees the same ones for its galaxies.",
     )
     ia_model: Literal["nla", "free"] = setting(
         "nla",
@@ -130,6 +144,13 @@ class Fit(Section):
     )
     lmin: int = setting(2, "Bands that start below this multipole are left out.", ge=2)
     lmax: int | None = setting(None, "Bands that end above this multipole are left out.", ge=2)
+    k_max: float = setting(
+        0.2,
+        "In 1/Mpc. A pair with a bin of [lenses] stops at ℓ = k_max χ, where χ is the distance to that bin's "
+        "mean redshift in the assumed cosmology. A linear bias fails on smaller scales.",
+        gt=0,
+        le=100,
+    )
     covariance: Literal["stored", "model"] | None = setting(
         None,
         "Which signal [a catalogue's covariance](../science/parameters.md#a-catalogues-covariance) holds."

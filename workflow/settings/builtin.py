@@ -13,6 +13,7 @@ NAMES = (
     "ska2",
     "ska1-discs",
     "ska1-faraday",
+    "ska1-lsst",
     "ska2-discs",
     "catalogue",
 )

@@ -14,14 +14,22 @@ from radiowl.estimators.sums import Sums
 from .analysis_sections import Assumed, Fit
 from .catalogue_sections import Catalogue
 from .faraday_sections import Derotation, Faraday
+from .partner_sections import PARTNER_SECTIONS, Lenses, Optical
 from .sections import MAX_BINS, Chunks, Galaxies, MonteCarlo, Radio, Section, Sky, Spectra, setting
 from .skies import Fields
 from .theory_sections import Redshifts, Theory
 from .user_functions import UserFunction
 
-SELECT = "catalogue.select"
+#: The keys whose values are tables of rules, with the user's columns as their keys.
+SELECTS = ("catalogue.select", *(f"{section}.catalogue.select" for section in PARTNER_SECTIONS))
 #: Sections that change a suite just by being there.
-SWITCHES = {"catalogue": Catalogue(), "radio": Radio(), "faraday": Faraday()}
+SWITCHES = {
+    "catalogue": Catalogue(),
+    "radio": Radio(),
+    "faraday": Faraday(),
+    "optical": Optical(),
+    "lenses": Lenses(),
+}
 
 
 class Config(Section):
@@ -60,6 +68,8 @@ class Config(Section):
     spectra: Spectra = Spectra()
     monte_carlo: MonteCarlo = MonteCarlo()
     catalogue: Catalogue | None = None
+    optical: Optical | None = None
+    lenses: Lenses | None = None
     chunks: Chunks = Chunks()
     assumed: Assumed = Assumed()
     fit: Fit = Fit()
@@ -75,6 +85,11 @@ class Config(Section):
         return f"Config, with the defaults{' except for:' if lines else ''}{''.join(lines)}"
 
     __str__ = __repr__
+
+    @property
+    def partners(self) -> list[Optical | Lenses]:
+        """The other surveys that the radio survey is crossed with."""
+        return [x for x in (self.optical, self.lenses) if x]
 
     @property
     def systematic(self) -> UserFunction | None:
@@ -202,6 +217,50 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _can_have_its_partners(self) -> Self:
+        for partner in self.partners:
+            name = partner.section
+            if self.fields.kind != "gaussian":
+                raise ValueError(
+                    f'[{name}] is drawn only on Gaussian skies, and fields.kind is "{self.fields.kind}". '
+                    "Remove one of them"
+                )
+            if self.theory.spectra_file:
+                raise ValueError(
+                    f"[{name}] needs a cosmology, and theory.spectra_file is a table of the radio survey's "
+                    "spectra. Remove one of them"
+                )
+            if self.catalogue and not (partner.catalogue and partner.catalogue.path):
+                raise ValueError(
+                    f"a real [catalogue] is crossed only with real data. Set {name}.catalogue.path, or "
+                    f"remove [{name}]"
+                )
+            if partner.catalogue and not self.catalogue:
+                raise ValueError(
+                    f"[{name}.catalogue] is real data, and this suite is a simulation. Remove it, or give "
+                    "the radio sources in [catalogue]"
+                )
+            if partner.area_deg2 and self.sky.geometry == "flat":
+                raise ValueError(
+                    f'{name}.area_deg2 has no meaning with sky.geometry = "flat". Give {name}.mask'
+                )
+        if self.catalogue and self.optical and self.catalogue.noise == "model":
+            raise ValueError(
+                'catalogue.noise = "model" cannot simulate the galaxies that [optical] shares with the radio '
+                'survey. Use noise = "rotations"'
+            )
+        if self.lenses and self.lenses.randoms and not self.catalogue:
+            raise ValueError(
+                "lenses.randoms is for real lenses. For a simulation, give the footprint as lenses.mask"
+            )
+        if self.lenses and self.catalogue and not (self.lenses.randoms or self.lenses.has_own_footprint):
+            raise ValueError(
+                "the density of real lenses needs to know where they could have been found. Set lenses.mask "
+                "or lenses.randoms"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _needs_catalogue(self) -> Self:
         if self.catalogue is not None:
             return self
@@ -258,12 +317,15 @@ def _has_real_discs(values: Mapping[str, Any]) -> bool:
 
 def by_bin(values: Mapping[str, object], bins: int, section: str = "galaxies") -> list[dict[str, Any]]:
     """Return each bin's own galaxy settings."""
+    owner = f"[{section}]" if section in PARTNER_SECTIONS else "the suite"
     if bins > MAX_BINS:
-        raise InputError(f"This suite has {bins} bins, and the limit is {MAX_BINS}. Merge some.")
+        raise InputError(
+            f"{owner.replace('the', 'This')} has {bins} bins, and the limit is {MAX_BINS}. Merge some."
+        )
     for key, value in values.items():
         if isinstance(value, list) and len(value) != bins:
             raise InputError(
-                f"{section}.{key} has {len(value)} values, and the suite has {bins} bins. "
+                f"{section}.{key} has {len(value)} values, and {owner} has {bins} bins. "
                 f"Give one value, or a list of {bins}."
             )
     return [{key: x[i] if isinstance(x, list) else x for key, x in values.items()} for i in range(bins)]
@@ -278,10 +340,10 @@ def recorded(config: Config) -> dict[str, object]:
 
 
 def flattened(settings: Mapping[str, object], prefix: str = "") -> dict[str, object]:
-    """The settings by dotted key. `SELECT` stays whole, since its keys are the user's columns."""
+    """The settings by dotted key. Each of `SELECTS` stays whole."""
     flat: dict[str, object] = {}
     for key, value in settings.items():
-        if isinstance(value, dict) and (prefix + key).lower() != SELECT:
+        if isinstance(value, dict) and (prefix + key).lower() not in SELECTS:
             flat |= flattened(value, f"{prefix}{key}.")
         else:
             flat[prefix + key] = value

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from radiowl.errors import InputError, RadiowlWarning
 
 from .config import Config
+from .partner_sections import FOOTPRINT_KEYS, PARTNER_SECTIONS
 from .sections import Radio
 from .skies import KEYS_OF_KIND
 from .theory_sections import ALIGNMENT_KEYS, COSMOLOGY_KEYS, PHOTO_Z_KEYS
@@ -16,12 +17,12 @@ _PHOTO_Z = [f"theory.{key}" for key in PHOTO_Z_KEYS]
 _NZ = ["theory.nz.alpha", "theory.nz.beta", "theory.nz.z0"]
 #: Pairs of groups that exclude each other. An override from one group drops the file's keys of the other.
 _EXCLUSIVE = [
-    (
-        ["sky.mask", "sky.mask_frame", "sky.mask_column", "sky.mask_ordering", "sky.mask_nside"],
-        ["sky.area_deg2"],
+    *(
+        ([f"{section}.{key}" for key in FOOTPRINT_KEYS if key != "area_deg2"], [f"{section}.area_deg2"])
+        for section in ("sky", *PARTNER_SECTIONS)
     ),
+    *(([f"{x}.nz_files"], [key.replace("theory", x) for key in _NZ]) for x in ("theory", *PARTNER_SECTIONS)),
     (["spectra.edges"], ["spectra.band_width"]),
-    (["theory.nz_files"], _NZ),
     (["theory.spectra_file"], [*_NZ, "theory.nz_files"]),
 ]
 
@@ -85,6 +86,26 @@ _IDLE = [
         warns=False,
     ),
     _Idle(
+        "a [catalogue]",
+        lambda config: config.catalogue,
+        ["optical.density_arcmin2", "optical.sigma_e", "lenses.density_arcmin2"],
+    ),
+    _Idle(
+        "a simulation, whose surveys share no galaxies",
+        lambda config: not config.catalogue,
+        ["optical.match_arcsec"],
+    ),
+    _Idle(
+        "optical.nz_files",
+        lambda config: config.optical and config.optical.nz_files,
+        ["optical.bin_edges", "optical.photo_z_error"],
+    ),
+    _Idle(
+        "lenses.nz_files",
+        lambda config: config.lenses and config.lenses.nz_files,
+        ["lenses.bin_edges", "lenses.photo_z_error"],
+    ),
+    _Idle(
         'fit.ia_model = "nla"', lambda config: config.fit.ia_model == "nla", ["fit.ia_freedom"], warns=False
     ),
 ]
@@ -119,7 +140,7 @@ def _foreign_keys(geometry: object) -> list[str]:
 
 def overruled_by(config: Config, key: str) -> str | None:
     """The setting, if any, that leaves this one with no effect."""
-    if config.catalogue and key == "theory.bin_edges":  # They split its sources, whatever gives the n(z).
+    if config.catalogue and key.endswith(".bin_edges"):  # They split its sources, whatever gives the n(z).
         return None
     return next((rule.cause for rule in _IDLE if key in rule.keys and rule.applies(config)), None)
 
@@ -154,8 +175,12 @@ def check_exclusions(values: dict[str, object], config: Config, source: str) -> 
             RadiowlWarning,
             stacklevel=3,
         )
-    for key in (key for key in values if key.startswith("sky.mask_") and not config.sky.mask):
-        raise InputError(f"{source}: {key} has no meaning without sky.mask. Remove it, or give a mask.")
+    for key in values:
+        section, is_of_mask, _ = key.partition(".mask_")
+        if is_of_mask and not getattr(config, section).mask:
+            raise InputError(
+                f"{source}: {key} has no meaning without {section}.mask. Remove it, or give a mask."
+            )
     for key in _foreign_keys(config.sky.geometry):
         if key in values:
             raise InputError(

@@ -8,6 +8,7 @@ import tomllib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
+from functools import reduce
 from itertools import product
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
@@ -19,25 +20,27 @@ from radiowl.errors import InputError, RadiowlWarning, suggest
 
 from .builtin import NAMES, suite_text
 from .catalogue_sections import Catalogue
-from .config import SELECT, SWITCHES, Config, flattened
+from .config import SELECTS, SWITCHES, Config, flattened
 from .encodings import decode
 from .exclusions import check_exclusions, warn_of_assuming_none, without_displaced
+from .partner_sections import PARTNER_SECTIONS
 from .sections import ITERATED, SHAPE_KEYWORDS, Section
 
 #: An override of `{}` adds one of these sections, and one of none takes it away.
-_OPTIONAL = ("radio", "faraday")
+_OPTIONAL = ("radio", "faraday", *PARTNER_SECTIONS)
 #: These may leave the estimators' model inexact.
-_BEYOND_THE_MODEL = (*_OPTIONAL, "galaxies.shapes", "galaxies.alignment", "galaxies.lumpiness")
-#: These keep their letter case.
+_BEYOND_THE_MODEL = ("radio", "faraday", "galaxies.shapes", "galaxies.alignment", "galaxies.lumpiness")
+#: These keep their letter case, and so do a partner's keys of the same names.
 _NAMES_IN_FILES = (
     "catalogue.columns.",
     "catalogue.units.",
     "catalogue.leakage_templates",
     "catalogue.shape_templates",
     "sky.mask_column",
+    "mask_column",
     "derotation.rm_column",
 )
-#: These may also be in [assumed].
+#: These may also be in [assumed], or in a partner's section.
 _PATHS = (
     "sky.mask",
     "galaxies.shapes",
@@ -48,6 +51,9 @@ _PATHS = (
     "fields.shear",
     "fields.ia",
     "derotation.rm",
+    "mask",
+    "nz_files",
+    "randoms",
 )
 _TOO_DEEP = "has hundreds of brackets or dots within each other, which no setting needs. Check that text."
 Overrides: TypeAlias = Mapping[str, object] | Iterable[str]
@@ -163,6 +169,9 @@ def _validated(
     is_catalogue = "catalogue" in switched_on or any(key.startswith("catalogue.") for key in values)
     if is_catalogue and has_bins and any(key.startswith("theory.nz.") for key in values):
         values.setdefault("catalogue.own_nz", True)
+    for name in PARTNER_SECTIONS:
+        if f"{name}.catalogue.path" in values and any(key.startswith(f"{name}.nz.") for key in values):
+            values.setdefault(f"{name}.catalogue.own_nz", True)
 
     nested = {name: {} for name in switched_on} | _nested(values)
     try:
@@ -175,7 +184,7 @@ def _validated(
 
 
 def _with_changed_rules(values: dict[str, object], changes: dict[str, object]) -> dict[str, object]:
-    """Apply overrides to catalogue.select.
+    """Apply overrides to each of `SELECTS`.
 
     An override changes one column's rule, or one end of its range, and leaves the others.
     """
@@ -188,31 +197,33 @@ def _with_changed_rules(values: dict[str, object], changes: dict[str, object]) -
         }
         return {key: x for key, x in both.items() if x is not None}
 
-    old, new = values.get(SELECT), changes.get(SELECT)
-    if isinstance(old, dict) and isinstance(new, dict):
+    for select in SELECTS:
+        old, new = values.get(select), changes.get(select)
+        if not (isinstance(old, dict) and isinstance(new, dict)):
+            continue
         for has, given in product(old, new.keys() - old.keys()):
             if has.lower() == given.lower() and has not in new:  # R may be a response, and r a magnitude.
                 raise InputError(
-                    f"{SELECT} has a rule for {has}, and --set one for {given}. Spell it {has} to change "
+                    f"{select} has a rule for {has}, and --set one for {given}. Spell it {has} to change "
                     "that rule. If it is another column, put its rule in the suite's file."
                 )
-    return {SELECT: merged(old, new)} if SELECT in changes else {}
+    return {select: merged(values.get(select), changes[select]) for select in SELECTS if select in changes}
 
 
-def _gathered_rules(values: dict[str, object]) -> dict[str, object]:
-    """Gather keys such as catalogue.select.snr.min into the one table of `SELECT`."""
+def _gathered_rules(values: dict[str, object], select: str) -> dict[str, object]:
+    """Gather keys such as catalogue.select.snr.min into the one table of `select`."""
     result: dict[str, object] = {}
     rules: dict[str, Any] = {}
     for key, value in values.items():
-        column, _, end = key[len(SELECT) + 1 :].rpartition(".")
-        if not key.lower().startswith(f"{SELECT}."):
+        column, _, end = key[len(select) + 1 :].rpartition(".")
+        if not key.lower().startswith(f"{select}."):
             result[key] = value
         elif column and end.lower() in ("min", "max") and isinstance(rules.get(column, {}), dict):
             rules[column] = rules.get(column, {}) | {end.lower(): value}
         else:
-            rules[key[len(SELECT) + 1 :]] = value
-    whole = result.get(SELECT)
-    return result | {SELECT: (whole if isinstance(whole, dict) else {}) | rules} if rules else result
+            rules[key[len(select) + 1 :]] = value
+    whole = result.get(select)
+    return result | {select: (whole if isinstance(whole, dict) else {}) | rules} if rules else result
 
 
 def _nested(values: Mapping[str, object]) -> dict[str, object]:
@@ -300,7 +311,7 @@ def _normalised(values: dict[str, object], folder: Path, source: str) -> dict[st
     """Check the keys, put keys and keywords in their own letter case, and make paths absolute."""
     known = {key.lower(): key for key, _ in settings()}
     result: dict[str, object] = {}
-    for written, value in _gathered_rules(values).items():
+    for written, value in reduce(_gathered_rules, SELECTS, values).items():
         if written.lower() not in known:
             raise InputError(
                 f"{source}: {written} is not a setting. {_nearest(written.lower(), list(known.values()))}"
@@ -317,15 +328,15 @@ def _normalised(values: dict[str, object], folder: Path, source: str) -> dict[st
 
 
 def _normalised_value(key: str, value: object, folder: Path) -> object:
-    if not isinstance(value, str | os.PathLike) or key == "name" or key.startswith(_NAMES_IN_FILES):
+    own = key.partition(".")[2] if key.partition(".")[0] in ("assumed", *PARTNER_SECTIONS) else key
+    if not isinstance(value, str | os.PathLike) or key == "name" or own.startswith(_NAMES_IN_FILES):
         return value
     text = os.fspath(value)
-    if key.removeprefix("assumed.") not in _PATHS or (
-        key.endswith("galaxies.shapes") and text.lower() in SHAPE_KEYWORDS
-    ):
+    if own not in _PATHS or (key.endswith("galaxies.shapes") and text.lower() in SHAPE_KEYWORDS):
         return text.lower().replace("center", "centre")
     path = os.path.abspath(folder / Path(text).expanduser())
-    if key == "catalogue.path" and not os.path.exists(path):  # A glob, in a folder whose name is not one.
+    if own in ("catalogue.path", "randoms") and not os.path.exists(path):
+        # A glob, in a folder whose name is not one.
         return os.path.normpath(Path(glob.escape(str(folder))) / Path(text).expanduser())
     return path
 

@@ -17,6 +17,7 @@ REDSHIFT_KEYS = (*PHOTO_Z_KEYS, "nz", "nz_files", "nz_at")
 #: What a fit may leave free.
 COSMOLOGICAL_PARAMETERS = ("omega_m", "S8", "sigma_8", "omega_b", "h", "n_s", "w0", "wa", "baryon_log_mass")
 IA_PARAMETERS = ("ia_amplitude", "ia_eta")
+OPTICAL_IA_PARAMETERS = tuple(f"optical_{name}" for name in IA_PARAMETERS)
 
 
 def _halo_mass(log_mass: float) -> float:

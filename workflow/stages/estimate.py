@@ -17,7 +17,7 @@ from ..surveys.survey import Survey
 from ..variables import ESTIMATED, described
 from .edits import refuse_unseen_edits
 from .graphs import chunked, each_block, lazy_variable, parts, select, survey_node
-from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, SuiteTag, bin_indices
+from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, OBSERVED, PARTNER_FIELDS, SuiteTag, bin_indices
 from .origins import survey_of
 from .simulate import simulate
 
@@ -41,7 +41,8 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     Returns:
         A lazy Dataset with the shear, `gamma1` and `gamma2`, and the intrinsic alignment, `ia1` and `ia2`.
         An empty cell holds 0. The coordinate `unstable` marks the cells that took the linear formula (`bb`
-        and `cbb`) or were clipped (`fao` and `hybrid`).
+        and `cbb`) or were clipped (`fao` and `hybrid`). Any partners' observed maps are passed on, as
+        `optical_gamma1`, `optical_gamma2` and `density`.
 
     Example:
         >>> from radiowl.workflow import estimate, load_config, simulate
@@ -79,6 +80,7 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     maps = xr.Dataset(
         dict(zip(FIELDS, fields, strict=True)), sky.coords, sky.attrs | {"suite": SuiteTag.of(survey)}
     )
+    maps = maps.assign({x: sky.variables[OBSERVED + x] for x in PARTNER_FIELDS if OBSERVED + x in sky})
     labels = name if isinstance(name, str) else np.array(names, object)
     return described(maps.assign_coords(estimator=labels, unstable=unstable), ESTIMATED)
 

@@ -9,7 +9,7 @@ import xarray as xr
 from radiowl.errors import InputError
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.power import band_centres
-from radiowl.theory.field_table import KINDS, FieldTable
+from radiowl.theory.field_table import KINDS, PARTNER_KINDS, FieldTable
 
 from ..surveys.survey import Survey
 
@@ -19,6 +19,10 @@ MAP_DIMS = ("realisation", "bin", "cell")
 ESTIMATE_DIMS = ("realisation", "estimator", "bin", "cell")
 #: The names of one bin's maps: gamma1, gamma2, ia1 and ia2.
 FIELDS = tuple(name for kind in KINDS for name in kind.components)
+#: The same for the partners: optical_gamma1, optical_gamma2 and density.
+PARTNER_FIELDS = tuple(name for kind in PARTNER_KINDS for name in kind.components)
+#: In `simulate`'s Dataset those are the true fields. The names of the maps with noise start with this.
+OBSERVED = "observed_"
 
 
 class SuiteTag(str):
@@ -51,12 +55,12 @@ def bin_indices(dataset: xr.Dataset, survey: Survey) -> list[int]:
 
 
 @lru_cache(maxsize=32)
-def _band_coordinates(bins: tuple[int, ...], edges: tuple[int, ...]) -> xr.Coordinates:
+def _band_coordinates(fields: FieldTable, edges: tuple[int, ...]) -> xr.Coordinates:
     bounds = np.array(edges)
     return xr.Coordinates(
         {
             "mode": np.array(MODES, object),
-            "pair": np.array(FieldTable(bins).pair_labels, object),
+            "pair": np.array(fields.pair_labels, object),
             "band": np.arange(len(edges) - 1),
             "ell": ("band", band_centres(bounds)),
             "ell_from": ("band", bounds[:-1]),
@@ -65,6 +69,6 @@ def _band_coordinates(bins: tuple[int, ...], edges: tuple[int, ...]) -> xr.Coord
     )
 
 
-def band_coordinates(survey: Survey, bins: list[int] | None = None) -> xr.Coordinates:
+def band_coordinates(survey: Survey, fields: FieldTable | None = None) -> xr.Coordinates:
     """The labels of band powers. Band b is ell_from ≤ ℓ < ell_below."""
-    return _band_coordinates(tuple(bins or survey.bins), tuple(survey.edges.tolist())).copy(deep=True)
+    return _band_coordinates(fields or survey.fields, tuple(survey.edges.tolist())).copy(deep=True)

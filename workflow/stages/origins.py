@@ -17,12 +17,23 @@ from dask.core import flatten, get_deps
 from radiowl.errors import InputError, RadiowlWarning
 
 from ..settings.config import Config
+from ..surveys.partner_cells import BIN_DIMS
 from ..surveys.preparation import prepare
 from ..surveys.survey import Survey
 from .graphs import SURVEY_NODE
 from .labels import SuiteTag
 
-_OWN_COORDINATES = {"realisation", "bin", "cell", "pixel", "ra", "dec", "estimator", "unstable"}
+_OWN_COORDINATES = {
+    "realisation",
+    "bin",
+    "cell",
+    "pixel",
+    "ra",
+    "dec",
+    "estimator",
+    "unstable",
+    *BIN_DIMS.values(),
+}
 #: Every `suite_id` that this process has given out. Any other value comes from a user's arithmetic.
 _ISSUED: set[int] = set()
 
@@ -106,6 +117,7 @@ def _of_blocks(variable: xr.Variable, tagged: Survey) -> Survey:
 def _suite_id(config: Config) -> int:
     """A checksum of the settings that `estimate` and `spectra` use. The seed draws any Poisson counts."""
     keys = {"sky", "galaxies", "radio", "faraday", "derotation", "assumed", "catalogue", "spectra"}
+    keys |= {partner.section for partner in config.partners}
     galaxies, systematic = config.galaxies.model_dump_json(), config.systematic
     keys |= {key for key, word in (("seed", "poisson"), ("theory", "theory")) if f'"{word}"' in galaxies}
     described = config.model_dump_json(include=keys) + (systematic.fingerprint if systematic else "")

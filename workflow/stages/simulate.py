@@ -25,8 +25,9 @@ from ..variables import MEASURED_TURN, SIMULATED, described
 from .edits import with_checksums
 from .faraday_turns import lazy_turns
 from .graphs import Lazy, chunked, each_block, node, rechunked, sampler_node, select, survey_node
-from .labels import FIELDS, TURN_MAPS, SuiteTag
+from .labels import FIELDS, OBSERVED, TURN_MAPS, SuiteTag
 from .origins import with_suite_id
+from .partner_maps import lazy_partners
 from .twins import shared_by_skies, under_each_sky
 
 #: `simulate` offers these groups of sums whatever the estimators are. Those that the suite's estimators do
@@ -68,6 +69,9 @@ def simulate(
           estimators;
         - over (realisation, cell), any Faraday screen's `true_turn_deg`, and with `derotation.measure` the
           `turn_deg` that was taken out before the sums were made;
+        - with [optical] or [lenses], their true `optical_gamma1`, `optical_gamma2` and `density`, and those
+          maps with their noise, whose names start with `observed_`. These run over `optical_bin` or
+          `lens_bin`, and over `partner_cell`;
         - `signal`, which is 1, or else 0 for zero-signal realisations;
         - `suite_id` and `checksums`, with which `estimate` notices a mix of suites, or an edit that it would
           not see.
@@ -90,18 +94,24 @@ def simulate(
         numbers = realisation_numbers(
             config.monte_carlo.realisations if realisations is None else realisations
         )
+    fields, stream = (lazy_signal(observation), Stream.MOCKS) if signal else (None, Stream.NOISE)
     sky = lazy_sky(
         survey,
         survey.config.monte_carlo.estimators,
         observation.sampler if signal else observation.noise,
-        lazy_signal(observation) if signal else None,
-        Stream.MOCKS if signal else Stream.NOISE,
+        fields,
+        stream,
         numbers,
         sizes["realisation"] or 1,
         sizes["cell"],
         offered=_ALWAYS_OFFERED,
     )
     sky = sky.drop_vars(set(MEASURED_TURN) - set(TURN_MAPS), errors="ignore")
+    if sampler := observation.partner_sampler if signal else observation.partner_noise:
+        observed, true = lazy_partners(
+            survey, sampler, fields, stream, chunked("realisation", numbers, sizes["realisation"] or 1)
+        )
+        sky = sky.assign(observed.rename({name: f"{OBSERVED}{name}" for name in observed})).assign(true or {})
     positions = delayed(_positions, pure=True)(survey_node(survey))
     ra, dec = (da.from_delayed(positions[k], (survey.cells,), float) for k in range(2))
     sky = sky.assign_coords(
@@ -120,7 +130,9 @@ def lazy_signal(observation: Observation) -> Delayed | None:
         return None
     assert observation.theory is not None
     theory = delayed(observation.theory.compute)(survey.lmax, dask_key_name=f"theory-{survey.token}")
-    signal: Delayed = delayed(gaussian_fields, pure=True)(theory)
+    signal: Delayed = delayed(gaussian_fields, pure=True)(
+        theory, delayed(survey.fields, traverse=False, pure=True)
+    )
     return signal
 
 

@@ -1,6 +1,7 @@
 """The third lazy stage: band powers of every pair of fields."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from radiowl.estimators.formulas import look_up
 from radiowl.estimators.sums import Sample
 from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.statistics.power import Harmonics, harmonics, pseudo_powers
-from radiowl.theory.field_table import KINDS, FieldTable, stacked
+from radiowl.theory.field_table import KINDS, PARTNER_KINDS, FieldTable, stacked
 from radiowl.transforms.protocols import Map
 
 from ..surveys.preflight import check_decoupling
@@ -22,6 +23,7 @@ from ..variables import MEASURED, described
 from .graphs import Lazy, chunked, each_block, lazy_variable, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices
 from .origins import survey_of
+from .partner_maps import partner_harmonics, with_partners
 
 Couplings: TypeAlias = list[list[Coupling]]
 
@@ -34,6 +36,8 @@ class MapSet(NamedTuple):
     weights_of: str | None = None
     #: By how much they may be off, where that is more than their own size explains.
     rounding: float = 0
+    #: The maps of any partners. Sets that are given the same Dataset share its transforms.
+    partners: xr.Dataset | None = None
 
 
 class _Group(NamedTuple):
@@ -51,7 +55,8 @@ def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
 
     Args:
         maps: The Dataset from `estimate`, or that from `simulate` for the true fields. You may select
-            realisations and bins, and change values, but every cell must be there.
+            realisations and bins, and change values, but every cell must be there. Any maps of
+            [optical] and [lenses] that it holds are crossed with the others.
         weights_of: Weight the cells as this estimator does. That matters only if some galaxies have no proxy
             angle, since `standard`, `optimal` and `adaptive` use those too.
 
@@ -71,25 +76,53 @@ def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
     if weights_of is not None:
         look_up(weights_of, survey.estimator_table)
     indices, leading = bin_indices(maps, survey), ("realisation", "estimator")
-    (cl,) = band_powers(survey, indices, [MapSet(maps, weights_of)])
+    fields = with_partners(FieldTable.of(index + 1 for index in indices), maps)
+    if fields.has_partners:
+        _check_partners(survey, maps, fields)
+    (cl,) = band_powers(
+        survey, fields, [MapSet(maps, weights_of, partners=maps if fields.has_partners else None)]
+    )
     cl = select(cl, **{dim: 0 for dim in leading if dim not in maps["gamma1"].dims})
-    result = xr.Dataset({"cl": cl}, band_coordinates(survey, [i + 1 for i in indices]))
+    result = xr.Dataset({"cl": cl}, band_coordinates(survey, fields))
     result = result.assign_coords({dim: maps.variables[dim] for dim in leading if dim in maps.coords})
     return described(result, MEASURED)
 
 
-def band_powers(survey: Survey, indices: list[int], sets: Sequence[MapSet]) -> list[Lazy]:
-    """The band powers of each set, over (realisation, estimator, mode, pair, band), for these bins.
+def _check_partners(survey: Survey, maps: xr.Dataset, fields: FieldTable) -> None:
+    if strays := set(fields.labels) - set(survey.fields.labels):
+        raise InputError(
+            f"This Dataset has a map of {min(strays)}, and its suite has no such field. Keep the bins' "
+            "labels."
+        )
+    if "partner_pixel" not in maps.coords or not np.array_equal(
+        maps["partner_pixel"], survey.partners.geometry.pixel
+    ):
+        raise InputError(
+            "spectra needs every partner_cell, in order. To cut the sky, set optical.mask or lenses.mask."
+        )
+
+
+def band_powers(survey: Survey, fields: FieldTable, sets: Sequence[MapSet]) -> list[Lazy]:
+    """The band powers of each set, over (realisation, estimator, mode, pair, band), for these fields.
 
     All sets share one pass over the harmonics. No bit of a set's result depends on the others.
     """
-    of_sets, shared = [_begin(survey, indices, one) for one in sets], survey_node(survey)
+    of_sets, shared = [_begin(survey, fields, one) for one in sets], survey_node(survey)
     groups = [group for own in of_sets for group in own]
+    index_of = dict(zip(survey.fields, survey.fields.bin_indices.tolist(), strict=True))
+    indices = [index_of[field] for field in fields if field.kind in (KINDS[0], *PARTNER_KINDS)]
+    partners = {id(one.partners): one.partners for one in sets if one.partners is not None}
+    names = {key: f"partners{k}" for k, key in enumerate(partners)}
     inputs = {
         "survey": shared,
+        "fields": fields,
         "couplings": delayed(_couple, pure=True)(shared, [group.sample for group in groups], indices),
+        "partners_of": [
+            names.get(id(one.partners)) for one, own in zip(sets, of_sets, strict=True) for _ in own
+        ],
     }
     half_done = {f"group{k}": group.half_done for k, group in enumerate(groups)}
+    half_done |= {names[key]: partner_harmonics(survey, maps, fields) for key, maps in partners.items()}
     crossed = each_block(_cross, inputs | half_done, ["realisation"], object, gather="bin")
 
     results, first = [], 0
@@ -97,7 +130,7 @@ def band_powers(survey: Survey, indices: list[int], sets: Sequence[MapSet]) -> l
         order = np.argsort(np.concatenate([group.places for group in own]))
         sizes = {
             "mode": len(MODES),
-            "pair": len(FieldTable.of(indices).pair_labels),
+            "pair": len(fields.pair_labels),
             "band": len(survey.edges) - 1,
         }
         sizes = {"estimator": len(order)} | sizes
@@ -107,8 +140,8 @@ def band_powers(survey: Survey, indices: list[int], sets: Sequence[MapSet]) -> l
     return results
 
 
-def _begin(survey: Survey, indices: list[int], one: MapSet) -> list[_Group]:
-    maps = one.maps
+def _begin(survey: Survey, table: FieldTable, one: MapSet) -> list[_Group]:
+    maps, indices = one.maps, [number - 1 for number in table.bins]
     fields = {name: lazy_variable(maps, name, ESTIMATE_DIMS, estimator=-1, bin=1, cell=-1) for name in FIELDS}
     if "estimator" in maps.coords:
         names = np.atleast_1d(maps["estimator"].values).tolist()
@@ -123,7 +156,8 @@ def _begin(survey: Survey, indices: list[int], one: MapSet) -> list[_Group]:
             "places": places,
             "rounding": one.rounding,
             "bins": chunked("bin", indices, 1),
-            "alone": len(indices) == 1,
+            "alone": len(indices) == 1 and not table.has_partners,
+            "has_partners": table.has_partners,
         }
         groups.append(
             _Group(sample, places, each_block(_analyse, inputs | fields, ("realisation", "bin"), object))
@@ -146,46 +180,72 @@ def _analyse(
     rounding: float,
     bins: Integer,
     alone: bool,
+    has_partners: bool,
     **fields: Real,
 ) -> list[Harmonics]:
     """Begin to transform one bin's maps for each realisation: the shear, then the IA, of each estimator."""
     weight = survey.populations[sample].weight_map(bins[0])
     gamma1, gamma2, ia1, ia2 = (np.asarray(fields[name][:, :, 0], np.float32) for name in FIELDS)
-    transformed = []
+    transformed, geometry = [], survey.geometry
+    if has_partners:  # All maps of a set must be on the same cells.
+        geometry = survey.partners.geometry
+        weight, gamma1, gamma2, ia1, ia2 = map(
+            survey.partners.cells.spread, (weight, gamma1, gamma2, ia1, ia2)
+        )
     for realisation in range(len(gamma1)):
         maps: list[Map] = []
         for estimator in places:
             place = realisation, estimator
             maps += [(gamma1[place], gamma2[place]), (ia1[place], ia2[place])]
-        transformed.append(harmonics(survey.geometry, maps, weight, alone, rounding))
+        transformed.append(harmonics(geometry, maps, weight, alone, rounding))
     return transformed
 
 
-def _cross(survey: Survey, couplings: list[Couplings], **groups: list[list[Harmonics]]) -> list[Real]:
+def _cross(
+    survey: Survey,
+    fields: FieldTable,
+    couplings: list[Couplings],
+    partners_of: list[str | None],
+    **half_done: list[list[Harmonics]],
+) -> list[Real]:
     """Finish the transforms, and return each group's band powers: (realisation, estimator, mode, pair, band).
 
-    Each group holds a list of realisations for each bin.
+    Each group holds a list of realisations for each bin. `partners_of` names the partners' maps that go with
+    each group, and those hold a list of fields for each realisation.
     """
-    by_realisation = []
-    for realisation in range(len(groups["group0"][0])):
-        sets = [[one_bin[realisation] for one_bin in by_bin] for by_bin in groups.values()]
-        by_realisation.append(list(map(_decoupled, couplings, pseudo_powers(survey.geometry, sets))))
+    by_realisation, geometry = [], survey.partners.geometry if fields.has_partners else survey.geometry
+    for realisation in range(len(half_done["group0"][0])):
+        sets = [
+            [one_bin[realisation] for one_bin in half_done[f"group{k}"]]
+            + (half_done[name][realisation] if name else [])
+            for k, name in enumerate(partners_of)
+        ]
+        by_realisation.append(
+            list(map(partial(_decoupled, fields), couplings, pseudo_powers(geometry, sets)))
+        )
     return [np.array(own) for own in zip(*by_realisation, strict=True)]
 
 
-def _decoupled(couplings: Couplings, pseudo: Real) -> Real:
+def _decoupled(fields: FieldTable, couplings: Couplings, pseudo: Real) -> Real:
     """Undo the mode coupling of each pair.
 
-    Maps come in the order (bin, estimator, kind of field).
+    Maps come in the order (bin, estimator, kind of field), and then there is one for each partner's field.
     """
-    fields = FieldTable.of(len(couplings))
-    order = np.arange(pseudo.shape[1]).reshape(len(couplings), -1, len(KINDS))
-    maps_of_field = stacked({kind: order[:, :, k] for k, kind in enumerate(KINDS)})
+    radio, partners = np.split(
+        np.arange(pseudo.shape[1]), [pseudo.shape[1] - len(fields) + fields.of_radio.stop]
+    )
+    order = radio.reshape(len(fields.bins), -1, len(KINDS))
+    maps_of_field = np.vstack(
+        [
+            stacked({kind: order[:, :, k] for k, kind in enumerate(KINDS)}),
+            np.outer(partners, np.ones(order.shape[1], int)),
+        ]
+    )
     by_pair = [
         couplings[first][second].decouple(pseudo[:, maps_of_field[i], maps_of_field[j]])
         for (first, second), i, j in zip(fields.pair_bins, *fields.pairs, strict=True)
     ]
-    return np.transpose(by_pair, (2, 1, 0, 3))
+    return fields.without_lacking_modes(np.transpose(by_pair, (2, 1, 0, 3)))
 
 
 def _in_order(crossed: list[Real], groups: slice, order: Integer) -> Real:

@@ -63,7 +63,7 @@ def describe_damage(store: Store, root: Root, sizes: dict[str, int], groups: lis
     summaries = [
         path
         for path in array_paths(groups, sizes)
-        if not path.startswith(("realisations/", "maps/", "derotation/"))
+        if not path.startswith(("realisations/", "maps/", "derotation/", "partner_maps/"))
     ]
     arrays = root.get("arrays") or summaries
     damaged = [] if is_identity(store.attributes()) else ["zarr.json"]

@@ -14,7 +14,7 @@ from radiowl.sky.fields import TrueFields
 from ..notes import Notes
 from ..readers.theory_files import TrueSpectra
 from ..settings.config import Config
-from .sampler import SomeSampler
+from .sampler import PartnerSampler, SomeSampler
 from .source_lists import SourceList
 from .survey import Survey
 
@@ -61,6 +61,14 @@ class Observation(Protocol):
     @property
     def iteration_noise(self) -> SomeSampler:
         """The sampler for the noise ensembles of an estimator that is iterated."""
+
+    @property
+    def partner_sampler(self) -> PartnerSampler | None:
+        """The sampler of any partners' observed maps."""
+
+    @property
+    def partner_noise(self) -> PartnerSampler | None:
+        """Their sampler for all the noise ensembles."""
 
     @property
     def has_exact_noise(self) -> bool:

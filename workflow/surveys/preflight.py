@@ -59,7 +59,7 @@ class NarrowBandsError(InputError):
 
 
 def check_bands(survey: Survey, threads: int = 1) -> None:
-    indices, couplings = list(range(len(survey.bins))), set()
+    indices, couplings = survey.couplings.indices, set()
     for sample in {survey.sample_of(name) for name in survey.config.estimators}:
         survey.couplings.couple(sample, indices, threads)
         couplings |= {survey.couplings.between(sample, i, j) for i in indices for j in indices}
@@ -107,7 +107,8 @@ def check_decoupling(config: Config, reported_edges: Integer, couplings: Iterabl
 def _warn_of_bins_apart(survey: Survey, sample: Sample, notes: Notes) -> None:
     if overlap := survey.couplings.overlap(sample):
         apart = np.transpose(np.nonzero(np.triu(~survey.couplings.crossed_bins(sample))))
-        if listed := ", ".join(f"{i + 1} and {j + 1} ({overlap.share[i, j]:.0%})" for i, j in apart):
+        names = survey.fields.bin_labels
+        if listed := ", ".join(f"{names[i]} and {names[j]} ({overlap.share[i, j]:.0%})" for i, j in apart):
             galaxies = "" if sample == "all" or survey.counts.all_polarised else " for galaxies with an angle"
             notes.warn(
                 f"Bins {listed} have too little sky in common{galaxies} to measure their cross-spectra in "

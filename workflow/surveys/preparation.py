@@ -21,7 +21,9 @@ def kind_of(config: Config) -> type[Observation]:
 def prepare(config: Config, compute: Compute = Delayed.compute) -> Observation:
     """Read and check a suite's input. `compute` runs any graphs that read it."""
     observation = kind_of(config).read(config, compute)
-    if config.spectra.has_default_bands and _is_patchy(observation.survey.geometry):
+    survey = observation.survey
+    is_doubtful = _is_patchy(survey.geometry) or (config.partners and not survey.partners.are_as_radio)
+    if config.spectra.has_default_bands and is_doubtful:
         return with_bands_that_decouple(observation, compute)
     return observation
 

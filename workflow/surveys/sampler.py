@@ -69,3 +69,13 @@ class Sampler(Protocol[BatchState]):
 
 #: What a sampler begins goes back to it alone, so its users need not know the type.
 SomeSampler: TypeAlias = Sampler[Any]
+
+
+class PartnerSampler(Protocol):
+    """Makes the maps of a survey's partners, apart from any simulated signal."""
+
+    def maps(self, survey: Survey, keys: list[Key]) -> Real:
+        """The maps over (realisation, map, joint cell), in the order of `PartnerCells.rows`."""
+
+    def cost(self, survey: Survey) -> SamplingCost:
+        """The cost of one realisation's maps."""

@@ -20,6 +20,7 @@ from radiowl.theory.field_table import FieldTable
 from ..settings.config import Config, recorded
 from ..settings.monte_carlo_plan import MonteCarloPlan
 from .footprint_effects import Couplings
+from .partner_cells import PartnerCells
 from .populations import Counts, Population
 
 
@@ -74,7 +75,13 @@ class Survey:
 
     @property
     def fields(self) -> FieldTable:
-        return FieldTable.of(self.bins)
+        return self.couplings.fields(len(self.bins))
+
+    @property
+    def partners(self) -> PartnerCells:
+        """Only for a survey whose `fields` have partners."""
+        assert self.couplings.partners
+        return self.couplings.partners
 
     @property
     def cells(self) -> int:

@@ -1,5 +1,6 @@
 """The two ends of the Legendre sums in ℓ: from modes to coefficients, and from spin sums to band powers."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -32,10 +33,13 @@ def cut_into_strips(edges: Integer, cell_area: float) -> Strips:
 
 
 class BandProducts:
-    """Each band's Re Σ a b* for one set of maps, which are these columns of the spin sums."""
+    """Each band's Re Σ a b* for one set of maps, which are these columns of the spin sums.
 
-    def __init__(self, strips: Strips, columns: range, orders_at_once: int) -> None:
-        self._strips, self._first, rows = strips, columns.start, whole_rows(len(columns))
+    The columns of any scalar maps are numbered after those.
+    """
+
+    def __init__(self, strips: Strips, columns: Sequence[int], orders_at_once: int) -> None:
+        self._strips, self._columns, rows = strips, np.array(columns, np.int64), whole_rows(len(columns))
         self._held = (
             padded((rows, 2 * orders_at_once * _STRIPS_AT_ONCE * WIDTH), "f4"),
             padded((rows, rows), "f4"),
@@ -43,10 +47,12 @@ class BandProducts:
         #: (band, 2 × map + E or B, the same)
         self.total = np.zeros((strips.band[-1] + 1, len(columns), len(columns)))
 
-    def add(self, sums: Real, first_m: int, lowest: int) -> None:
-        """Add the products of some orders' spin sums, which are 0 below ℓ = `lowest`."""
+    def add(self, sums: Real, scalars: Real, first_m: int, lowest: int) -> None:
+        """Add the products of some orders' spin sums, which are 0 below ℓ = `lowest`. See `load_scalar`."""
         first_strip = int(np.searchsorted(self._strips.start, lowest - WIDTH, side="right"))
-        _add_products(self._strips, first_strip, sums, first_m, self._first, *self._held, self.total)
+        _add_products(
+            self._strips, first_strip, sums, scalars, first_m, self._columns, *self._held, self.total
+        )
 
 
 @compiled
@@ -54,8 +60,9 @@ def _add_products(
     strips: Strips,
     first_strip: int,
     sums: Real,
+    scalars: Real,
     first_m: int,
-    first: int,
+    columns: Integer,
     modes: Real,
     products: Real,
     total: Real,
@@ -71,11 +78,14 @@ def _add_products(
             # An order above 0 stands for its opposite too.
             half = load(strips.scale, (strip, 0)) * filled(np.float32(0.5**0.5 if first_m + m else 0.5))
             for j in range(0, size, 2):
-                minus_re, minus_im = (
-                    load(sums, (m, 0, first + j, ell)),
-                    load(sums, (m, 0, first + j + 1, ell)),
-                )
-                plus_re, plus_im = load(sums, (m, 1, first + j, ell)), load(sums, (m, 1, first + j + 1, ell))
+                column = columns[j]
+                if column < sums.shape[2]:
+                    minus_re, minus_im = load(sums, (m, 0, column, ell)), load(sums, (m, 0, column + 1, ell))
+                    plus_re, plus_im = load(sums, (m, 1, column, ell)), load(sums, (m, 1, column + 1, ell))
+                else:
+                    column -= sums.shape[2]
+                    minus_re = plus_re = load(scalars, (m, column, ell))
+                    minus_im = plus_im = load(scalars, (m, column + 1, ell))
                 store(modes, (j, length), half * (plus_re + minus_re))  # −E and −B, which no product can tell
                 store(modes, (j, length + WIDTH), half * (plus_im + minus_im))
                 store(modes, (j + 1, length), half * (plus_im - minus_im))
@@ -113,3 +123,14 @@ def load_modes(
                 )
                 for i in range(count):
                     real[i], imaginary[i] = of_real * own[i].real, of_imaginary * own[i].imag
+
+
+@compiled
+def load_scalar(alm: Complex, lmax: int, first_m: int, values: Real, column: int) -> None:
+    """Write a scalar map's a_lm as the spin sums of a pure E mode, into two columns of (m, column, ℓ)."""
+    for k in range(len(values)):
+        m = first_m + k
+        own, real, imaginary = alm[m * (2 * lmax + 1 - m) // 2 :], values[k, column], values[k, column + 1]
+        real[:m], imaginary[:m] = 0, 0
+        for ell in range(m, lmax + 1):
+            real[ell], imaginary[ell] = -own[ell].real, -own[ell].imag

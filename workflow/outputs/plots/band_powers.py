@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError, RadiowlWarning
-from radiowl.theory.field_table import is_auto_pair
+from radiowl.theory.field_table import is_auto_pair, kind_of_pair
 
 from ...inference.monte_carlo_errors import monte_carlo_error, undone_residual_ia
 from ...notes import Notes
@@ -19,11 +19,11 @@ from ...readers.theory_files import TrueSpectra, read_theory
 from ...storage.opening import stored_group
 from ...storage.stored_settings import stored_config
 from .drawing import BLACK, GREY, MULTIPOLE, Canvas, Size, Target, pair_panels, plain_ticks, style
-from .merging import band_merging, combined, kind_of, scale, with_merged_bands
+from .merging import band_merging, combined, scale, with_merged_bands
 
 Names = Sequence[str] | str | None
 SCALED = r"$\ell(\ell+1)\,C_\ell\,/\,2\pi$"
-KINDS = {"GG": "shear", "GI": "shear × IA", "II": "IA"}
+_KINDS = {"G": "shear", "I": "IA", "O": "optical", "D": "density"}
 
 
 def load_spectra(tree: xr.DataTree, estimators: Names, pairs: Names, mode: str = "EE") -> xr.Dataset:
@@ -90,6 +90,8 @@ def overview(
 ) -> Figure:
     """The E-mode spectra in brief: one panel for the shear, one for the intrinsic alignment, one for both.
 
+    With partners, each further kind of pair has a panel too.
+
     Each panel is a mean over all pairs of redshift bins, weighted by their expected signal. Bands are merged
     until the signal shows. The error bars are those of one survey, and come from the full covariance.
 
@@ -108,13 +110,15 @@ def overview(
         >>> plots.overview(tree).savefig("overview.pdf")
     """
     canvas, spectra = Canvas(figure, size), load_spectra(tree, estimators, None)
-    kinds = np.array([kind_of(pair) for pair in spectra["pair"].values])
+    kinds = np.array([kind_of_pair(pair) for pair in spectra["pair"].values])
     shown = list(dict.fromkeys(kinds))
     panels = canvas.panels(canvas.rows_of(len(shown), 3, 1.8), 3.4, 1.9)
     for axes, kind in zip(panels, shown, strict=True):
         of_kind = spectra.isel(pair=kinds == kind)
         draw_spectra([axes], combined(of_kind, stored_group(tree, "spectra")["covariance"]))
-        axes.set_title(f"{KINDS[kind]} ({kind})", fontsize=10, loc="right")
+        axes.set_title(
+            f"{' × '.join(_KINDS[x] for x in dict.fromkeys(kind))} ({kind})", fontsize=10, loc="right"
+        )
         plain_ticks(axes)
     canvas.label(MULTIPOLE, SCALED)
     return canvas.finish("")

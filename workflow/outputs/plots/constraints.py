@@ -14,15 +14,16 @@ from radiowl.arrays import Real
 from radiowl.errors import InputError, suggest
 from radiowl.theory.matrices import positive_power
 
+from ...inference.analyses import ANALYSES
 from ...inference.nuisances import SOURCE_NAMES
 from ...inference.parameters import PARAMETERS
 from ...settings.theory_sections import IA_PARAMETERS
-from ..tables.errors_and_shifts import budget_sources, leading_parameter, varied_keys
+from ..tables.errors_and_shifts import budget_sources, leading_parameter, main_analysis, varied_keys
 from .drawing import BLACK, Canvas, Size, Target, style
 
 #: The radius, in σ, that holds 68% of a Gaussian in two dimensions.
 _RADIUS = 1.515
-_TITLES = {"shear": "shear analysis: IA ignored", "joint": "joint analysis: IA modelled"}
+_TITLES = {name: f"{name} analysis: {scope.brief}" for name, scope in ANALYSES.items()}
 _DASHES = ["-", "--", "-.", ":"]
 
 
@@ -206,6 +207,8 @@ def budget(
 ) -> Figure:
     """A parameter's error in the joint analysis, and what it would be if one group of nuisances were known.
 
+    With partners it is the error in the combined analysis.
+
     Args:
         results: The Dataset from `forecast` or `fit`.
         parameter: The default is S8 or sigma_8, or else the first that is free.
@@ -228,13 +231,15 @@ def budget(
     canvas, height = Canvas(figure, size), 0.8 / len(estimators)
     (axes,) = canvas.panels([(0, 0)], 6.7, 0.5 + (len(sources) + 1) * (0.15 + 0.12 * len(estimators)))
     for k, name in enumerate(estimators):
-        one = results.sel(analysis="joint", parameter=parameter, estimator=name)
+        one = results.sel(analysis=main_analysis(results), parameter=parameter, estimator=name)
         errors = np.r_[one["error"].values, one["budget"].sel(source=sources).values]
         colour, places = style(name, estimators)["color"], np.arange(len(errors)) + (k + 0.5) * height - 0.4
         axes.barh(places, errors, height, color=colour, label=name)
         axes.axvline(errors[0], color=colour, linewidth=0.8, linestyle="--", zorder=0)
     axes.set_yticks(range(len(sources) + 1), ["nothing", *(SOURCE_NAMES[x] for x in sources)])
-    axes.set(xlabel=f"joint error of {PARAMETERS[parameter].label}", ylabel="what is known")
+    axes.set(
+        xlabel=f"{main_analysis(results)} error of {PARAMETERS[parameter].label}", ylabel="what is known"
+    )
     axes.invert_yaxis()
     axes.locator_params("x", nbins=3 if canvas.is_narrow else 6)
     return canvas.finish("Error budget: what knowing each group of nuisances would give")

@@ -5,7 +5,7 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.errors import InputError
-from radiowl.theory.field_table import fields_of
+from radiowl.theory.field_table import kind_of_pair
 
 #: Bands are merged until each has about this signal to noise, within these limits on their number.
 _SHOWS, _FEWEST_BANDS, _MOST_BANDS = 3, 3, 8
@@ -14,11 +14,6 @@ _SHOWS, _FEWEST_BANDS, _MOST_BANDS = 3, 3, 8
 def scale(spectra: xr.Dataset) -> Real:
     """ℓ(ℓ+1)/2π, by which spectra are multiplied for plotting."""
     return np.asarray(spectra["ell"] * (spectra["ell"] + 1) / (2 * np.pi))
-
-
-def kind_of(pair: str) -> str:
-    """GG for "G1-G2", and GI for "G2-I1"."""
-    return "".join(field.kind.letter for field in fields_of(pair))
 
 
 def band_merging(spectra: xr.Dataset, count: int | None) -> tuple[Real, xr.Coordinates]:
@@ -91,7 +86,7 @@ def combined(spectra: xr.Dataset, covariance: xr.DataArray) -> xr.Dataset:
     )
     mean = (spectra[["cl", "theory"]] * xr.DataArray(weight, dims="pair")).sum("pair", skipna=False)
     mean["error"] = mean["cl"].dims, np.sqrt(np.einsum("ebb->eb", blocks))
-    kind = [kind_of(pairs[0])]
+    kind = [kind_of_pair(pairs[0])]
     expected = (mean["theory"] / mean["error"]) ** 2
     squares = expected.where(expected.notnull(), (mean["cl"] / mean["error"]) ** 2 - 1).sum("band")
     count = int(np.clip(float(squares.median()) / _SHOWS**2, _FEWEST_BANDS, _MOST_BANDS))

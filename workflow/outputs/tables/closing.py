@@ -7,17 +7,34 @@ import xarray as xr
 from radiowl.theory.field_table import is_auto_pair
 
 from ...storage.opening import stored_group
+from ...storage.stored_settings import stored_config
 from .diagnostics import catalogue_tables, response_tables
+from .partner_tables import cross_tables, partner_tables
 from .plain import PlainTable, significant, with_error
 from .turn_tables import measured_turn_tables
 
 #: A bias is given in percent only if it is known to this share of the signal.
 _MEASURED = 0.1
-_FIELDS = "G1 is the shear in redshift bin 1, and I1 is its intrinsic alignment (IA)."
+
+
+def field_names(tree: xr.DataTree) -> str:
+    """What the labels of a store's fields mean."""
+    config = stored_config(tree.attrs)
+    return (
+        "G1 is the shear in redshift bin 1, and I1 is its intrinsic alignment (IA)."
+        + " O1 is the shear in the optical survey's first bin." * bool(config.optical)
+        + " D1 is the density in the first bin of lenses." * bool(config.lenses)
+    )
 
 
 def summary_tables(tree: xr.DataTree) -> list[PlainTable]:
-    return catalogue_tables(tree) + measured_turn_tables(tree) + response_tables(tree) + spectra_tables(tree)
+    return (
+        catalogue_tables(tree)
+        + partner_tables(tree)
+        + measured_turn_tables(tree)
+        + response_tables(tree)
+        + spectra_tables(tree)
+    )
 
 
 def spectra_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTable]:
@@ -27,7 +44,8 @@ def spectra_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTab
     spectra = stored_group(tree, "spectra")
     measured = spectra["cl"].notnull().any(["estimator", "mode", "band"]).to_series()
     pairs = [pair for pair in measured.index[measured] if every_pair or is_auto_pair(pair)]
-    tables = _of_catalogue(spectra, pairs) if "catalogue" in tree.attrs else _of_mocks(spectra, pairs)
+    tables = (_of_catalogue if "catalogue" in tree.attrs else _of_mocks)(spectra, pairs, field_names(tree))
+    tables += cross_tables(tree)
     tables.append(_convergence(spectra, stored_group(tree, "iterations")))
     return [table for table in tables if table.rows]
 
@@ -48,7 +66,7 @@ def _signal_to_noise(spectra: xr.Dataset, pairs: list[str]) -> pd.DataFrame:
     return table
 
 
-def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> list[PlainTable]:
+def _of_mocks(spectra: xr.Dataset, pairs: list[str], names: str) -> list[PlainTable]:
     ratio = _signal_to_noise(spectra, pairs)
     bias, error = (spectra[name].T.to_pandas().loc[pairs] for name in ("bias", "bias_error"))
     percent = 100 * bias.where(error < _MEASURED)
@@ -64,7 +82,7 @@ def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> list[PlainTable]:
             spectra,
             "Signal to noise of each E-mode spectrum, in one survey",
             [[pair, *map(significant, ratio.loc[pair])] for pair in pairs],
-            _FIELDS,
+            names,
         ),
         _by_estimator(
             spectra,
@@ -91,14 +109,15 @@ def _of_mocks(spectra: xr.Dataset, pairs: list[str]) -> list[PlainTable]:
     return tables
 
 
-def _of_catalogue(spectra: xr.Dataset, pairs: list[str]) -> list[PlainTable]:
+def _of_catalogue(spectra: xr.Dataset, pairs: list[str], names: str) -> list[PlainTable]:
     sigmas = (spectra["cl"] / spectra["error"]).load()
     detection = sigmas.sel(mode="EE").mean("band") * sigmas.sizes["band"] ** 0.5
     b_modes = (sigmas.sel(mode="BB") ** 2).mean("band")
     rows = []
     for label, values in (("E modes: signal to noise", detection), ("B modes: χ² per band", b_modes)):
-        rows += [[f"{pair} {label}", *map(significant, values.sel(pair=pair).values)] for pair in pairs]
-    note = f"{_FIELDS} Lensing makes no B modes, so their χ² per band should be near 1."
+        measured = [pair for pair in pairs if values.sel(pair=pair).notnull().any()]
+        rows += [[f"{pair} {label}", *map(significant, values.sel(pair=pair).values)] for pair in measured]
+    note = f"{names} Lensing makes no B modes, so their χ² per band should be near 1."
     tables = [_by_estimator(spectra, "The measured spectra", rows, note)]
     if "b_mode_chi2" in spectra:
         chi2, freedom, chance = (

@@ -59,15 +59,21 @@ def leakage_tables(leakage: xr.Dataset) -> list[PlainTable]:
 
 
 def _sources(tally: RowTally) -> PlainTable:
-    counts = {
-        "rows read": tally["rows"],
+    used = {
         "used, with a shape and a polarisation angle": tally["with_angle"],
         "used, with a shape alone": tally["without_angle"],
-    } | {f"dropped: {reason}": count for reason, count in tally["dropped"].items()}
+    }
+    return rows_table("Sources", tally, used)
+
+
+def rows_table(title: str, tally: RowTally, used: dict[str, int]) -> PlainTable:
+    counts = {"rows read": tally["rows"], **used} | {
+        f"dropped: {reason}": count for reason, count in tally["dropped"].items()
+    }
     if "listed_twice" in tally:
         counts["used, though listed twice"] = tally["listed_twice"]
     counts |= {f"used, but {words}": count for words, count in tally.get("shortfalls", {}).items()}
-    return PlainTable("Sources", [], [[label, f"{count:,}"] for label, count in counts.items()])
+    return PlainTable(title, [], [[label, f"{count:,}"] for label, count in counts.items()])
 
 
 def _calibration(group: xr.Dataset) -> PlainTable:

@@ -198,6 +198,8 @@ class Cleaner:
         return (ra, dec) if self._frame == "equatorial" else to_equatorial(ra, dec, self._frame)
 
     def _shapes(self, rows: dict[str, Real]) -> Complex:
+        if not {"e1", "major"} & set(rows):  # Lenses need no shapes.
+            return np.zeros(len(rows["ra"]), np.complex64)
         if "e1" in rows:
             assert self._settings.frame is not None
             e = frames.from_components(rows["e1"], rows["e2"], self._settings.frame)

@@ -63,7 +63,7 @@ _CURE_FOR_OUTSIDE = "Check derotation.rm_frame, or give a map that covers them"
 
 def check_columns(sources: SourceFiles, tally: RowCounts, shape_error: float, notes: Notes) -> None:
     used, (sample, columns) = tally.used, _sampled(sources, tally)
-    if tally.round_shapes > 0.01 * used:
+    if tally.round_shapes > 0.01 * used and {"e1", "major"} & set(columns):
         notes.warn(
             f"{tally.round_shapes} of {used} shapes are exactly round, and dilute the shear if they are "
             "failed fits. If so, make them NaN."

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
+from enum import Enum, auto
 from typing import NamedTuple
 
 from radiowl.errors import InputError
@@ -45,6 +46,14 @@ _POSITIONS: dict[tuple[str, str], SkyFrame] = {
 }
 
 
+class Content(Enum):
+    """What is read of each source, beside its position, weight and bin."""
+
+    SHAPE_AND_ANGLE = auto()
+    SHAPE = auto()
+    NOTHING = auto()
+
+
 class Column(NamedTuple):
     name: str
     factor: float
@@ -67,7 +76,9 @@ def matching_columns(table: Table, wanted: str) -> list[str]:
     return alike or (table.names[int(place[1]) - 1 : int(place[1])] if place else [])
 
 
-def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str, Column]:
+def resolve_columns(
+    table: Table, settings: Catalogue, notes: Notes, content: Content = Content.SHAPE_AND_ANGLE
+) -> dict[str, Column]:
     """Take the user's mapping, then PyBDSF's names, then columns that are named after their role."""
 
     def find(role: str, wanted: str) -> str:
@@ -92,7 +103,8 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
         "shape": [dict(zip(_SHAPES[1], names, strict=True)) for names in _PYBDSF_SHAPES],
         "angle": [{"pol_angle": PYBDSF_ANGLE}],
     }
-    for kind, groups in (("shape", _SHAPES), ("angle", _ANGLES)):
+    kinds = {} if content is Content.NOTHING else {"shape": _SHAPES}
+    for kind, groups in (kinds | {"angle": _ANGLES} if content is Content.SHAPE_AND_ANGLE else kinds).items():
         mapped = [group for group in groups if set(group) & set(wanted)]
         if len(mapped) > 1:
             raise InputError(
@@ -117,7 +129,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     positions = (pair for pair in _POSITIONS if all(matching_columns(table, name) for name in pair))
     ra, dec = next(positions, ("ra", "dec"))
     names = {role: find(role, name) for role, name in ({"ra": ra, "dec": dec} | wanted).items()}
-    if not {"e1", "major"} & set(names):
+    if kinds and not {"e1", "major"} & set(names):
         raise MissingColumn(
             f"{table.path} has no shapes that radiowl recognises, and lensing needs them. Set "
             "catalogue.columns.e1 and e2, or major, minor and position_angle, from: "
@@ -127,7 +139,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     further = template_columns(settings) | {rule.role: rule.column for rule in rules_of(settings)}
     names |= {role: find(role, name) for role, name in further.items()}
     _check_roles(names, settings)
-    _check_frames(table, names, settings, notes)
+    _check_frames(table, names, settings, notes, bool(kinds))
     if names.get("major", "").lower() == "maj" and not settings.columns.major:
         notes.warn(
             f"{table.path} has no deconvolved sizes. Maj and Min hold the beam, which dilutes the shear."
@@ -138,7 +150,9 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
             f"catalogue.frame makes {names['position_angle']} run from {start} towards {end}. PyBDSF's is "
             "north-east."
         )
-    never_guessed = ["weight", "angle_error", "shape_error"]
+    never_guessed = (
+        ["weight"] + ["angle_error"] * (content is Content.SHAPE_AND_ANGLE) + ["shape_error"] * bool(kinds)
+    )
     if "z" not in names and "bin" not in names:
         never_guessed += ["z", "bin"]
     if "stokes_q" in names:
@@ -146,7 +160,7 @@ def resolve_columns(table: Table, settings: Catalogue, notes: Notes) -> dict[str
     for role in never_guessed:
         if role not in names and matching_columns(table, role):
             notes.warn(f"The catalogue's column {role} is not used. To use it, set catalogue.columns.{role}.")
-    warn_of_unused(table.names, names, notes)
+    warn_of_unused(table.names, names, notes, has_shapes=bool(kinds))
     return {role: with_unit(table, role, names, settings) for role, name in names.items()}
 
 
@@ -246,9 +260,11 @@ def position_frame(names: Mapping[str, str], settings: Catalogue) -> SkyFrame:
     return settings.coordinates or ("equatorial" if settings.columns.ra else by_name)
 
 
-def _check_frames(table: Table, names: dict[str, str], settings: Catalogue, notes: Notes) -> None:
+def _check_frames(
+    table: Table, names: dict[str, str], settings: Catalogue, notes: Notes, has_angles: bool
+) -> None:
     frame, pair = position_frame(names, settings), (_plain(names["ra"]), _plain(names["dec"]))
-    if frame != "equatorial" and settings.north is None:
+    if has_angles and frame != "equatorial" and settings.north is None:
         raise InputError(
             f"{table.path} has {frame} positions, and its angles may start from either north. Set "
             f'catalogue.north to "{frame}" or "equatorial".'

@@ -28,7 +28,7 @@ from ..maps.rm_files import read_known_screen
 from ..tables import open_tables, reading, split_label
 from ..tables.base import Piece, Table
 from .cleaning import ANGLE_ROLES, Cleaner, Selection, without_codes
-from .columns import Column, MissingColumn, matching_columns, resolve_columns
+from .columns import Column, Content, MissingColumn, matching_columns, resolve_columns
 from .corrections import Corrections
 from .frequencies import check_frequencies
 from .polarisation import sub_bands
@@ -66,14 +66,16 @@ def expand_paths(patterns: str | list[str]) -> list[str]:
     return paths
 
 
-def source_tables(path: str, settings: Catalogue, notes: Notes) -> list[tuple[Table, dict[str, Column]]]:
+def source_tables(
+    path: str, settings: Catalogue, notes: Notes, content: Content = Content.SHAPE_AND_ANGLE
+) -> list[tuple[Table, dict[str, Column]]]:
     """A file's tables of sources: the first with the columns that are needed, and any like it."""
     found = []
     failures: dict[int, MissingColumn] = {}
     for table in open_tables(path):
         try:
             with reading(table.path):
-                found.append((table, resolve_columns(table, settings, notes)))
+                found.append((table, resolve_columns(table, settings, notes, content)))
         except MissingColumn as error:
             failures[len(table.names)] = failures.get(len(table.names), error)
     if not found:
@@ -107,12 +109,12 @@ class SourceFiles:
     turns: CellTurns | None = None
 
     @classmethod
-    def open(cls, config: Config, notes: Notes) -> Self:
+    def open(cls, config: Config, notes: Notes, content: Content = Content.SHAPE_AND_ANGLE) -> Self:
         assert config.catalogue is not None
         found = [
             x
             for path in expand_paths(config.catalogue.path)
-            for x in source_tables(path, config.catalogue, notes)
+            for x in source_tables(path, config.catalogue, notes, content)
         ]
         tables, columns = [table for table, _ in found], [columns for _, columns in found]
         with_angle = {table.path: bool(set(ANGLE_ROLES) & set(roles)) for table, roles in found}

@@ -39,7 +39,9 @@ def calibration_columns(columns: Sequence[str]) -> dict[str, list[str]]:
     return dict([x for x in multiplicative if x[1]][:1] + additive[:1])
 
 
-def warn_of_unused(columns: Sequence[str], roles: Mapping[str, str], notes: Notes) -> None:
+def warn_of_unused(
+    columns: Sequence[str], roles: Mapping[str, str], notes: Notes, has_shapes: bool = True
+) -> None:
     """Warn of flags and calibrations that go unused.
 
     One rule on any flag, or one calibration, shows that the user has thought of them.
@@ -52,7 +54,7 @@ def warn_of_unused(columns: Sequence[str], roles: Mapping[str, str], notes: Note
             "rows, even if that is all of them."
         )
     used = [name for role, name in roles.items() if not role.startswith("select.")]
-    unused = [name for name in columns if name not in used]
+    unused = [name for name in columns if has_shapes and name not in used]
     for role, names in calibration_columns(unused).items():
         if ({role} if role == "additive_bias" else {"response", "shear_bias"}) & set(roles):
             continue

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NotRequired, TypeAlias, TypedDict
@@ -19,7 +20,6 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import STANDARD, with_angles
 from radiowl.estimators.sums import Sample
 from radiowl.galaxies.shapes import Shapes, histogram_shapes
-from radiowl.sky.flat import deproject, project
 from radiowl.sky.geometry import Geometry, nested_keys
 
 from ...functions.trials import needs_trial
@@ -45,6 +45,7 @@ from .calibrating import (
     with_told_noise,
 )
 from .derotating import measure_turn, with_turn_terms, without_turn_terms
+from .flat_field import fit_flat_field
 from .folding import fold
 from .trial_rows import with_tried_functions
 
@@ -132,27 +133,6 @@ def _labels(sources: SourceFiles, parts: list[Part]) -> set[float]:
     return labels
 
 
-def _direction(sources: SourceFiles, parts: list[Part]) -> Real:
-    total = np.zeros(3)
-    for batch in sources.read(parts, None):
-        ra, dec = np.radians(batch.ra), np.radians(batch.dec)
-        total += [np.sum(np.cos(dec) * np.cos(ra)), np.sum(np.cos(dec) * np.sin(ra)), np.sum(np.sin(dec))]
-    return total
-
-
-def _reach(sources: SourceFiles, parts: list[Part], centre: tuple[float, float]) -> Real:
-    """The furthest offsets north, west, south and east."""
-    reach = np.full(4, -np.inf)
-    for batch in sources.read(parts, None):
-        north, west, _ = project(batch.ra, batch.dec, centre)
-        reach = np.maximum(reach, [north.max(), west.max(), -north.min(), -west.min()])
-    return reach
-
-
-def _furthest(first: Real, second: Real) -> Real:
-    return np.asarray(np.maximum(first, second))
-
-
 def _count(sources: SourceFiles, parts: list[Part], grid: Geometry, for_turn: bool) -> _Counted:
     tally, neighbours = Tally(sources.bins, grid.grid_size), Neighbours.of(sources)
     rows = RowCounts(stride=math.ceil(max(sources.rows, 1) / SAMPLE_ROWS))
@@ -167,29 +147,6 @@ def _count(sources: SourceFiles, parts: list[Part], grid: Geometry, for_turn: bo
 
 def _add_up(first: _Counted, second: _Counted) -> _Counted:
     return first[0] + second[0], first[1] + second[1], first[2] + second[2]
-
-
-def _fit_flat_field(config: Config, sources: SourceFiles, compute: Compute) -> Config:
-    """Centre a flat field on the catalogue's extent, and make it just hold every usable source."""
-    sky = config.sky
-    centre, shape = sky.centre_deg, sky.shape
-
-    def reach_from(point: list[float]) -> Real:
-        reach = fold(sources, compute, _reach, _furthest, (point[0], point[1]))
-        if not np.all(reach < 1):
-            raise InputError('The catalogue is too wide for a flat field. Use sky.geometry = "healpix".')
-        return np.asarray(np.nan_to_num(reach, neginf=0))
-
-    if centre is None:
-        x, y, z = fold(sources, compute, _direction, operator.add)
-        mean = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).tolist()
-        reach = reach_from(mean)
-        north, west = (reach[:2] - reach[2:]) / 2
-        centre = [round(float(angle), 6) for angle in deproject(north, west, (mean[0], mean[1]))]
-    if shape is None:
-        half = reach_from(centre).reshape(2, 2).max(axis=0) / np.radians(sky.cell_arcmin / 60)
-        shape = [int(2 * cells) + 1 for cells in half]
-    return config.model_copy(update={"sky": sky.model_copy(update={"centre_deg": centre, "shape": shape})})
 
 
 def _without_repeats(sources: SourceFiles, compute: Compute) -> SourceFiles:
@@ -248,14 +205,17 @@ def _nothing_usable(sources: SourceFiles, tally: RowCounts) -> InputError:
     return InputError(f"{path} has no usable source ({reasons or 'no rows'}). Check {settings}.")
 
 
-def take_census(config: Config, sources: SourceFiles, notes: Notes, compute: Compute) -> Findings:
+def take_census(
+    config: Config, sources: SourceFiles, notes: Notes, compute: Compute, partners: Sequence[SourceFiles] = ()
+) -> Findings:
+    """A flat field that has no set size makes room for the sources of these `partners`."""
     if "bin" in sources.columns[0]:
         sources = sources.with_labels(fold(sources, compute, _labels, operator.or_))
     sources = sources.with_cuts(config.radio).within(allowed_region(config.sky, notes))
     if needs_trial(config):
         config, sources = with_tried_functions(config, sources, notes, compute)
     if config.sky.geometry == "flat":
-        config = _fit_flat_field(config, sources, compute)
+        config = fit_flat_field(config, sources, partners, compute)
     grid = make_grid(config.sky, notes)
     band_edges(config, grid)  # Refuse bad bands before the long read.
     window_of(config.derotation, grid)

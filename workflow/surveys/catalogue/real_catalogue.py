@@ -20,6 +20,7 @@ from ...notes import Notes
 from ...readers.catalogues.sources import SourceFiles
 from ...readers.input_files import hash_inputs, input_files
 from ...readers.maps.footprint import band_edges, with_guard_bands
+from ...readers.partner_models import partner_model, partner_redshifts
 from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
 from ...settings.config import Config
@@ -30,11 +31,14 @@ from ..model_sampler import ModelGalaxies
 from ..observation import Compute
 from ..populations import Population
 from ..responses import Responses, response_groups
+from ..sampler import PartnerSampler
 from ..survey import Survey
 from .assumed_model import describe_galaxies
 from .census import RowTally, take_census
 from .listed_sources import FileSources
+from .partner_files import open_partners
 from .pattern_report import correction_groups
+from .real_partners import RealPartners
 from .second_read import read_again
 from .source_samplers import ObservedGalaxies, RotatedGalaxies
 from .training_set import gather_training_sets, measure_leakage
@@ -88,14 +92,17 @@ class RealCatalogue:
     #: The groups that say what was taken out of the shapes and the polarisation.
     corrections: dict[str, xr.Dataset]
     files: SourceFiles
+    partners: RealPartners | None
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:
-        return list(dict.fromkeys(split_label(path)[0] for path in input_files(config)["catalogue.path"]))
+        of_rows = [x for key, x in input_files(config).items() if key.endswith(("catalogue.path", "randoms"))]
+        return list(dict.fromkeys(split_label(path)[0] for paths in of_rows for path in paths))
 
     @classmethod
     def check_quickly(cls, config: Config) -> None:
         SourceFiles.open(config, Notes())
+        open_partners(config, Notes())
 
     @classmethod
     def read(cls, config: Config, compute: Compute) -> Self:
@@ -107,7 +114,12 @@ class RealCatalogue:
                 "[theory] gives no n(z) for these bins, so its spectra are those of the default one. Set "
                 "theory.nz_files."
             )
-        found = take_census(config, sources, notes, compute)
+        of_partners, redshifts = open_partners(config, notes), partner_redshifts(config, notes)
+        if theory and len(redshifts) == len(config.partners):
+            theory = replace(theory, partners=partner_model(config, redshifts))
+        found = take_census(
+            config, sources, notes, compute, [x.sources for x in of_partners if not x.are_randoms]
+        )
         config, sources = found.config, found.sources
         if theory and theory.bins != sources.bins:
             raise InputError(
@@ -132,12 +144,18 @@ class RealCatalogue:
             found.grid.on(found.pixel, edges),
             CatalogueCounts(found.populations, neighbourhoods),
         )
+        partners = (
+            RealPartners.read(of_partners, redshifts, found, geometry, notes, compute)
+            if of_partners
+            else None
+        )
         couplings = Couplings(
             geometry,
             counts,
             reported,
             has_pixel_window=config.spectra.pixel_window,
             noise_keeps_self_pairs=is_rotated,
+            partners=partners.cells if partners else None,
         )
         survey = Survey(config, couplings, models, weights, digests)
         noise = RotatedGalaxies(sources) if is_rotated else ModelGalaxies(models)
@@ -154,6 +172,7 @@ class RealCatalogue:
             leakage,
             corrections,
             sources,
+            partners,
         )
 
     @property
@@ -161,9 +180,22 @@ class RealCatalogue:
         return self.noise
 
     @property
+    def partner_sampler(self) -> PartnerSampler | None:
+        return self.partners.observed if self.partners else None
+
+    @property
+    def partner_noise(self) -> PartnerSampler | None:
+        return self.partners.noise if self.partners else None
+
+    @property
     def has_exact_noise(self) -> bool:
-        """Whether no source is listed twice. Two copies turn as one, which a sum over rows would miss."""
-        return isinstance(self.noise, RotatedGalaxies) and "listed_twice" not in self.rows
+        """Whether no source is listed twice, or may be in a partner too.
+
+        Two copies turn as one, which a sum over rows would miss.
+        """
+        return (
+            isinstance(self.noise, RotatedGalaxies) and "listed_twice" not in self.rows and not self.partners
+        )
 
     @property
     def fields(self) -> None:
@@ -179,7 +211,8 @@ class RealCatalogue:
 
     @property
     def held_bytes(self) -> int:
-        return sum(means.nbytes for means in self.sampler.sums.values())
+        of_partners = 3 * self.partners.observed.observed.nbytes if self.partners else 0
+        return sum(means.nbytes for means in self.sampler.sums.values()) + of_partners
 
     def with_theory(self, theory: TrueSpectra) -> Self:
         return replace(self, theory=theory)
@@ -196,12 +229,15 @@ class RealCatalogue:
         return {}
 
     def attributes(self) -> dict[str, object]:
-        return {"catalogue": self.rows}
+        return {"catalogue": self.rows} | (
+            {"partner_catalogues": self.partners.rows} if self.partners else {}
+        )
 
     def groups(self) -> dict[str, xr.Dataset]:
         groups = (
             response_groups(self.responses, self.survey.weights)
             | leakage_group(self.leakage)
             | self.corrections
+            | ({"partners": self.partners.group} if self.partners else {})
         )
         return groups if self.proxy is None else groups | {"proxy": self.proxy}

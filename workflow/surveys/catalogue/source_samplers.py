@@ -21,7 +21,7 @@ from ..source_terms import terms_of
 from ..survey import Survey
 from .second_read import beyond_first_read, cell_numbers
 
-_ROW_SECONDS, _TURN_SECONDS = 1.5e-7, 2e-8
+ROW_SECONDS, _TURN_SECONDS = 1.5e-7, 2e-8
 
 
 class _SummedAtOnce:
@@ -119,7 +119,7 @@ class RotatedGalaxies(_SummedAtOnce):
         return SamplingCost(
             seconds=survey.cells * survey.counts.mean("all").sum() * _TURN_SECONDS * rows / len(FIRST_READ),
             held_bytes=8 * rows * len(survey.bins) * survey.cells,
-            reading_seconds=self.sources.rows * _ROW_SECONDS * (1 + bool(further) + is_trained),
+            reading_seconds=self.sources.rows * ROW_SECONDS * (1 + bool(further) + is_trained),
         )
 
 

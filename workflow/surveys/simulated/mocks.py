@@ -23,6 +23,7 @@ from ...notes import Notes
 from ...readers.input_files import hash_inputs
 from ...readers.maps.field_paths import field_paths
 from ...readers.maps.footprint import band_edges, make_grid, select_cells
+from ...readers.partner_models import partner_model, partner_redshifts
 from ...readers.tables import split_label
 from ...readers.theory_files import TrueSpectra, read_theory
 from ...settings.config import Config
@@ -31,13 +32,16 @@ from ..galaxy_settings import galaxies_by_bin
 from ..leakage_report import leakage_group
 from ..model_sampler import ModelGalaxies
 from ..observation import Compute, realisation_numbers
+from ..partner_report import partners_group
 from ..responses import Responses, response_groups
 from ..survey import Survey
+from ..white_noise import WhiteNoise
 from .drawn_counts import ARCMIN2, SimulatedCounts
 from .drawn_sources import DrawnSources
 from .heavy_tails import lognormal_fields, warn_of_few_mocks
 from .listed_galaxies import ListedGalaxies
 from .simulated_galaxies import SimulatedGalaxies, warn_of_hidden_bias
+from .simulated_partners import PartnerFootprints, simulated_partners
 from .trial_galaxies import own_signal_of, trial_sources
 from .user_fields import UserFields
 
@@ -56,6 +60,7 @@ class Simulation:
     notes: Notes
     galaxies: SimulatedGalaxies
     fields: LognormalFields | UserFields | None
+    partner_noise: WhiteNoise | None
 
     @classmethod
     def files_for_workers(cls, config: Config) -> list[str]:
@@ -79,6 +84,7 @@ class Simulation:
     def read(cls, config: Config, compute: Compute) -> Self:
         notes, digests = Notes(), hash_inputs(config)
         theory = read_theory(config.theory, notes, config.fields.has_ia)
+        theory = replace(theory, partners=partner_model(config, partner_redshifts(config, notes)))
         settings = galaxies_by_bin(config, theory.bins)
         grid = make_grid(config.sky, notes)
         edges = band_edges(config, grid)
@@ -110,9 +116,13 @@ class Simulation:
             signal_in_noise = {name: galaxies.own_signal(name) for name in config.monte_carlo.estimators}
             for record in (x for x in config.user_estimators if x.function):
                 signal_in_noise[record.name] = own_signal_of(record, geometry, galaxies)
+        partners = partner_noise = None
+        if config.partners:
+            footprints = PartnerFootprints.of(config, geometry, depth, notes)
+            partners, partner_noise = simulated_partners(config, footprints, theory.fields)
         survey = Survey(
             config=config,
-            couplings=Couplings(geometry, counts, slice(0, len(edges) - 1)),
+            couplings=Couplings(geometry, counts, slice(0, len(edges) - 1), partners=partners),
             models=galaxies.assumed,
             weights=galaxies.weights,
             input_digests=digests,
@@ -124,12 +134,16 @@ class Simulation:
         noise = kind(galaxies.lensed, turns) if is_inexact else sampler
         if config.may_hold_pattern:
             noise = ListedGalaxies(galaxies.lensed, turns, is_turned=True)
-        return cls(survey, sampler, noise, sampler, theory, notes, galaxies, fields)
+        return cls(survey, sampler, noise, sampler, theory, notes, galaxies, fields, partner_noise)
 
     @property
     def responses(self) -> Responses:
         """What is expected. Each realisation measures its own."""
         return self.galaxies.responses
+
+    @property
+    def partner_sampler(self) -> WhiteNoise | None:
+        return self.partner_noise
 
     @property
     def has_exact_noise(self) -> bool:
@@ -175,7 +189,9 @@ class Simulation:
         left, missed = self.galaxies.turn_left, {}
         if left and left.window and (names := with_angles(self.galaxies.estimators)):
             coupling = self.survey.couplings.between(self.survey.sample_of(names[0]), 0, 0)
-            moved = MovedPower(left, coupling, theory)  # All pairs have nearly the same windows.
+            moved = MovedPower(
+                left, coupling, theory, self.survey.fields
+            )  # All pairs have nearly the same windows.
             for name in names:
                 ee, bb = to_pairs(moved.missed_by_twins(self.galaxies.turned(name)))
                 missed[name] = np.array([{"EE": ee, "BB": bb}.get(mode, 0 * ee) for mode in MODES])
@@ -187,7 +203,10 @@ class Simulation:
         return {"shifts": self.fields.shifts.tolist(), "ia_share": self.fields.ia_share}
 
     def groups(self) -> dict[str, xr.Dataset]:
-        return response_groups(self.responses, self.survey.weights) | leakage_group(self.galaxies.leakage())
+        groups = response_groups(self.responses, self.survey.weights) | leakage_group(self.galaxies.leakage())
+        if self.partner_noise:
+            groups["partners"] = partners_group(self.survey.partners, self.theory.partners.by_kind)
+        return groups
 
 
 def _never_hiding_a_pattern(config: Config) -> Config:

@@ -296,7 +296,7 @@ def power_moved_by_measuring(folder, amplitude, measure):
     check_survey(survey := observation.survey, observation.notes)
     theory, coupling = observation.theory.compute(survey.lmax), survey.couplings.between("angle", 0, 0)
     moved, true = (
-        MovedPower(observation.galaxies.turn_left, coupling, theory),
+        MovedPower(observation.galaxies.turn_left, coupling, theory, survey.fields),
         coupling.windows()[0] @ theory[:, 0, 0],
     )
     found, predicted = (

@@ -1,9 +1,9 @@
 """Every built-in suite at its own resolution, and every command, through the installed `radiowl`.
 
 Some faults need a task that takes seconds, or a real terminal. Suites have the fewest realisations that give
-spectra. Left out are `radiowl slurm`, which needs the SLURM of `make test-slurm`, and three runs of minutes:
-the iteration of `ska2`, which repeats that of `ska-mid`, and `ska1-discs` and `ska2-discs`, which are
-`ska1-faraday` without its screen.
+spectra. Left out are `radiowl slurm`, which needs the SLURM of `make test-slurm`, and four runs of minutes:
+the iteration of `ska2`, which repeats that of `ska-mid`, and `ska1-discs`, `ska2-discs` and `ska1-faraday`,
+which are `ska1-lsst` without its partners or its screen.
 """
 
 import os
@@ -33,7 +33,9 @@ pytestmark = pytest.mark.real_size
 RADIOWL = Path(sys.executable).with_name("radiowl")
 #: One iteration is then enough, however noisy two realisations leave its step.
 FEWEST = "--set monte_carlo.mocks=1 --set monte_carlo.realisations=2 --set monte_carlo.tolerance=1000"
-SIMULATIONS = [name for name in NAMES if name not in ("catalogue", "ska1-discs", "ska2-discs")]
+SIMULATIONS = [
+    name for name in NAMES if name not in ("catalogue", "ska1-discs", "ska2-discs", "ska1-faraday")
+]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -125,7 +127,7 @@ def test_init():
 
 
 def test_plan():
-    assert "core-hours" in radiowl("plan ska1-faraday")
+    assert "core-hours" in radiowl("plan ska1-lsst")
 
 
 def test_status():

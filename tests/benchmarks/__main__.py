@@ -20,6 +20,7 @@ NAMES = [
     "source_files",
     "own_functions",
     "faraday",
+    "partners",
     "scheduler",
     "plan",
     "startup",

@@ -26,7 +26,7 @@ def makers(name):
     prepared = prepare(load_config(name))
     survey, ensembles = prepared.survey, Ensembles(prepared)
     check_survey(survey, prepared.notes)
-    mocks = ensembles.observed(gaussian_fields(prepared.theory.compute(survey.lmax)), None)
+    mocks = ensembles.observed(gaussian_fields(prepared.theory.compute(survey.lmax), survey.fields), None)
     return [lambda x=x: realise(survey, x, np.arange(1)) for x in (mocks, *ensembles.zero_signal())]
 
 

@@ -58,6 +58,8 @@ def test_plain_xarray_finds_every_stored_variable_as_the_table_describes_it(tmp_
         "monte_carlo.twins": True,
         "faraday": {"rms": 1},
         "derotation.measure": True,
+        "optical.bin_edges": [0, 20],
+        "lenses.bin_edges": [0.2, 0.8],
     }
     changes |= {
         "monte_carlo.estimators": ["standard", "robust", "adaptive"],
@@ -74,6 +76,11 @@ def test_plain_xarray_finds_every_stored_variable_as_the_table_describes_it(tmp_
     ).to_parquet(tmp_path / "raw.parquet")
     settings = raw_catalogue.SETTINGS | raw_catalogue.TEMPLATES | {"catalogue.columns.bin": "half"}
     settings |= {"catalogue.path": tmp_path / "raw.parquet", "monte_carlo.realisations": 4}
+    optical = {"path": tmp_path / "raw.parquet", "frame": "north-east", "select": {"flags": 0}}
+    settings["optical.catalogue"] = optical | {
+        "columns": {"response": ["R11", "R22"]},
+        "shape_templates": [["psf_e1", "psf_e2"]],
+    }
     run_suite(
         "catalogue", tmp_path / "raw.zarr", settings | {"monte_carlo.estimators": ["standard", "adaptive"]}
     )

@@ -106,7 +106,7 @@ class ThreeSurveys:
         return load_config(self.field.suite(folder, radio), settings | (changes or {}))
 
     def over_expected(self, tree, factors):
-        """Each of these pairs' EE over the factor times the convergence's, with its error: (2, estimator, pair)."""
+        """Each pair's EE over its factor times the convergence's, and the error: (2, estimator, pair)."""
         spectra, window = (
             tree["spectra"].to_dataset().sel(mode="EE", pair=list(factors)),
             tree["windows/window"],

@@ -1,4 +1,4 @@
-"""The spectra of an optical survey and of lenses, and how their fields are drawn beside the radio survey's."""
+"""The spectra of an optical survey and of lenses, and how their fields are drawn beside the radio's."""
 
 import numpy as np
 import pyccl

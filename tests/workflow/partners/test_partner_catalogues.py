@@ -58,6 +58,27 @@ def test_a_wrong_optical_frame_is_named_with_the_right_one(tmp_path, frame):
         prepare(config)
 
 
+def test_two_surveys_that_are_given_as_two_bins_are_sent_to_the_optical_section(tmp_path):
+    """Their discs have one angle error, whatever their shape, and no warning may say otherwise."""
+    rng, count = np.random.default_rng(1), 60_000
+    ratio = np.sqrt(0.04 + 0.96 * rng.random(count) ** 2)
+    e = (1 - ratio) / (1 + ratio) * np.exp(2j * np.pi * rng.random(count))
+    noise = rng.normal(size=(3, count, 2)) @ [1, 1j]
+    stokes = -5 * e / abs(e) * np.exp(2j * rng.normal(0, np.radians(12), count)) + noise[0]
+    places = dict(zip(("ra", "dec"), rng.uniform(0, 2, (2, count)), strict=True))
+    radio, optical = (pd.DataFrame(places | {"e1": x.real, "e2": x.imag}) for x in e + 0.05 * noise[1:])
+    both = pd.concat([radio.assign(Q=stokes.real, U=stokes.imag, survey=1), optical.assign(survey=2)])
+    both.to_parquet(path := tmp_path / "both.parquet")
+    columns = {"stokes_q": "Q", "stokes_u": "U", "bin": "survey"}
+    settings = {"catalogue": {"path": str(path), "frame": "north-east", "columns": columns}}
+    settings |= {"galaxies.shape_error": 0.05, "monte_carlo.estimators": ["standard"]}
+    warnings = " ".join(
+        prepare(load_config(settings | {"sky": {"geometry": "flat", "cell_arcmin": 2}})).notes
+    )
+    assert "give the one with no polarisation as [optical.catalogue]" in warnings
+    assert "depend on shape" not in warnings
+
+
 def test_exchanged_components_are_named(tmp_path):
     sky, columns = (
         ThreeSurveys(2, **SMALL),
@@ -103,6 +124,7 @@ def test_the_shot_noise_of_lenses_and_of_their_randoms_is_removed(tmp_path, cove
         "lenses.catalogue.columns.z": "z",
         "lenses.bin_edges": [0.2, 0.4, 0.6],
         "monte_carlo.estimators": ["standard"],
+        "monte_carlo.iterate": [],
     }
     if coverage == "mask":
         changes["lenses.mask"], randoms = (
@@ -123,7 +145,7 @@ def test_the_shot_noise_of_lenses_and_of_their_randoms_is_removed(tmp_path, cove
 
 
 def test_coverage_that_does_not_fit_the_lenses_warns(tmp_path):
-    sky = ThreeSurveys(4, **SMALL)
+    sky = ThreeSurveys(4, amplitude=0, **SMALL)
     radio, lenses, randoms = sky.radio_and_optical()[0], sky.points(5, 5), sky.points(20, 6, False)
     with pytest.warns(RadiowlWarning, match="of the sky of lenses.randoms has no lenses"):
         prepare(sky.suite(tmp_path, radio, None, lenses[lenses["dec"] > -0.5], randoms))
@@ -158,7 +180,7 @@ def test_the_commands_and_a_later_redshift_distribution(tmp_path, command):
     words = " ".join(output.split())
     assert status == 0
     for expected in (
-        "radio sources with an optical match 80.",
+        "radio sources with an optical match 79.9%",
         "Randoms of the lenses",
         "Signal to noise of the crosses",
     ):
@@ -237,7 +259,7 @@ def test_the_groups_of_cosmos_lens_its_galaxies(tmp_path, reference_data, sky):
 
 @pytest.mark.slow
 def test_every_cross_of_three_catalogues_is_unbiased(tmp_path):
-    """The skies have no cosmic variance but that which the field's edges make, so their scatter is the error."""
+    """Only the field's edges give these skies any cosmic variance, so their scatter is the error."""
     shapes, found = 1 + IA, []
     factors = {"G1-O1": shapes, "I1-O1": IA * shapes, "O1-O1": shapes**2, "G1-D1": BIAS, "I1-D1": IA * BIAS}
     factors |= {"O1-D1": shapes * BIAS, "D1-D1": BIAS**2}

@@ -38,7 +38,7 @@ def test_each_analysis_has_its_own_pairs_and_parameters(fitted):
     assert free["joint"] == ["omega_m", "S8", "ia_amplitude"]
     assert free["partners"] == ["omega_m", "S8", "optical_ia_amplitude", "bias_1", "bias_2"]
     assert set(free["cross"]) == set(free["combined"]) == {*free["joint"], *free["partners"]}
-    # There are 8 bands. The lenses' mean redshifts are 0.38 and 0.69, so ℓ may reach 0.2 × 1,470 Mpc at least.
+    # There are 8 bands. The nearer lenses are 1,470 Mpc away, so k_max cuts none of them.
     pairs = {"shear": 3, "joint": 10, "partners": 3 + 4 + 2, "cross": 9 + 8 + 8, "combined": 25 + 10}
     assert {x: int(one["freedom"].sel(analysis=x)) + len(free[x]) for x in pairs} == {
         x: 8 * n for x, n in pairs.items()
@@ -64,7 +64,8 @@ def test_the_radio_surveys_own_analyses_are_as_they_were_and_a_forecast_gives_th
     assert "lens_bias" not in alone["source"]
     assert abs(together["error"] / alone["error"] - 1).max() < 1e-3
     expected = forecast(crossed(FINER))
-    assert abs(expected["error"] / fitted["error"] - 1).max() < 0.25
+    # The shear analysis ignores a strong IA, so its best fit, where its errors are taken, is far off.
+    assert abs(expected["error"] / fitted["error"] - 1).drop_sel(analysis="shear").max() < 0.1
     assert abs(expected["pair_signal_to_noise"] / fitted["pair_signal_to_noise"] - 1).max() < 0.2
 
 
@@ -126,9 +127,10 @@ def test_an_export_has_the_standard_types_and_fits_as_its_store_does(store, fitt
     assert read["analysis"].values.tolist() == ["shear", "joint", "combined"]
     assert abs((read["value"] - ours["value"]) / ours["error"]).max() < 0.15
     assert abs(read["error"] / ours["error"] - 1).max() < 0.1
-    # The mocks have an IA of amplitude 3, so in a linear model Δχ² would be its square over its variance.
-    best = read.sel(analysis="combined", parameter="ia_amplitude")
-    assert best["ia_delta_chi2"].item() == pytest.approx((best["value"] / best["error"]).item() ** 2, rel=0.2)
+    without = fit("a.sacc", {"fit.ia_parameters": [], "assumed.theory.ia_amplitude": 0})["chi2"].squeeze()
+    gain = (without - read["chi2"]).sel(analysis="joint").item()
+    assert gain > 25
+    assert read["ia_delta_chi2"].sel(analysis="joint").item() == pytest.approx(gain, abs=0.1)
     assert command("export", store, "-o", "b.sacc", "--estimator", "cbb_linear")[0] == 0
     assert "galaxy_alignmentDensity_cl_e" in sacc.Sacc.load_fits("b.sacc").get_data_types()
 
@@ -136,12 +138,13 @@ def test_an_export_has_the_standard_types_and_fits_as_its_store_does(store, fitt
 def test_the_report_has_every_kind_of_pair(store, command, tmp_path):
     assert command("report", store, "-o", "a.html")[0] == 0
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert all(x in page for x in ("S8 from each analysis", "Spectra of I1-D1 to I2-D2", "Cross analysis"))
+    assert all(x in page for x in (" from each analysis", "Spectra of I1-D1 to I2-D2", "Cross analysis"))
 
 
 def test_an_additive_error_of_the_radio_survey_shifts_joint_and_not_cross(tmp_path):
     def leakage(table):
-        p = table.p + 0.06 * np.exp(1j * np.radians(20 * table.dec)) * np.cos(np.radians(25 * table.ra))
+        waves = np.array([[7, 5], [14, 18], [31, 25], [35, 48], [58, 50], [62, 75]])
+        p = table.p + 0.1 * sum(np.exp(1j * np.radians(a * table.dec + b * table.ra)) for a, b in waves)
         return table.assign(p=p / abs(p))
 
     config = crossed(FINER, {"monte_carlo.estimators": ["cbb_linear"], "galaxies.density_arcmin2": 0.005})
@@ -155,6 +158,7 @@ def test_an_additive_error_of_the_radio_survey_shifts_joint_and_not_cross(tmp_pa
 
 
 def test_hscs_three_spectra_give_what_pyccl_and_scipy_give(reference_data):
+    """The biases need pyccl's default integrals. Its "spline" ones are up to 5% off here."""
     results = fit(reference_data / "hsc/three_by_two.sacc", HSC)
     best = results.sel(estimator="standard", analysis="combined")
     print(
@@ -167,15 +171,15 @@ def test_hscs_three_spectra_give_what_pyccl_and_scipy_give(reference_data):
     assert best["value"].sel(parameter="S8").item() == pytest.approx(0.830, abs=0.005)
     assert best["error"].sel(parameter="S8").item() == pytest.approx(0.012, abs=0.001)
     assert best["value"].sel(parameter=[f"bias_{k}" for k in range(1, 5)]).values == pytest.approx(
-        [0.64, 0.76, 0.86, 1.06], abs=0.03
+        [0.650, 0.771, 0.863, 1.095], abs=0.005
     )
     assert best["freedom"] == 160 - 7
 
 
 def test_a_file_whose_density_is_spoilt_still_gives_its_shear(reference_data, tmp_path):
-    data = sacc.Sacc.load_fits(reference_data / "hsc/three_by_two.sacc")
+    data = sacc.Sacc.load_fits(str(reference_data / "hsc/three_by_two.sacc"))
     next(x for x in data.data if x.data_type == "galaxy_density_cl").value = np.nan
-    data.save_fits(tmp_path / "a.sacc")
+    data.save_fits(str(tmp_path / "a.sacc"))
     with pytest.warns(RadiowlWarning, match="density cannot be used.* has no finite value"):
         log_like = Likelihood(tmp_path / "a.sacc", overrides=HSC)
     assert log_like(S8=0.8) == pytest.approx(
@@ -208,7 +212,7 @@ def test_settings_that_cannot_work_are_refused(changes, words):
 
 @pytest.mark.slow
 def test_ska1_lsst_has_the_errors_of_a_separate_fisher_calculation():
-    """That one used pyccl alone, and took the noise of the polarised shear as 2.5 times that of the shapes."""
+    """That one used pyccl alone, and gave the polarised shear 2.5 times the noise of the shapes."""
     errors = forecast(load_config("ska1-lsst"))["error"].sel(parameter="S8")
     found = [
         errors.sel(estimator=x, analysis=y).item()

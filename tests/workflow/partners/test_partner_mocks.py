@@ -257,7 +257,8 @@ def test_each_kind_of_pair_is_unbiased_with_honest_errors_that_a_forecast_gives(
     chi2 = np.mean(np.linalg.solve(np.linalg.cholesky(covariance), residuals.reshape(40, -1).T) ** 2)
     ratios = (forecast(config)["error"] / fit(tree)["error"]).sel(analysis=["partners", "cross", "combined"])
     print(
-        f"χ² per degree of freedom: {chi2:.3f}. Forecast over fit: {ratios.min().item():.3f} to {ratios.max().item():.3f}"
+        f"χ² per degree of freedom: {chi2:.3f}.",
+        f"Forecast over fit: {ratios.min().item():.3f} to {ratios.max().item():.3f}",
     )
     assert chi2 == pytest.approx(1, abs=0.05)
     assert abs(ratios - 1).max() < 0.1

@@ -146,8 +146,15 @@ class AngleCheck:
             shaped = self.curve.fit_with_blur(
                 model, (*_CORE, "round_angle_error"), least, math.hypot(least, MAX_LENSING)
             )
-            spread = abs((shaped.model.round_angle_error or 0) - shaped.model.angle_error)
-            if shaped.cost < blurred.cost - 9 and spread > 0.2 * shaped.model.angle_error:
+            excess = (shaped.model.round_angle_error or 0) - shaped.model.angle_error
+            # More blur and better angles cancel for round galaxies. Together they only mend the shapes'
+            # distribution, whose peak at |e| = 0 is too narrow to deconvolve if they are discs.
+            cancels = excess < 0 and shaped.extra_blur > blurred.extra_blur
+            if (
+                shaped.cost < blurred.cost - 9
+                and abs(excess) > 0.2 * shaped.model.angle_error
+                and not cancels
+            ):
                 angles = np.degrees([shaped.model.round_angle_error or 0, shaped.model.angle_error])
                 message = (
                     f"The angle errors depend on shape, from {angles[0]:.0f}° for round galaxies to "

@@ -301,6 +301,8 @@ def _warn_of_copies(
     column = telling_column(every_row, fold(every_row, compute, sampled_rows, operator.add))
     if repeats:
         cure = 'catalogue.duplicates = "keep_one".'
+        if sources.bins > 1 and set(ANGLE_ROLES) & set(sources.columns[0]):
+            cure += " If the bins are two surveys, give the one with no polarisation as [optical.catalogue]."
         notes.warn(
             f"{'' if is_exact else 'About '}{repeats:,} sources lie within "
             f"{sources.settings.duplicate_arcsec:g}″ of another, beyond chance. If they are listed twice, "

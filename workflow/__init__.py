@@ -18,10 +18,13 @@ if TYPE_CHECKING:
     from .settings.config import Config
     from .settings.loading import load_config
     from .stages.estimate import estimate
+    from .stages.mass_maps import mass_map
     from .stages.simulate import simulate
     from .stages.source_table import sources
     from .stages.spectra import spectra
     from .storage.opening import open_suite
+    from .subsets.nulls import null_tests
+    from .subsets.stacks import stack
 
 __all__ = [
     "Config",
@@ -31,12 +34,15 @@ __all__ = [
     "fit",
     "forecast",
     "load_config",
+    "mass_map",
+    "null_tests",
     "open_suite",
     "plots",
     "run",
     "simulate",
     "sources",
     "spectra",
+    "stack",
 ]
 
 _HOMES = {
@@ -48,12 +54,15 @@ _HOMES = {
     "forecast": "inference.forecast",
     "estimate": "stages.estimate",
     "load_config": "settings.loading",
+    "mass_map": "stages.mass_maps",
+    "null_tests": "subsets.nulls",
     "open_suite": "storage.opening",
     "plots": "plots",
     "run": "control.controller",
     "simulate": "stages.simulate",
     "sources": "stages.source_table",
     "spectra": "stages.spectra",
+    "stack": "subsets.stacks",
 }
 
 

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal, cast
 
 import typer
 
@@ -39,6 +39,7 @@ Results = Annotated[
     Path | None,
     typer.Option("--output", "-o", metavar="FILE", help="Also write a .csv, or a .html page with plots."),
 ]
+Mock = Annotated[int, typer.Option(min=0, help="Which mock.")]
 ThreadCount = Annotated[
     int | None, typer.Option(min=1, help="Threads to use. The default is every core that fits.")
 ]
@@ -262,19 +263,143 @@ def report(
 def export(
     store: StoreName,
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write: .sacc or .csv.")
+        Path,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Spectra go to a .sacc or a .csv, and a mass map to a .fits.",
+        ),
     ],
-    estimator: Annotated[str | None, typer.Option(help="Whose spectra, if the store has several.")] = None,
+    estimator: Annotated[
+        str | None, typer.Option(help="Whose spectra or map, if the store has several.")
+    ] = None,
     shear_only: Annotated[
         bool,
-        typer.Option("--shear-only", help="Write the shear alone, as CosmoSIS and firecrown expect it."),
+        typer.Option(
+            "--shear-only", help="Write the shear's spectra alone, as CosmoSIS and firecrown expect."
+        ),
     ] = False,
+    smooth_arcmin: Annotated[
+        float | None,
+        typer.Option(metavar="SIGMA", help="The σ of a mass map's smoothing. The default suits the density."),
+    ] = None,
+    bin: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="A mass map's redshift bin. The default combines them all."),
+    ] = None,
+    realisation: Annotated[
+        int | None, typer.Option(metavar="N", help="The mock of a mass map. The default is the first, 0.")
+    ] = None,
 ) -> None:
-    """Write one estimator's spectra as SACC or CSV."""
+    """Write one estimator's spectra as SACC or CSV, or its mass map as FITS."""
+    is_map = output.suffix.lower() == ".fits"
+    if is_map and shear_only:
+        raise InputError("--shear-only is for spectra, and a .fits file is a mass map. Name a .sacc file.")
+    if not is_map and (smooth_arcmin, bin, realisation) != (None, None, None):
+        raise InputError("--smooth-arcmin, --bin and --realisation are for a mass map. Name a .fits file.")
+    if is_map:
+        from .outputs.mass_map_files import export_mass_map
+
+        print(f"{export_mass_map(store, output, estimator, smooth_arcmin, bin, realisation or 0)}: {output}")
+        return
     from .outputs.export import export_spectra
 
     export_spectra(store, output, estimator, shear_only)
     print(f"Spectra: {output}")
+
+
+@app.command()
+def stack(
+    suite: SuiteName,
+    lenses: Annotated[str, typer.Argument(metavar="LENSES", help="A table with the lenses' positions.")],
+    overrides: Overrides = None,
+    edges_arcmin: Annotated[
+        str, typer.Option(metavar="R1,R2,...", help="The radii that bound the annuli.")
+    ] = "0.5,1,2,4,8,16",
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ROLE=NAME", help="The lenses' column for ra, dec, z or weight. Repeat for more."
+        ),
+    ] = None,
+    choose: Annotated[
+        str | None,
+        typer.Option(metavar="behind|beside", help="Choose each lens's sources by their redshifts."),
+    ] = None,
+    z_gap: Annotated[
+        float | None,
+        typer.Option(help="The gap in redshift that parts behind from beside. The default is 0.1."),
+    ] = None,
+    randoms: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Random points, whose stack is subtracted.")
+    ] = None,
+    lens_setting: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE", help="A key of [catalogue] for the lenses, such as units.ra=hours."
+        ),
+    ] = None,
+    realisation: Mock = 0,
+    threads: ThreadCount = None,
+    output: Results = None,
+) -> None:
+    """Average the shear and the intrinsic alignment in annuli round a table of lenses."""
+    from .outputs.parameter_files import check_results_path
+    from .outputs.subset_files import show_stack
+    from .settings.loading import load_config, parse_override
+    from .subsets.stacks import stack
+
+    config = load_config(suite, overrides or [])
+    if output:
+        check_results_path(output)
+    for text in (x for x in (*(column or []), *(lens_setting or [])) if "=" not in x):
+        raise InputError(f"{text} has no value. Write --column z=NAME, or --lens-setting KEY=VALUE.")
+    if z_gap is not None and choose is None:
+        raise InputError("--z-gap has no effect without --choose. Add --choose behind or --choose beside.")
+    try:
+        edges = [float(x) for x in edges_arcmin.strip("[]").split(",")]
+    except ValueError:
+        raise InputError(
+            f"--edges-arcmin {edges_arcmin} must be numbers with commas, as in 0.2,2,6."
+        ) from None
+    profile = stack(
+        config,
+        lenses,
+        edges_arcmin=edges,
+        columns={role.strip(): name for role, _, name in (x.partition("=") for x in column or [])},
+        choose=cast("Literal['behind', 'beside'] | None", choose),
+        z_gap=0.1 if z_gap is None else z_gap,
+        randoms=randoms,
+        lens_settings=dict(map(parse_override, lens_setting or [])),
+        realisation=realisation,
+        threads=threads,
+    )
+    show_stack(profile, config, output)
+
+
+@app.command()
+def null(
+    suite: SuiteName,
+    by: Annotated[
+        list[str],
+        typer.Option(metavar="COLUMN", help="What the shear should not depend on. Repeat for more."),
+    ],
+    overrides: Overrides = None,
+    realisation: Mock = 0,
+    threads: ThreadCount = None,
+    output: Results = None,
+) -> None:
+    """Test whether the shear depends on a column, such as a size. A test that fails still exits with 0."""
+    from .outputs.parameter_files import check_results_path
+    from .outputs.subset_files import show_null_tests
+    from .settings.loading import load_config
+    from .subsets.nulls import null_tests
+
+    config = load_config(suite, overrides or [])
+    if output:
+        check_results_path(output)
+    show_null_tests(null_tests(config, by, realisation=realisation, threads=threads), config, output)
 
 
 @app.command()
@@ -285,7 +410,7 @@ def sources(
         typer.Option("--output", "-o", metavar="FILE", help="The file to write: .parquet, .fits or .csv."),
     ],
     overrides: Overrides = None,
-    realisation: Annotated[int, typer.Option(min=0, help="Which mock.")] = 0,
+    realisation: Mock = 0,
     estimator: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="Add each source's shear and response, from this estimator."),

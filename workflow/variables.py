@@ -288,6 +288,16 @@ GROUPS = {
         _MAPS,
         "estimator",
     ),
+    "map_noise": Group(
+        "For a catalogue, the noise of its maps, from which that of a mass map follows.",
+        {
+            "variance": Variable(
+                "variance of one component of the shear",
+                "estimator bin cell",
+                "From 16 zero-signal realisations, so each cell's is known to about 25%.",
+            )
+        },
+    ),
     "realisations": Group(
         "The band powers of every realisation.",
         {
@@ -369,6 +379,46 @@ SOURCES = {
 }
 ESTIMATED = _MAPS | _PARTNER_MAPS | {"unstable": Variable("whether the cell took a safer formula")}
 MEASURED = GROUPS["realisations"].variables
+#: Of `mass_map`, `stack` and `null_tests`.
+MASS_MAPS = {
+    "kappa_e": Variable("convergence κ"),
+    "kappa_b": Variable("B mode of the convergence"),
+    "ia_e": Variable("E mode of the intrinsic alignment", comment="Inverted as the shear is."),
+    "ia_b": Variable("B mode of the intrinsic alignment"),
+    "noise": Variable("standard deviation of the convergence", comment="It is the same for its B mode."),
+}
+STACKS = {
+    "field": Variable("what is stacked", comment="G is the shear, and I the intrinsic alignment."),
+    "from_arcmin": Variable("inner radius of the annulus", units="arcmin"),
+    "below_arcmin": Variable("outer radius of the annulus", units="arcmin"),
+    "tangential": Variable("tangential component", comment="A radial alignment is negative."),
+    "cross": Variable("cross component"),
+    "error": Variable("error of the tangential component", comment="1σ, from a jackknife."),
+    "cross_error": Variable("error of the cross component"),
+    "pairs": Variable(
+        "number of pairs of a lens and a source", comment="Of all sources, with an angle or not."
+    ),
+    "covariance": Variable("covariance of the tangential component"),
+    "significance": Variable("significance of the tangential profile", comment="In Gaussian σ."),
+    "cross_chi2": Variable("χ² of the cross component"),
+    "freedom": Variable("degrees of freedom"),
+    "cross_probability": Variable("probability of the cross component's χ²"),
+}
+NULL_TESTS = {
+    "column": Variable("column that splits the sources"),
+    "test": Variable("null test"),
+    "chi2": Variable("χ² of the test"),
+    "freedom": Variable("degrees of freedom"),
+    "probability": Variable("probability of the χ²", comment="For this test by itself."),
+    "why_not": Variable("why the test cannot be made", comment="Empty if it is made."),
+    "column_value": Variable("median of the column in the quantile"),
+    "mean_shear": Variable(
+        "mean shear of the quantile, less that of all", comment="In the frame of the maps."
+    ),
+    "mean_shear_error": Variable("error of that mean", comment="1σ, with its cosmic variance."),
+    "cl": Variable("band power of the halves' difference", comment="With the noise removed.", units="sr"),
+    "cl_error": Variable("error of that band power", units="sr"),
+}
 #: Of `forecast` and `fit`.
 CONSTRAINTS = _STOKES_I_LEAKAGE | {
     "value": Variable("best fit"),

@@ -18,6 +18,7 @@ from ..jit import compiled
 from ..theory.matrices import field_variance
 from ..transforms.one_by_one import OneByOne
 from ..transforms.protocols import Modes
+from .bases import BoxBasis
 from .coordinates import colatitudes_and_longitudes
 from .geometry import SUBCELLS, TransformCost, window_from_pairs
 from .pixels import places_on_plane
@@ -224,6 +225,9 @@ class Flat:
 
     def surroundings(self, fineness: float) -> BoxGrid:
         return BoxGrid(self._box, self.cell, int(self.edges[-1]) - 1, self.modes, fineness)
+
+    def basis(self, lmax: int) -> BoxBasis:
+        return BoxBasis(self.shape, self._box, self.cell, self.pixel)
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         ra, dec = self.positions()

@@ -8,6 +8,7 @@ from scipy.special import j0
 
 from ..arrays import Complex, Integer, Real
 from ..transforms.protocols import Modes, SingleTransforms, Transforms
+from .bases import Basis
 
 #: `Geometry.within` cuts a cell into this many parts along each side.
 SUBCELLS = 4096
@@ -123,6 +124,9 @@ class Geometry(SingleTransforms, Protocol):
 
     def surroundings(self, fineness: float) -> Surroundings:
         """The `Surroundings` on a grid that is this many times as fine as the modes need."""
+
+    def basis(self, lmax: int) -> Basis:
+        """A `Basis` for these cells that reaches at least this multipole, whatever the bands."""
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         """Write the map of any E and B on the sphere, stored by m and then ℓ, up to the last band's end."""

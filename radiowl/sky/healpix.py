@@ -17,6 +17,7 @@ from ..transforms.protocols import Modes
 from ..transforms.rings import RingTransform, order_limit, ring_table
 from ..transforms.together import Together
 from ..transforms.wigner import band_coupling
+from .bases import SphereBasis
 from .geometry import SUBCELLS, TransformCost, window_from_pairs
 from .pixels import places_on_faces, ring_pixels
 from .surroundings import GaussRings
@@ -143,6 +144,9 @@ class Healpix:
 
     def surroundings(self, fineness: float) -> GaussRings:
         return GaussRings(self._latitudes(), self._lmax, self._layout[1], fineness)
+
+    def basis(self, lmax: int) -> SphereBasis:
+        return SphereBasis(self.nside, self.pixel, lmax)
 
     def from_harmonics(self, alm: Complex, out: Real) -> None:
         self._rings.synthesis(np.ascontiguousarray(alm[:, : self._rings.size]), out)

@@ -21,6 +21,7 @@ NAMES = [
     "own_functions",
     "faraday",
     "partners",
+    "stack",
     "scheduler",
     "plan",
     "startup",

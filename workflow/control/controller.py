@@ -159,6 +159,8 @@ class _Run:
             self.filler.make_maps(self._observed_ensemble())
         elif not self._measure_spectra():
             status = NOT_CONVERGED
+        if not observation.sampler.feels_signal:
+            self.filler.measure_map_noise(observation)
         # An ensemble that an earlier run made and this one did not need is kept, and may be incomplete.
         unused = resuming.ensemble_groups(store) - self.filler.used
         resuming.discard_damaged(store, unused)

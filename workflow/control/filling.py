@@ -14,13 +14,17 @@ from ..execution.ensembles import Ensemble
 from ..execution.planning import estimate_stage
 from ..execution.runners import Finished, Runner, stream
 from ..failures import RunError
+from ..stages import map_noise
 from ..storage.store import Store
+from ..surveys.observation import Observation
 from ..surveys.survey import Survey
 from .progress import Pace, Progress
 from .realisations import Records, prepare_maps
 
 #: Finished realisations are written as soon as that leaves the driver writing for this share of its time.
 _WRITING_SHARE, _MOST_UNSAVED_SECONDS = 0.1, 30
+#: The memory for a batch of the realisations that measure the maps' noise. Each batch reads the files again.
+_MAP_NOISE_BYTES = 1e9
 
 
 class Filler:
@@ -36,6 +40,19 @@ class Filler:
         missing = np.flatnonzero(~prepare_maps(self._store, self._survey, ensemble))
         for _ in self._computed("maps", ensemble.keep_maps, {ensemble: missing}, 0):
             pass  # Each task has stored its own maps.
+
+    def measure_map_noise(self, observation: Observation) -> None:
+        """Store the variance of a catalogue's cells, unless the store holds it whole."""
+        store, names = self._store, self._survey.config.estimators
+        sizes = store.sizes(map_noise.GROUP)
+        arrays = [f"{map_noise.GROUP}/{name}" for name in ("estimator", "bin", "variance")]
+        if store.attributes(map_noise.GROUP).get("ready") and not any(
+            store.damaged_files(path, sizes) or store.read(path) is None for path in arrays
+        ):
+            return
+        cost = observation.noise.cost(self._survey, names).held_bytes + 40 * self._survey.cells * len(names)
+        batch = max(int(min(self._task_memory / 2, _MAP_NOISE_BYTES) / cost), 1)
+        store.write(map_noise.GROUP, map_noise.measured_variance(observation, batch, self._runner.compute))
 
     def fill(
         self, title: str, ensembles: list[Ensemble], attributes: dict[Hashable, object], later: list[Ensemble]

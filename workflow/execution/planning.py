@@ -212,6 +212,7 @@ def make_plan(observation: Observation) -> Plan:
 
     maps = observation.kept_maps * (bins * 4 * (estimators + 1) + len(turn_names(observation.sampler)[:3]))
     disk_bytes = cells * (4 * maps + 24 + 8 * (estimators + 1) + 24 * bins)
+    disk_bytes += 4 * cells * bins * estimators * (not observation.sampler.feels_signal)  # the maps' noise
     files, summary_bytes, partner_bytes = maps + 11 * estimators + 120, 0, 0
     if config.partners:
         joint_cells, partners = len(survey.partners.geometry.pixel), survey.partners

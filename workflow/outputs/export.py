@@ -57,7 +57,7 @@ _QUANTITIES = {
 
 def export_spectra(store: str, path: Path, estimator: str | None, shear_only: bool = False) -> None:
     if path.suffix.lower() not in (".sacc", ".csv"):
-        raise InputError(f"{path} must end in .sacc or .csv.")
+        raise InputError(f"{path} must end in .sacc or .csv for spectra, or in .fits for a mass map.")
     check_output(path)
     tree = open_suite(store)
     if "spectra" not in tree:

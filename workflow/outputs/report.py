@@ -17,7 +17,7 @@ from ..storage.stored_settings import stored_config
 from .headlines import described, parameter_headline, spectra_headline
 from .pages import Drawing, Page, Section
 from .parameter_files import assumptions, parameter_sections
-from .plots import angles, band_powers, one_point, sky_maps
+from .plots import angles, band_powers, mass, one_point, sky_maps
 from .saving import check_output, write_output
 from .tables.closing import field_names, spectra_tables
 from .tables.diagnostics import catalogue_tables, response_tables
@@ -148,6 +148,11 @@ def _maps(tree: xr.DataTree) -> Section:
             if "catalogue" in tree.attrs
             else "Each estimator's row should look like the truth in the top row, with noise added."
         )
+        of_mass = (
+            "All bins together, smoothed, and in units of the noise. Red is mass. Lensing makes no B mode, "
+            "so that map should look like noise, with few places beyond ±3."
+        )
+        section.parts.append(Drawing("Mass map", of_mass, partial(mass.mass_map, tree)))
         of_tails = "A curve that lies above its dotted Gaussian at both ends has heavy tails."
         for number in bins if len(bins) < 4 else [bins[0], bins[len(bins) // 2], bins[-1]]:
             draw_maps, draw_tails = (

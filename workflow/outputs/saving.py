@@ -24,3 +24,9 @@ def check_output(path: Path) -> None:
 
 def write_output(path: Path, data: bytes) -> None:
     DiskFiles().write({str(path): data})
+
+
+def as_csv_text(value: object) -> object:
+    """A spreadsheet would run text that starts as a formula does, so that gets a quote in front."""
+    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if is_formula else value

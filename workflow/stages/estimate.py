@@ -67,7 +67,7 @@ def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
     sums = {field: lazy_variable(source, field, MAP_DIMS, bin=1) for field in needed}
     inputs = {
         "survey": survey_node(survey),
-        "bins": chunked("bin", bin_indices(sky, survey), 1),
+        "bins": chunked("bin", bin_indices(sky, survey.bins), 1),
         "names": names,
     }
     results = each_block(_apply_estimators, inputs | sums, ESTIMATE_DIMS, object, {"estimator": len(names)})

@@ -43,14 +43,12 @@ class SuiteTag(str):
         return str, (str.__str__(self),)
 
 
-def bin_indices(dataset: xr.Dataset, survey: Survey) -> list[int]:
+def bin_indices(dataset: xr.Dataset, bins: list[int]) -> list[int]:
     if "bin" not in dataset.coords:
         raise InputError("This Dataset has lost its bin coordinate. Select bins without drop=True.")
     numbers = np.atleast_1d(dataset["bin"].values).tolist()
-    if not set(numbers) <= set(survey.bins):
-        raise InputError(
-            f"This Dataset has the bins {numbers}, and its suite has {survey.bins}. Keep their labels."
-        )
+    if not set(numbers) <= set(bins):
+        raise InputError(f"This Dataset has the bins {numbers}, and its suite has {bins}. Keep their labels.")
     return [number - 1 for number in numbers]
 
 

@@ -1,8 +1,10 @@
 """`sources`: a simulation's galaxies or a catalogue's, as one lazy table."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -10,16 +12,19 @@ import xarray as xr
 from dask.base import compute, tokenize
 from dask.delayed import Delayed, delayed
 
+from radiowl.arrays import Boolean, Real
 from radiowl.catalogues.cell_turns import derotated
 from radiowl.draws import Stream
 from radiowl.errors import InputError
-from radiowl.estimators.formulas import ESTIMATORS
+from radiowl.estimators.formulas import ESTIMATORS, STANDARD
 from radiowl.estimators.source_shears import require_source_terms, source_shears
 
 from ..functions.attaching import Systematic, with_systematic
 from ..functions.chunks import ALWAYS, Chunk, as_chunk
+from ..notes import Notes
 from ..settings.config import Config, with_further_estimators
-from ..surveys.observation import Observation
+from ..settings.partner_sections import PARTNER_SECTIONS
+from ..surveys.observation import Compute, Observation
 from ..surveys.preparation import prepare
 from ..surveys.source_lists import BinSky, ListedPiece, SourceList
 from ..surveys.survey import Survey
@@ -27,6 +32,11 @@ from ..variables import SOURCES, Variable, described
 from .faraday_turns import lazy_turns
 from .graphs import chunked, node, survey_node
 from .simulate import lazy_signal, true_fields
+
+#: No column of a user's has this name.
+PIXEL = "pixel of the source's cell"
+_Result = TypeVar("_Result")
+_Choice: TypeAlias = Callable[[Real, Real], Boolean]
 
 
 def sources(
@@ -73,12 +83,18 @@ def sources(
     return SourceTable.of(config, realisation, estimator, columns, systematic).lazy()
 
 
+def term_names(estimator: str) -> tuple[str, str]:
+    """The variables that hold each source's shear and response, in a table that has several estimators."""
+    return f"shear of {estimator}", f"response of {estimator}"
+
+
 @dataclass(frozen=True, eq=False)
 class SourceTable:
     observation: Observation
     listed: SourceList
     realisation: int
-    estimator: str | None
+    #: For each estimator, the names of its shear and of its response.
+    estimators: dict[str, tuple[str, str]]
 
     @classmethod
     def of(
@@ -88,6 +104,7 @@ class SourceTable:
         estimator: str | None,
         columns: Sequence[str],
         systematic: Systematic | None = None,
+        compute: Compute = Delayed.compute,
     ) -> Self:
         config = with_systematic(config, systematic)
         columns = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
@@ -100,23 +117,47 @@ class SourceTable:
             require_source_terms(estimator)
             if ESTIMATORS[estimator].uses_angles:  # Its weights and its calibration follow the suite's list.
                 config = with_further_estimators(config, [estimator])
-        observation = prepare(config)
+        observation = prepare(config, compute)
         has_angles = observation.survey.populations["angle"].count.any()
         if estimator and ESTIMATORS[estimator].uses_angles and not has_angles:
             raise InputError(f"No source has a proxy angle, which {estimator} needs. Use standard.")
-        listed = observation.source_list(realisation, columns, Delayed.compute)
+        listed = observation.source_list(realisation, columns, compute)
         if not listed.pieces:
             raise InputError(f"This survey has no galaxies. {observation.survey.counts.cure_for_empty_bin}.")
-        return cls(observation, listed, realisation, estimator)
+        return cls(observation, listed, realisation, {estimator: ("shear", "response")} if estimator else {})
+
+    @classmethod
+    def for_subsets(
+        cls,
+        config: Config,
+        realisation: int,
+        columns: Sequence[str],
+        systematic: Systematic | None,
+        compute: Compute,
+        notes: Notes,
+    ) -> Self:
+        """With each of the suite's estimators that gives a source a shear of its own. No spectra are made."""
+        settings = config.monte_carlo.model_copy(update={"realisations": 0})
+        config = config.model_copy(update=dict.fromkeys(PARTNER_SECTIONS) | {"monte_carlo": settings})
+        table = cls.of(config, realisation, None, columns, systematic, compute)
+        listed = table.observation.survey.config.monte_carlo.estimators
+        if others := [name for name in listed if not ESTIMATORS[name].has_source_terms]:
+            notes.warn(
+                f"These estimators give a source no shear of its own, and are left out: {', '.join(others)}. "
+                "adaptive, robust and the linear ones do, if monte_carlo.estimators lists them."
+            )
+        return table.with_estimators([name for name in listed if name not in others] or [STANDARD])
+
+    def with_estimators(self, names: list[str]) -> Self:
+        return replace(self, estimators={name: term_names(name) for name in names})
 
     @property
     def variables(self) -> dict[str, str]:
         """The name and the type of each."""
-        return (
-            ALWAYS
-            | dict(self.listed.variables)
-            | ({"shear": "c8", "response": "f4"} if self.estimator else {})
-        )
+        terms = {
+            name: x for names in self.estimators.values() for name, x in zip(names, ("c8", "f4"), strict=True)
+        }
+        return ALWAYS | dict(self.listed.variables) | terms
 
     @property
     def size(self) -> int:
@@ -134,20 +175,44 @@ class SourceTable:
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the sources a piece at a time, so that the memory does not grow with their number."""
-        skies = compute(*self._skies())
-        for piece in self.listed.pieces:
+        return self.each(lambda chunk: {name: chunk[name] for name in self.variables}, threads=1)
+
+    def each(
+        self, function: Callable[[Chunk], _Result], threads: int, keep: _Choice | None = None
+    ) -> Iterator[_Result]:
+        """Yield a function's result for each piece in turn. It also gets each source's `PIXEL`.
+
+        `keep` chooses sources by their RA and Dec, before any estimator works on them.
+        """
+        skies, variables = compute(*self._skies(), num_workers=threads), self.variables | {PIXEL: "i8"}
+
+        def result(piece: ListedPiece) -> _Result:
             own = None if piece.bin_index is None else skies[piece.bin_index]
-            yield _read(self.observation.survey, self.listed, piece, own, self.estimator, self.variables)
+            survey = self.observation.survey
+            return function(_read(survey, self.listed, piece, own, self.estimators, variables, keep))
+
+        with ThreadPoolExecutor(threads) as pool:
+            running = deque[Future[_Result]]()
+            for piece in self.listed.pieces:
+                running.append(pool.submit(result, piece))
+                if len(running) == 2 * threads - 1:
+                    yield running.popleft().result()
+            yield from (x.result() for x in running)
 
     def lazy(self) -> xr.Dataset:
         survey, variables = self.observation.survey, self.variables
-        token = tokenize(survey.token, self.realisation, self.estimator, variables)
+        token = tokenize(survey.token, self.realisation, self.estimators, variables)
         shared = survey_node(survey), node(self.listed, f"source-list-{token}")
         skies = self._skies()
         parts: dict[str, list[da.Array]] = {name: [] for name in variables}
         for number, piece in enumerate(self.listed.pieces):
             own = None if piece.bin_index is None else skies[piece.bin_index]
-            arguments = node(piece, f"piece-{token}-{number}"), own, self.estimator, variables
+            arguments = (
+                node(piece, f"piece-{token}-{number}"),
+                own,
+                node(self.estimators, f"estimators-{token}"),
+                variables,
+            )
             chunk = delayed(_read)(*shared, *arguments, dask_key_name=f"sources-{token}-{number}")
             for name, dtype in variables.items():
                 parts[name].append(da.from_delayed(chunk[name], (piece.size,), dtype))
@@ -164,17 +229,21 @@ def _read(
     listed: SourceList,
     piece: ListedPiece,
     sky: BinSky | None,
-    estimator: str | None,
+    estimators: dict[str, tuple[str, str]],
     variables: dict[str, str],
+    keep: _Choice | None = None,
 ) -> Chunk:
     found, carried = listed.read(survey, piece, sky)
-    chunk = as_chunk(found) | carried
-    if estimator:
-        found = derotated(found)
-        shear = chunk["shear"] = np.empty(piece.size, np.complex64)
-        response = chunk["response"] = np.empty(piece.size, np.float32)
+    if keep:
+        found = found.where(is_kept := keep(found.ra, found.dec))
+        carried = {name: x[is_kept] for name, x in carried.items()}
+    chunk = as_chunk(found) | carried | {PIXEL: found.pixel}
+    found = derotated(found) if estimators else found
+    for estimator, names in estimators.items():
+        shear, response = np.empty(len(found.e), np.complex64), np.empty(len(found.e), np.float32)
         for index in np.flatnonzero(np.bincount(found.bin)):
             galaxies = found.where(inside := found.bin == index).sample(ESTIMATORS[estimator].is_trained)
             of_bin = survey.models[index], listed.weights[index], listed.responses[index]
             shear[inside], response[inside] = source_shears(estimator, galaxies, *of_bin)
+        chunk.update(zip(names, (shear, response), strict=True))
     return {name: np.asarray(chunk[name], dtype) for name, dtype in variables.items()}

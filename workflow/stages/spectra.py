@@ -75,7 +75,7 @@ def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
         raise InputError("spectra needs every cell of the footprint, in order. To cut the sky, set sky.mask.")
     if weights_of is not None:
         look_up(weights_of, survey.estimator_table)
-    indices, leading = bin_indices(maps, survey), ("realisation", "estimator")
+    indices, leading = bin_indices(maps, survey.bins), ("realisation", "estimator")
     fields = with_partners(FieldTable.of(index + 1 for index in indices), maps)
     if fields.has_partners:
         _check_partners(survey, maps, fields)

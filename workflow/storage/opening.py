@@ -3,10 +3,15 @@
 import os
 import warnings
 
+import numpy as np
 import xarray as xr
 
 from radiowl.errors import InputError, RadiowlWarning
+from radiowl.sky.geometry import Geometry
 
+from ..notes import Notes
+from ..readers.maps.footprint import make_grid
+from ..settings.config import Config
 from ..variables import GROUPS, described, in_order, variables_of
 from .files import as_os_errors
 from .identity import COMPLETE, Root, is_identity, read_root
@@ -98,3 +103,9 @@ def stored_group(tree: xr.DataTree, path: str) -> xr.Dataset:
         raise InputError(f"This store has no /{path}. Finish its run, with settings that make it.")
     group: xr.Dataset = tree[path].to_dataset()
     return group
+
+
+def stored_grid(tree: xr.DataTree) -> Geometry:
+    """A store's cells, with no bands."""
+    sky = Config.model_validate(tree.attrs["config"]).sky
+    return make_grid(sky, Notes.silent()).on(stored_group(tree, "survey")["pixel"].values, np.zeros(0, int))

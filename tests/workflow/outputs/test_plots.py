@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from radiowl import InputError
-from radiowl.workflow import forecast, load_config, open_suite, plots
-from support import flat_shear
+from radiowl.workflow import forecast, load_config, null_tests, open_suite, plots, stack
+from support import flat_shear, haloes
 from support.suites import run_suite, write_suite
 
 
@@ -97,7 +97,16 @@ def drawings(tree, tmp_path_factory):
     )
     given |= dict.fromkeys(("alignment", "rotation", "derotation"), (catalogue, {}))
     given |= dict.fromkeys(("contours", "budget"), (sweep.isel({"galaxies.angle_error_deg": 0}), {}))
-    return given | {"curves": (sweep, {}), "maps": (tree, {"estimators": "cbb"})}
+    table, lenses = haloes.haloes(0, 5000, 20, 1)
+    lenses.to_csv((folder := tmp_path_factory.mktemp("haloes")) / "lenses.csv")
+    config = haloes.suite_of(folder, table, {"sky.cell_arcmin": 4})
+    given |= {
+        "stack": (stack(config, folder / "lenses.csv"), {}),
+        "null_tests": (null_tests(config, "I"), {}),
+    }
+    return (
+        given | {"curves": (sweep, {})} | dict.fromkeys(("maps", "mass_map"), (tree, {"estimators": "cbb"}))
+    )
 
 
 @pytest.mark.extended

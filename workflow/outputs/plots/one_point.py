@@ -10,10 +10,10 @@ from radiowl.arrays import Integer, Real
 from radiowl.errors import InputError
 
 from ...settings.config import Config
-from ...storage.opening import stored_group
+from ...storage.opening import stored_grid, stored_group
 from .band_powers import Names
 from .drawing import Canvas, Size, Target, style
-from .sky_maps import map_names, map_weight, stored_grid
+from .sky_maps import map_names, map_weight
 
 #: A block of cells has this side, as a power of two. Averaging over it lets the signal show above the noise.
 _BLOCK_ORDER = 2

@@ -1,6 +1,5 @@
 """Plots of a store's maps. `radiowl.workflow.plots` makes them public."""
 
-import warnings
 from itertools import product
 from typing import NamedTuple
 
@@ -11,24 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from radiowl.arrays import Integer, Real
-from radiowl.errors import InputError, RadiowlWarning
-from radiowl.sky.geometry import Geometry
+from radiowl.errors import InputError
 
-from ...notes import Notes
-from ...readers.maps.footprint import make_grid
 from ...settings.config import Config
-from ...storage.opening import stored_group
+from ...storage.opening import stored_grid, stored_group
 from .band_powers import Names
 from .drawing import Canvas, Size, Target
 
 SKY_LABELS = "east [deg]", "north of the centre [deg]"
-
-
-def stored_grid(tree: xr.DataTree) -> Geometry:
-    """A store's cells, with no bands."""
-    sky = Config.model_validate(tree.attrs["config"]).sky
-    with warnings.catch_warnings(action="ignore", category=RadiowlWarning):  # The run has given them.
-        return make_grid(sky, Notes()).on(stored_group(tree, "survey")["pixel"].values, np.zeros(0, int))
 
 
 def map_names(config: Config, estimators: Names) -> list[str]:

@@ -9,6 +9,7 @@ from scipy import special
 from ...inference.analyses import ANALYSES, AnalysisName
 from ...inference.nuisances import SOURCE_NAMES
 from ...inference.parameters import PARAMETERS
+from ..saving import as_csv_text
 from .diagnostics import leakage_tables
 from .plain import PlainTable, significant, with_error
 from .turn_tables import expected_turn_tables
@@ -232,9 +233,6 @@ def parameters_csv(results: xr.Dataset) -> bytes:
         .reset_index()
         .dropna(subset="error")
     )
-    for key in keys:  # A spreadsheet would run text that starts as a formula does.
-        table[key] = [
-            f"'{x}" if isinstance(x, str) and x.startswith(("=", "+", "-", "@", "\t", "\r")) else x
-            for x in table[key]
-        ]
+    for key in keys:
+        table[key] = [as_csv_text(x) for x in table[key]]
     return str(table.to_csv(index=False, lineterminator="\n")).encode()

@@ -66,6 +66,24 @@ def expand_paths(patterns: str | list[str]) -> list[str]:
     return paths
 
 
+def settings_for_randoms(of_lenses: Catalogue, randoms: str | list[str]) -> Catalogue:
+    """Each of the lenses' columns and rules holds for the randoms too, if they have a column of that name."""
+    tables = open_tables(expand_paths(randoms)[0])
+
+    def is_there(name: object) -> bool:
+        return isinstance(name, str) and any(matching_columns(table, name) for table in tables)
+
+    columns = {role: name for role, name in of_lenses.columns.model_dump().items() if is_there(name)}
+    changes: dict[str, object] = {
+        "path": randoms,
+        "columns": columns,
+        "select": {name: rule for name, rule in of_lenses.select.items() if is_there(name)},
+    }
+    if of_lenses.columns.ra and "ra" not in columns:  # Their positions are described by their own names.
+        changes |= {"coordinates": None, "units": {}}
+    return Catalogue.model_validate(of_lenses.model_dump() | changes)
+
+
 def source_tables(
     path: str, settings: Catalogue, notes: Notes, content: Content = Content.SHAPE_AND_ANGLE
 ) -> list[tuple[Table, dict[str, Column]]]:

@@ -7,9 +7,8 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import STANDARD
 
 from ...notes import Notes
-from ...readers.catalogues.columns import Content, matching_columns
-from ...readers.catalogues.sources import SourceFiles, expand_paths
-from ...readers.tables import open_tables
+from ...readers.catalogues.columns import Content
+from ...readers.catalogues.sources import SourceFiles, settings_for_randoms
 from ...settings.catalogue_sections import Catalogue
 from ...settings.config import Config
 from ...settings.partner_messages import about_partner
@@ -29,8 +28,8 @@ class PartnerFiles(NamedTuple):
         assert partner.catalogue
         with about_partner(partner.section, notes, are_randoms) as own_notes:
             settings = Catalogue.model_validate(partner.catalogue.model_dump())
-            if isinstance(partner, Lenses) and are_randoms:
-                settings = _for_randoms(settings, partner)
+            if isinstance(partner, Lenses) and partner.randoms and are_randoms:
+                settings = settings_for_randoms(settings, partner.randoms)
             content = Content.SHAPE if isinstance(partner, Optical) else Content.NOTHING
             return cls(
                 partner,
@@ -70,22 +69,3 @@ def _as_suite(config: Config, partner: Optical | Lenses, catalogue: Catalogue) -
         "monte_carlo": MonteCarlo(estimators=[STANDARD]),
     }
     return Config().model_copy(update=sections)
-
-
-def _for_randoms(of_lenses: Catalogue, lenses: Lenses) -> Catalogue:
-    """Each of the lenses' columns and rules holds for the randoms too, if they have a column of that name."""
-    assert lenses.randoms
-    tables = open_tables(expand_paths(lenses.randoms)[0])
-
-    def is_there(name: object) -> bool:
-        return isinstance(name, str) and any(matching_columns(table, name) for table in tables)
-
-    columns = {role: name for role, name in of_lenses.columns.model_dump().items() if is_there(name)}
-    changes: dict[str, object] = {
-        "path": lenses.randoms,
-        "columns": columns,
-        "select": {name: rule for name, rule in of_lenses.select.items() if is_there(name)},
-    }
-    if of_lenses.columns.ra and "ra" not in columns:  # Their positions are described by their own names.
-        changes |= {"coordinates": None, "units": {}}
-    return Catalogue.model_validate(of_lenses.model_dump() | changes)

@@ -1,0 +1,1 @@
+"""Measurements on subsets of the sources: stacks round lenses, and null tests."""

@@ -16,6 +16,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -155,6 +156,21 @@ def test_report():
 def test_export():
     radiowl(f"export {store_of('ska2')} -o ska2.sacc --estimator optimal")
     assert sacc.Sacc.load_fits("ska2.sacc").covariance.dense.shape == (55 * 31, 55 * 31)
+
+
+def test_a_mass_map():
+    radiowl(f"export {store_of('paper')} -o kappa.fits")
+    kappa, noise = (hp.ma(hp.read_map("kappa.fits", hdu=x)) for x in ("KAPPA_B", "NOISE"))
+    assert (kappa / noise).std() == pytest.approx(1, abs=0.1)
+
+
+def test_stack():
+    pd.DataFrame({"ra": np.arange(360), "dec": 70}).to_csv("lenses.csv", index=False)
+    assert "significance" in radiowl("stack quickstart lenses.csv -o stack.html")
+
+
+def test_null():
+    assert "The null tests pass" in radiowl("null quickstart --by dec -o null.html")
 
 
 def test_sources():

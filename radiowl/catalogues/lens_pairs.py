@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..sky.coordinates import unit_vectors
 
 #: TreeCorr may take a group of sources as one if that turns none of them by more than this, in radians.
-_ANGLE_SLOP = 0.02
+_ANGLE_SLOP = 0.005
 _MOST_PATCHES, _FEWEST_PATCHES, _SOURCES_PER_PATCH = 100, 40, 200
 #: Stands for a response of 0, so that the source's shear still counts.
 _TINY = 1e-9

@@ -1,4 +1,4 @@
-"""A stack of 10⁷ sources round 10⁴ lenses, beside TreeCorr alone on the same arrays and one read of the file."""
+"""A stack of 10⁷ sources round 10⁴ lenses, beside TreeCorr alone on the same arrays, and one read."""
 
 import warnings
 

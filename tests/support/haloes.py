@@ -1,4 +1,4 @@
-"""Catalogues with known lenses, or with a Gaussian shear and columns to split it by. radiowl draws none of it."""
+"""Catalogues with known lenses, or with a Gaussian shear and columns to split it by, made without radiowl."""
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ def halo_profile(arcmin):
 def haloes(seed, count, lenses, side_deg, shear=0.15, ia=-0.06, peak_fraction=0.1):
     """Discs round lenses, and those lenses. Both fields are tangential: an amplitude times `halo_profile`.
 
-    The sources at z = 1.2 feel the shear, and those at 0.4 or 0.43 have the IA. Without `ia`, all feel the shear.
+    The sources at z = 1.2 feel the shear, and those near 0.4 have the IA. With no IA, all feel the shear.
     """
     rng = np.random.default_rng([seed, 7])
     sources, centres = (scattered(rng, x, side_deg)[0] for x in (count, lenses))
@@ -56,7 +56,7 @@ def haloes(seed, count, lenses, side_deg, shear=0.15, ia=-0.06, peak_fraction=0.
 
 
 def by_hand(sources, lenses, values, edges=EDGES, response=None, weight=None, is_chosen=None):
-    """The tangential plus i times the cross component in each annulus, in the frame north-west, and the pairs."""
+    """Each annulus's tangential + i × cross component, in the frame north-west, and its number of pairs."""
     lens, source, arcmin, tangential = pairs_of(
         *(SkyCoord(x["ra"].values, x["dec"].values, unit="deg") for x in (lenses, sources)), edges[-1]
     )
@@ -85,7 +85,7 @@ def suite_of(folder, table, changes=None, estimators=("standard",)):
 def lensed_shapes(seed, count, side_deg=5, amplitude=3e-9, sigma=0.25):
     """Shapes under a Gaussian shear with C = amplitude × (ℓ/100)^−1.2, which comes from a far wider sky.
 
-    `size` is each source's own, `beam` rises smoothly to the north, and `tile` takes one value in each of 16 tiles.
+    `size` is each source's own, `beam` rises to the north, and `tile` is constant in each of 16 tiles.
     """
     rng, cells, width = np.random.default_rng([seed, 8]), 768, np.radians(4 * side_deg)
     k = 2 * np.pi * np.fft.fftfreq(cells, width / cells)

@@ -173,7 +173,7 @@ def _partners_cost(
         + 1e-8 * cells * partners.maps
         + radio_analyses * (joint.seconds - survey.transform_cost.seconds)
     )
-    held = 4 * cells * partners.maps * (2 + has_signal) + analyses * len(partners.bins) * joint.held_bytes
+    held = 4 * cells * partners.maps * (3 + has_signal) + analyses * len(partners.bins) * joint.held_bytes
     held += radio_analyses * (joint.held_bytes - survey.transform_cost.held_bytes) + 60 * (
         joint.modes - survey.transform_cost.modes
     )

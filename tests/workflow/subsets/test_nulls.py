@@ -19,11 +19,8 @@ CELLS = {"sky.cell_arcmin": 5}
 HEALPIX = {"sky": {"geometry": "healpix", "nside": 512, "cell_arcmin": None}}
 
 
-def tested(folder, table, by, changes=CELLS, **options):
+def checked(folder, table, by, changes=CELLS, **options):
     return null_tests(suite_of(folder, table, changes), by, **options).sel(estimator="standard")
-
-
-tested.__test__ = False
 
 
 @pytest.mark.parametrize(
@@ -55,7 +52,7 @@ def test_the_cosmic_variance_of_means_is_that_of_drawn_skies(grid):
 def test_a_bias_with_size_is_found_in_300_000_sources_and_a_clean_column_passes(tmp_path):
     table = lensed_shapes(1, 300_000)
     table["e1"] += 0.01 * (table["size"] - 1) / 2
-    found = tested(tmp_path, table, ["size", "beam"])
+    found = checked(tmp_path, table, ["size", "beam"])
     print(found["probability"].to_pandas())
     assert found["probability"].sel(column="size", test="trend") < 1e-3
     assert found.attrs["probability"] == pytest.approx(3 * found["probability"].min().item(), rel=0.01)
@@ -75,8 +72,8 @@ def test_a_bias_with_size_is_found_in_300_000_sources_and_a_clean_column_passes(
 def test_a_pattern_in_one_half_is_found_by_the_difference_with_its_power(tmp_path, sky):
     table, pattern = lensed_shapes(2, 200_000, sigma=0.05), lensed_shapes(2, 200_000, sigma=0, amplitude=3e-8)
     table[["e1", "e2"]] += pattern[["e1", "e2"]].mul(table["size"] > 2, axis=0)
-    found = tested(tmp_path, table, "size", sky, threads=1).sel(column="size")
-    xr.testing.assert_identical(found, tested(tmp_path, table, "size", sky, threads=3).sel(column="size"))
+    found = checked(tmp_path, table, "size", sky, threads=1).sel(column="size")
+    xr.testing.assert_identical(found, checked(tmp_path, table, "size", sky, threads=3).sel(column="size"))
     assert found["probability"].sel(test="difference") < 1e-10
     middle = found.isel(band=2)
     expected = 3e-8 * ((middle["ell_from"] + middle["ell_below"]) / 200) ** -1.2
@@ -86,7 +83,7 @@ def test_a_pattern_in_one_half_is_found_by_the_difference_with_its_power(tmp_pat
 
 @pytest.mark.extended
 def test_each_half_has_its_own_response(tmp_path):
-    """Bright sources respond to adaptive's weights several times as much as faint ones, under a strong shear."""
+    """With adaptive, bright sources respond to this strong shear several times as much as faint ones."""
     table = haloes(5, 150_000, 300, 2, ia=0, peak_fraction=0.03)[0]
     found = null_tests(suite_of(tmp_path, table, None, ["standard", "adaptive"]), ["total_snr", "e_error"])
     assert found.attrs["tests"] == 8
@@ -99,11 +96,11 @@ def test_ties_gaps_and_sparse_cells(tmp_path):
         same=1.0, flag=table["size"] > 2.8, part=table["size"].where(table["beam"] > 6)
     ).astype({"flag": int})
     with pytest.warns(RadiowlWarning, match="part is missing for about 5[01]%"):
-        found = tested(tmp_path, table, ["same", "flag", "part"])
+        found = checked(tmp_path, table, ["same", "flag", "part"])
     assert found["freedom"].sel(test="trend").values.tolist() == [0, 2, 10]
     assert found["probability"].isnull().values.tolist() == [[True, True], [False, False], [False, False]]
     assert (
-        "too few sources" in tested(tmp_path, table, "size", {"sky.cell_arcmin": 1})["why_not"].values[0, 1]
+        "too few sources" in checked(tmp_path, table, "size", {"sky.cell_arcmin": 1})["why_not"].values[0, 1]
     )
 
 
@@ -113,9 +110,9 @@ def test_bins_whose_shears_differ_do_not_fail_a_column_that_follows_the_bin(tmp_
         [lensed_shapes(4 + k, 60_000, amplitude=1e-7, sigma=0.1).assign(slice=k) for k in range(2)]
     )
     table["size"] += table["slice"]
-    assert tested(tmp_path, table, "size").attrs["probability"] < 1e-6
+    assert checked(tmp_path, table, "size").attrs["probability"] < 1e-6
     assert (
-        tested(tmp_path, table, "size", CELLS | {"catalogue.columns.bin": "slice"}).attrs["probability"]
+        checked(tmp_path, table, "size", CELLS | {"catalogue.columns.bin": "slice"}).attrs["probability"]
         > 0.01
     )
 
@@ -157,7 +154,7 @@ def test_the_command_ends_with_a_table_and_a_failure_exits_with_0(tmp_path, comm
 )
 def test_columns_that_cannot_be_tested_are_refused(tmp_path, by, words):
     with pytest.raises(InputError, match=words):
-        tested(tmp_path, lensed_shapes(0, 500), by)
+        checked(tmp_path, lensed_shapes(0, 500), by)
 
 
 def test_a_mock_is_split_by_its_own_variables_and_takes_a_systematic(tmp_path):
@@ -169,7 +166,7 @@ def test_a_mock_is_split_by_its_own_variables_and_takes_a_systematic(tmp_path):
         ]
         < 0.01
     )
-    with pytest.raises(InputError, match="no size. Choose from: ra, dec, weight"):
+    with pytest.raises(InputError, match=r"no size\. Choose from: ra, dec, weight"):
         null_tests(config, "size")
 
 
@@ -180,7 +177,7 @@ def test_a_mock_is_split_by_its_own_variables_and_takes_a_systematic(tmp_path):
 def test_the_probabilities_of_clean_skies_are_uniform(tmp_path, sky, sigma):
     """In the quiet skies, cosmic variance is many times the noise of a column that splits the sky."""
     found = [
-        tested(tmp_path, lensed_shapes(x, 100_000, sigma=sigma), ["size", "beam", "tile"], sky, threads=1)
+        checked(tmp_path, lensed_shapes(x, 100_000, sigma=sigma), ["size", "beam", "tile"], sky, threads=1)
         for x in range(100, 220)
     ]
     table = pd.DataFrame([x["probability"].to_series() for x in found]).dropna(axis=1, how="all")
@@ -188,7 +185,8 @@ def test_the_probabilities_of_clean_skies_are_uniform(tmp_path, sky, sigma):
     for name, own in table.items():
         uniform = stats.kstest(own, "uniform").pvalue
         print(
-            f"{name}: mean {own.mean():.3f}, {np.sum(own < 0.05)} below 0.05, least {own.min():.2g}, KS {uniform:.3f}"
+            f"{name}: mean {own.mean():.3f}, {np.sum(own < 0.05)} below 0.05,",
+            f"least {own.min():.2g}, KS {uniform:.3f}",
         )
         assert uniform > 0.005
         assert own.min() > 1e-5

@@ -57,7 +57,7 @@ def mass_map(
         }
     images = [image for row in rows.values() for image in row.values()]
     limit = max(4, round(float(np.nanpercentile(np.abs(images), 99.9))))
-    panels = canvas.panels(list(product(range(len(rows)), range(len(fields)))), 3.0, 2.7)
+    panels = canvas.panels(list(product(range(len(rows)), range(len(fields)))), 3.2, 2.4)
     for axes, (name, label) in zip(panels, product(rows, fields), strict=True):
         shown = squares.draw(axes, rows[name][label], limit)
         axes.locator_params(nbins=4)

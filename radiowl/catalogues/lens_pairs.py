@@ -140,5 +140,7 @@ def profiles(sums: Real) -> Real:
 
 def jackknife_covariance(left_out: Real) -> Real:
     """The covariance of a vector, from its values with each patch left out."""
-    count, offsets = len(left_out), left_out - left_out.mean(axis=0)
-    return np.asarray(offsets.T @ offsets * ((count - 1) / count if count > 1 else np.nan))
+    if (count := len(left_out)) < 2:
+        return np.full((left_out.shape[1],) * 2, np.nan)
+    offsets = left_out - left_out.mean(axis=0)
+    return np.asarray(offsets.T @ offsets * ((count - 1) / count))

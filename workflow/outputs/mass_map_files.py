@@ -6,6 +6,7 @@ from pathlib import Path
 
 import healpy
 import numpy as np
+import xarray as xr
 from astropy.io import fits
 
 from radiowl.arrays import Real
@@ -14,6 +15,7 @@ from radiowl.sky.geometry import Geometry
 
 from ..notes import Notes
 from ..settings.config import Config
+from ..stages import map_noise
 from ..stages.mass_maps import stored_mass_map
 from ..storage.opening import open_suite, stored_grid
 from ..storage.stored_settings import stored_config
@@ -64,6 +66,7 @@ def export_mass_map(
             if config.systematic
             else []
         ),
+        ("NOISEBY", _noise_method(tree), "how each cell's noise was found"),
         ("COMMENT", "Only differences of the convergence are measured, and not its mean.", ""),
         ("COMMENT", "The map is biased near edges and holes, and keeps the cells' own window.", ""),
     ]
@@ -76,6 +79,12 @@ def export_mass_map(
     write_output(path, file.getvalue())
     bins = "all bins" if number is None else f"bin {number}"
     return f"Mass map of {name}, for {bins}, smoothed by σ = {kappa.attrs['smooth_arcmin']:g}′"
+
+
+def _noise_method(tree: xr.DataTree) -> str:
+    if map_noise.GROUP in tree.children:
+        return "zero-signal maps"
+    return "map minus truth" if "truth" in tree["maps"] else "map with its signal"
 
 
 def _as_ascii(text: str) -> str:

@@ -51,7 +51,7 @@ def show_stack(profile: xr.Dataset, config: Config, output: Path | None) -> None
         "beside": "Each is paired with the sources whose redshift is within {z_gap:g} of its own.",
     }
     sentences = [
-        f"There are {facts['lenses']:,} lenses.",
+        f"There are {facts['lenses']:,} lenses." if facts["lenses"] > 1 else "There is one lens.",
         choices.get(facts.get("choose", ""), "").format(**facts),
         f"The stack round {facts['randoms']:,} random points is subtracted." * bool(facts["randoms"]),
         f"Errors are 1σ, from a jackknife over {facts['patches']} patches of sky.",

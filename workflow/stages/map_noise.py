@@ -69,9 +69,9 @@ def stored_variance(tree: xr.DataTree, estimator: str) -> Real:
     config, maps = stored_config(tree.attrs), stored_group(tree, f"maps/{estimator}").isel(realisation=0)
     if config.catalogue:
         warnings.warn(
-            "This store is too old to hold the noise of its maps. So that is taken from the maps' own "
-            "scatter, which counts the signal as noise. To measure it, run the suite again. That keeps all "
-            "its results.",
+            "This store lacks the noise of its maps, since it is unfinished or from an older radiowl. So the "
+            "noise is taken from the maps' own scatter, which holds the signal too. To measure it, run the "
+            "suite again. That keeps all its results.",
             RadiowlWarning,
             stacklevel=3,
         )

@@ -117,6 +117,8 @@ def stored_mass_map(
         )
     if number not in (None, *(bins := group.dataset["bin"].values.tolist())):
         raise InputError(f"This store has no bin {number}. Choose from: {', '.join(map(str, bins))}.")
+    if number is not None:  # The default suits that bin's own density.
+        smooth_arcmin = _Cells.of_store(tree).smoothing(smooth_arcmin, [number - 1], combine_bins=False)
     kappa = mass_map(group, smooth_arcmin, combine_bins=number is None).sel(realisation=realisation)
     kappa = (kappa if number is None else kappa.sel(bin=number)).compute()
     if kappa["kappa_e"].isnull().any():

@@ -14,10 +14,11 @@ from radiowl.statistics.subsets import Mapper, SubsetTests, against_constant
 from ..execution.threads import Threads
 from ..functions.attaching import Systematic
 from ..notes import Notes
+from ..readers.catalogues.columns import matching_columns
 from ..readers.catalogues.sources import CARRIED, SourceFiles
 from ..settings.config import Config, require_config
 from ..stages.source_table import SourceTable
-from ..variables import NULL_TESTS, described
+from ..variables import NULL_TESTS, SOURCES, described
 from .quantiles import GROUPS, GroupSums, Quantiles, sums_by_group
 
 TESTS = ("trend", "difference")
@@ -69,19 +70,28 @@ def null_tests(
     require_config(config)
     by = list(dict.fromkeys([by] if isinstance(by, str) else by))
     notes, runner, carried = Notes(), Threads(threads), _carried(config, by)
-    table = SourceTable.for_subsets(config, realisation, carried, systematic, runner.compute, notes)
-    for name in (name for name in by if name not in table.variables):
-        known = ", ".join(x for x in _OWN if x in table.variables)
-        cure = f"Set catalogue.columns.{name} if it is a column, or choose" if config.catalogue else "Choose"
-        raise InputError(f"These sources have no {name}. {cure} from: {known}.")
-    quantiles = Quantiles.of(table, by, runner.threads)
+    table = SourceTable.for_subsets(
+        config, realisation, [*carried.values()], systematic, runner.compute, notes
+    )
+    known = [x for x in _OWN if x in table.variables]
+    for name in (name for name in by if name not in (*carried, *known)):
+        cure = ", or name a column of the catalogue's files" * bool(config.catalogue)
+        raise InputError(
+            f"These sources have no {name} to be split by. Choose from: {', '.join(known)}{cure}."
+        )
+    variables_of = [carried.get(name, name) for name in by]
+    quantiles = Quantiles.of(table, variables_of, runner.threads)
     sums, tests = (
         sums_by_group(table, quantiles, runner.threads),
         SubsetTests(table.observation.survey.geometry),
     )
     with ThreadPoolExecutor(runner.threads) as pool:
-        found = [_tested(tests, sums[name, column], pool.map) for name in table.estimators for column in by]
-    for column, own in quantiles.items():
+        found = [
+            _tested(tests, sums[name, column], pool.map)
+            for name in table.estimators
+            for column in variables_of
+        ]
+    for column, own in zip(by, quantiles.values(), strict=True):
         if own.missing > 0.01:
             notes.warn(
                 f"{column} is missing for about {own.missing:.0%} of the sources, which its tests leave out."
@@ -105,23 +115,37 @@ def null_tests(
     )
 
 
-def _carried(config: Config, by: list[str]) -> list[str]:
-    """Those of the columns that must be read from a catalogue's files. Bad names are refused at once."""
+def _carried(config: Config, by: list[str]) -> dict[str, str]:
+    """Those that are columns of a catalogue's files, and their names in its table of sources.
+
+    A file's column goes before a variable of the same name. Bad names are refused at once.
+    """
     if not by or not all(isinstance(name, str) for name in by):
         raise InputError("Name at least one column to split the sources by, such as a size.")
-    if "bin" in by:
-        raise InputError("Each bin is split by itself, since the bins' shears differ. Choose another column.")
-    carried, directions = [name for name in by if name not in _OWN], {"e", "p"} & set(by)
-    if config.catalogue and not directions:
-        files = SourceFiles.open(config, Notes.silent()).carrying(carried).columns[0]
-        used = {x.name for role, x in files.items() if role.partition(".")[0] in _DIRECTIONS}
-        directions = {name for name in carried if files[CARRIED + name].name in used}
-    for name in sorted(directions):
-        raise InputError(
-            f"{name} holds the direction of a shape or of the polarisation, so a subset that is chosen by it "
-            "has a false shear, and every test would fail. Choose another column."
-        )
-    return carried if config.catalogue else []
+    if not config.catalogue:
+        return {}
+    files = SourceFiles.open(config, Notes.silent())
+    names = [
+        x for x in by if x not in _OWN or (x not in ("ra", "dec") and matching_columns(files.tables[0], x))
+    ]
+    columns = files.carrying(names).columns[0]
+    roles = {
+        x.name: role.partition(".")[0]
+        for role, x in files.columns[0].items()
+        if not role.startswith("select.")
+    }
+    for name in names:
+        if (role := roles.get(columns[CARRIED + name].name)) == "bin":
+            raise InputError(
+                "Each bin is split by itself, since the bins' shears differ. Choose another column."
+            )
+        if role in _DIRECTIONS:
+            raise InputError(
+                f"{name} holds the direction of a shape or of the polarisation, so a subset that is chosen "
+                "by it has a false shear, and every test would fail. Choose another column."
+            )
+    # A space parts a column's name from the variable's, and the readers pass over it.
+    return {name: name + " " * (name in (*SOURCES, "source")) for name in names}
 
 
 def _tested(tests: SubsetTests, sums: GroupSums, each: Mapper) -> dict[str, Any]:

@@ -43,6 +43,8 @@ _WIDEST_ARCMIN = 1200
 _WITH_ANGLE = "shapes with an angle"
 #: A jackknife error from fewer patches than this is off by a quarter or more.
 _FEWEST_PATCHES = 8
+#: From here on, a shear that is divided by its sources' own responses is 3% too high or more.
+_STRONG_SHEAR = 0.05
 
 
 def stack(
@@ -113,12 +115,16 @@ def stack(
         sources = near.points.where(rows)
         for out, terms in zip(sums, near.terms.values(), strict=True):
             out[near.bin[rows[0]], patch[rows[0]]] = pairs.sums(sources, Terms(*(x[rows] for x in terms)))
-    if not sums[:, :, :, 0, 3].any():
-        raise InputError(
-            f"No lens has a source{f' {choose} it' if choose else ''} between {edges[0]:g}′ and "
-            f"{edges[-1]:g}′. Check the lenses' positions and redshifts, or widen the annuli."
-        )
-    result = _summarised(dict(zip(near.terms, sums, strict=True)), table, edges, notes)
+    counts = sums[0, :, :, :, 3]
+    for k, kind in enumerate(("lens", "random point")[: len(centres)]):
+        if not np.any(counts[:, :, k].any(axis=1) & counts[:, :, 0].any(axis=1)):
+            raise InputError(
+                f"No {kind} has a source{f' {choose} it' if choose else ''} between {edges[0]:g}′ and "
+                f"{edges[-1]:g}′. Check their positions and redshifts, or widen the annuli."
+            )
+    _warn_of_few_pairs(counts, edges, notes)
+    result = _summarised(dict(zip(near.terms, sums, strict=True)), table, edges)
+    _warn_of_strong_shear(result, notes)
     attributes = {"lenses": len(centres[0].ra), "randoms": sum(len(x.ra) for x in centres[1:])}
     chosen = {"choose": choose, "z_gap": z_gap} if choose else {}
     warnings = [*table.observation.notes, *notes]
@@ -193,7 +199,7 @@ def _in_treecorrs_frame(geometry: Geometry, kept: list[str], chunk: Chunk) -> Ch
     return {name: chunk[name] for name in kept}
 
 
-def _summarised(sums: dict[str, Real], table: SourceTable, edges: Real, notes: Notes) -> xr.Dataset:
+def _summarised(sums: dict[str, Real], table: SourceTable, edges: Real) -> xr.Dataset:
     """`sums` are over (bin, patch, lenses or randoms, sum, annulus)."""
     bins, results = table.observation.survey.bins, []
     for name in table.estimators:
@@ -217,7 +223,6 @@ def _summarised(sums: dict[str, Real], table: SourceTable, edges: Real, notes: N
         )
         for key, first in results[0].items()
     }
-    _warn_of_few_patches(sums[STANDARD][:, :, 0, 3], edges, notes)
     labels = {"estimator": list(table.estimators), "field": ["G", "I"], "bin": bins}
     radii = {"from_arcmin": ("annulus", edges[:-1]), "below_arcmin": ("annulus", edges[1:])}
     return described(xr.Dataset(variables, labels | radii), STACKS)
@@ -246,8 +251,30 @@ def _statistics(values: Real, pairs: Real) -> dict[str, Real | float]:
     }
 
 
-def _warn_of_few_patches(pairs: Real, edges: Real, notes: Notes) -> None:
-    """`pairs` is over (bin, patch, annulus)."""
+def _warn_of_strong_shear(profile: xr.Dataset, notes: Notes) -> None:
+    shear = profile.sel(field="G")
+    is_strong = (abs(shear["tangential"]) - shear["error"] > _STRONG_SHEAR).any("bin")
+    for name in (x for x in profile["estimator"].values if ESTIMATORS[x].has_weights):
+        if len(radii := profile["below_arcmin"].values[is_strong.sel(estimator=name).values]):
+            notes.warn(
+                f"Within {radii[-1]:g}′ the shear is too strong for {name}, whose weights are made for weak "
+                "shear. On simulated discs it comes out 3% too high at 0.05, and 12% at 0.1, and the excess "
+                "shows as a radial alignment. Trust only the outer annuli."
+            )
+
+
+def _warn_of_few_pairs(counts: Real, edges: Real, notes: Notes) -> None:
+    """`counts` is over (bin, patch, lenses or randoms, annulus)."""
+    pairs, has_pairs = counts[:, :, 0], counts.sum(axis=1) > 0
+    if len(empty := np.flatnonzero(~has_pairs[:, 0].any(axis=1)) + 1):
+        notes.warn(
+            f"No lens is paired with a source of bin {' or '.join(map(str, empty))}, so that has no stack."
+        )
+    if len(bare := np.flatnonzero(np.any(has_pairs[:, 0] & ~has_pairs[:, -1], axis=0))):
+        notes.warn(
+            f"No random point has a source between {edges[bare[-1]]:g}′ and {edges[bare[-1] + 1]:g}′, so "
+            "that annulus has no value. Give more randoms, or widen it."
+        )
     patches = pairs.sum(axis=1) ** 2 / np.maximum(np.sum(pairs**2, axis=1), 1)
     if len(few := np.flatnonzero(np.any((patches > 0) & (patches < _FEWEST_PATCHES), axis=0))):
         notes.warn(

@@ -16,8 +16,8 @@ from support.ideal_survey import IdealSurvey
 
 SKA1, SKA2 = IdealSurvey(5000, 2.7, 0.778, 0.05), IdealSurvey(30_000, 10, 0.919, 0.03)
 THREE_BINS = IdealSurvey(5000, 2.7, 0.778, 0.05, bins=3)
-#: The names of `IdealSurvey.spectra`'s arguments.
-ARGUMENTS = dict(zip(CALIBRATION, ("m", "dz", "response", "leak", "polarised_dz"), strict=True))
+#: The names of `IdealSurvey.spectra`'s arguments, for the radio survey's own errors.
+ARGUMENTS = dict(zip(list(CALIBRATION)[:5], ("m", "dz", "response", "leak", "polarised_dz"), strict=True))
 WIDTHS = {"shear_bias": 0.01, "z_shift": 0.01, "response": 0.01, "leak": 0.05, "polarised_z_shift": 0.02}
 SMALL = {
     "sky.nside": 128,
@@ -64,7 +64,7 @@ def test_it_has_the_errors_of_a_fisher_matrix_with_every_nuisance_in_it(
 
 
 @pytest.mark.parametrize("size", ["usual", "widest"])
-@pytest.mark.parametrize("name", CALIBRATION)
+@pytest.mark.parametrize("name", ARGUMENTS)
 def test_each_nuisance_is_linear_enough(name, size):
     """A 2σ error, in alternate directions from bin to bin and then in one, against its first order.
 
@@ -180,7 +180,7 @@ def test_a_shared_amplitude_adds_its_prior_to_the_error_in_quadrature():
 def test_the_command_shows_the_budget_and_what_it_took_as_known(command, tmp_path):
     flags = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
     output = " ".join(command("forecast", "ska1", *flags)[1].split())
-    assert all(f"fit.calibration.{name}" in output for name in CALIBRATION)
+    assert all(f"fit.calibration.{name}" in output for name in ARGUMENTS)
     assert "Error budget" not in output
     flags += ["--set", "fit.calibration.z_shift=[0.01, 0.02, 0]"]
     status, output = command("forecast", "ska1", *flags, "--set", "fit.ia_model=free", "-o", "out.html")

@@ -210,10 +210,19 @@ def test_the_highest_peak_of_cosmos(tmp_path, command, reference_data):
     assert np.nanmax(image) == pytest.approx(0.054, abs=0.005)
 
 
+def test_one_bins_export_is_smoothed_for_that_bins_density(tmp_path, command):
+    table = uneven_noise(3, 2, 100_000)
+    config = suite_of(tmp_path, table.assign(part=(table["w"] > 2.8) * 1), {"catalogue.columns.bin": "part"})
+    run_suite(config, tmp_path / "a.zarr")
+    for number in (1, 2):
+        assert command("export", "a.zarr", "-o", f"{number}.fits", "--bin", number)[0] == 0
+    assert fits.getval("2.fits", "SMOOTH") / fits.getval("1.fits", "SMOOTH") == pytest.approx(3, rel=0.2)
+
+
 @pytest.mark.extended
 def test_an_older_catalogue_store_warns_and_a_run_adds_or_mends_its_noise(tmp_path):
     shutil.unpack_archive(Path(__file__).parents[1] / "released/format-1.zip", tmp_path)
-    with pytest.warns(RadiowlWarning, match="too old to hold the noise"):
+    with pytest.warns(RadiowlWarning, match="lacks the noise of its maps"):
         assert (mass_map(open_suite(tmp_path / "catalogue.zarr")["maps/standard"])["noise"] > 0).all()
     config = suite_of(tmp_path, uneven_noise(2, 1, 3000))
     run_suite(config, store := tmp_path / "a.zarr")

@@ -99,6 +99,8 @@ def test_ties_gaps_and_sparse_cells(tmp_path):
         found = checked(tmp_path, table, ["same", "flag", "part"])
     assert found["freedom"].sel(test="trend").values.tolist() == [0, 2, 10]
     assert found["probability"].isnull().values.tolist() == [[True, True], [False, False], [False, False]]
+    renamed = checked(tmp_path, table.rename(columns={"part": "weight"}), "weight")
+    assert renamed["chi2"].values[0] == pytest.approx(found["chi2"].sel(column="part").values)
     assert (
         "too few sources" in checked(tmp_path, table, "size", {"sky.cell_arcmin": 1})["why_not"].values[0, 1]
     )
@@ -148,13 +150,13 @@ def test_the_command_ends_with_a_table_and_a_failure_exits_with_0(tmp_path, comm
         ([], "at least one"),
         ("E1", "holds the direction"),
         ("sise", "no column sise. Name one of"),
-        ("bin", "Each bin"),
-        ("z", "Set catalogue.columns.z"),
+        ("tile", "Each bin"),
+        ("total_snr", "no total_snr to be split by"),
     ],
 )
 def test_columns_that_cannot_be_tested_are_refused(tmp_path, by, words):
     with pytest.raises(InputError, match=words):
-        checked(tmp_path, lensed_shapes(0, 500), by)
+        checked(tmp_path, lensed_shapes(0, 500).assign(tile=1), by, {"catalogue.columns.bin": "tile"})
 
 
 def test_a_mock_is_split_by_its_own_variables_and_takes_a_systematic(tmp_path):
@@ -166,8 +168,8 @@ def test_a_mock_is_split_by_its_own_variables_and_takes_a_systematic(tmp_path):
         ]
         < 0.01
     )
-    with pytest.raises(InputError, match=r"no size\. Choose from: ra, dec, weight"):
-        null_tests(config, "size")
+    with pytest.raises(InputError, match=r"no true_shear to be split by\. Choose from: ra, dec, weight"):
+        null_tests(config, "true_shear")
 
 
 @pytest.mark.slow

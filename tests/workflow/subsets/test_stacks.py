@@ -93,6 +93,20 @@ def test_randoms_take_out_a_pattern_that_the_edges_let_in(tmp_path):
     assert cured.attrs["randoms"] == 1000
 
 
+def test_randoms_keep_their_own_redshifts_and_those_with_no_pairs_are_named(field, tmp_path):
+    _, lenses, suite, path = field
+    config, randoms = load_config(suite, {"theory.bin_edges": [0, 1, 2]}), tmp_path / "randoms.csv"
+    lenses[["ra", "dec"]].assign(redshift=5).to_csv(randoms)
+    with pytest.raises(InputError, match="No random point has a source behind it"):
+        stack(config, path, choose="behind", randoms=randoms)
+    lenses[["ra", "dec"]][:2].to_csv(randoms)
+    warnings = stack(
+        config, path, edges_arcmin=[0.05, 0.15, 3], choose="behind", z_gap=0.3, randoms=randoms
+    ).attrs["warnings"]
+    assert [x for x in warnings if "No lens is paired with a source of bin 1" in x]
+    assert [x for x in warnings if "No random point has a source between 0.05′ and 0.15′" in x]
+
+
 @pytest.mark.extended
 def test_the_command_prints_tables_and_writes_csv_or_a_page(field, command, tmp_path):
     _, lenses, suite, path = field
@@ -215,6 +229,23 @@ def test_adaptive_parts_the_shear_of_haloes_from_their_neighbours_alignment(tmp_
     assert (abs(offsets / errors).sel(estimator="standard", field="G") > 10).all()
     assert (abs(offsets / errors).sel(estimator="adaptive") < 3).all()
     assert (errors.sel(estimator="adaptive") < 0.03).all()
+
+
+@pytest.mark.slow
+def test_a_strong_shear_comes_out_too_high_with_a_warning(tmp_path):
+    """The same galaxies under opposite shears cancel most of their noise."""
+    found = []
+    for sign in (1, -1):
+        table, lenses = haloes(6, 1_000_000, 300, 4, shear=sign * 0.25, ia=0, peak_fraction=0.044)
+        lenses.to_parquet(path := tmp_path / "lenses.parquet")
+        with pytest.warns(RadiowlWarning, match="′ the shear is too strong for adaptive"):
+            found.append(
+                stack(suite_of(tmp_path, table, None, ["adaptive"]), path, edges_arcmin=[1, 2, 3, 6])
+            )
+    truth = -by_hand(table, lenses, table["g1"] + 1j * table["g2"], [1, 2, 3, 6])[0].real
+    ratios = (found[0] - found[1])["tangential"].sel(field="G").values.ravel() / (2 * truth)
+    print(truth, ratios)
+    assert ratios[0] > 1.05
 
 
 @pytest.mark.slow

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from radiowl.errors import InputError
+
 from ...stages.mass_maps import stored_mass_map
 from ...storage.stored_settings import stored_config
 from .band_powers import Names
@@ -46,6 +48,8 @@ def mass_map(
         Canvas(figure, size, has_colour_bar=True),
         map_names(stored_config(tree.attrs), estimators),
     )
+    if names.count("truth") > 1:
+        raise InputError("The truth is drawn beside each estimator. Name estimators alone.")
     maps = {name: stored_mass_map(tree, name, smooth_arcmin, bin, realisation) for name in names}
     truth, squares, rows = maps.pop("truth", None), Squares.of(tree, across=250), {}
     for name, own in maps.items():

@@ -64,7 +64,9 @@ def stack(profile: xr.Dataset, *, figure: Target = None, size: Size = None) -> F
         _over(profile, "tangential", ("estimator", "field", "bin"), "stack"),
     )
     names, bins = profile["estimator"].values.tolist(), profile["bin"].values.tolist()
-    fields = profile["tangential"].dropna("field", how="all")["field"].values.tolist()
+    fields = (
+        profile["tangential"].dropna("field", how="all")["field"].values.tolist() or profile["field"].values
+    )
     kinds = [
         ("G", "tangential", "shear"),
         ("I", "tangential", "intrinsic alignment"),

@@ -17,7 +17,6 @@ from ...notes import Notes
 from ...settings.catalogue_sections import Catalogue
 from ...settings.config import Config
 from ...settings.loading import checked_overrides, load_config
-from ...settings.partner_sections import LensCatalogue
 from .cleaning import Selection
 from .column_checks import check_columns
 from .columns import Content, matching_columns
@@ -26,6 +25,7 @@ from .sources import SourceFiles, settings_for_randoms
 
 Paths: TypeAlias = str | os.PathLike[str] | list[str] | list[os.PathLike[str]]
 ROLES = ("ra", "dec", "z", "weight")
+_SETTINGS = ("coordinates", "missing", "select", "units")
 _REDSHIFT_NAMES = ("z", "redshift")
 _KEY = re.compile(rf"(?<![\w./\\-])catalogue\.((?:{'|'.join(Catalogue.model_fields)})\b[\w.]*\w|[a-z_]+)")
 
@@ -67,9 +67,7 @@ def read_lenses(
     """The lenses, and then any randoms. Randoms that have no redshifts take those of the lenses."""
     for role in (role for role in columns if role not in ROLES):
         raise InputError(f"The lenses have no role {role}. Choose from: {', '.join(ROLES)}.")
-    for key in (
-        key for key in settings if key.partition(".")[0] not in set(LensCatalogue.model_fields) - {"path"}
-    ):
+    for key in (key for key in settings if key.partition(".")[0] not in _SETTINGS):
         raise InputError(f"{key} is no setting of the lenses. Use coordinates, missing, select.… or units.….")
     own = _Reworded(notes, "lenses")
     try:
@@ -79,12 +77,16 @@ def read_lenses(
         changes = checked_overrides({f"catalogue.{key}": x for key, x in given.items()})
         catalogue = load_config({"catalogue": {"path": _as_text(lenses)}}, changes).catalogue
         assert catalogue
-        if needs_z and not catalogue.columns.z:
-            catalogue = _with_redshifts(catalogue)
+        if needs_z and not (catalogue := _with_redshifts(catalogue)).columns.z:
+            raise InputError(
+                "Choosing sources by redshift needs the lenses' own. Set catalogue.columns.z to one of: "
+                f"{', '.join(filter(None, _opened(catalogue, Notes.silent()).tables[0].names))}."
+            )
         found = [_read(catalogue, own)]
         if randoms is not None:
             own = _Reworded(notes, "randoms")
-            found.append(_read(settings_for_randoms(catalogue, _as_text(randoms)), own))
+            catalogue = settings_for_randoms(catalogue, _as_text(randoms))
+            found.append(_read(_with_redshifts(catalogue) if needs_z else catalogue, own))
     except InputError as error:
         raise InputError(own.reworded(str(error)).strip()) from None
     if found[-1].z is None and found[0].z is not None:
@@ -104,13 +106,10 @@ def _opened(catalogue: Catalogue, notes: Notes) -> SourceFiles:
 
 
 def _with_redshifts(catalogue: Catalogue) -> Catalogue:
+    """Unless a column of redshifts is named, take any that is called so."""
     table = _opened(catalogue, Notes.silent()).tables[0]
-    for name in (x for x in _REDSHIFT_NAMES if matching_columns(table, x)):
-        return catalogue.model_copy(update={"columns": catalogue.columns.model_copy(update={"z": name})})
-    raise InputError(
-        "Choosing sources by redshift needs the lenses' own. Set catalogue.columns.z to one of: "
-        f"{', '.join(filter(None, table.names))}."
-    )
+    name = catalogue.columns.z or next((x for x in _REDSHIFT_NAMES if matching_columns(table, x)), None)
+    return catalogue.model_copy(update={"columns": catalogue.columns.model_copy(update={"z": name})})
 
 
 def _read(catalogue: Catalogue, notes: Notes) -> Points:

@@ -26,7 +26,7 @@ from .measurement import Measurement
 from .monte_carlo_errors import monte_carlo_error, undone_residual_ia
 from .nuisances import check_nuisances, taken_as_known
 from .parameters import Values
-from .shear_file import ShearFile
+from .shear_file import PARTNER_ASSUMPTIONS, ShearFile
 from .solving import (
     Solution,
     best_fit,
@@ -92,7 +92,8 @@ def open_spectra(source: Source, overrides: Overrides) -> StoredSuite | ShearFil
         is_file = path.is_file() or (path.suffix.lower() in (".sacc", ".fits") and not path.exists())
     elif not isinstance(source, xr.DataTree) or "config" not in source.attrs:
         raise InputError("Expected a store's tree, from open_suite or run, or the path of a SACC file.")
-    if other := [key for key in changes if not key.startswith(_FIT_KEYS)]:
+    allowed = _FIT_KEYS + PARTNER_ASSUMPTIONS * is_file
+    if other := [key for key in changes if not key.startswith(allowed)]:
         cure = f" Set assumed.{other[0]}." if other[0].startswith("theory.") else ""
         raise InputError(
             f"{other[0]} is fixed by the {'file' if is_file else 'store'}. A fit can change only [fit] and "

@@ -24,6 +24,8 @@ from .spectra_model import Model, assumed_theory, check_bins, from_nodes
 
 #: No cosmology that a fit allows gives so many times the power of the default one.
 _FAR_OFF = 20
+#: A file does not hold these, so a fit may be given them. Priors are centred on them.
+PARTNER_ASSUMPTIONS = ("lenses.bias", "optical.ia_amplitude", "optical.ia_eta")
 
 
 class ShearFile:
@@ -56,6 +58,11 @@ class ShearFile:
         partners = partner_model(
             self.config, {kind: list(x.values()) for kind, x in spectra.partners.items()}
         )
+        if partners.bias and self.config.fit.priors.bias and "lenses.bias" not in changes:
+            raise InputError(
+                f"fit.priors.bias needs a centre, which {path} does not hold. Set lenses.bias to the bias that "
+                "you expect, or to a list with one for each bin."
+            )
         own = TrueSpectra(self.config.theory, spectra.redshifts, partners=partners)
         assumed = assumed_theory(self.config, own, self.notes)
         check_bins(assumed, spectra.bins)

@@ -118,7 +118,8 @@ def _read(
         _check_windows(path, band_powers, notes)
     redshifts = _redshifts(path, data, tracers.names, notes) if with_redshifts else []
     if without := [name for name in names[len(present) :] if not hasattr(data.tracers.get(name), "nz")]:
-        raise InputError(f"{path} has no n(z) for {', '.join(without)}. Add them to the file.")
+        cure = ", or make it with radiowl export --shear-only" * ("radiowl" in data.metadata)
+        raise InputError(f"{path} has no n(z) for {', '.join(without)}. Add them to the file{cure}.")
     of_partners = {
         kind: dict(zip(own, _redshifts(path, data, own, notes), strict=True))
         for kind, own in partners.items()

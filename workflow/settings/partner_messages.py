@@ -27,6 +27,11 @@ class _PartnersNotes(Notes):
         message = message.replace("galaxies.shape_error", "a column, catalogue.columns.shape_error")
         message = _OF_OTHERS.sub(section, _OF_CATALOGUE.sub(f"{section}.catalogue", message))
         if self._are_randoms:
+            message = re.sub(
+                rf"To use it, set {section}\.catalogue\.columns\.(\w+)\.",
+                rf"It is used only if it has the name that {section}.catalogue.columns.\1 gives the lenses' own.",
+                message,
+            )
             message, section = (
                 message.replace(f"{section}.catalogue.path", f"{section}.randoms"),
                 f"{section}.randoms",

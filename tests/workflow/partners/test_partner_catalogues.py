@@ -149,6 +149,14 @@ def test_coverage_that_does_not_fit_the_lenses_warns(tmp_path):
     radio, lenses, randoms = sky.radio_and_optical()[0], sky.points(5, 5), sky.points(20, 6, False)
     with pytest.warns(RadiowlWarning, match="of the sky of lenses.randoms has no lenses"):
         prepare(sky.suite(tmp_path, radio, None, lenses[lenses["dec"] > -0.5], randoms))
+    patchy = lenses[(lenses["dec"] > -0.5) | (lenses["z"] < 0.4)]
+    bins = {"lenses.catalogue.columns.z": "z", "lenses.bin_edges": [0.2, 0.4, 0.6]}
+    with pytest.warns(RadiowlWarning, match="has no lenses of bin 2"):
+        prepare(sky.suite(tmp_path, radio, None, patchy, randoms.drop(columns="z"), bins))
+    own = randoms[(randoms["dec"] > -0.5) | (randoms["z"] < 0.4)]
+    assert not [
+        x for x in prepare(sky.suite(tmp_path, radio, None, patchy, own, bins)).notes if "lenses" in x
+    ]
     with pytest.warns(RadiowlWarning, match="lenses lie where lenses.randoms has no points"):
         prepare(sky.suite(tmp_path, radio, None, lenses, randoms[randoms["dec"] > -0.5]))
 

@@ -131,6 +131,12 @@ def test_an_export_has_the_standard_types_and_fits_as_its_store_does(store, fitt
     gain = (without - read["chi2"]).sel(analysis="joint").item()
     assert gain > 25
     assert read["ia_delta_chi2"].sel(analysis="joint").item() == pytest.approx(gain, abs=0.1)
+    with pytest.raises(InputError, match=r"Set lenses\.bias"):
+        fit("a.sacc", {"fit.priors.bias": 0.001})
+    held = fit("a.sacc", {"fit.priors.bias": 0.001, "lenses.bias": [1.25, 1.65]})["value"].sel(
+        analysis="combined"
+    )
+    assert held.sel(parameter=["bias_1", "bias_2"]).values.ravel() == pytest.approx([1.25, 1.65], abs=0.005)
     assert command("export", store, "-o", "b.sacc", "--estimator", "cbb_linear")[0] == 0
     assert "galaxy_alignmentDensity_cl_e" in sacc.Sacc.load_fits("b.sacc").get_data_types()
 

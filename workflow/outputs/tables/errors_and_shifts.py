@@ -94,6 +94,9 @@ def analysis_tables(results: xr.Dataset) -> list[PlainTable]:
         if freedom := int(of_ia["ia_freedom"].max()):
             enough = special.chdtri(freedom, 0.0027)
             note += f" By chance it is about {freedom} or less. Above {enough:.0f} it is a detection at 3σ."
+        else:
+            note += " The IA has no plain parameters here, so this is no significance. For one, use "
+            note += 'fit.ia_model = "nla", with ia_amplitude in fit.ia_parameters.'
         tables.append(
             PlainTable("Significance of the intrinsic alignment, as Δχ²", ["", *names], rows, note=note)
         )

@@ -100,29 +100,33 @@ def lens_maps(lenses: Findings, coverage: Coverage, cells: JointCells, notes: No
             points = (covered[k] ** 2 / np.maximum(squared, 1e-30)).astype(np.float32)
             noise.append(NoiseTerm(field, Purpose.RANDOMS_NOISE, k, of_points, 1, points))
     _warn_of_mismatch(
-        nested_keys(cells.geometry),
-        found.sum(axis=0),
-        covered.sum(axis=0),
-        lenses.rows["used"],
-        coverage,
-        notes,
+        nested_keys(cells.geometry), found, covered, population.count.sum(axis=1), coverage, notes
     )
     return LensMaps(bins, density, noise)
 
 
 def _warn_of_mismatch(
-    keys: Integer, found: Real, covered: Real, lenses: int, coverage: Coverage, notes: Notes
+    keys: Integer, found: Real, covered: Real, counts: Integer, coverage: Coverage, notes: Notes
 ) -> None:
     """Warn if the lenses and their coverage do not fill the same sky.
 
     The difference would pass for density.
     """
     key = "lenses.mask" if coverage.squared_weight is None else "lenses.randoms"
-    if (share := _share_where_empty(keys, covered, found, lenses)) > _EMPTY_SHARE:
+    shares = [
+        _share_where_empty(keys, covered[index % len(covered)], own, count)
+        for index, (own, count) in enumerate(zip(found, counts, strict=True))
+    ]
+    if len(lacking := np.flatnonzero(np.array(shares) > _EMPTY_SHARE) + 1):
+        which, cure = "at all", "Check its frame, or cut that sky out of it."
+        if len(lacking) < len(shares):
+            which = f"of bin {' or '.join(map(str, lacking))}"
+            cure = "Give lenses.randoms that have the bins' column too, so that each bin has its own."
         notes.warn(
-            f"About {share:.0%} of the sky of {key} has no lenses at all, which counts as a void and spoils "
-            "every spectrum of their density. Check its frame, or cut that sky out of it."
+            f"About {max(shares):.0%} of the sky of {key} has no lenses {which}, which counts as a void and "
+            f"spoils every spectrum of their density. {cure}"
         )
+    found, covered = found.sum(axis=0), covered.sum(axis=0)
     if coverage.squared_weight is not None:
         randoms = float(np.sum(coverage.weight.sum(axis=1) ** 2 / coverage.squared_weight.sum(axis=1)))
         if (share := _share_where_empty(keys, found, covered, randoms)) > _EMPTY_SHARE:

@@ -46,8 +46,8 @@ def check_matches(
         notes.warn(
             f"Radio and optical sources that are {3600 * radius:g}″ to {reach:g}″ apart have like shapes, so "
             f"about {missed / (missed + found):.0%} of the shared galaxies are not matched. Their noise "
-            f"passes for signal in the cross. Set optical.match_arcsec = {reach:g}. A match by chance does "
-            "no harm."
+            f"passes for signal in the cross. Set optical.match_arcsec = {min(reach, 60):g}. A match by "
+            "chance does no harm."
         )
 
 

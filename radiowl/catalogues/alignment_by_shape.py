@@ -110,6 +110,9 @@ class Alignment:
             changes: dict[str, Any] = dict(zip(free, map(float, values), strict=True))
             return replace(model, **changes)
 
+        if model.round_angle_error is None and "round_angle_error" not in free:  # |e| then does not matter.
+            rho, posterior = rho[:, :1], posterior.sum(axis=-1, keepdims=True)
+
         def predicted(trial: GalaxyModel) -> Real:
             betas = np.array([trial.beta_at(n, rho) * trial.observed_beta(n) for n in ORDERS])
             return np.asarray(self.members @ np.sum(posterior * betas, axis=-1).T)
@@ -158,6 +161,12 @@ class Alignment:
             m = np.arange(3)[:, None, None]
             turned = np.exp(-2 * m**2 * model.unresolved_shear**2) if exact else 1
             moduli.append(rho)
-            weights.append(own[:, None, None] * turned * density * special.ive(m, r * rho / sigma**2))
+            weights.append(own[:, None, None] * turned * density * _scaled_bessels(r * rho / sigma**2))
         joint = np.concatenate(weights, axis=-1)
         return np.concatenate(moduli, axis=-1), joint[1:] / joint[0].sum(axis=-1, keepdims=True)
+
+
+def _scaled_bessels(x: Real) -> Real:
+    """exp(−x) times I₀, I₁ and I₂. SciPy's function for any order takes several times as long."""
+    zeroth, first = special.i0e(x), special.i1e(x)
+    return np.array([zeroth, first, zeroth - 2 * first / x])

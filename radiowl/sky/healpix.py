@@ -17,7 +17,7 @@ from ..transforms.protocols import Modes
 from ..transforms.rings import RingTransform, order_limit, ring_table
 from ..transforms.together import Together
 from ..transforms.wigner import band_coupling
-from .bases import SphereBasis
+from .expansions import SphereBasis
 from .geometry import SUBCELLS, TransformCost, window_from_pairs
 from .pixels import places_on_faces, ring_pixels
 from .surroundings import GaussRings

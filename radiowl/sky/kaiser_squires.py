@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Complex, Real
-from .bases import Basis
+from .expansions import Basis
 from .geometry import Geometry
 
 #: A Gaussian of width σ has next to nothing beyond ℓ = this/σ.

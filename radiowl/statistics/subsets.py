@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from ..arrays import Complex, Integer, Real
-from ..sky.bases import Basis
+from ..sky.expansions import Basis
 from ..sky.geometry import Geometry
 from .chi_square import ChiSquare
 

@@ -8,8 +8,9 @@ import pyccl
 from scipy.interpolate import RegularGridInterpolator
 from scipy.special import ndtr
 
+from radiowl.theory.field_table import FieldTable
 from radiowl.theory.redshifts import Redshifts
-from radiowl.workflow.inference.analyses import Measurement
+from radiowl.workflow.inference.measurement import Measurement
 from radiowl.workflow.inference.spectra_model import Model, from_nodes
 from radiowl.workflow.readers.theory_files import TrueSpectra
 from radiowl.workflow.settings.theory_sections import Theory
@@ -99,4 +100,7 @@ class IdealSurvey:
         if rng:
             cl += (np.linalg.cholesky(covariance) @ rng.standard_normal((*cl.shape, 1)))[..., 0]
         name, spans = "adaptive" if noise_ratio else "standard", np.array([ELL, ELL])[:, None]
-        return Measurement(name, name != "standard", spans, cl.T, from_nodes(ELL, 2000)[None], covariance)
+        windows = from_nodes(ELL, 2000)[None]
+        return Measurement(
+            name, FieldTable.of(self.bins), name != "standard", spans, cl.T, windows, covariance
+        )

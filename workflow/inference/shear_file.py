@@ -58,10 +58,11 @@ class ShearFile:
         partners = partner_model(
             self.config, {kind: list(x.values()) for kind, x in spectra.partners.items()}
         )
-        if partners.bias and self.config.fit.priors.bias and "lenses.bias" not in changes:
+        has_prior = "bias" in self.config.fit.priors.model_dump(exclude_none=True)
+        if partners.bias and has_prior and "lenses.bias" not in changes:
             raise InputError(
-                f"fit.priors.bias needs a centre, which {path} does not hold. Set lenses.bias to the bias that "
-                "you expect, or to a list with one for each bin."
+                f"fit.priors.bias needs a centre, which {path} does not hold. Set lenses.bias to the bias "
+                "that you expect, or to a list with one for each bin."
             )
         own = TrueSpectra(self.config.theory, spectra.redshifts, partners=partners)
         assumed = assumed_theory(self.config, own, self.notes)

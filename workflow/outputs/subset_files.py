@@ -10,6 +10,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from radiowl.estimators.formulas import ESTIMATORS
+
 from ..settings.config import Config, recorded
 from .pages import Drawing, Page, Section
 from .plots import subset_plots
@@ -42,7 +44,7 @@ def _stack_table(own: xr.Dataset) -> PlainTable:
 
 
 def show_stack(profile: xr.Dataset, config: Config, output: Path | None) -> None:
-    facts, tables = profile.attrs, []
+    facts, tables, names = profile.attrs, [], profile["estimator"].values
     for number, field in product(profile["bin"].values, profile["field"].values):
         own = profile.sel(bin=number, field=field).dropna("estimator", how="all", subset=["tangential"])
         tables += [_stack_table(own)] if own.sizes["estimator"] else []
@@ -56,7 +58,7 @@ def show_stack(profile: xr.Dataset, config: Config, output: Path | None) -> None
         f"The stack round {facts['randoms']:,} random points is subtracted." * bool(facts["randoms"]),
         f"Errors are 1σ, from a jackknife over {facts['patches']} patches of sky.",
         "A radial alignment is negative." * bool(profile["tangential"].sel(field="I").notnull().any()),
-        "standard's shear holds the intrinsic alignment too." * ("standard" in profile["estimator"]),
+        *(f"{x}'s shear holds the intrinsic alignment too." for x in names if not ESTIMATORS[x].has_ia),
         "Lensing makes no cross component, so a probability below 0.001 is a sign of a systematic error.",
     ]
     caption = "Lensing makes the shear positive, and the cross shear zero."

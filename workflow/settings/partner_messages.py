@@ -29,7 +29,7 @@ class _PartnersNotes(Notes):
         if self._are_randoms:
             message = re.sub(
                 rf"To use it, set {section}\.catalogue\.columns\.(\w+)\.",
-                rf"It is used only if it has the name that {section}.catalogue.columns.\1 gives the lenses' own.",
+                rf"It is used only if {section}.catalogue.columns.\1 gives the lenses a column of that name.",
                 message,
             )
             message, section = (

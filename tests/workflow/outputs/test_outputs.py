@@ -24,7 +24,7 @@ def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite,
     assert "&lt;script&gt;alert(1)&lt;script&gt; $x^$ {{ 7*7 }}" in page
     assert page.index("has not converged") < page.index("<h1>")
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:"}
-    assert page.count("<img") == page.count("<figcaption><strong>") == 10
+    assert page.count("<img") == page.count("<figcaption><strong>") == 11
     places = [
         page.index(x) for x in ('class="result"', "Warnings", 'alt="E-mode spectra"', "<h2>Details", "<table")
     ]

@@ -18,7 +18,7 @@ from .chi_square import ChiSquare
 Mapper: TypeAlias = Callable[[Callable[[int], Real], Iterable[int]], Iterable[Real]]
 #: The mean and the width of the priors on a, b and c, for a shear spectrum ln C = a + b x + c x², where
 #: x = ln(ℓ/200). Every real survey's spectrum is well within them.
-_PIVOT, _PRIOR, _PRIOR_WIDTH = 200, np.array([math.log(1.5e-9), -1.2, -0.08]), np.array([3, 0.5, 0.08])
+_PIVOT, _PRIOR, _PRIOR_WIDTH = 200, np.array([math.log(1.5e-9), -1.2, -0.05]), np.array([3, 0.5, 0.08])
 #: No band counts as more modes than this in that fit, since the form is only roughly right.
 _MOST_MODES = 200
 #: The power of fewer modes is too far from Gaussian, even as a cube root.
@@ -69,7 +69,7 @@ class SubsetTests:
         return squares * self.geometry.cell_area**2 / self.geometry.whole_area
 
     def signal_spectrum(self, sums: Complex, response: Real, own_squares: Real) -> Real:
-        """A smooth spectrum that fits the survey's own E modes, at each coefficient's multipole.
+        """A smooth spectrum that fits the survey's own shear, at each coefficient's multipole.
 
         Args:
             sums: Σw × shear in each cell.
@@ -79,15 +79,17 @@ class SubsetTests:
         lowest = max(math.pi / math.sqrt(self._sky_share * self.geometry.whole_area), 2)
         edges = np.geomspace(lowest, max(0.75 * self._lmax, 2 * lowest), 13)
         (band, modes), scale = self._bands(edges), np.abs(response).mean()
-        power = self._power(sums / scale, band, modes)[0] * scale**2
-        noise = self._per_area(own_squares[0] / 2)
+        # The footprint's edges move some of the E modes into B, so both are counted.
+        power = self._power(sums / scale, band, modes).sum(axis=0) * scale**2
+        noise = self._per_area(own_squares[0])
         gain = max(np.sum(response**2) - own_squares[1], response.sum() ** 2 / len(response) / 2)
         gain *= self.geometry.cell_area / self.geometry.whole_area
         counts, centres = np.minimum(modes * self._sky_share, _MOST_MODES), np.sqrt(edges[1:] * edges[:-1])
 
         def spectrum(in_widths: Real, ell: Real) -> Real:
             logarithm = np.polyval((_PRIOR + _PRIOR_WIDTH * in_widths)[::-1], np.log(ell / _PIVOT))
-            return np.asarray(np.exp(np.minimum(logarithm, 0)))
+            # The last term is the window of a square cell.
+            return np.asarray(np.exp(np.minimum(logarithm, 0) - ell**2 * (self.geometry.cell_area / 12)))
 
         def cost(in_widths: Real) -> float:
             ratio = np.maximum(power, 1e-300) / (gain * spectrum(in_widths, centres) + noise)

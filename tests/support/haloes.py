@@ -5,6 +5,7 @@ import pandas as pd
 from astropy import units
 from astropy.coordinates import SkyCoord
 from scipy.spatial import KDTree
+from scipy.special import j1
 
 from radiowl.workflow import load_config
 
@@ -51,6 +52,10 @@ def haloes(seed, count, lenses, side_deg, shear=0.15, ia=-0.06, peak_fraction=0.
     columns = {"ra": sources.ra.deg, "dec": sources.dec.deg, "e1": seen.e.real, "e2": seen.e.imag, "zs": z}
     columns |= {"Q": -seen.stokes.real, "U": seen.stokes.imag, "I": seen.told["total_snr"], "noise": 1.0}
     columns |= {"e_error": seen.told["shape_error"], "g1": true_shear.real, "g2": true_shear.imag}
+    # A disc is turned by a sine of its angle from the field, so the mean shape is a Bessel function of that.
+    modulus, sizes = radio_discs()(rng, 100_000)[0], np.linspace(0, abs(true_ia).max() + 1e-3, 30)
+    means = np.mean(modulus * j1(2 * np.outer(sizes, modulus) / np.mean(modulus**2)), axis=1)
+    true_ia = np.interp(abs(true_ia), sizes, means) * np.exp(1j * np.angle(true_ia))
     columns |= {"ia1": true_ia.real, "ia2": true_ia.imag}
     return pd.DataFrame(columns), pd.DataFrame({"ra": centres.ra.deg, "dec": centres.dec.deg, "z": 0.41})
 

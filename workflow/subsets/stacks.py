@@ -258,7 +258,7 @@ def _warn_of_strong_shear(profile: xr.Dataset, notes: Notes) -> None:
         if len(radii := profile["below_arcmin"].values[is_strong.sel(estimator=name).values]):
             notes.warn(
                 f"Within {radii[-1]:g}′ the shear is too strong for {name}, whose weights are made for weak "
-                "shear. On simulated discs it comes out 3% too high at 0.05, and 12% at 0.1, and the excess "
+                "shear. On simulated discs it comes out 3% too high at 0.05, and 10% at 0.1, and the excess "
                 "shows as a radial alignment. Trust only the outer annuli."
             )
 

@@ -124,6 +124,7 @@ def test_few_galaxies_give_no_bias_and_an_honest_error(count, samples, within):
     assert np.std(pulls) == pytest.approx(1, abs=3 / np.sqrt(2 * samples))
 
 
+@pytest.mark.extended
 def test_fewer_galaxies_get_fewer_weights():
     sizes = [
         learn(as_sample(Population(4, count, kind=radio_discs()).observe()), EXACT).size
@@ -151,6 +152,7 @@ def test_it_weighs_by_whatever_is_known_and_takes_negative_fluxes():
     )
 
 
+@pytest.mark.extended
 def test_the_formula_gives_its_noise():
     seen = Population(6, 400_000, kind=rayleigh).observe()
     result = in_cells("adaptive", seen, 20)
@@ -160,6 +162,7 @@ def test_the_formula_gives_its_noise():
     assert noise == pytest.approx([sigma.gamma1, sigma.ia1], rel=0.012)  # 3σ
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("kind", "cut"), [("1.45%", 0), ("4.4%", 0), ("4.4%", 3)], indirect=["kind"])
 def test_the_predicted_false_shear_is_what_leakage_gives(kind, cut):
     def observe(leakage):

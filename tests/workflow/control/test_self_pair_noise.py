@@ -109,6 +109,7 @@ def run_catalogue(store, file, estimators, galaxies, changes, realisations, self
     return run(suite_of(file, estimators, galaxies, **changes), store, threads=1, progress=False)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("count", "estimators", "realisations"),
     [
@@ -136,6 +137,7 @@ def test_sources_that_are_listed_twice_still_make_their_full_noise(tmp_path):
     )
 
 
+@pytest.mark.extended
 def test_a_source_that_is_listed_in_two_bins_gives_them_noise_in_common(tmp_path):
     suite = catalogue(tmp_path, 3000, ["standard"], twice=3000)
     plain, asked = (

@@ -165,6 +165,7 @@ FLAT = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "changes",
     [

@@ -112,6 +112,7 @@ def test_hdf5_gzip_and_namasters_types_give_the_same(spectra, tmp_path):
     assert len({Likelihood(path)(S8=0.7) for path in (plain, str(tmp_path / "a.sacc.gz"), *others)}) == 1
 
 
+@pytest.mark.extended
 def test_other_data_are_skipped_and_cuts_apply(spectra, command, tmp_path):
     data, other = made(spectra, "none"), sacc.Sacc()
     other.tracers = data.tracers

@@ -14,6 +14,7 @@ from radiowl.workflow.storage.store import Store
 from support.suites import FITTED, run_suite
 
 
+@pytest.mark.extended
 def test_the_report_is_one_file_in_which_a_users_text_stays_text(command, suite, tmp_path):
     name = "<script>alert(1)<script> $x^$ {{ 7*7 }}"
     with pytest.warns(RadiowlWarning, match="did not converge"):

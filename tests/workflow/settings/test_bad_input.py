@@ -76,6 +76,7 @@ def test_the_cure_for_narrow_bands_works(command, suite):
     assert command(*narrow, f"spectra.band_width={width}")[0] == 0
 
 
+@pytest.mark.extended
 def test_a_store_with_other_physics_or_files_is_refused_and_untouched(command, suite, store, tmp_path):
     before = digests(store)
     status, output = command("run", suite, "-o", store, "--set", "sky.nside=32")

@@ -66,6 +66,7 @@ def test_any_one_file(command, small, tmp_path):
     print(len(digests(small[1])), "files")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "seeds", [range(2), pytest.param(range(2, 40), marks=pytest.mark.slow)], ids=["few", "many"]
 )

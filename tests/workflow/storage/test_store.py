@@ -65,6 +65,7 @@ def test_a_finished_store_computes_nothing_even_if_its_inputs_have_moved(
     assert computed == {}
 
 
+@pytest.mark.extended
 def test_growing_from_20_to_40_equals_a_fresh_40(suite, tmp_path, computed):
     def sized(count):
         return {"monte_carlo": {"mocks": count, "realisations": count, "keep_maps": count // 20}}
@@ -79,6 +80,7 @@ def test_growing_from_20_to_40_equals_a_fresh_40(suite, tmp_path, computed):
     assert digests(tmp_path / "grown.zarr") == digests(tmp_path / "fresh.zarr")
 
 
+@pytest.mark.extended
 def test_maps_then_spectra_then_more_iterations(suite, finished, tmp_path, computed):
     path = tmp_path / "out.zarr"
     assert set(run_suite(suite, path, {"monte_carlo.realisations": 0}).children) == {
@@ -134,6 +136,7 @@ def test_a_lost_chunk_is_never_zeros_and_a_flipped_bit_is_found(suite, finished,
         assert digests(store) == digests(finished)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_a_stopped_run_keeps_its_finished_realisations(
     command, suite, finished, tmp_path, computed, monkeypatch, failure

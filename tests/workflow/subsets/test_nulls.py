@@ -16,7 +16,7 @@ from support.suites import write_suite, write_toml
 
 pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 CELLS = {"sky.cell_arcmin": 5}
-HEALPIX = {"sky": {"geometry": "healpix", "nside": 512, "cell_arcmin": None}}
+HEALPIX = {"sky": {"geometry": "healpix", "nside": 256, "cell_arcmin": None}}
 
 
 def checked(folder, table, by, changes=CELLS, **options):
@@ -192,3 +192,17 @@ def test_the_probabilities_of_clean_skies_are_uniform(tmp_path, sky, sigma):
         )
         assert uniform > 0.005
         assert own.min() > 1e-5
+
+
+@pytest.mark.slow
+def test_the_trends_of_quiet_skies_with_a_real_spectrum_are_uniform():
+    settings = {"sky": {"geometry": "flat", "shape": [64, 64], "cell_arcmin": 10}, "theory.bin_edges": [0, 8]}
+    settings |= {
+        "galaxies": {"density_arcmin2": 0.1, "sigma_e": 0.03},
+        "monte_carlo.estimators": ["standard"],
+    }
+    found = [null_tests(load_config(settings), ["ra", "dec"], realisation=k, threads=1) for k in range(120)]
+    for own in np.transpose([x["probability"].sel(test="trend").values.ravel() for x in found]):
+        uniform = stats.kstest(own, "uniform").pvalue
+        print(f"mean {own.mean():.3f}, {np.sum(own < 0.05)} below 0.05, KS {uniform:.3f}")
+        assert uniform > 0.005

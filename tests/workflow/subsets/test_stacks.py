@@ -216,15 +216,19 @@ def test_the_groups_of_cosmos(reference_data):
 
 @pytest.mark.slow
 def test_adaptive_parts_the_shear_of_haloes_from_their_neighbours_alignment(tmp_path):
-    table, lenses = haloes(4, 4_000_000, 6000, 14, shear=0.08, ia=-0.08)
-    lenses.to_parquet(path := tmp_path / "lenses.parquet")
-    found = stack(suite_of(tmp_path, table, None, ["standard", "adaptive"]), path, edges_arcmin=EDGES).sel(
-        bin=1
-    )
-    truth = np.array(
-        [by_hand(table, lenses, table[f"{x}1"] + 1j * table[f"{x}2"])[0].real for x in ("g", "ia")]
-    )
-    offsets, errors = found["tangential"] / truth - 1, found["error"] / abs(truth)
+    offsets, variances = [], []
+    for seed in (4, 5, 6):
+        table, lenses = haloes(seed, 4_000_000, 6000, 14, shear=0.08, ia=-0.08)
+        lenses.to_parquet(path := tmp_path / "lenses.parquet")
+        found = stack(
+            suite_of(tmp_path, table, None, ["standard", "adaptive"]), path, edges_arcmin=EDGES
+        ).sel(bin=1)
+        truth = np.array(
+            [by_hand(table, lenses, table[f"{x}1"] + 1j * table[f"{x}2"])[0].real for x in ("g", "ia")]
+        )
+        offsets.append(found["tangential"] / truth - 1)
+        variances.append((found["error"] / truth) ** 2)
+    offsets, errors = sum(offsets) / 3, np.sqrt(sum(variances)) / 3
     print(xr.Dataset({"offset": offsets, "error": errors}).to_dataframe())
     assert (abs(offsets / errors).sel(estimator="standard", field="G") > 10).all()
     assert (abs(offsets / errors).sel(estimator="adaptive") < 3).all()

@@ -224,6 +224,7 @@ def test_an_additive_bias_is_named_and_then_taken_off_before_the_response(tmp_pa
     assert_same(cured, reduce(written(Table(COLUMNS), tmp_path / "b.fits")))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("m", [-0.1, 0.1])
 @pytest.mark.parametrize("noise", [0, 0.11])
 def test_the_m_of_distortions_scales_the_files_own_values(tmp_path, m, noise):

@@ -75,6 +75,7 @@ def medium(tmp_path_factory):
     return lensed_catalogue(tmp_path_factory.mktemp("medium"), 10**6, 256, 1200, 1e-4)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("geometry", [pytest.param("healpix", marks=pytest.mark.slow), "flat"])
 def test_a_field_across_ra_0_near_the_pole_gives_back_its_own_spectra(medium, tmp_path, geometry):
     suite, geometries, own = medium
@@ -199,6 +200,7 @@ def test_measuring_the_angle_error_sees_through_shape_errors_and_lensing(tmp_pat
     assert found.notes == []
 
 
+@pytest.mark.extended
 def test_cosmos_maps_are_a_weighted_histogram_and_its_b_modes_are_zero(reference_data, tmp_path):
     path = reference_data / "cosmos/shapes.fits"
     settings = {

@@ -19,8 +19,8 @@ from ..theory.matrices import field_variance
 from ..transforms.one_by_one import OneByOne
 from ..transforms.protocols import Modes
 from .coordinates import colatitudes_and_longitudes
-from .expansions import BoxBasis
 from .geometry import SUBCELLS, TransformCost, window_from_pairs
+from .harmonic_bases import BoxBasis
 from .pixels import places_on_plane
 from .surroundings import BoxGrid
 

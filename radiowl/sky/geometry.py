@@ -8,7 +8,7 @@ from scipy.special import j0
 
 from ..arrays import Complex, Integer, Real
 from ..transforms.protocols import Modes, SingleTransforms, Transforms
-from .expansions import Basis
+from .harmonic_bases import Basis
 
 #: `Geometry.within` cuts a cell into this many parts along each side.
 SUBCELLS = 4096

@@ -17,8 +17,8 @@ from ..transforms.protocols import Modes
 from ..transforms.rings import RingTransform, order_limit, ring_table
 from ..transforms.together import Together
 from ..transforms.wigner import band_coupling
-from .expansions import SphereBasis
 from .geometry import SUBCELLS, TransformCost, window_from_pairs
+from .harmonic_bases import SphereBasis
 from .pixels import places_on_faces, ring_pixels
 from .surroundings import GaussRings
 

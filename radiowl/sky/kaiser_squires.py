@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Complex, Real
-from .expansions import Basis
 from .geometry import Geometry
+from .harmonic_bases import Basis
 
 #: A Gaussian of width σ has next to nothing beyond ℓ = this/σ.
 _REACH = 5.0

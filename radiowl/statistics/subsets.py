@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize
 
 from ..arrays import Complex, Integer, Real
-from ..sky.expansions import Basis
 from ..sky.geometry import Geometry
+from ..sky.harmonic_bases import Basis
 from .chi_square import ChiSquare
 
 #: Calls a function on each of some numbers, perhaps on threads, and gives the results in order.

@@ -56,6 +56,7 @@ def as_sample(seen):
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("count", [400_000, pytest.param(6_000_000, marks=slow)])
 @pytest.mark.parametrize(
     ("kind", "most"), [("1.45%", 2.70), ("4.4%", 1.55), ("MaNGA", 0.45)], indirect=["kind"]

@@ -36,6 +36,7 @@ def test_the_share_above_a_cut_is_that_of_drawn_sources(peak, cut):
     assert abs(share - passes.mean()) < 3 * passes.std() / 1000
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("cut", "lumps"), [(0, 0), (3, 0.05)])
 def test_the_kernel_draws_the_sources_that_numpy_does(cut, lumps):
     model = replace(DISCS, lumpiness=lumps, radio=RadioSources(0.044, cut=cut))
@@ -59,6 +60,7 @@ def test_the_kernel_draws_the_sources_that_numpy_does(cut, lumps):
         assert stats.ks_2samp(first, second[passes]).pvalue > 1e-3, name
 
 
+@pytest.mark.extended
 def test_the_sources_on_both_sides_of_a_cut_make_up_the_whole():
     """Those above it are more inclined, so IA turns them further."""
     model, cells = replace(DISCS, radio=RadioSources(0.044, cut=2, share_with_stokes=0.7)), 2000
@@ -104,6 +106,7 @@ def test_the_kernels_sums_are_those_of_a_catalogue_with_each_sources_errors():
             np.testing.assert_allclose(row, expected[:, 0], atol=1e-3 * expected.std())
 
 
+@pytest.mark.extended
 def test_a_cell_has_the_same_bits_however_long_its_neighbours_wait_for_a_source():
     rng, model = np.random.default_rng(6), replace(DISCS, lumpiness=0.03, radio=RadioSources(cut=3))
     fields, count, pixel = rng.normal(0, 0.03, (4, 300)), rng.poisson(20, 300), np.arange(300)

@@ -49,6 +49,7 @@ def pseudo_powers(fields, geometry, realisations):
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("geometry", "is_tied"),
     [(SPHERE, False), (CAP, False), (FIELD, False), (SPHERE, True)],

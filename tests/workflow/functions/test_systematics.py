@@ -129,6 +129,7 @@ def test_iteration_is_turned_off_with_a_note(tmp_path):
     assert any("without the iteration of fao_linear" in text for text in tree.attrs["warnings"])
 
 
+@pytest.mark.slow
 def test_a_multiplicative_bias_shifts_s8_as_the_same_factor_on_the_spectra_does(tmp_path):
     changes = {
         "galaxies.density_arcmin2": 0.02,

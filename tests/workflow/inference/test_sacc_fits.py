@@ -100,6 +100,7 @@ def test_it_recovers_pyccls_cosmology_through_any_windows(spectra, windows, tmp_
     assert assert_gives_the_truth(saved(made(spectra, windows), tmp_path))["freedom"] == 14 - 3
 
 
+@pytest.mark.extended
 def test_hdf5_gzip_and_namasters_types_give_the_same(spectra, tmp_path):
     plain = saved(made(spectra), tmp_path)
     (tmp_path / "a.sacc.gz").write_bytes(gzip.compress(plain.read_bytes()))
@@ -128,6 +129,7 @@ def test_other_data_are_skipped_and_cuts_apply(spectra, command, tmp_path):
     assert (status, "skipped" in output, "Error budget" in output) == (0, True, True), output
 
 
+@pytest.mark.extended
 def test_a_file_with_no_redshifts_takes_them_from_tables(spectra, tmp_path):
     path = saved(made(spectra, with_nz=False), tmp_path)
     with pytest.raises(InputError, match=r"no n.z. for wl_2, wl_10.*assumed.theory.nz_files"):
@@ -191,6 +193,7 @@ def test_a_file_that_is_missing_cut_short_or_of_another_kind_exits_with_2(spectr
     assert "gone.sacc does not exist" in command("fit", "gone.sacc")[1]
 
 
+@pytest.mark.extended
 def test_windows_that_are_no_averages_get_a_warning(spectra, tmp_path):
     data = made(spectra)
     data.data[0].tags["window"].weight *= 100
@@ -198,6 +201,7 @@ def test_windows_that_are_no_averages_get_a_warning(spectra, tmp_path):
         Likelihood(saved(data, tmp_path))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("estimator", "analyses"), [("standard", ["shear", "joint"]), ("hybrid_linear", ["shear"])]
 )

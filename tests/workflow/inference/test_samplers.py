@@ -82,6 +82,7 @@ print(forked[0], at(0.27))
     assert forked == pytest.approx(here, abs=1e-3)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("ia_model", ["nla", "free"])
 def test_with_nuisances_it_peaks_at_the_fit_and_has_its_width(path, results, ia_model):
     changes = {

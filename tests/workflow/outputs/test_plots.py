@@ -60,7 +60,7 @@ def test_merging_keeps_a_flat_spectrum_as_it_is(tree):
         np.testing.assert_allclose(points(figure.axes[0])[0], 1)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 def test_residuals_scatter_from_seed_to_seed_by_their_error_bars(tmp_path):
     """The width of 12 seeds × 4 bands × 4 pairs is known to 5%. Iterating widens the errors of bb."""

@@ -68,6 +68,7 @@ def test_bad_files_are_named(command, suite, tmp_path):
         assert (status, message in output) == (2, True), output
 
 
+@pytest.mark.extended
 def test_the_cure_for_narrow_bands_works(command, suite):
     narrow = ("run", suite, "--set", "sky.area_deg2=3000", "--set", "monte_carlo.iterate=[]", "--set")
     status, output = command(*narrow, "spectra.band_width=2")

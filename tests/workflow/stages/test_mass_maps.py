@@ -210,13 +210,14 @@ def test_the_highest_peak_of_cosmos(tmp_path, command, reference_data):
     assert np.nanmax(image) == pytest.approx(0.054, abs=0.005)
 
 
+@pytest.mark.extended
 def test_one_bins_export_is_smoothed_for_that_bins_density(tmp_path, command):
-    table = uneven_noise(3, 2, 100_000)
-    config = suite_of(tmp_path, table.assign(part=(table["w"] > 2.8) * 1), {"catalogue.columns.bin": "part"})
+    table = uneven_noise(3, 2, 300_000)
+    config = suite_of(tmp_path, table.assign(part=(table["w"] > 2.6) * 1), {"catalogue.columns.bin": "part"})
     run_suite(config, tmp_path / "a.zarr")
     for number in (1, 2):
         assert command("export", "a.zarr", "-o", f"{number}.fits", "--bin", number)[0] == 0
-    assert fits.getval("2.fits", "SMOOTH") / fits.getval("1.fits", "SMOOTH") == pytest.approx(3, rel=0.2)
+    assert fits.getval("2.fits", "SMOOTH") / fits.getval("1.fits", "SMOOTH") == pytest.approx(2, rel=0.1)
 
 
 @pytest.mark.extended

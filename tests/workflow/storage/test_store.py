@@ -56,6 +56,7 @@ def test_threads_and_chunks_change_no_byte(suite, finished, tmp_path, threads, c
     assert digests(tmp_path / "out.zarr") == digests(finished)
 
 
+@pytest.mark.extended
 def test_a_finished_store_computes_nothing_even_if_its_inputs_have_moved(
     suite, finished, store, computed, tmp_path
 ):
@@ -126,6 +127,7 @@ def test_damage_is_named_and_then_mended(command, suite, finished, store, comput
     assert digests(store) == digests(finished)
 
 
+@pytest.mark.extended
 def test_a_lost_chunk_is_never_zeros_and_a_flipped_bit_is_found(suite, finished, store):
     (store / "maps/cbb/ia1/c.0.1.0").unlink()
     assert xr.open_datatree(store, engine="zarr")["maps/cbb/ia1"].sel(bin=2).isnull().all()

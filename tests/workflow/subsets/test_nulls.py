@@ -68,7 +68,7 @@ def test_a_bias_with_size_is_found_in_300_000_sources_and_a_clean_column_passes(
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("sky", [CELLS, HEALPIX], ids=["flat", "healpix"])
+@pytest.mark.parametrize("sky", [CELLS, HEALPIX | {"sky.nside": 512}], ids=["flat", "healpix"])
 def test_a_pattern_in_one_half_is_found_by_the_difference_with_its_power(tmp_path, sky):
     table, pattern = lensed_shapes(2, 200_000, sigma=0.05), lensed_shapes(2, 200_000, sigma=0, amplitude=3e-8)
     table[["e1", "e2"]] += pattern[["e1", "e2"]].mul(table["size"] > 2, axis=0)
@@ -159,6 +159,7 @@ def test_columns_that_cannot_be_tested_are_refused(tmp_path, by, words):
         checked(tmp_path, lensed_shapes(0, 500).assign(tile=1), by, {"catalogue.columns.bin": "tile"})
 
 
+@pytest.mark.extended
 def test_a_mock_is_split_by_its_own_variables_and_takes_a_systematic(tmp_path):
     config = load_config(write_suite(tmp_path, {"monte_carlo.estimators": ["hybrid_linear"]}, amplitude=1e-8))
     assert null_tests(config, "dec").attrs["probability"] > 0.01

@@ -129,12 +129,13 @@ def null_tests(checks: xr.Dataset, *, figure: Target = None, size: Size = None) 
                 ell, pulls = (one["ell_from"] + one["ell_below"]).values / 2, one["cl"] / one["cl_error"]
                 _draw(difference, ell * 1.2**shift, pulls, xr.ones_like(pulls), names, name)
             trend.set_xticks(places[is_used], [f"{x:.4g}" for x in medians[is_used]])
-            trend.set_xlabel(f"median {column} of the quantile", parse_math=False)
-            _finish_panel(trend, f"mean γ{'₁₂'[k]}, less that of all sources")
-            _finish_panel(difference, f"{found['mode'].values[k]} of the halves' difference, over its error")
+            trend.set_xlabel(f"median {column}", parse_math=False)
+            trend.tick_params(axis="x", labelrotation=90 * canvas.is_narrow)
+            _finish_panel(trend, f"mean γ{'₁₂'[k]} − overall")
+            _finish_panel(difference, f"{found['mode'].values[k]} of difference, in σ")
             if found["cl"].notnull().any():
                 difference.set(xscale="log", xlabel=MULTIPOLE)
             else:
                 difference.set(xticks=[], yticks=[], ylim=(0, 1))
-                difference.text(0.5, 0.5, "cannot be tested", ha="center", transform=difference.transAxes)
+                difference.text(0.5, 0.5, "cannot be\ntested", ha="center", transform=difference.transAxes)
     return canvas.finish("")

@@ -175,6 +175,7 @@ def test_optimal_follows_a_polarised_share_that_doubles_across_the_field(tmp_pat
     assert means == pytest.approx([1] * 4, abs=0.03)  # One matrix for all would give 0.75 to 1.2.
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("told", [True, False])
 def test_robust_follows_errors_that_change_across_the_field_and_the_others_warn(tmp_path, told):
     count = 200_000
@@ -228,6 +229,7 @@ def test_intrinsic_angles_that_lie_across_the_shapes_name_a_cure_that_works(tmp_
     )
 
 
+@pytest.mark.extended
 def test_a_region_without_angles_warns(tmp_path):
     ra, dec = mock.square_degree(100_000)
     galaxies = mock.observe(3, 100_000, polarised=lambda r: 0.5 * (ra > 150.3))

@@ -118,8 +118,8 @@ def show_null_tests(checks: xr.Dataset, config: Config, output: Path | None) -> 
     table = PlainTable("Probability of each null test", ["column", "test", *names], rows, 2, note)
     print(table, textwrap.fill(_verdict(checks), 100), sep="\n\n")
     caption = (
-        "Above is the mean shear of each quantile, less that of all sources. Below are the spectra of the two "
-        "halves' difference, over their errors. Every point should be consistent with zero."
+        "Above is the mean shear of each quantile, less that of all sources. Below are the spectra of the "
+        "two halves' difference, over their errors. Every point should be consistent with zero."
     )
     drawings = [
         Drawing(f"By {column}", caption, partial(subset_plots.null_tests, checks.sel(column=[column])))

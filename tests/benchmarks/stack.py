@@ -53,7 +53,7 @@ def main(folder):
                     seconds(_by_treecorr, table, lenses),
                     seconds(prepare, config),
                 ]
-                for _ in range(3)
+                for _ in range(2)
             ]
         ours, theirs, read = np.transpose(rounds)
         show(f"{label}: stack", f"{spread(ours, ' s')}: {spread(ours / (theirs + read))} of the next two")

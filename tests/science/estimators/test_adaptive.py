@@ -86,6 +86,7 @@ def test_its_response_is_one_and_it_leaks_no_alignment(kind, count, unresolved):
     assert all(abs(leak) < 0.005 and leak_error < 0.002 for leak, leak_error in leaks)
 
 
+@pytest.mark.extended
 def test_it_is_unbiased_on_turned_discs_and_its_two_fields_add_up_to_standard():
     population = Population(3, 200_000, kind=radio_discs(0.044), unresolved=0.03)
     for field, expected in (("shear", 1), ("ia", 0)):

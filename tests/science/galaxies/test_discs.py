@@ -79,6 +79,7 @@ def test_the_sources_on_both_sides_of_a_cut_make_up_the_whole():
     assert share * above + (1 - share) * below == pytest.approx(1, abs=0.006)  # 3σ
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("shapes", [disc_shapes(), rayleigh_shapes()], ids=["discs", "Rayleigh"])
 def test_alignment_that_turns_gives_the_mean_shape_and_changes_no_modulus(shapes):
     model, cells, ia = GalaxyModel(shapes, alignment="turn"), 500_000, 0.01 - 0.02j
@@ -90,6 +91,7 @@ def test_alignment_that_turns_gives_the_mean_shape_and_changes_no_modulus(shapes
     assert np.mean(high - low) / 2 == pytest.approx(ia, rel=0.01)
 
 
+@pytest.mark.extended
 def test_the_kernels_sums_are_those_of_a_catalogue_with_each_sources_errors():
     model, cells = DISCS, 2000
     weights = model_weights(frozenset(["robust", "adaptive"]), replace(model, radio=None), model)

@@ -73,6 +73,7 @@ def test_spectra_are_those_of_gaussian_fields(geometry, is_tied):
     assert np.all(np.abs(bias) < 4 * error + 1e-4)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("variance", [0.35, 1, 3])
 def test_a_finer_grid_changes_nothing(variance):
     """What aliases into the modes is not correlated with them, so its variance is the excess of power."""

@@ -237,6 +237,7 @@ def test_an_older_catalogue_store_warns_and_a_run_adds_or_mends_its_noise(tmp_pa
         assert digests(store) == whole
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

@@ -88,6 +88,7 @@ def test_a_csv_reads_the_same_however_it_is_saved(clean, tmp_path, variant):
     assert result.rows == clean.rows
 
 
+@pytest.mark.extended
 def test_many_files_in_any_order_and_format_give_the_same_noise(tmp_path):
     table = Table(COLUMNS)
     table.write(tmp_path / "whole.fits")

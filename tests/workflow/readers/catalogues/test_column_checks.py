@@ -135,6 +135,7 @@ def test_clean_catalogues_give_no_warning(tmp_path):
     assert stats.kstest(chances, "uniform").pvalue > 0.01
 
 
+@pytest.mark.extended
 def test_a_first_suite_runs_once_the_frame_is_chosen_and_keeps_text_as_text(tmp_path, command):
     nasty = 'a"\\\n[sky]\nnside = 1'
     names = {"ra": "RAJ2000", "dec": "DEJ2000"}

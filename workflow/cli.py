@@ -11,6 +11,7 @@ from radiowl.errors import InputError
 
 from .exit_status import NOT_CONVERGED, reporting
 from .settings.builtin import NAMES, template
+from .subsets import EDGES_ARCMIN, Z_GAP
 
 if TYPE_CHECKING:
     from .execution.runners import Runner
@@ -316,7 +317,7 @@ def stack(
     overrides: Overrides = None,
     edges_arcmin: Annotated[
         str, typer.Option(metavar="R1,R2,...", help="The radii that bound the annuli.")
-    ] = "0.5,1,2,4,8,16",
+    ] = ",".join(map(str, EDGES_ARCMIN)),
     column: Annotated[
         list[str] | None,
         typer.Option(
@@ -329,7 +330,7 @@ def stack(
     ] = None,
     z_gap: Annotated[
         float | None,
-        typer.Option(help="The gap in redshift that parts behind from beside. The default is 0.1."),
+        typer.Option(help=f"The gap in redshift that parts behind from beside. The default is {Z_GAP}."),
     ] = None,
     randoms: Annotated[
         str | None, typer.Option(metavar="FILE", help="Random points, whose stack is subtracted.")
@@ -369,7 +370,7 @@ def stack(
         edges_arcmin=edges,
         columns={role.strip(): name for role, _, name in (x.partition("=") for x in column or [])},
         choose=cast("Literal['behind', 'beside'] | None", choose),
-        z_gap=0.1 if z_gap is None else z_gap,
+        z_gap=Z_GAP if z_gap is None else z_gap,
         randoms=randoms,
         lens_settings=dict(map(parse_override, lens_setting or [])),
         realisation=realisation,

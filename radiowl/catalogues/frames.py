@@ -38,6 +38,11 @@ def from_components(e1: Real, e2: Real, frame: Frame) -> Complex:
     return e
 
 
+def in_frame(values: Complex, frame: Frame) -> Complex:
+    """Shapes or shears of the maps' frame, with the components that they have in this one."""
+    return from_components(values.real, values.imag, frame)  # A change of signs is its own inverse.
+
+
 def direction(position_angle: Real, frame: Frame = "north-east") -> Complex:
     """The unit ellipticity at an angle in degrees, from the frame's first direction towards its second."""
     phase = (position_angle * (np.pi / 90)).astype(np.float32)

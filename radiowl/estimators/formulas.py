@@ -185,6 +185,11 @@ class Estimator(NamedTuple):
         return any(row.sample == "all" for row in self.sums.values())
 
     @property
+    def sample(self) -> Sample:
+        """The galaxies whose weights its maps have."""
+        return "all" if self.uses_all_galaxies else "angle"
+
+    @property
     def has_weights(self) -> bool:
         """Whether it weighs each galaxy by its own shape, with `Weights` that are made for the survey."""
         return any(row.finish is not Finish.NOTHING for row in self.sums.values())

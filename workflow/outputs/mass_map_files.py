@@ -16,7 +16,7 @@ from radiowl.sky.geometry import Geometry
 from ..notes import Notes
 from ..settings.config import Config
 from ..stages import map_noise
-from ..stages.mass_maps import stored_mass_map
+from ..stages.mass_maps import stored_mass_maps
 from ..storage.opening import open_suite, stored_grid
 from ..storage.stored_settings import stored_config
 from .saving import check_output, write_output
@@ -51,7 +51,8 @@ def export_mass_map(
     tree = open_suite(store)
     config = stored_config(tree.attrs)
     name = estimator or _default_estimator(config)
-    kappa, grid = stored_mass_map(tree, name, smooth_arcmin, number, realisation), stored_grid(tree)
+    kappa = stored_mass_maps(tree, [name], smooth_arcmin, number, realisation, with_ia=True)[name]
+    grid = stored_grid(tree)
     if config.systematic:
         Notes().warn(f"This map holds the {config.systematic}, which was put in on purpose.")
     cards = [

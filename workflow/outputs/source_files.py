@@ -9,7 +9,7 @@ from typing import cast, get_args
 
 import numpy as np
 
-from radiowl.catalogues.frames import Frame, signs_to_north_west
+from radiowl.catalogues.frames import Frame, in_frame
 from radiowl.errors import InputError
 from radiowl.sky.flat import Flat
 from radiowl.sky.geometry import Geometry
@@ -18,7 +18,7 @@ from ..functions.chunks import Chunk
 from ..readers.input_files import input_files
 from ..readers.tables import split_label
 from ..settings.config import Config, flattened
-from ..stages.source_table import SourceTable
+from ..stages.source_table import SourceTable, from_own_north
 from .saving import check_output, write_output
 from .table_writers import check_table_path, write_table
 
@@ -71,15 +71,11 @@ def write_sources(
 
 def _as_columns(chunk: Chunk, geometry: Geometry, frame: Frame) -> Chunk:
     """Real columns. Shapes and shears are in the `frame`, and angles and Stokes parameters follow the IAU."""
-    turn = geometry.locate(chunk["ra"], chunk["dec"])[1] if isinstance(geometry, Flat) else None
-    signs, columns = signs_to_north_west(frame), Chunk()
-    for name, values in chunk.items():
-        if np.iscomplexobj(values) and turn is not None:  # From the plane's north to each source's own.
-            values = (values * turn.conj()).astype(np.complex64)
+    columns = Chunk()
+    for name, values in from_own_north(chunk, geometry).items():
         if name in _COMPONENTS:
-            columns.update(
-                zip(_COMPONENTS[name], (signs[0] * values.real, signs[1] * values.imag), strict=True)
-            )
+            own = in_frame(values, frame)
+            columns.update(zip(_COMPONENTS[name], (own.real.copy(), own.imag.copy()), strict=True))
         elif name == "p":
             columns |= _angle_columns(values.conj(), chunk)
         elif name not in ("polarised_snr", "total_snr"):

@@ -62,8 +62,8 @@ def stored_populations(tree: xr.DataTree) -> dict[Sample, Population]:
     }
 
 
-def stored_variance(tree: xr.DataTree, estimator: str) -> Real:
-    """The variance of one component of an estimator's shear, over (bin, cell)."""
+def stored_variance(tree: xr.DataTree, estimator: str, weights: Real) -> Real:
+    """The variance of one component of an estimator's shear, over (bin, cell) as its `weights` are."""
     if GROUP in tree.children:
         return np.asarray(stored_group(tree, GROUP)["variance"].sel(estimator=estimator).values)
     config, maps = stored_config(tree.attrs), stored_group(tree, f"maps/{estimator}").isel(realisation=0)
@@ -76,9 +76,8 @@ def stored_variance(tree: xr.DataTree, estimator: str) -> Real:
             stacklevel=3,
         )
     truth = None if config.catalogue else stored_group(tree, "maps/truth").isel(realisation=0)
-    suffix = SUFFIXES["all" if config.estimator_table[estimator].uses_all_galaxies else "angle"]
     variances = []
-    for index, weight in enumerate(stored_group(tree, "survey")[f"weight{suffix}"].values):
+    for index, weight in enumerate(weights):
         known = [] if truth is None else [_complex(truth.isel(bin=index), x) for x in ("gamma", "ia")]
         variances.append(_pooled(_complex(maps.isel(bin=index), "gamma"), known, weight))
     return np.array(variances, np.float32)

@@ -1,6 +1,7 @@
 """A lazy stage after `estimate`: smoothed maps of the convergence."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real as Number
@@ -21,12 +22,13 @@ from ..storage.opening import stored_grid, stored_group
 from ..storage.stored_settings import stored_config
 from ..surveys.populations import Population
 from ..variables import MASS_MAPS, described
-from .graphs import chunked, each_block, lazy_variable, node, select
-from .labels import ESTIMATE_DIMS, FIELDS, bin_indices
+from .graphs import Lazy, chunked, each_block, lazy_variable, node, select
+from .labels import ESTIMATE_DIMS, bin_indices
 from .map_noise import stored_populations, stored_variance
 from .origins import survey_of
 
-_MODES = ("kappa_e", "kappa_b", "ia_e", "ia_b")
+#: How the names of each mass map's two modes begin, and those of the two components that it is made from.
+_INVERTED = {"kappa": "gamma", "ia": "ia"}
 #: The indices of the bins that make one map.
 _Bins: TypeAlias = tuple[int, ...]
 
@@ -71,59 +73,88 @@ def mass_map(
     cells = _Cells.of_maps(maps) if root is None else _Cells.of_store(root)
     if "pixel" not in maps.coords or not np.array_equal(maps["pixel"], cells.geometry.pixel):
         raise InputError("mass_map needs every cell of the footprint, in order. Select from its result.")
-    indices = bin_indices(maps, cells.bins)
-    arcmin = cells.smoothing(smooth_arcmin, indices, combine_bins)
-    mapper = _Mapper(cells, math.radians(arcmin / 60))
+    arcmin = cells.smoothing(smooth_arcmin, bin_indices(maps, cells.bins), combine_bins)
+    return _lazy_mass_map(maps, root, _Mapper(cells, arcmin), combine_bins)
+
+
+def _lazy_mass_map(
+    maps: xr.Dataset, root: xr.DataTree | None, mapper: "_Mapper", combine_bins: bool
+) -> xr.Dataset:
+    """`root` is the store that holds these maps, if there is one."""
+    indices, has_bin = bin_indices(maps, mapper.cells.bins), not combine_bins
     names = np.atleast_1d(
         maps["estimator"].values if "estimator" in maps.coords else maps.attrs.get("estimator", "")
     )
+    chunks = {"estimator": 1, "bin": 1 if has_bin else -1, "cell": -1}
     shared = {
         "mapper": node(mapper, f"mass-mapper-{mapper.token}"),
-        "bins": chunked("bin", indices, -1 if combine_bins else 1),
+        "bins": chunked("bin", indices, chunks["bin"]),
+        "has_bin": has_bin,
     }
-    chunks = {"estimator": 1, "bin": -1 if combine_bins else 1, "cell": -1}
-    fields = {name: lazy_variable(maps, name, ESTIMATE_DIMS, **chunks) for name in FIELDS}
-    inputs = shared | fields | {"names": chunked("estimator", names.astype(str), 1)}
-    dims = ["realisation", "estimator", *["bin"] * (not combine_bins), "cell"]
-    modes = each_block(_invert, inputs | {"has_bin": not combine_bins}, [*dims, "part"], "f4", {"part": 4})
+    dims, variables = ["realisation", "estimator", *["bin"] * has_bin, "cell"], dict[str, Lazy]()
     lost = {dim: 0 for dim in dims if dim not in maps["gamma1"].dims}
-    variables = {name: select(modes, part=k, **lost) for k, name in enumerate(_MODES)}
-    labels = ["realisation", "estimator", *["bin"] * (not combine_bins), "pixel", "ra", "dec"]
-    coords = {name: maps.variables[name] for name in labels if name in maps.coords}
+    for kind, prefix in _INVERTED.items():
+        first, second = (lazy_variable(maps, f"{prefix}{k}", ESTIMATE_DIMS, **chunks) for k in (1, 2))
+        inputs = shared | {
+            "first": first,
+            "second": second,
+            "names": chunked("estimator", names.astype(str), 1),
+        }
+        modes = each_block(_invert, inputs, [*dims, "part"], "f4", {"part": 2})
+        variables |= {f"{kind}_{mode}": select(modes, part=k, **lost) for k, mode in enumerate("eb")}
+    coords = {
+        name: maps.variables[name] for name in (*dims[:-1], "pixel", "ra", "dec") if name in maps.coords
+    }
     if root is not None:
         coords |= {name: stored_group(root, "survey").variables[name] for name in ("ra", "dec")}
-    if root is not None and cells.sample_of(name := str(names[0])):
-        variance = xr.Variable(("bin", "cell"), stored_variance(root, name))
-        inputs = shared | {"variance": variance.chunk({"bin": chunks["bin"]}), "estimator": name}
-        variables["noise"] = each_block(_noise, inputs | {"has_bin": not combine_bins}, dims[2:], "f4")
-    return described(xr.Dataset(variables, coords, {"smooth_arcmin": arcmin}), MASS_MAPS)
+    if root is not None and (sample := mapper.cells.sample_of(name := str(names[0]))):
+        variance = stored_variance(root, name, mapper.cells.populations[sample].weight)
+        of_cells = xr.Variable(("bin", "cell"), variance).chunk({"bin": chunks["bin"]})
+        variables["noise"] = each_block(
+            _noise, shared | {"variance": of_cells, "sample": sample}, dims[2:], "f4"
+        )
+    return described(xr.Dataset(variables, coords, {"smooth_arcmin": mapper.arcmin}), MASS_MAPS)
 
 
-def stored_mass_map(
-    tree: xr.DataTree, name: str, smooth_arcmin: float | None, number: int | None, realisation: int
-) -> xr.Dataset:
-    """The mass map of one group under /maps, for one bin or all together. It is computed."""
+def stored_mass_maps(
+    tree: xr.DataTree,
+    names: Sequence[str],
+    smooth_arcmin: float | None,
+    number: int | None,
+    realisation: int,
+    with_ia: bool,
+) -> dict[str, xr.Dataset]:
+    """The mass maps of some groups under /maps, for one bin or all together. They are computed."""
+    groups = {name: _stored_maps(tree, name, number, realisation) for name in names}
+    cells = _Cells.of_store(tree)
+    indices = [k for k, own in enumerate(cells.bins) if number in (None, own)]
+    mapper, found = _Mapper(cells, cells.smoothing(smooth_arcmin, indices, number is None)), {}
+    for name, group in groups.items():
+        kappa = _lazy_mass_map(group, tree, mapper, number is None).sel(realisation=realisation)
+        kappa = kappa if with_ia else kappa.drop_vars(["ia_e", "ia_b"])
+        found[name] = (kappa if number is None else kappa.sel(bin=number)).compute()
+        if found[name]["kappa_e"].isnull().any():
+            raise InputError(f"The maps of {name} are not finished. Run the suite again to resume it.")
+    return found
+
+
+def _stored_maps(tree: xr.DataTree, name: str, number: int | None, realisation: int) -> xr.Dataset:
+    """A group under /maps, which must have this realisation and any bin that is named."""
     if "maps" not in tree or name not in tree["maps"].children:
         known = [x for x in (tree["maps"].children if "maps" in tree else ()) if x != "truth"]
         raise InputError(
             f"This store has no maps of {name}. "
             + (f"Choose from: {', '.join(known)}." if known else "Run it with monte_carlo.keep_maps = 1.")
         )
-    group = tree.children["maps"].children[name]
-    if realisation not in (kept := group.dataset["realisation"].values.tolist()):
+    group = tree.children["maps"].children[name].to_dataset(inherit=False)
+    if realisation not in (kept := group["realisation"].values.tolist()):
         raise InputError(
             f"This store has the maps of {len(kept)} of its realisations, counted from 0, and so not those "
             f"of {realisation}. Choose another, or run a simulation again with more monte_carlo.keep_maps."
         )
-    if number not in (None, *(bins := group.dataset["bin"].values.tolist())):
+    if number not in (None, *(bins := group["bin"].values.tolist())):
         raise InputError(f"This store has no bin {number}. Choose from: {', '.join(map(str, bins))}.")
-    if number is not None:  # The default suits that bin's own density.
-        smooth_arcmin = _Cells.of_store(tree).smoothing(smooth_arcmin, [number - 1], combine_bins=False)
-    kappa = mass_map(group, smooth_arcmin, combine_bins=number is None).sel(realisation=realisation)
-    kappa = (kappa if number is None else kappa.sel(bin=number)).compute()
-    if kappa["kappa_e"].isnull().any():
-        raise InputError(f"The maps of {name} are not finished. Run the suite again to resume it.")
-    return kappa
+    return group
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +181,7 @@ class _Cells:
     def sample_of(self, estimator: str) -> Sample | None:
         """None for the true fields."""
         row = self.config.estimator_table.get(estimator)
-        return row and ("all" if row.uses_all_galaxies else "angle")
+        return row and row.sample
 
     def smoothing(self, arcmin: float | None, indices: list[int], combine_bins: bool) -> float:
         """The σ in arcminutes. The default is the same for all of a suite's estimators."""
@@ -176,17 +207,18 @@ class _Cells:
 @dataclass(frozen=True, eq=False)
 class _Mapper:
     cells: _Cells
-    sigma: float
+    #: The σ of the smoothing.
+    arcmin: float
     _shares: dict[tuple[Sample | None, _Bins], Real] = field(default_factory=dict)
 
     @property
     def token(self) -> str:
         weights = [x.weight for x in self.cells.populations.values()]
-        return tokenize(self.cells.config.model_dump_json(), self.cells.geometry.pixel, weights, self.sigma)
+        return tokenize(self.cells.config.model_dump_json(), self.cells.geometry.pixel, weights, self.arcmin)
 
     @cached_property
     def inversion(self) -> Inversion:
-        return Inversion.of(self.cells.geometry, self.sigma)
+        return Inversion.of(self.cells.geometry, math.radians(self.arcmin / 60))
 
     def parts(self, sample: Sample | None, bins: _Bins) -> tuple[Real, Real]:
         """Each bin's part in each cell's mean, and the cell's total weight. True fields have even weights."""
@@ -214,17 +246,16 @@ class _Mapper:
         return np.where(is_known, found, np.nan)
 
 
-def _invert(mapper: _Mapper, names: list[str], bins: Integer, has_bin: bool, **fields: Real) -> Real:
-    """One estimator's `_MODES`, along the last axis."""
-    sample, components = mapper.cells.sample_of(str(names[0])), [fields[name][:, 0] for name in FIELDS]
-    result = np.empty((len(components[0]), 2, 2, components[0].shape[-1]), np.float32)
-    for row, kind in np.ndindex(result.shape[:2]):
-        shear = components[2 * kind][row] + 1j * components[2 * kind + 1][row]
-        result[row, kind] = mapper.convergence(sample, tuple(bins.tolist()), shear)
-    return np.moveaxis(result.reshape(len(result), 1, *[1] * has_bin, len(_MODES), -1), -2, -1)
+def _invert(
+    mapper: _Mapper, names: list[str], bins: Integer, has_bin: bool, first: Real, second: Real
+) -> Real:
+    """One estimator's E and B modes, along the last axis, from the two components of its maps."""
+    key = mapper.cells.sample_of(str(names[0])), tuple(bins.tolist())
+    modes = [mapper.convergence(*key, x + 1j * y) for x, y in zip(first[:, 0], second[:, 0], strict=True)]
+    return np.moveaxis(np.array(modes, np.float32).reshape(len(modes), 1, *[1] * has_bin, 2, -1), -2, -1)
 
 
-def _noise(mapper: _Mapper, estimator: str, bins: Integer, has_bin: bool, variance: Real) -> Real:
-    key = mapper.cells.sample_of(estimator), tuple(bins.tolist())
+def _noise(mapper: _Mapper, sample: Sample, bins: Integer, has_bin: bool, variance: Real) -> Real:
+    key = sample, tuple(bins.tolist())
     noise = mapper.inversion.noise(np.sum(mapper.parts(*key)[0] ** 2 * variance, axis=0), mapper.shares(*key))
     return noise[None] if has_bin else noise

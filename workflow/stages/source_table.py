@@ -18,6 +18,8 @@ from radiowl.draws import Stream
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, STANDARD
 from radiowl.estimators.source_shears import require_source_terms, source_shears
+from radiowl.sky.flat import Flat
+from radiowl.sky.geometry import Geometry
 
 from ..functions.attaching import Systematic, with_systematic
 from ..functions.chunks import ALWAYS, Chunk, as_chunk
@@ -86,6 +88,14 @@ def sources(
 def term_names(estimator: str) -> tuple[str, str]:
     """The variables that hold each source's shear and response, in a table that has several estimators."""
     return f"shear of {estimator}", f"response of {estimator}"
+
+
+def from_own_north(chunk: Chunk, geometry: Geometry) -> Chunk:
+    """A chunk whose angles start from each source's own north. A flat field's start from its centre's."""
+    if not isinstance(geometry, Flat):
+        return chunk
+    turn = geometry.locate(chunk["ra"], chunk["dec"])[1].conj()
+    return {name: (x * turn).astype(np.complex64) if np.iscomplexobj(x) else x for name, x in chunk.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +194,7 @@ class SourceTable:
 
         `keep` chooses sources by their RA and Dec, before any estimator works on them.
         """
-        skies, variables = compute(*self._skies(), num_workers=threads), self.variables | {PIXEL: "i8"}
+        skies, variables = compute(*self._skies()), self.variables | {PIXEL: "i8"}
 
         def result(piece: ListedPiece) -> _Result:
             own = None if piece.bin_index is None else skies[piece.bin_index]

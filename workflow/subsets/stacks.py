@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from radiowl.arrays import Real
-from radiowl.catalogues.frames import signs_to_north_west
+from radiowl.catalogues.frames import in_frame
 from radiowl.catalogues.lens_pairs import (
     LensPairs,
     Points,
@@ -24,7 +24,6 @@ from radiowl.catalogues.lens_pairs import (
 from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, STANDARD
 from radiowl.sky.coordinates import unit_vectors
-from radiowl.sky.flat import Flat
 from radiowl.sky.geometry import Geometry
 from radiowl.statistics.chi_square import ChiSquare
 
@@ -34,10 +33,10 @@ from ..functions.chunks import Chunk
 from ..notes import Notes
 from ..readers.catalogues.lens_tables import Paths, read_lenses
 from ..settings.config import Config, require_config
-from ..stages.source_table import SourceTable, term_names
+from ..stages.source_table import SourceTable, from_own_north, term_names
 from ..variables import STACKS, described
+from . import EDGES_ARCMIN, Z_GAP
 
-EDGES_ARCMIN = (0.5, 1, 2, 4, 8, 16)
 _WIDEST_ARCMIN = 1200
 #: The shapes of the sources that have a proxy angle, from which some estimators find the IA.
 _WITH_ANGLE = "shapes with an angle"
@@ -54,7 +53,7 @@ def stack(
     edges_arcmin: Sequence[float] = EDGES_ARCMIN,
     columns: Mapping[str, str] | None = None,
     choose: Literal["behind", "beside"] | None = None,
-    z_gap: float = 0.1,
+    z_gap: float = Z_GAP,
     randoms: Paths | None = None,
     lens_settings: Mapping[str, object] | None = None,
     realisation: int = 0,
@@ -115,14 +114,7 @@ def stack(
         sources = near.points.where(rows)
         for out, terms in zip(sums, near.terms.values(), strict=True):
             out[near.bin[rows[0]], patch[rows[0]]] = pairs.sums(sources, Terms(*(x[rows] for x in terms)))
-    counts = sums[0, :, :, :, 3]
-    for k, kind in enumerate(("lens", "random point")[: len(centres)]):
-        if not np.any(counts[:, :, k].any(axis=1) & counts[:, :, 0].any(axis=1)):
-            raise InputError(
-                f"No {kind} has a source{f' {choose} it' if choose else ''} between {edges[0]:g}′ and "
-                f"{edges[-1]:g}′. Check their positions and redshifts, or widen the annuli."
-            )
-    _warn_of_few_pairs(counts, edges, notes)
+    _check_pairs(sums[0, :, :, :, 3], edges, choose, notes)
     result = _summarised(dict(zip(near.terms, sums, strict=True)), table, edges)
     _warn_of_strong_shear(result, notes)
     attributes = {"lenses": len(centres[0].ra), "randoms": sum(len(x.ra) for x in centres[1:])}
@@ -191,12 +183,9 @@ def _near_sources(table: SourceTable, pairs: LensPairs, threads: int) -> _Near:
 
 
 def _in_treecorrs_frame(geometry: Geometry, kept: list[str], chunk: Chunk) -> Chunk:
-    turn = geometry.locate(chunk["ra"], chunk["dec"])[1].conj() if isinstance(geometry, Flat) else 1
-    chunk, signs = chunk | {"has_angle": np.isfinite(chunk["p"])}, signs_to_north_west("west-north")
-    for name in (name for name in kept if np.iscomplexobj(chunk[name])):
-        own = (chunk[name] * turn).astype(np.complex64)  # From the plane's north to each source's own.
-        chunk[name] = signs[0] * own.real + 1j * signs[1] * own.imag
-    return {name: chunk[name] for name in kept}
+    chunk = chunk | {"has_angle": np.isfinite(chunk["p"])}
+    chunk = from_own_north({name: chunk[name] for name in kept}, geometry)
+    return {name: in_frame(x, "west-north") if np.iscomplexobj(x) else x for name, x in chunk.items()}
 
 
 def _summarised(sums: dict[str, Real], table: SourceTable, edges: Real) -> xr.Dataset:
@@ -263,9 +252,15 @@ def _warn_of_strong_shear(profile: xr.Dataset, notes: Notes) -> None:
             )
 
 
-def _warn_of_few_pairs(counts: Real, edges: Real, notes: Notes) -> None:
-    """`counts` is over (bin, patch, lenses or randoms, annulus)."""
+def _check_pairs(counts: Real, edges: Real, choose: str | None, notes: Notes) -> None:
+    """Refuse a stack with no pairs, and warn of few. `counts` is (bin, patch, lenses or randoms, annulus)."""
     pairs, has_pairs = counts[:, :, 0], counts.sum(axis=1) > 0
+    for k, kind in enumerate(("lens", "random point")[: counts.shape[2]]):
+        if not np.any(has_pairs[:, k] & has_pairs[:, 0]):
+            raise InputError(
+                f"No {kind} has a source{f' {choose} it' if choose else ''} between {edges[0]:g}′ and "
+                f"{edges[-1]:g}′. Check their positions and redshifts, or widen the annuli."
+            )
     if len(empty := np.flatnonzero(~has_pairs[:, 0].any(axis=1)) + 1):
         notes.warn(
             f"No lens is paired with a source of bin {' or '.join(map(str, empty))}, so that has no stack."

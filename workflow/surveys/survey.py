@@ -114,7 +114,7 @@ class Survey:
     def sample_of(self, estimator: str | None) -> Sample:
         """The sample of galaxies whose weights an estimator's spectra use."""
         row = self.estimator_table.get(estimator or "")
-        return "all" if row and row.uses_all_galaxies and not self.counts.all_polarised else "angle"
+        return row.sample if row and not self.counts.all_polarised else "angle"
 
     def neighbourhoods(self, name: str, index: int) -> Neighbourhoods:
         """Those that finish a sum in one bin. See `Counts.neighbourhoods`."""

@@ -17,6 +17,7 @@ from radiowl.workflow import estimate, load_config, mass_map, open_suite, simula
 from support.haloes import haloes, scattered, suite_of
 from support.partner_skies import write_mask
 from support.suites import digests, run_suite, write_suite
+from support.user_functions import shapes
 
 pytestmark = pytest.mark.filterwarnings("ignore::radiowl.RadiowlWarning")
 FLAT = {"sky": {"geometry": "flat", "shape": [96, 80], "cell_arcmin": 10, "nside": None, "area_deg2": None}}
@@ -218,6 +219,18 @@ def test_one_bins_export_is_smoothed_for_that_bins_density(tmp_path, command):
     for number in (1, 2):
         assert command("export", "a.zarr", "-o", f"{number}.fits", "--bin", number)[0] == 0
     assert fits.getval("2.fits", "SMOOTH") / fits.getval("1.fits", "SMOOTH") == pytest.approx(2, rel=0.1)
+
+
+@pytest.mark.extended
+def test_a_users_estimator_on_the_whole_sky_exports_the_map_of_the_one_that_it_copies(tmp_path, command):
+    changes = {"sky.area_deg2": 41_253, "monte_carlo": {"estimators": ["standard"], "realisations": 0}}
+    run_suite(write_suite(tmp_path, changes), tmp_path / "a.zarr", estimators={"mine": shapes})
+    for name in ("standard", "mine"):
+        assert command("export", "a.zarr", "-o", f"{name}.fits", "--estimator", name)[0] == 0
+    for extension in ("KAPPA_E", "NOISE"):
+        ours, theirs = (hp.read_map(f"{name}.fits", hdu=extension) for name in ("standard", "mine"))
+        assert 0 < np.abs(ours).max() < 1  # No pixel is blank.
+        np.testing.assert_allclose(theirs, ours, atol=1e-4 * np.abs(ours).max())
 
 
 @pytest.mark.extended

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from radiowl.errors import InputError
 
-from ...stages.mass_maps import stored_mass_map
+from ...stages.mass_maps import stored_mass_maps
 from ...storage.stored_settings import stored_config
 from .band_powers import Names
 from .drawing import Canvas, Size, Target
@@ -50,7 +50,7 @@ def mass_map(
     )
     if names.count("truth") > 1:
         raise InputError("The truth is drawn beside each estimator. Name estimators alone.")
-    maps = {name: stored_mass_map(tree, name, smooth_arcmin, bin, realisation) for name in names}
+    maps = stored_mass_maps(tree, names, smooth_arcmin, bin, realisation, with_ia=False)
     truth, squares, rows = maps.pop("truth", None), Squares.of(tree, across=250), {}
     for name, own in maps.items():
         fields = {} if truth is None else {"true κ": truth["kappa_e"]}

@@ -14,6 +14,7 @@ from radiowl.errors import InputError
 
 from ...settings.config import Config
 from ...storage.opening import stored_grid, stored_group
+from ...surveys.populations import SUFFIXES
 from .band_powers import Names
 from .drawing import Canvas, Size, Target
 
@@ -28,8 +29,8 @@ def map_names(config: Config, estimators: Names) -> list[str]:
 
 def map_weight(config: Config, survey: xr.Dataset, name: str) -> Real:
     """The cells' weights for one group under /maps, from one bin of /survey."""
-    everything = name == "truth" or config.estimator_table[name].uses_all_galaxies
-    return np.asarray(survey["weight_all" if everything else "weight"].values)
+    sample = "all" if name == "truth" else config.estimator_table[name].sample
+    return np.asarray(survey[f"weight{SUFFIXES[sample]}"].values)
 
 
 class Squares(NamedTuple):

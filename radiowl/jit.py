@@ -23,7 +23,10 @@ _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
 
 
 def compiled(function: F) -> F:
-    """Compile a loop that Python calls. Dask owns the threads, so it is never parallel."""
+    """Compile a loop that Python calls.
+
+    It is never parallel, since numba's own threads abort under Dask's. `radiowl.teams` shares the work.
+    """
     try:
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Nowhere to write a cache, as in a read-only container.

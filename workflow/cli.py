@@ -41,9 +41,7 @@ Results = Annotated[
     typer.Option("--output", "-o", metavar="FILE", help="Also write a .csv, or a .html page with plots."),
 ]
 Mock = Annotated[int, typer.Option(min=0, help="Which mock.")]
-ThreadCount = Annotated[
-    int | None, typer.Option(min=1, help="Threads to use. The default is every core that fits.")
-]
+ThreadCount = Annotated[int | None, typer.Option(min=1, help="Threads to use. The default is every core.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -110,7 +108,10 @@ def run(
     output: Output = None,
     overrides: Overrides = None,
     threads: ThreadCount = None,
-    workers: Annotated[int | None, typer.Option(min=1, help="Start this many worker processes here.")] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(min=1, help="Start this many worker processes here. Each has --threads, or else one."),
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, or its file.")
     ] = None,
@@ -125,11 +126,13 @@ def run(
     from .execution.threads import Threads
     from .settings.loading import load_config
 
-    if sum(choice is not None for choice in (threads, workers, scheduler)) > 1:
-        raise InputError("--threads, --workers and --scheduler exclude each other. Pass one.")
+    if scheduler and (threads or workers):
+        raise InputError(
+            f"--scheduler and --{'threads' if threads else 'workers'} exclude each other. Pass one."
+        )
     config = load_config(suite, overrides or [])
     if scheduler or workers:
-        with connected(scheduler) if scheduler else local_cluster(workers or 1) as client:
+        with connected(scheduler) if scheduler else local_cluster(workers or 1, threads or 1) as client:
             status = _run_and_summarise(Cluster(client, wait, Progress(True).say), config, output, overwrite)
     else:
         status = _run_and_summarise(Threads(threads), config, output, overwrite)
@@ -165,6 +168,10 @@ def slurm(
         str | None, typer.Option(help="The account to charge. The default is SLURM's.")
     ] = None,
     cores: Annotated[int, typer.Option(min=1, help="The cores of each worker job.")] = 8,
+    threads: Annotated[
+        int,
+        typer.Option(min=1, help="The threads of each worker in a job. They can share a large realisation."),
+    ] = 1,
     memory: Annotated[str, typer.Option(help="The memory of each worker job.")] = "24GB",
     minutes: Annotated[int, typer.Option(min=1, help="The wall time of each worker job.")] = 60,
     max_jobs: Annotated[int, typer.Option(min=1, help="The most worker jobs to have at once.")] = 10,
@@ -183,6 +190,8 @@ def slurm(
     from .settings.loading import load_config
     from .surveys.preparation import kind_of
 
+    if cores % threads:
+        raise InputError(f"--cores {cores} must be a multiple of --threads {threads}. Change one of them.")
     config, queue = load_config(suite, overrides or []), Slurm(partition, account, interface, logs)
     if submit:
         kind_of(config).check_quickly(config)  # Bad input fails here, not after a wait in the queue.
@@ -190,7 +199,7 @@ def slurm(
             [word for word in sys.argv[1:] if word != "--submit"], driver_minutes, driver_memory
         )
         return
-    with queue.workers(cores, memory, minutes, max_jobs, Progress(True).say) as runner:
+    with queue.workers(cores, threads, memory, minutes, max_jobs, Progress(True).say) as runner:
         status = _run_and_summarise(runner, config, output, overwrite)
     raise typer.Exit(status)
 
@@ -230,7 +239,7 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
     observation = with_final_bands(kind_of(config).read(config, runner.compute), runner)
     print(plan_table(observation.survey, make_plan(observation), runner.threads))
     check_resources(observation, runner, Store(f"{config.name}.zarr"))
-    check_survey(observation.survey, observation.notes, runner.threads)
+    check_survey(observation.survey, observation.notes)
 
 
 @app.command()

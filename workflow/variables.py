@@ -167,6 +167,11 @@ _SPECTRA = {
         "The weighted mean of cl/truth − 1, from the twins if there are any. NaN for a catalogue.",
     ),
     "bias_error": Variable("Monte-Carlo error of the bias", "estimator pair"),
+    "precision": Variable(
+        "Monte-Carlo error of the bias, over one survey's error",
+        "estimator pair",
+        "Only with `monte_carlo.precision`.",
+    ),
     "plain_bias": Variable("fractional bias, measured without twins", "estimator pair", _WITH_TWINS),
     "plain_bias_error": Variable("Monte-Carlo error of the plain bias", "estimator pair", _WITH_TWINS),
     "twinned_cl": Variable("mean band power from the twins", _BANDS, _WITH_TWINS, "sr"),

@@ -29,7 +29,9 @@ from ..galaxies.harmonics import (
     WINDOW_VARIANCES,
     WINDOWS,
     Blurs,
+    kept_share,
     kernel,
+    kernel_weight,
     smooth_functions,
     traits,
     weighted_order,
@@ -135,11 +137,18 @@ def _weigh(
         functions = smooth_functions(sureness, blur, brightness)
         w = windows(np.exp(-CURVATURE * (u[i].real ** 2 + u[i].imag ** 2)))
         variances = blurs.shape_variance + known[i, 3] ** 2, blurs.shear_variance, blurs.exact
-        lower, factor, own = 1 + 0j, sureness, coefficients[folds[i]]
+        blurred, r2 = variances[0] + variances[1], u[i].real ** 2 + u[i].imag ** 2
+        kept = kept_share(0, blurred), kept_share(1, blurred), kept_share(2, blurred)
+        lower, factor, c = 1 + 0j, sureness, coefficients[folds[i]]
         for n in range(1, ORDERS + 1):
-            real, imaginary, slope = weighted_order(
-                own, n, functions, w, (u[i].real, u[i].imag), (lower.real, lower.imag), variances
+            k, own, higher = (n - 1) * WINDOWS, lower * u[i], lower * u[i] * u[i]
+            weights = (
+                kernel_weight(c, k, functions),
+                kernel_weight(c, k + 1, functions),
+                kernel_weight(c, k + 2, functions),
             )
+            powers = (lower.real, lower.imag), (own.real, own.imag), (higher.real, higher.imag)
+            real, imaginary, slope = weighted_order(n, weights, w, kept, r2, powers, variances)
             phi[i] += factor * complex(real, imaginary)
             response[i] += factor * slope
-            lower, factor = lower * u[i], factor * sureness
+            lower, factor = own, factor * sureness

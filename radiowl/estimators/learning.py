@@ -62,8 +62,10 @@ def _training_sums(galaxies: GalaxySample, blurs: Blurs) -> _TrainingSums:
             some = galaxies.where(members[start : start + _AT_ONCE])
             phi, slopes, functions = separate_kernels(some, blurs)
             functions *= some.weight[:, None]
-            features = (phi[..., None] * functions[:, None, None]).reshape(-1, COEFFICIENTS)
-            covariance += features.T @ features / 2
+            # NumPy is fast only if the galaxies are the last axis.
+            kernels, factors = np.ascontiguousarray(phi.T), np.ascontiguousarray(functions.T)
+            features = (kernels[:, None] * factors[:, None]).reshape(COEFFICIENTS, -1)
+            covariance += features @ features.T / 2
             response += (slopes.T @ functions).ravel()
     return sums
 

@@ -12,11 +12,25 @@ Blocks + 8 and + 9 are galaxy A's and B's, with `RadioSources`. Their |e_ran| re
 from typing import NamedTuple
 
 import numpy as np
+from numba import carray
 
 from ..arrays import Integer, Real
 from ..draws import Scalar, decay, normal_pair, phasor, rayleigh, uniform, wrapped
-from ..jit import inlined
-from .harmonics import ORDERS, WINDOW_VARIANCES, kernel, smooth_functions, traits, weighted_order
+from ..jit import inlined, stack_memory
+from ..vectors import WIDTH, load, store
+from .harmonics import (
+    FUNCTIONS,
+    KERNELS,
+    ORDERS,
+    WINDOW_VARIANCES,
+    WINDOWS,
+    kept_share,
+    kernel,
+    kernel_weight,
+    smooth_functions,
+    traits,
+    weighted_order,
+)
 from .kernel_steps import (
     ADAPTIVE,
     AXIS1,
@@ -41,8 +55,8 @@ from .kernel_steps import (
     WINDOW,
     add_turned,
     fill_words,
-    interpolated,
     lane_weight,
+    look_up,
     times,
 )
 from .scores import windows
@@ -62,13 +76,14 @@ POLARISED_SNR, TOTAL_SNR, NOISE_TURN1, NOISE_TURN2, OWN_ERROR, LUMP1, LUMP2, _SI
     TRIED_TURN1,
     TRIED_TURN2,
     TRIED_SUITS,
-    LOWER1,
-    LOWER2,
-    SURENESS,
-    BLUR,
-    BRIGHTNESS,
-    DISC_ROWS,
-) = range(_SINGLE, _SINGLE + 14)
+    FACTOR,
+    SMOOTH,
+) = range(_SINGLE, _SINGLE + 10)
+#: Those from SMOOTH on hold a galaxy's `smooth_functions`, of which the second is its sureness.
+DISC_ROWS = SMOOTH + FUNCTIONS
+#: Rows of a galaxy's weights in `adaptive`: one for each kernel, and then each window's `kept_share`.
+WEIGHT_ROWS = KERNELS + WINDOWS
+_TERM_BYTES = 3 * 4 * LANES
 #: No source is more than exp(this) times as bright as the faintest.
 _BRIGHTEST = f32(11.5)
 #: Added to the seed for each new try at a source. It is 2⁶⁴ over the golden ratio.
@@ -84,8 +99,8 @@ class Extension(NamedTuple):
     #: 1/<|x|²> if IA turns galaxies, and 0 if it shifts them.
     turning: Scalar
     lumpiness: Scalar
-    #: The polarised fraction, at the steps of `Shapes.quantiles`. It is empty without `RadioSources`.
-    fractions: Real
+    #: The `look_up_table` of the polarised fraction. It is empty without `RadioSources`.
+    fractions: Integer
     least_snr: Scalar
     count_slope: Scalar
     cut: Scalar
@@ -108,27 +123,28 @@ def draw_sources(
 
     Each lane tries again until it has a source on the wanted side of the cut.
     """
-    s[WAITING] = 1
+    for i in range(LANES):
+        s[WAITING, i] = 1
+    is_first = True
     while True:
         fill_words(w, pair, realisation, label + u64((8 + which) << 16), seed)
         _try_shapes(s, w, x.fractions)
         _try_fluxes(s, w, x)
-        _keep(s, TRIED_RADIUS, RADIUS + which)
-        _keep(s, TRIED_POLARISED, POLARISED_SNR + which)
-        _keep(s, TRIED_TOTAL, TOTAL_SNR + which)
-        _keep(s, TRIED_TURN1, NOISE_TURN1 + which)
-        _keep(s, TRIED_TURN2, NOISE_TURN2 + which)
+        _keep(s, TRIED_RADIUS, RADIUS + which, is_first)
+        _keep(s, TRIED_POLARISED, POLARISED_SNR + which, is_first)
+        _keep(s, TRIED_TOTAL, TOTAL_SNR + which, is_first)
+        _keep(s, TRIED_TURN1, NOISE_TURN1 + which, is_first)
+        _keep(s, TRIED_TURN2, NOISE_TURN2 + which, is_first)
         if not _count_waiting(s, f32(2 * pair + which)):
             return
-        seed += _NEXT_TRY
+        seed, is_first = seed + _NEXT_TRY, False
 
 
 @inlined
-def _try_shapes(s: Real, w: Integer, fractions: Real) -> None:
+def _try_shapes(s: Real, w: Integer, fractions: Integer) -> None:
     for i in range(LANES):
         s[TRIED_RADIUS, i] = rayleigh(uniform(w[0, i]))
-    for i in range(LANES):
-        s[TRIED_FRACTION, i] = interpolated(fractions, s[TRIED_RADIUS, i])
+    look_up(s, fractions, TRIED_RADIUS, TRIED_FRACTION)
 
 
 @inlined
@@ -152,11 +168,15 @@ def _try_fluxes(s: Real, w: Integer, x: Extension) -> None:
 
 
 @inlined
-def _keep(s: Real, tried: int, kept: int) -> None:
+def _keep(s: Real, tried: int, kept: int, is_first: bool) -> None:
     """Copy the trial sources into the lanes that still need one.
 
     A loop over more rows than this does not vectorise.
     """
+    if is_first:  # A plain copy is several times as fast, and without a cut it is all that is needed.
+        for i in range(0, LANES, WIDTH):
+            store(s, (kept, i), load(s, (tried, i)))
+        return
     for i in range(LANES):
         new, old = s[tried, i], s[kept, i]
         s[kept, i] = new if s[WAITING, i] > 0 else old
@@ -241,26 +261,49 @@ def _add_robust_with_own_errors(s: Real, sky: Real, x: Extension, which: int, nu
 
 
 @inlined
-def _add_adaptive(s: Real, sky: Real, x: Extension, which: int, number: Scalar) -> None:
-    """Add `adaptive`'s sums.
-
-    LOWER holds a galaxy's weight times sureness^n uⁿ⁻¹, since each kernel is linear in uⁿ⁻¹.
-    """
+def find_weights(s: Real, weights: Real, x: Extension, which: int, number: Scalar) -> None:
+    """Fill a galaxy's `WEIGHT_ROWS`. No sky changes them, so twins share them."""
     for i in range(LANES):
         known = s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i], f32(0), s[OWN_ERROR + which, i]
-        s[SURENESS, i], s[BLUR, i], s[BRIGHTNESS, i] = traits(*known)
-        s[LOWER1, i], s[LOWER2, i] = lane_weight(s, i, number) * s[SURENESS, i], f32(0)
-    for n in range(1, ORDERS + 1):
+        functions = smooth_functions(*traits(*known))
+        for k in range(FUNCTIONS):
+            s[SMOOTH + k, i] = functions[k]
+        s[FACTOR, i], variance = lane_weight(s, i, number), x.told[0] + x.told[1] + known[3] ** 2
+        for window in range(WINDOWS):
+            weights[which, KERNELS + window, i] = kept_share(window, variance)
+    for k in range(KERNELS):
+        for i in range(0 if k % WINDOWS else LANES):  # Each order has one more power of the sureness.
+            s[FACTOR, i] *= s[SMOOTH + 1, i]
         for i in range(LANES):
-            u, lower = (s[U1 + which, i], s[U2 + which, i]), (s[LOWER1, i], s[LOWER2, i])
-            functions = smooth_functions(s[SURENESS, i], s[BLUR, i], s[BRIGHTNESS, i])
-            variances = x.told[0] + s[OWN_ERROR + which, i] ** 2, x.told[1], x.told[2]
-            real, imaginary, response = weighted_order(
-                x.adaptive, n, functions, windows(s[WINDOW + which, i]), u, lower, variances
-            )
-            add_turned(s, sky, ADAPTIVE, which, i, f32(1), real, imaginary)
-            sky[ADAPTIVE + 2, i] += response
-            s[LOWER1, i], s[LOWER2, i] = times(*lower, u[0] * s[SURENESS, i], u[1] * s[SURENESS, i])
+            weights[which, k, i] = s[FACTOR, i] * kernel_weight(x.adaptive, k, _smooth_rows(s, i))
+
+
+@inlined
+def _smooth_rows(s: Real, i: int) -> tuple[Scalar, ...]:
+    first = s[SMOOTH, i], s[SMOOTH + 1, i], s[SMOOTH + 2, i], s[SMOOTH + 3, i]
+    return (*first, s[SMOOTH + 4, i], s[SMOOTH + 5, i], s[SMOOTH + 6, i], s[SMOOTH + 7, i])
+
+
+@inlined
+def _add_adaptive(s: Real, sky: Real, weights: Real, x: Extension, which: int) -> None:
+    terms = carray(stack_memory(_TERM_BYTES), (3, LANES), f32)  # The compiler knows that no row overlaps it.
+    for i in range(LANES):
+        u, w = (s[U1 + which, i], s[U2 + which, i]), windows(s[WINDOW + which, i])
+        kept = weights[which, KERNELS, i], weights[which, KERNELS + 1, i], weights[which, KERNELS + 2, i]
+        variances = x.told[0] + s[OWN_ERROR + which, i] ** 2, x.told[1], x.told[2]
+        r2, powers = u[0] * u[0] + u[1] * u[1], ((f32(1), f32(0)), u, times(*u, *u))
+        real = imaginary = response = f32(0)
+        for order in range(ORDERS):
+            k = order * WINDOWS
+            own = weights[which, k, i], weights[which, k + 1, i], weights[which, k + 2, i]
+            parts = weighted_order(f32(order + 1), own, w, kept, r2, powers, variances)
+            real, imaginary, response = real + parts[0], imaginary + parts[1], response + parts[2]
+            powers = powers[1], powers[2], times(*powers[2], *u)
+        terms[0, i], terms[1, i] = times(real, imaginary, s[P1 + which, i], s[P2 + which, i])
+        terms[2, i] = response
+    for k in range(3):
+        for i in range(LANES):
+            sky[ADAPTIVE + k, i] += terms[k, i]
 
 
 @inlined
@@ -283,12 +326,13 @@ def finish_source(s: Real, x: Extension, which: int) -> None:
 
 
 @inlined
-def accumulate(s: Real, sky: Real, x: Extension, number: Scalar, with_snrs: bool) -> None:
-    """Add the sums that need a source's own errors. Call it after `accumulate_extras`."""
-    for which in (0, 1):
-        if len(x.robust_scales):
-            _add_robust_with_own_errors(s, sky, x, which, number + f32(which))
-        if len(x.adaptive):
-            _add_adaptive(s, sky, x, which, number + f32(which))
-        if with_snrs:
-            _add_snrs(s, sky, which, number + f32(which))
+def accumulate(
+    s: Real, sky: Real, weights: Real, x: Extension, which: int, number: Scalar, with_snrs: bool
+) -> None:
+    """Add a galaxy to the sums that need its own errors. Call it after `accumulate_extras`."""
+    if len(x.robust_scales):
+        _add_robust_with_own_errors(s, sky, x, which, number)
+    if len(x.adaptive):
+        _add_adaptive(s, sky, weights, x, which)
+    if with_snrs:
+        _add_snrs(s, sky, which, number)

@@ -17,8 +17,9 @@ f32 = np.float32
 ORDERS, WINDOWS = 4, len(ROBUST_SCALES)
 #: The functions of a source's traits that each kernel's weight is a sum of: see `smooth_functions`.
 FUNCTIONS = 8
+KERNELS = ORDERS * WINDOWS
 #: A set of coefficients is flat, over (order, window, function).
-COEFFICIENTS = ORDERS * WINDOWS * FUNCTIONS
+COEFFICIENTS = KERNELS * FUNCTIONS
 WINDOW_VARIANCES = tuple(f32(scale**2) for scale in ROBUST_SCALES)
 #: An S/N past which a brighter source is no surer. It stands in where none is known.
 SURE = 1e6
@@ -110,31 +111,44 @@ def kernel(
 
 
 @inlined
-def _weight(c: Real, start: int, f: tuple[Scalar, ...]) -> Scalar:
+def kernel_weight(c: Real, number: int, f: tuple[Scalar, ...]) -> Scalar:
+    """The weight of one kernel, from the coefficients `c` and a source's `smooth_functions`."""
+    start = number * FUNCTIONS
     first = c[start] * f[0] + c[start + 1] * f[1] + c[start + 2] * f[2] + c[start + 3] * f[3]
     return first + c[start + 4] * f[4] + c[start + 5] * f[5] + c[start + 6] * f[6] + c[start + 7] * f[7]
 
 
 @inlined
+def kept_share(window: int, variance: Scalar) -> Scalar:
+    """κ, for a blur of this variance."""
+    return WINDOW_VARIANCES[window] / (WINDOW_VARIANCES[window] + variance)
+
+
+@inlined
 def weighted_order(
-    c: Real,
-    n: int,
-    functions: tuple[Scalar, ...],
+    n: Scalar,
+    weights: tuple[Scalar, Scalar, Scalar],
     w: tuple[Scalar, ...],
-    u: tuple[Scalar, Scalar],
-    lower: tuple[Scalar, Scalar],
+    kept: tuple[Scalar, Scalar, Scalar],
+    r2: Scalar,
+    powers: tuple[tuple[Scalar, Scalar], ...],
     variances: tuple[Scalar, Scalar, Scalar],
 ) -> tuple[Scalar, Scalar, Scalar]:
-    """`kernel` summed over the windows `w`, with the coefficients `c`. `variances` are its last arguments."""
-    start = (n - 1) * WINDOWS * FUNCTIONS
-    wide = kernel(f32(n), WINDOW_VARIANCES[0], u, lower, *variances)
-    middle = kernel(f32(n), WINDOW_VARIANCES[1], u, lower, *variances)
-    narrow = kernel(f32(n), WINDOW_VARIANCES[2], u, lower, *variances)
-    of_wide = w[0] * _weight(c, start, functions)
-    of_middle = w[1] * _weight(c, start + FUNCTIONS, functions)
-    of_narrow = w[2] * _weight(c, start + 2 * FUNCTIONS, functions)
+    """`kernel` summed over the windows `w`, which each have a weight and a `kept_share`.
+
+    `powers` are uⁿ⁻¹, uⁿ and uⁿ⁺¹, and `variances` are the last arguments of `kernel`. A window changes a
+    kernel only through κ, so three sums over the windows are enough: with κ⁰, κ¹ and κ².
+    """
+    (lower, own, higher), (shape_variance, shear_variance, exact) = powers, variances
+    wide, middle, narrow = weights[0] * w[0], weights[1] * w[1], weights[2] * w[2]
+    plain = wide + middle + narrow
+    wide, middle, narrow = wide * kept[0], middle * kept[1], narrow * kept[2]
+    once, twice = wide + middle + narrow, wide * kept[0] + middle * kept[1] + narrow * kept[2]
+    of_higher = (f32(1) + f32(4) * n * exact * shear_variance) * once
+    of_lower = r2 * once - f32(2) * n * (shape_variance + shear_variance) * twice
+    by_lensing = f32(2) * (shear_variance * (f32(1) + n * r2) - (n + f32(1)) * shape_variance) * once
     return (
-        of_wide * wide[0] + of_middle * middle[0] + of_narrow * narrow[0],
-        of_wide * wide[1] + of_middle * middle[1] + of_narrow * narrow[1],
-        of_wide * wide[2] + of_middle * middle[2] + of_narrow * narrow[2],
+        of_higher * higher[0] - of_lower * lower[0],
+        of_higher * higher[1] + of_lower * lower[1],
+        n * own[0] * (twice + exact * (by_lensing + r2 * plain)),
     )

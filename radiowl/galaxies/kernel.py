@@ -16,6 +16,7 @@ and its phase from the low nine bits of w0 or w2. `disc_steps` and `faraday_step
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,11 @@ from numba import carray
 from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar
 from ..jit import compiled, inlined, stack_memory
+from ..teams import each, runs_of
 from . import disc_steps as discs
 from . import faraday_steps as faraday
 from . import kernel_steps as steps
-from .disc_steps import POLARISED_SNR, TOTAL_SNR, Extension
+from .disc_steps import POLARISED_SNR, TOTAL_SNR, WEIGHT_ROWS, Extension
 from .discs import RadioSources
 from .faraday_steps import ALL_ROWS
 from .harmonics import SURE, Blurs
@@ -43,7 +45,10 @@ _FLUSH = 256  # pairs added in float32 before the totals move to float64
 _WINDOW = 256 * LANES  # cells sorted by count together
 
 _MOST_SKIES = 3
-_SCRATCH_BYTES, _SKY_BYTES, _WORD_BYTES = (4 * LANES * rows for rows in (ALL_ROWS, _MOST_SKIES * SKY_ROWS, 5))
+_SCRATCH_BYTES, _SKY_BYTES, _WEIGHT_BYTES, _WORD_BYTES = (
+    4 * LANES * rows for rows in (ALL_ROWS, _MOST_SKIES * SKY_ROWS, 2 * WEIGHT_ROWS, 5)
+)
+_SHARE_BYTES = 8 * LANES
 _NONE = np.empty(0, f32)
 _TO_OWN_RM = u64((Purpose.OWN_RM - Purpose.POLARISED) << 16)
 
@@ -72,6 +77,14 @@ class Draws(NamedTuple):
     turn: Real | None = None
 
 
+class Sky(NamedTuple):
+    """One of the skies under which the same galaxies are observed."""
+
+    #: Of the true fields.
+    multiple: float
+    unresolved_shear: float
+
+
 class _Basics(NamedTuple):
     """The parameters of the paper's galaxies, in float32. Angles are in turns of 2α."""
 
@@ -85,8 +98,8 @@ class _Basics(NamedTuple):
 class _Realism(NamedTuple):
     """What other galaxies and radiowl's own estimators need. A kernel given none is compiled without."""
 
-    #: The moduli at the steps of `Shapes.quantiles`, unless they are Rayleigh's.
-    moduli: Real
+    #: The `look_up_table` of the moduli. It is empty if they are Rayleigh's.
+    moduli: Integer
     outliers: Scalar
     shape_error: Scalar
     observed_error: Scalar
@@ -118,7 +131,7 @@ def simulate_sums(
     if out is None:
         out = np.empty((len(rows), len(count)), np.complex64)
     draws = Draws(key, bin_index, purpose, pixel, count)
-    observe_skies(draws, model, fields[None], [model.unresolved_shear], weights, rows, out[None])
+    observe_skies(draws, model, fields, [Sky(1, model.unresolved_shear)], weights, rows, out[None])
     return out
 
 
@@ -126,18 +139,19 @@ def observe_skies(
     draws: Draws,
     model: GalaxyModel,
     fields: Real,
-    unresolved_shear: Sequence[float],
+    skies: Sequence[Sky],
     weights: KernelWeights | None,
     rows: Sequence[str],
     out: Complex,
-    each: Complex | None = None,
+    galaxies: Complex | None = None,
 ) -> None:
-    """`simulate_sums` for one set of galaxies under up to three skies, along the arrays' first axis.
+    """`simulate_sums` for one set of galaxies under up to three skies, along the first axis of `out`.
 
-    `each` receives the galaxies themselves under the last sky, cell by cell: (5, galaxy). Its rows are e, p,
-    "snrs", any turn of the observed direction, and any Faraday turn of the galaxy's own.
+    `galaxies` receives the galaxies themselves under the last sky, cell by cell: (5, galaxy). Its rows are
+    e, p, "snrs", any turn of the observed direction, and any Faraday turn of the galaxy's own.
     """
-    assert len(fields) == len(unresolved_shear) == len(out) <= _MOST_SKIES
+    assert len(skies) == len(out) <= _MOST_SKIES
+    of_skies, is_blurred = np.array(skies, f32), any(sky.unresolved_shear for sky in skies)
     floor, scale, moduli = 0.0, 1.0, _NONE
     if model.shapes.rayleigh and not model.radio:
         scale, e_max = model.shapes.rayleigh
@@ -146,44 +160,44 @@ def observe_skies(
         moduli = np.array(model.shapes.quantiles, f32)
     basics = _Basics(f32(floor), f32(scale), f32(model.angle_error / np.pi), model.lensing == "exact")
     more = _extension(model, weights or KernelWeights(), draws.purpose == Purpose.POLARISED)
-    realism: _Realism | None = _realism(model, weights or KernelWeights(), moduli, any(unresolved_shear))
-    has_errors = (
-        model.outlier_fraction or model.shape_error or model.observed_angle_error or any(unresolved_shear)
-    )
+    realism: _Realism | None = _realism(model, weights or KernelWeights(), moduli, is_blurred)
+    has_errors = model.outlier_fraction or model.shape_error or model.observed_angle_error or is_blurred
     if not (more or weights or has_errors or len(moduli) or model.round_angle_error is not None):
         realism = None
     words = draws.key.words(draws.purpose, draws.bin_index)
     wanted, places = np.unique([MEANS.index(name) for name in rows], return_inverse=True)
     own_turn = f32(model.own_turn)
     is_turned = draws.turn is not None or model.own_turn or model.mean_turn or TURN_MEANS[0] in rows
-    firsts = None if each is None else np.cumsum(np.r_[0, np.ceil(draws.galaxies)], dtype=np.int64)
-    for start in range(0, len(draws.galaxies), _WINDOW):
-        cells = slice(start, start + _WINDOW)
+    firsts = None if galaxies is None else np.cumsum(np.r_[0, np.ceil(draws.galaxies)], dtype=np.int64)
+
+    def draw_window(cells: slice) -> None:
         count, pixel = draws.galaxies[cells].astype(f32), draws.pixel[cells].astype(u32)
         # A block runs as long as its fullest cell, so cells of like count go together.
         order = np.argsort(np.minimum(count, 65535).astype(np.uint16), kind="stable")
-        skies = np.array(fields[:, :, cells], f32, order="C"), np.array(unresolved_shear, f32)
+        signal = np.array(fields[:, cells], f32, order="C"), of_skies
         means, totals = (
-            np.empty((len(out), len(wanted), len(order)), np.complex64),
+            np.empty((len(out), 2 * len(wanted), len(order) + LANES), f32),
             np.empty((len(out), SKY_ROWS, LANES)),
         )
-        kept = None if each is None or firsts is None else (each, firsts[cells])
+        kept = None if galaxies is None or firsts is None else (galaxies, firsts[cells])
         turns = None
         if is_turned and draws.purpose == Purpose.POLARISED:
             of_cells = np.zeros(len(order)) if draws.turn is None else draws.turn[cells]
             turns = np.array(of_cells + model.mean_turn, f32), own_turn
         _draw_cells(
-            *skies, count, pixel, order, basics, realism, more, turns, words, wanted, totals, means, kept
+            *signal, count, pixel, order, basics, realism, more, turns, words, wanted, totals, means, kept
         )
-        for row, place in enumerate(places):
-            out[:, row, cells] = means[:, place]
+        for sky, (row, place) in product(range(len(out)), enumerate(places)):
+            _put_back(means[sky, 2 * place : 2 * place + 2], order, out[sky, row, cells])
+
+    each(draw_window, runs_of(_WINDOW, len(draws.galaxies)))
 
 
 def _realism(
     model: GalaxyModel, weights: KernelWeights, moduli: Real, has_unresolved_shear: bool
 ) -> _Realism:
     return _Realism(
-        moduli=moduli,
+        moduli=steps.look_up_table(moduli),
         outliers=f32(model.outlier_fraction),
         shape_error=f32(model.shape_error),
         observed_error=f32(model.observed_angle_error / np.pi),
@@ -202,7 +216,9 @@ def _extension(model: GalaxyModel, weights: KernelWeights, with_angle: bool) -> 
     return Extension(
         turning=f32(1 / model.shapes.moment(2) if model.alignment == "turn" else 0),
         lumpiness=f32(model.lumpiness),
-        fractions=np.array(radio.polarised_fraction(model.shapes.quantiles) if model.radio else _NONE, f32),
+        fractions=steps.look_up_table(
+            radio.polarised_fraction(model.shapes.quantiles) if model.radio else _NONE
+        ),
         least_snr=f32(radio.least_snr),
         count_slope=f32(radio.count_slope),
         cut=f32(radio.cut),
@@ -218,7 +234,7 @@ def _extension(model: GalaxyModel, weights: KernelWeights, with_angle: bool) -> 
 @compiled
 def _draw_cells(
     fields: Real,
-    unresolved: Real,
+    of_skies: Real,
     count: Real,
     pixel: Integer,
     order: Integer,
@@ -229,18 +245,21 @@ def _draw_cells(
     words: tuple[Scalar, Scalar, Scalar],
     wanted: Integer,
     totals: Real,
-    out: Complex,
+    out: Real,
     kept: tuple[Complex, Integer] | None,
 ) -> None:
     """Draw the galaxies of each cell, and sum those of `MEANS` that are `wanted`, in increasing order.
 
-    `turns` are each cell's Faraday turn, and the rms of the galaxies' own.
+    `of_skies` has a row for each `Sky`. `turns` are each cell's Faraday turn, and the rms of the galaxies'
+    own. `out` takes each mean's two parts, for the cells in their `order`.
 
     numba drops the branches on an argument that is None before it compiles, so nobody waits for those.
     """
     s = carray(stack_memory(_SCRATCH_BYTES), (ALL_ROWS, LANES), f32)
     skies = carray(stack_memory(_SKY_BYTES), (_MOST_SKIES, SKY_ROWS, LANES), f32)
+    weights = carray(stack_memory(_WEIGHT_BYTES), (2, WEIGHT_ROWS, LANES), f32)
     w = carray(stack_memory(_WORD_BYTES), (5, LANES), u32)  # four random words and the pixel
+    shares = carray(stack_memory(_SHARE_BYTES), (LANES,), np.float64)
     s[:], skies[:], w[:] = 0, 0, 0
     s[OUTLIER : OUTLIER + 2] = 1
     s[POLARISED_SNR : TOTAL_SNR + 2] = SURE
@@ -254,51 +273,68 @@ def _draw_cells(
         used, fullest = min(LANES, len(order) - start), f32(0)
         s[COUNT] = 0
         for i in range(used):
-            cell = order[start + i]
+            cell = np.uint64(order[start + i])
             w[4, i], s[COUNT, i], fullest = pixel[cell], count[cell], max(fullest, count[cell])
             if turns is not None:
                 s[faraday.CELL_TURN, i] = turns[0][cell]
-            for sky in range(len(out)):
-                for k in range(SUMS):
-                    skies[sky, k, i] = fields[sky, k, cell]
+            for k in range(SUMS):
+                skies[0, k, i] = fields[k, cell]
+        for sky in range(len(out) - 1, -1, -1):
+            for k in range(SUMS):
+                for i in range(LANES):
+                    skies[sky, k, i] = of_skies[sky, 0] * skies[0, k, i]
         pairs = int(np.ceil(fullest / 2))
         for first in range(0, max(pairs, 1), _FLUSH):
             for pair in range(first, min(first + _FLUSH, pairs)):
-                _draw_pair(s, w, basics, realism, more, pair, words)
+                number = f32(2 * pair)
+                present = 2 if fullest > number + f32(1) else 1
+                _draw_pair(s, w, basics, realism, more, pair, present, words)
+                for which in (0, 1):
+                    if more is not None and len(more.adaptive) and which < present:
+                        discs.find_weights(s, weights, more, which, number + f32(which))
                 if turns is not None:
                     _draw_turns(s, w, turns[1], pair, words)
                 for sky in range(len(out)):
-                    number = f32(2 * pair)
-                    _observe_pair(s, skies[sky], basics, realism, more, turns, unresolved[sky], number, needs)
+                    own = skies[sky]
+                    _observe_pair(s, own, basics, realism, more, turns, of_skies[sky, 1], number, needs)
+                    for which in (0, 1):
+                        if which < present:
+                            _add_further(s, own, weights, realism, more, turns, which, number, needs)
                 if kept is not None:
                     _keep_pair(s, order[start : start + used], pair, kept[0], kept[1])
             for sky in range(len(out)):
                 for k in range(2 * len(wanted)):
-                    running = skies[sky, SUMS + 2 * wanted[k // 2] + k % 2]
+                    row = np.uint64(SUMS + 2 * wanted[k // 2] + k % 2)
                     for i in range(LANES):
-                        totals[sky, k, i] = (totals[sky, k, i] if first else 0.0) + running[i]
-                        running[i] = 0
-        for i in range(used):
-            share, cell = 1 / max(np.float64(s[COUNT, i]), 1e-30), np.uint64(order[start + i])
-            for sky in range(len(out)):
-                for k in range(len(wanted)):
-                    out[sky, k, cell] = complex(
-                        totals[sky, 2 * k, i] * share, totals[sky, 2 * k + 1, i] * share
-                    )
+                        totals[sky, k, i] = (totals[sky, k, i] if first else 0.0) + skies[sky, row, i]
+                        skies[sky, row, i] = 0
+        for i in range(LANES):
+            shares[i] = 1 / max(np.float64(s[COUNT, i]), 1e-30)
+        for sky in range(len(out)):
+            for k in range(2 * len(wanted)):
+                for i in range(LANES):
+                    out[sky, k, np.uint64(start + i)] = totals[sky, k, i] * shares[i]
+
+
+@compiled
+def _put_back(parts: Real, order: Integer, out: Complex) -> None:
+    """Write a mean's real and imaginary parts at their cells' places."""
+    for i in range(len(order)):
+        out[np.uint64(order[i])] = complex(parts[0, i], parts[1, i])
 
 
 @inlined
-def _keep_pair(s: Real, cells: Integer, pair: int, each: Complex, firsts: Integer) -> None:
+def _keep_pair(s: Real, cells: Integer, pair: int, out: Complex, firsts: Integer) -> None:
     """Copy the pair of each of these cells to its place among all galaxies, unless the cell has run out."""
     for i in range(len(cells)):
         for which in range(2):
             if 2 * pair + which < s[COUNT, i]:
                 place = firsts[cells[i]] + 2 * pair + which
-                each[0, place] = complex(s[steps.E1 + which, i], s[steps.E2 + which, i])
-                each[1, place] = complex(s[steps.P1 + which, i], s[steps.P2 + which, i])
-                each[2, place] = complex(s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i])
-                each[3, place] = complex(s[steps.TURN1 + which, i], s[steps.TURN2 + which, i])
-                each[4, place] = s[faraday.OWN_TURN + which, i]
+                out[0, place] = complex(s[steps.E1 + which, i], s[steps.E2 + which, i])
+                out[1, place] = complex(s[steps.P1 + which, i], s[steps.P2 + which, i])
+                out[2, place] = complex(s[POLARISED_SNR + which, i], s[TOTAL_SNR + which, i])
+                out[3, place] = complex(s[steps.TURN1 + which, i], s[steps.TURN2 + which, i])
+                out[4, place] = s[faraday.OWN_TURN + which, i]
 
 
 @inlined
@@ -309,9 +345,13 @@ def _draw_pair(
     realism: _Realism | None,
     more: Extension | None,
     pair: int,
+    present: int,
     words: tuple[Scalar, Scalar, Scalar],
 ) -> None:
-    """Draw all of two galaxies' random numbers that are the same under every twin's sky."""
+    """Draw all of two galaxies' random numbers that are the same under every twin's sky.
+
+    Only so many of them are `present` in any of the cells. One that is not has no weight.
+    """
     seed, realisation, label = words
     angle_error, is_radio = basics.angle_error, False
     if realism is not None and realism.round_error >= 0:
@@ -320,14 +360,16 @@ def _draw_pair(
     steps.draw_intrinsic(s, w, basics.floor, basics.scale, angle_error)
     if more is not None:
         is_radio = len(more.fractions) > 0
-        for which in range(2 if is_radio else 0):
-            discs.draw_sources(s, w, more, which, pair, realisation, label, seed)
+        for which in (0, 1):
+            if is_radio and which < present:
+                discs.draw_sources(s, w, more, which, pair, realisation, label, seed)
         if more.lumpiness > 0:
             steps.fill_words(w, pair, realisation, label + u64(10 << 16), seed)
             discs.draw_lumps(s, w)
     if realism is not None:
         if len(realism.moduli):
-            steps.look_up_radii(s, realism.moduli)
+            steps.look_up(s, realism.moduli, steps.RADIUS, steps.RADIUS)
+            steps.look_up(s, realism.moduli, steps.RADIUS + 1, steps.RADIUS + 1)
         if realism.shape_error > 0 or realism.has_unresolved_shear or is_radio:
             steps.fill_words(w, pair, realisation, label + u64(1 << 16), seed)
         if realism.shape_error > 0 or is_radio:
@@ -369,12 +411,12 @@ def _observe_pair(
     number: Scalar,
     needs: tuple[bool, bool, bool, bool],
 ) -> None:
-    """Add the pair to one sky's sums. `number` is galaxy A's in its cell.
+    """Add the pair to one sky's sums of e and p. `number` is galaxy A's in its cell.
 
     `needs` says whether to add more than e: the other products of e and p, the weighted sums, the S/N, and
     `TURN_MEANS`.
     """
-    with_products, with_weights, with_snrs, with_turn_terms = needs
+    with_products = needs[0]
     for which in (0, 1):
         if more is not None and more.turning > 0:
             discs.turned_shape(s, sky, which, more.turning)
@@ -402,10 +444,25 @@ def _observe_pair(
         steps.accumulate(s, sky, number)
     else:
         steps.accumulate_shapes(s, sky, number)
+
+
+@inlined
+def _add_further(
+    s: Real,
+    sky: Real,
+    weights: Real,
+    realism: _Realism | None,
+    more: Extension | None,
+    turns: tuple[Real, Scalar] | None,
+    which: int,
+    number: Scalar,
+    needs: tuple[bool, bool, bool, bool],
+) -> None:
+    """After `_observe_pair`, add one galaxy to the other sums that it `needs`."""
+    (_, with_weights, with_snrs, with_turn_terms), number = needs, number + f32(which)
     if realism is not None and with_weights:
-        steps.accumulate_extras(s, sky, number, realism.robust, realism.optimal)
+        steps.accumulate_extras(s, sky, which, number, realism.robust, realism.optimal)
     if more is not None and with_weights:
-        discs.accumulate(s, sky, more, number, with_snrs)
+        discs.accumulate(s, sky, weights, more, which, number, with_snrs)
     if turns is not None and with_turn_terms:
-        for which in (0, 1):
-            faraday.add_turn_terms(s, sky, which, number + f32(which))
+        faraday.add_turn_terms(s, sky, which, number)

@@ -7,10 +7,11 @@ that they do not alias.
 """
 
 import numpy as np
+from numba import carray
 
 from ..arrays import Integer, Real
 from ..draws import Scalar, decay, normal_pair, phasor, philox, rayleigh, short_turn, uniform, wrapped
-from ..jit import inlined
+from ..jit import inlined, stack_memory
 from .scores import CURVATURE, SCORE_SIZE, misalignment, score, windows
 from .shapes import DEVIATE_MAX, QUANTILES
 
@@ -41,6 +42,8 @@ ROBUST, SCORES, ADAPTIVE, SNRS = (
 SKY_ROWS = SUMS + 2 * len(MEANS)
 #: A proxy error, in turns, so small that its draws are never wrapped, and can be scaled afterwards.
 UNIT_ERROR = 1 / 16
+_STEPS_IN_DEVIATE = f32(QUANTILES / DEVIATE_MAX)
+_FLOAT_BYTES, _WORD_BYTES = 4 * LANES, 8 * LANES
 
 
 @inlined
@@ -61,19 +64,27 @@ def draw_intrinsic(s: Real, w: Integer, floor: Scalar, scale: Scalar, angle_erro
         s[PROXY, i], s[PROXY + 1, i] = wrapped(angle_error * a), wrapped(angle_error * b)
 
 
-@inlined
-def interpolated(table: Real, deviate: Scalar) -> Scalar:
-    """Look up a unit Rayleigh deviate in a table that has the steps of `Shapes.quantiles`."""
-    position = deviate * f32(QUANTILES / DEVIATE_MAX)
-    below = u32(position)
-    return table[below] + (position - f32(below)) * (table[below + u32(1)] - table[below])
+def look_up_table(values: Real) -> Integer:
+    """From values at the steps of `Shapes.quantiles`: each with its rise to the next, in one word."""
+    values = np.asarray(values, f32)
+    return np.stack([values[:-1], np.diff(values)], axis=1).ravel().view(np.uint64)
 
 
 @inlined
-def look_up_radii(s: Real, table: Real) -> None:
-    for row in (RADIUS, RADIUS + 1):
-        for i in range(LANES):
-            s[row, i] = interpolated(table, s[row, i])
+def look_up(s: Real, table: Integer, deviates: int, results: int) -> None:
+    """Interpolate a `look_up_table` at a row of unit Rayleigh deviates.
+
+    The middle loop does not vectorise on every processor, so it does no more than copy.
+    """
+    below, memory = carray(stack_memory(_FLOAT_BYTES), (LANES,), u32), stack_memory(_WORD_BYTES)
+    words, lines = carray(memory, (LANES,), np.uint64), carray(memory, (2 * LANES,), f32)
+    for i in range(LANES):
+        position = s[deviates, i] * _STEPS_IN_DEVIATE
+        below[i], s[results, i] = np.int32(position), position - f32(np.int32(position))
+    for i in range(LANES):
+        words[i] = table[below[i]]
+    for i in range(LANES):
+        s[results, i] = lines[2 * i] + s[results, i] * lines[2 * i + 1]
 
 
 @inlined
@@ -269,13 +280,12 @@ def accumulate_shapes(s: Real, sky: Real, number: Scalar) -> None:
 
 
 @inlined
-def accumulate_extras(s: Real, sky: Real, number: Scalar, robust: Real, optimal: Real) -> None:
-    for which in (0, 1):
-        _misalign(s, which)
-        if len(robust):
-            _add_robust(s, sky, which, number + f32(which), robust)
-        if len(optimal):
-            _add_scores(s, sky, which, number + f32(which), optimal)
+def accumulate_extras(s: Real, sky: Real, which: int, number: Scalar, robust: Real, optimal: Real) -> None:
+    _misalign(s, which)
+    if len(robust):
+        _add_robust(s, sky, which, number, robust)
+    if len(optimal):
+        _add_scores(s, sky, which, number, optimal)
 
 
 @inlined

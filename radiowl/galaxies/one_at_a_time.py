@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Complex, Real
 from ..draws import Key, Purpose
-from .kernel import Draws, observe_skies, simulate_sums
+from .kernel import Draws, Sky, observe_skies, simulate_sums
 from .model import GalaxyModel
 from .sample import GalaxySample, draw_lots
 
@@ -16,7 +16,7 @@ def draw_galaxies(draws: Draws, model: GalaxyModel, fields: Real) -> GalaxySampl
     """
     each = np.empty((5, int(draws.galaxies.sum(dtype=float))), np.complex64)
     sums = np.empty((1, 1, len(draws.pixel)), np.complex64)
-    observe_skies(draws, model, fields[None], [model.unresolved_shear], None, ["e"], sums, each)
+    observe_skies(draws, model, fields, [Sky(1, model.unresolved_shear)], None, ["e"], sums, each)
     if draws.purpose != Purpose.POLARISED:
         each[1], each[2].real = 0, np.nan
     return _as_sample(model, each)._replace(

@@ -8,12 +8,14 @@ import numpy as np
 from ..arrays import Complex, Integer, Real
 from ..draws import Key, Purpose, Scalar, normal_pair, philox
 from ..jit import compiled
+from ..teams import each, runs_of
 from ..theory.field_table import KINDS, FieldTable
 from ..theory.matrices import positive_power, roots_beside
 from ..transforms.protocols import Modes
 from .geometry import FieldCost, Geometry
 
 _BLOCK = 256
+_MODES_IN_PIECE = 256 * _BLOCK
 
 
 class TrueFields(Protocol):
@@ -63,8 +65,7 @@ class GaussianFields:
         if len(optical):
             half_done = geometry.transforms.begin_synthesis(coefficients, np.arange(len(optical)))
             geometry.transforms.finish_synthesis(half_done, 0, optical)
-        for modes, out in zip(coefficients[len(optical) :], density, strict=True):
-            geometry.synthesise(modes, out)
+        each(geometry.synthesise, coefficients[len(optical) :], density)
 
 
 def gaussian_fields(cl: Real, fields: FieldTable | None = None) -> GaussianFields:
@@ -80,15 +81,27 @@ def draw_coefficients(modes: Modes, roots: Real, key: Key, out: Complex) -> None
     """Fill `out` (field, mode) with Gaussian coefficients whose covariance is roots[ℓ] @ roots[ℓ].T."""
     scaled = np.ascontiguousarray(np.moveaxis(roots, 0, -1) * np.sqrt(0.5), np.float32)
     deviates = roots.shape[-1] + roots.shape[-1] % 2  # They are drawn in twos.
-    unit, total = np.zeros((deviates, 2, _BLOCK), np.float32), np.zeros((2, _BLOCK), np.float32)
-    _draw(modes.ell, modes.label, scaled, key.words(Purpose.FIELD), unit, total, out.view(np.float32))
+    words, parts = key.words(Purpose.FIELD), out.view(np.float32)
+
+    def draw(some: slice) -> None:
+        unit, total = np.zeros((deviates, 2, _BLOCK), np.float32), np.zeros((2, _BLOCK), np.float32)
+        _draw(modes.ell[some], modes.label[some], scaled, words, unit, total, parts, some.start)
+
+    each(draw, runs_of(_MODES_IN_PIECE, len(modes.ell)))
 
 
 @compiled
 def _draw(
-    ell: Integer, label: Integer, roots: Real, words: tuple[Scalar, ...], unit: Real, total: Real, out: Real
+    ell: Integer,
+    label: Integer,
+    roots: Real,
+    words: tuple[Scalar, ...],
+    unit: Real,
+    total: Real,
+    out: Real,
+    first: int,
 ) -> None:
-    """The loop of `draw_coefficients`.
+    """The loop of `draw_coefficients`, for the modes from number `first` on.
 
     `unit` and `total` have room for a block of modes: each field's deviates, and one field's mix.
     """
@@ -108,7 +121,7 @@ def _draw(
                     factor = root[ells[k]]
                     total[0, k] += factor * real[k]
                     total[1, k] += factor * imaginary[k]
-            row = out[i, 2 * start :]
+            row = out[i, 2 * (first + start) :]
             for k in range(len(ells)):
                 row[2 * k], row[2 * k + 1] = total[0, k], total[1, k]
                 total[0, k] = total[1, k] = 0

@@ -40,6 +40,14 @@ class Scatter:
             products += np.tensordot(self.patterns, self.patterns, (0, 0))
         return np.asarray(products)
 
+    def error_of_sums(self, weights: Real) -> Real:
+        """For each pair, the error of Σ weights × EE over its bands. The weights are (pair, band)."""
+        weighted = self.factor * weights[..., None]
+        variance = np.sum(weighted * (self.correlation @ weighted), axis=(1, 2))
+        if self.patterns is not None:
+            variance += np.sum(np.sum(self.patterns * weights, axis=-1) ** 2, axis=0)
+        return np.asarray(np.sqrt(variance))
+
 
 def sample_mean(samples: Samples) -> tuple[Real, int]:
     total, count = np.zeros(()), 0

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from ..arrays import Complex, Integer, Real
 from ..errors import InputError
 from ..sky.geometry import Geometry
 from ..sky.healpix import Healpix
+from ..teams import each, runs_of
 from ..transforms.one_by_one import OneByOne
 from ..transforms.protocols import Map, Transforms
 from .coupling import Coupling
@@ -75,18 +75,22 @@ def span(maps: Sequence[Map], rounding: float = 0) -> tuple[list[int], Real]:
 
 def _is_combination(field: Map, others: list[Map], factors: Real, rounding: float) -> bool:
     tolerance = 8 * np.finfo(field[0].dtype).eps
-    for component, start in product(range(2), range(0, len(field[0]), 2**16)):
-        cells = slice(start, start + 2**16)
-        rest = field[component][cells].copy()
-        size = np.abs(rest).max()
-        for other, factor in zip(others, factors, strict=True):
-            if factor:
-                term = float(factor) * other[component][cells]
-                size = max(size, term.max())
-                rest -= term
-        if not np.abs(rest).max() <= tolerance * size + rounding:
-            return False
-    return True
+
+    def holds(cells: slice) -> bool:
+        for component in range(2):
+            rest = field[component][cells].copy()
+            size = np.abs(rest).max()
+            for other, factor in zip(others, factors, strict=True):
+                if factor:
+                    term = float(factor) * other[component][cells]
+                    size = max(size, term.max())
+                    rest -= term
+            if not np.abs(rest).max() <= tolerance * size + rounding:
+                return False
+        return True
+
+    first, *later = runs_of(2**16, len(field[0]))
+    return holds(first) and all(each(holds, later))
 
 
 def _transforms(geometry: Geometry, one_by_one: bool) -> Transforms:

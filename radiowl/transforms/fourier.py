@@ -13,10 +13,10 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..jit import compiled, inlined, prefetch
+from ..vectors import WIDTH, add_to, filled, load, padded, store
 from .latitudes import Latitudes
 from .legendre.products import add_multiples
 from .legendre.recurrence import highest_order
-from .legendre.vectors import WIDTH, add_to, filled, load, padded, store
 from .orders import Rows, rows_between
 from .protocols import Map
 from .rings import ring_table
@@ -56,14 +56,20 @@ class RingGroup:
         """Each ring's exp(imφ), and a few orders on the rings, over (m, column and spin, ring)."""
         return np.ones_like(self.rings.turn), padded((_ORDERS_AT_ONCE, 4 * maps, _RINGS_AT_ONCE), "f4")
 
-    def add_orders(self, maps: Sequence[Map], weight: Real, rows: Rows, out: Real) -> None:
+    def spectra(self, maps: Sequence[Map], weight: Real) -> Complex:
+        """The Fourier transforms of the weighted maps on these rings, over (wave, map)."""
         pixels = np.zeros((self.rings.bounds[-1], len(maps)), np.complex64)
         for column, (first, second) in enumerate(maps):
             _lay_out(first[self.cells], second[self.cells], weight[self.cells], self.place, pixels, column)
         self._fourier(pixels, True)
-        on_latitudes = padded((4 * len(maps), self.rings.interpolation.shape[2]), "f4")
-        orders = out.reshape(4 * len(maps), -1)
-        _to_orders(self.rings, pixels.view(np.float32), rows, *self._scratch(len(maps)), on_latitudes, orders)
+        return pixels
+
+    def add_orders(self, spectra: Complex, rows: Rows, out: Real) -> None:
+        """Other groups add to the same latitudes, so they must take turns."""
+        maps = spectra.shape[1]
+        on_latitudes = padded((4 * maps, self.rings.interpolation.shape[2]), "f4")
+        orders = out.reshape(4 * maps, -1)
+        _to_orders(self.rings, spectra.view(np.float32), rows, *self._scratch(maps), on_latitudes, orders)
 
     def write_maps(self, orders: Real, first_map: int, rows: Rows, out: Real) -> None:
         """Finish the synthesis on these rings, into `out` (map, component, cell)."""

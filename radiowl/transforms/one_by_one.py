@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
+from ..teams import each
 from .protocols import Map, SingleTransforms
 
 #: Products are added in float32 over this many modes, and then in float64.
@@ -25,17 +26,19 @@ class OneByOne:
         return [coefficients[field] for field in fields]
 
     def finish_synthesis(self, half_done: list[Complex], first: int, out: Real) -> None:
-        for modes, field in zip(half_done[first:], out, strict=False):
-            self.geometry.synthesise(modes, field)
+        each(self.geometry.synthesise, half_done[first : first + len(out)], out)
 
     def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
         dtype = maps[0][0].dtype
         modes = np.empty((len(maps), 2, len(self.geometry.modes.ell)), np.result_type(dtype, np.complex64))
-        weighted = np.empty((2, len(weight)), dtype)
-        for field, out in zip(maps, modes, strict=True):
+
+        def analyse(field: Map, out: Complex) -> None:
+            weighted = np.empty((2, len(weight)), dtype)
             for component, row in zip(field, weighted, strict=True):
                 np.multiply(component, weight, out=row)
             self.geometry.analyse(weighted, out)
+
+        each(analyse, maps, modes)
         return modes.reshape(2 * len(maps), -1).view(dtype)
 
     def begin_scalar_analysis(self, values: Real, weight: Real) -> Real:
@@ -48,10 +51,13 @@ class OneByOne:
 
     def _products(self, half_done: Sequence[Real]) -> Real:
         starts, size = 2 * self.geometry.modes.starts, sum(map(len, half_done))
-        products = np.zeros((len(starts) - 1, size, size))
-        for band, total in enumerate(products):
+
+        def of_band(band: int) -> Real:
+            total = np.zeros((size, size))
             for start in range(starts[band], starts[band + 1], _MODES_AT_ONCE):
                 part = slice(start, min(start + _MODES_AT_ONCE, starts[band + 1]))
                 block = np.concatenate([rows[:, part] for rows in half_done])
                 total += block @ block.T
-        return products
+            return total
+
+        return np.array(each(of_band, range(len(starts) - 1)))

@@ -1,23 +1,27 @@
 """The fast way to transform a realisation's HEALPix maps: all of them in one pass over the harmonics."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import accumulate
 
 import numpy as np
 
 from ..arrays import Complex, Integer, Real
+from ..teams import each, each_in_turn, runs_of
+from ..vectors import WIDTH, padded
 from .fourier import ring_groups
 from .legendre.bands import BandProducts, cut_into_strips, load_modes, load_scalar
 from .legendre.belt import Belt, latitudes_in_belt
 from .legendre.caps import Caps
 from .legendre.recurrence import BLOCK, latitudes_by_order, lowest_multipole
-from .legendre.vectors import WIDTH, padded
 from .orders import Rows
 from .protocols import Map
 from .rings import RingTransform
 
 #: Few enough that their spin sums stay in the cache.
 _ORDERS_AT_ONCE = 4
+#: A thread takes so many orders at a time.
+_ORDERS_IN_PIECE = 64
 
 
 class Together:
@@ -52,11 +56,10 @@ class Together:
     def _empty(self, maps: int) -> Real:
         return np.zeros((2 * maps, 2, self._rows.first[-1] + WIDTH), np.float32)
 
-    def _some_orders(self) -> Iterator[range]:
-        return (
-            range(m, min(m + _ORDERS_AT_ONCE, self._mmax + 1))
-            for m in range(0, self._mmax + 1, _ORDERS_AT_ONCE)
-        )
+    @property
+    def pieces(self) -> list[slice]:
+        """Runs of orders, which are summed apart from each other."""
+        return runs_of(_ORDERS_IN_PIECE, self._mmax + 1)
 
     def _lowest(self, m: int) -> int:
         """The ℓ below which no zone has anything, at this order or a higher one."""
@@ -64,23 +67,29 @@ class Together:
 
     def begin_synthesis(self, coefficients: Complex, fields: Integer) -> Real:
         orders = self._empty(len(fields))
-        steps = [zone.synthesis(len(orders)) for zone in self._zones]
-        values = padded((_ORDERS_AT_ONCE, len(orders), self._lmax + BLOCK), "f4")
-        for ms in self._some_orders():
-            values[:] = 0
-            load_modes(*self._modes, coefficients, fields, ms.start, values[: len(ms)])
-            for step in steps:
-                step(values[: len(ms)], ms.start, orders)
+
+        def synthesise(piece: slice) -> None:
+            steps = [zone.synthesis(len(orders)) for zone in self._zones]
+            values = padded((_ORDERS_AT_ONCE, len(orders), self._lmax + BLOCK), "f4")
+            for ms in _a_few_orders(piece):
+                values[:] = 0
+                load_modes(*self._modes, coefficients, fields, ms.start, values[: len(ms)])
+                for step in steps:
+                    step(values[: len(ms)], ms.start, orders)
+
+        each(synthesise, self.pieces)
         return orders
 
     def finish_synthesis(self, half_done: Real, first: int, out: Real) -> None:
-        for group in self._groups:
-            group.write_maps(half_done, first, self._rows, out)
+        each(lambda group: group.write_maps(half_done, first, self._rows, out), self._groups)
 
     def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
         orders, weight = self._empty(len(maps)), np.asarray(weight, np.float32)
-        for group in self._groups:
-            group.add_orders(maps, weight, self._rows, orders)
+        each_in_turn(
+            lambda group: group.spectra(maps, weight),
+            lambda group, spectra: group.add_orders(spectra, self._rows, orders),
+            self._groups,
+        )
         return orders
 
     def begin_scalar_analysis(self, values: Real, weight: Real) -> Complex:
@@ -97,27 +106,36 @@ class Together:
             id(x): range(stop - width, stop)
             for x, width, stop in zip(with_spin + scalars, widths, accumulate(widths), strict=True)
         }
-        products = [
-            BandProducts(self._strips, [k for x in half_done for k in columns[id(x)]], _ORDERS_AT_ONCE)
-            for half_done in sets
-        ]
-        of_scalars = padded((_ORDERS_AT_ONCE, 2 * len(scalars), self._lmax + BLOCK), "f4")
-        for first_m, sums in self.spin_sums(with_spin):
-            for k, alm in enumerate(scalars):
-                load_scalar(alm, self._lmax, first_m, of_scalars[: len(sums)], 2 * k)
-            for of_set in products:
-                of_set.add(sums, of_scalars, first_m, self._lowest(first_m))
-        return [of_set.total for of_set in products]
+        of_sets = [[k for x in half_done for k in columns[id(x)]] for half_done in sets]
 
-    def spin_sums(self, half_done: Sequence[Real]) -> Iterator[tuple[int, Real]]:
+        def products_of(piece: slice) -> list[Real]:
+            products = [BandProducts(self._strips, own, _ORDERS_AT_ONCE) for own in of_sets]
+            of_scalars = padded((_ORDERS_AT_ONCE, 2 * len(scalars), self._lmax + BLOCK), "f4")
+            for first_m, sums in self.spin_sums(with_spin, piece):
+                for k, alm in enumerate(scalars):
+                    load_scalar(alm, self._lmax, first_m, of_scalars[: len(sums)], 2 * k)
+                for of_set in products:
+                    of_set.add(sums, of_scalars, first_m, self._lowest(first_m))
+            return [of_set.total for of_set in products]
+
+        return [reduce(np.add, parts) for parts in zip(*each(products_of, self.pieces), strict=True)]
+
+    def spin_sums(self, half_done: Sequence[Real], piece: slice) -> Iterator[tuple[int, Real]]:
         """Yield a first m, and the spin sums of a few orders from there on. Each overwrites the last."""
-        columns, cleared_from = sum(map(len, half_done)), 0
+        columns, cleared_from = sum(map(len, half_done)), self._lmax + BLOCK
         steps = [zone.analysis(columns) for zone in self._zones]
         sums = padded((_ORDERS_AT_ONCE, 2, columns, self._lmax + BLOCK), "f4")
-        for ms in self._some_orders():
+        for ms in _a_few_orders(piece):
             rows = slice(self._rows.first[2 * ms.start], self._rows.first[2 * ms.stop] + WIDTH)
             orders = np.concatenate([x[:, :, rows] for x in half_done])
             sums[..., cleared_from:], cleared_from = 0, self._lowest(ms.start)
             for step in steps:
                 step(orders, ms.start, sums[: len(ms)])
             yield ms.start, sums[: len(ms)]
+
+
+def _a_few_orders(piece: slice) -> Iterator[range]:
+    return (
+        range(m, min(m + _ORDERS_AT_ONCE, piece.stop))
+        for m in range(piece.start, piece.stop, _ORDERS_AT_ONCE)
+    )

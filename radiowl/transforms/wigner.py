@@ -9,6 +9,8 @@ A field with no spin puts 0 in the place of a 2, and then there is only one matr
 Gauss-Legendre quadrature is exact for it. Summing ℓ over a band first makes it one thin matrix product.
 """
 
+from itertools import pairwise
+
 import ducc0
 import numpy as np
 
@@ -31,7 +33,7 @@ def band_coupling(weight_spectrum: Real, edges: Integer, spins: tuple[int, int] 
         for start in range(0, nodes, _BLOCK):
             block = slice(start, start + _BLOCK)
             d = _wigner_d(mu[block], lmax, m, signed)
-            banded = np.add.reduceat(d, edges[:-1]) / np.diff(edges)[:, None]
+            banded = np.array([d[low:high].mean(axis=0) for low, high in pairwise(edges)])
             matrix += (banded * measure[block]) @ d.T
     if not n:
         result[1] = result[0]

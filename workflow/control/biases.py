@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radiowl.arrays import Real
+from radiowl.arrays import Boolean, Real
 from radiowl.statistics.covariance import bias_weights
 from radiowl.statistics.iteration import from_residual_ia
 
@@ -52,9 +52,49 @@ class Measured(NamedTuple):
         )
 
 
-def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[Real, Real]:
-    """The mean of cl/truth − 1 over EE bands, and its error. `truth` and `theory` are (pair, band)."""
-    weights = bias_weights(truth, theory, (track.observed - track.history[0])[0], track.survey.edges)
+class Bias(NamedTuple):
+    """For each pair, the weighted mean of cl/truth − 1 over the EE bands. It is NaN if there is no signal."""
+
+    value: Real
+    error: Real
+    #: Over (pair, band).
+    weights: Real
+    measured: Measured
+
+
+class Biases(NamedTuple):
+    """One estimator's."""
+
+    track: Track
+    plain: Bias
+    from_twins: Bias | None
+
+    @classmethod
+    def of(cls, track: Track, twins: Measured | None, theory: Real, has_signal: Boolean) -> "Biases":
+        """`theory` is the band powers that are expected."""
+        truth = track.observations.mean(track.name).truth
+        weights = bias_weights(
+            truth[0], theory[0], (track.observed - track.history[0])[0], track.survey.edges
+        )
+        weights[~has_signal] = np.nan
+        plain = _bias(track, Measured.plainly(track), truth[0], weights)
+        if twins is None:
+            return cls(track, plain, None)
+        return cls(
+            track, plain, _bias(track, twins.with_mean_residual_ia(track, truth - theory), truth[0], weights)
+        )
+
+    @property
+    def best(self) -> Bias:
+        return self.from_twins or self.plain
+
+    @property
+    def precision(self) -> Real:
+        """For each pair, the Monte-Carlo error of its bias over one survey's error of the same mean."""
+        return self.best.error / self.track.error_of_sums(self.best.weights)
+
+
+def _bias(track: Track, measured: Measured, truth: Real, weights: Real) -> Bias:
     value = np.sum(weights * (measured.cl[0] - truth), axis=-1)
 
     def variance_of_mean(ensemble: Records) -> Real:
@@ -75,4 +115,5 @@ def bias(track: Track, measured: Measured, truth: Real, theory: Real) -> tuple[R
             return np.full(value.shape, np.nan)
         return np.asarray(np.var(each, axis=0, ddof=1) / len(each))
 
-    return value, np.sqrt(sum(variance_of_mean(x) for x in (measured.mocks, measured.noise) if x))
+    error = np.sqrt(sum(variance_of_mean(x) for x in (measured.mocks, measured.noise) if x))
+    return Bias(value, error, weights, measured)

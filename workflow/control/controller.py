@@ -5,12 +5,16 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import closing
+from functools import cached_property
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from radiowl.arrays import Real
 from radiowl.compiling import NOTICE, on_compiling
 from radiowl.sky.fields import gaussian_fields
+from radiowl.teams import Team
+from radiowl.theory.matrices import has_signal
 
 from ..execution.cluster import Cluster, active_client
 from ..execution.ensembles import Ensemble, Ensembles
@@ -18,8 +22,9 @@ from ..execution.runners import Runner
 from ..execution.threads import Threads
 from ..failures import RunError
 from ..functions.attaching import Systematic, UserEstimator, check_portable, with_functions
-from ..settings.config import Config
+from ..settings.config import Config, recorded
 from ..settings.monte_carlo_plan import iteration_name
+from ..settings.sections import MonteCarlo
 from ..storage.identity import COMPLETE, COPY, NOT_CONVERGED, UNFINISHED, Root
 from ..storage.lease import Lease
 from ..storage.opening import array_paths, open_tree, ready_groups
@@ -27,10 +32,12 @@ from ..storage.store import Store
 from ..surveys.observation import Observation
 from ..surveys.preflight import check_survey
 from ..surveys.preparation import kind_of
+from ..surveys.survey import Survey
 from . import results, resuming
 from .b_modes import b_mode_test
-from .biases import Measured
+from .biases import Biases, Measured
 from .filling import Filler
+from .precision import Counts, Reached, counts_to_try, wanted_precision, with_counts
 from .progress import Progress
 from .readiness import check_resources, warn_of_what_is_off, with_final_bands
 from .tracks import Track
@@ -56,7 +63,7 @@ def run(
         config: The suite, from `load_config`.
         store: A path, or an address such as s3://bucket/name.zarr. The default is `<name>.zarr`.
         overwrite: Delete an existing radiowl store first.
-        threads: Use this many threads, even if there is a Client. The default is as many as fit in memory.
+        threads: Use this many threads, even if there is a Client. The default is every core.
         wait: How many seconds a cluster may be without workers.
         progress: Show the progress, on standard error or in the notebook.
         systematic: Your own function that alters the sources before any estimator sees them. It takes a
@@ -96,7 +103,12 @@ def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, displa
     files = kind.files_for_workers(config)
     try:
         # One BLAS thread: batches own the cores, and sums must not depend on how many there are.
-        with threadpool_limits(1), Lease(store, display.say) as lease, closing(runner):
+        with (
+            threadpool_limits(1),
+            Team(runner.threads).working(),
+            Lease(store, display.say) as lease,
+            closing(runner),
+        ):
             old = resuming.existing(store, overwrite)
             if files:
                 runner.check_access(store, lease.token, files)
@@ -124,24 +136,43 @@ class _Run:
         old: Root | None,
     ) -> None:
         """Make every remaining check. Nothing is written until all have passed."""
-        self.observation, self.store, self.lease = observation, lease.store, lease
-        self.display = display
-        self.survey, self.settings = observation.survey, observation.survey.config.monte_carlo
+        self.store, self.lease, self.display = lease.store, lease, display
         # Realisations hold only for the counts that they were drawn with.
         self.fresh = old is None or old["counts_sha256"] is None
         memory = check_resources(observation, runner, self.store)
-        self.filler = Filler(self.store, self.survey, runner, display, memory)
-        self.root = resuming.provenance(observation)
+        self.filler = Filler(self.store, observation.survey, runner, display, memory)
+        #: The numbers of mocks and realisations at which the run may stop. It is at the first of them.
+        self.counts = counts_to_try(observation.survey)
+        if not self.fresh:
+            self.counts = resuming.not_yet_passed(self.store, self.counts)
+        self.observation = with_counts(observation, self.counts[0])
+        self.root = resuming.provenance(self.observation)
         if old is not None:
             resuming.check_compatible(self.store, old, self.root, observation.notes)
-        check_survey(self.survey, observation.notes, runner.threads)
-        self.basis, self.outgrown = resuming.basis(observation), resuming.outgrown(old, observation)
+        check_survey(self.survey, observation.notes)
+        self.outgrown = resuming.outgrown(old, self.observation)
         if not self.fresh:
-            self.observation = observation = resuming.with_stored_theory(self.store, observation)
-        self.ensembles = Ensembles(observation)
-        self.theory = results.theory_of(self.survey, observation.theory) if observation.theory else None
+            self.observation = resuming.with_stored_theory(self.store, self.observation)
+        theory = self.observation.theory
+        self.theory = results.theory_of(self.survey, theory) if theory else None
         if not self.fresh:
-            resuming.check_same_reading(self.store, observation, self.theory)
+            resuming.check_same_reading(self.store, self.observation, self.theory)
+
+    @property
+    def survey(self) -> Survey:
+        return self.observation.survey
+
+    @property
+    def settings(self) -> MonteCarlo:
+        return self.survey.config.monte_carlo
+
+    @property
+    def ensembles(self) -> Ensembles:
+        return Ensembles(self.observation)
+
+    @property
+    def basis(self) -> dict[str, int]:
+        return resuming.basis(self.observation)
 
     def execute(self) -> None:
         store, survey, observation = self.store, self.survey, self.observation
@@ -194,7 +225,34 @@ class _Run:
 
     def _measure_spectra(self) -> bool:
         """Return whether every estimator converged."""
-        store, survey, observation, plan = self.store, self.survey, self.observation, self.survey.plan
+        while True:
+            tracks, twinned = self._first_ensembles()
+            # Iterations rest on the counts, so they wait for counts that are likely to be the last.
+            if not (reached := self._reached(tracks, twinned)) or not reached.can_gain(self.counts[-1]):
+                self._iterate(tracks, twinned)
+                reached = self._reached(tracks, twinned)
+            if not reached or not reached.can_gain(self.counts[-1]):
+                break
+            self.display.say(f"{reached}. Going on, to reach {self.settings.precision:g}")
+            self._go_on_to(self.counts[1:])
+        if reached and (shortfall := reached.shortfall()):
+            self.observation.notes.warn(shortfall)
+        self._write_spectra(tracks, twinned)
+        for track in tracks:
+            self._report(track)
+        return all(track.verdict == "converged" for track in tracks)
+
+    def _go_on_to(self, counts: list[Counts]) -> None:
+        """Extend the store, as a new run with the first of these counts would."""
+        self.counts, self.observation = counts, with_counts(self.observation, counts[0])
+        self.root["config"] = recorded(self.survey.config)
+        self._mark(UNFINISHED)
+        resuming.discard_stale(self.store, self.basis, [])
+        self.store.set_attributes("survey", {COPY: json.dumps(self._identity), "ready": True})
+
+    def _first_ensembles(self) -> tuple[list[Track], dict[str, Measured]]:
+        """Each estimator's spectra with the zero-signal noise removed, and those from any twins."""
+        survey, observation, plan = self.survey, self.observation, self.survey.plan
         title = "mocks, twins and noise" if self.settings.twins else f"{plan.observed} and noise"
         records = self.filler.fill(
             title, [self._observed_ensemble(), *self.ensembles.zero_signal()], {}, self.ensembles.expected()
@@ -208,23 +266,39 @@ class _Run:
             tracks[-1].add_noise(records[plan.noise_of(name, observation.has_exact_noise)])
             if self.settings.twins:
                 twinned[name] = Measured.from_twins(tracks[-1], records["twins"], missed.get(name, 0.0))
-        self._iterate(tracks, twinned)
+        return tracks, twinned
 
-        scatter = None
-        if plan.needs_scatter:
+    @cached_property
+    def _windows(self) -> dict[str, list[Real]]:
+        return results.band_windows(self.survey)
+
+    def _expected(self, track: Track) -> Real:
+        assert self.theory is not None
+        return results.expected_bands(self.survey, self._windows[track.name], self.theory)
+
+    def _biases(self, tracks: list[Track], twinned: dict[str, Measured]) -> list[Biases]:
+        if self.theory is None or not self.observation.sampler.feels_signal:
+            return []
+        return [Biases.of(x, twinned.get(x.name), self._expected(x), has_signal(self.theory)) for x in tracks]
+
+    def _reached(self, tracks: list[Track], twinned: dict[str, Measured]) -> Reached | None:
+        return (
+            Reached.of(self.survey, self._biases(tracks, twinned)) if wanted_precision(self.survey) else None
+        )
+
+    def _write_spectra(self, tracks: list[Track], twinned: dict[str, Measured]) -> None:
+        survey, windows, scatter = self.survey, self._windows, None
+        if survey.plan.needs_scatter:
             ensemble = self.ensembles.scatter([track.steady_signal(tracks[0]) for track in tracks])
-            scatter = self.filler.fill("signal and noise", [ensemble], {"based_on": self.basis}, [])[
-                ensemble.name
-            ]
-        windows = results.band_windows(survey)
-        store.write("windows", results.windows_group(survey, windows))
-        spectra = results.spectra_group(survey, tracks, twinned, windows, self.theory, scatter)
+            records = self.filler.fill("signal and noise", [ensemble], {"based_on": self.basis}, [])
+            scatter = records[ensemble.name]
+        self.store.write("windows", results.windows_group(survey, windows))
+        expected = None if self.theory is None else list(map(self._expected, tracks))
+        spectra = results.spectra_group(survey, tracks, expected, self._biases(tracks, twinned), scatter)
         if scatter:
-            spectra.update(b_mode_test(survey, tracks, windows, spectra["error"].values, observation.notes))
-        store.write("spectra", spectra)
-        for track in tracks:
-            self._report(track)
-        return all(track.verdict == "converged" for track in tracks)
+            errors = spectra["error"].values
+            spectra.update(b_mode_test(survey, tracks, windows, errors, self.observation.notes))
+        self.store.write("spectra", spectra)
 
     def _iterate(self, tracks: list[Track], twinned: dict[str, Measured]) -> None:
         """Simulate each unfinished estimator's latest spectra, and subtract the noise that they give.

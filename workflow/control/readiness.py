@@ -18,9 +18,9 @@ def with_final_bands(observation: Observation, runner: Runner) -> Observation:
     A suite that is too large for this machine stays as it is, so that it is refused without a wait.
     """
     plan = make_plan(observation)
-    if max(plan.driver_bytes, plan.peak_bytes(1)) > MEMORY_LIMIT:
+    if plan.peak_bytes(1, 1) > MEMORY_LIMIT:
         return observation
-    return with_bands_that_decouple(observation, runner.compute, runner.threads)
+    return with_bands_that_decouple(observation, runner.compute)
 
 
 def warn_of_what_is_off(asked: Config, observation: Observation) -> None:

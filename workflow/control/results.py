@@ -8,14 +8,14 @@ import xarray as xr
 
 from radiowl.arrays import Real
 from radiowl.statistics.coupling import Coupling
-from radiowl.theory.matrices import has_signal, to_pairs
+from radiowl.theory.matrices import to_pairs
 from radiowl.theory.redshifts import on_one_grid
 
 from ..readers.theory_files import TrueSpectra
 from ..stages.labels import band_coordinates
 from ..surveys.populations import SUFFIXES
 from ..surveys.survey import Survey
-from .biases import Measured, bias
+from .biases import Bias, Biases
 from .realisations import Records
 from .tracks import Track
 
@@ -94,59 +94,53 @@ def windows_group(survey: Survey, windows: dict[str, list[Real]]) -> xr.Dataset:
     )
 
 
+def expected_bands(survey: Survey, windows: list[Real], theory: Real) -> Real:
+    """The theory's band powers through one estimator's windows, over (mode, pair, band)."""
+    ee, bb = np.stack([window @ cl for window, cl in zip(windows, to_pairs(theory), strict=True)], axis=1)
+    return survey.fields.without_lacking_modes(np.array([ee, np.zeros_like(ee), np.zeros_like(ee), bb]))
+
+
 def spectra_group(
     survey: Survey,
     tracks: list[Track],
-    twinned: dict[str, Measured],
-    windows: dict[str, list[Real]],
-    theory: Real | None,
+    expected: list[Real] | None,
+    biases: list[Biases],
     scatter: Records | None,
 ) -> xr.Dataset:
+    """`expected` are the `expected_bands`, if there is a theory. Only a simulation has `biases`."""
     estimators, (modes, pairs, bands) = len(tracks), tracks[0].cl.shape
-    error, expected, truth = np.full((3, estimators, modes, pairs, bands), np.nan)
-    plain, from_twins = np.full((2, 2, estimators, pairs), np.nan)  # Each a bias and its error.
+    error, unknown = np.full((2, estimators, modes, pairs, bands), np.nan)
     covariance = np.empty((estimators, pairs, bands, pairs, bands))
-    quiet: list[Measured] = []
     for k, track in enumerate(tracks):
         error[k], covariance[k] = track.errors(scatter)
-        if theory is None:
-            continue
-        for pair, (window, cl) in enumerate(zip(windows[track.name], to_pairs(theory), strict=True)):
-            ee, bb = window @ cl
-            expected[k, :, pair] = ee, np.zeros(bands), np.zeros(bands), bb
-        survey.fields.without_lacking_modes(expected[k])
-        if track.observations.ensemble.signal is not None:
-            truth[k] = track.observations.mean(track.name).truth
-            plain[:, k] = bias(track, Measured.plainly(track), truth[k, 0], expected[k, 0])
-        if twinned:
-            quiet.append(twinned[track.name].with_mean_residual_ia(track, truth[k] - expected[k]))
-            from_twins[:, k] = bias(track, quiet[k], truth[k, 0], expected[k, 0])
-    if theory is not None:
-        plain[..., ~has_signal(theory)] = from_twins[..., ~has_signal(theory)] = np.nan
+    truth = np.array([x.observations.mean(x.name).truth for x in tracks]) if biases else unknown
     variables = {
         "cl": (_BANDS, np.array([track.cl for track in tracks])),
         "noise": (_BANDS, np.array([track.observed - track.cl for track in tracks])),
         "error": (_BANDS, error),
-        "theory": (_BANDS, expected),
+        "theory": (_BANDS, np.array(expected) if expected else unknown),
         "truth": (_BANDS, truth),
         "covariance": (("estimator", "pair", "band", "pair2", "band2"), covariance),
-        **_biases("bias", from_twins if twinned else plain),
+        **_biases("bias", [x.best for x in biases], (estimators, pairs)),
         "unstable_cells": ("estimator", [track.observations.mean(track.name).unstable for track in tracks]),
     }
     if any(track.form.sharing is not None for track in tracks):
         sharing = [np.ones((pairs, pairs)) if x.form.sharing is None else x.form.sharing for x in tracks]
         variables["shared_sky"] = ("estimator", "pair", "pair2"), np.array(sharing)
-    if twinned:
-        variables |= _biases("plain_bias", plain)
+    if quiet := [x.from_twins.measured for x in biases if x.from_twins]:
+        variables |= _biases("plain_bias", [x.plain for x in biases], (estimators, pairs))
         variables["twinned_cl"] = _BANDS, np.array([x.cl for x in quiet])
         undone = [
             track.residual_ia if x.noise else x.residual_ia for track, x in zip(tracks, quiet, strict=True)
         ]
         variables["twinned_leak"] = ("estimator", "bin"), np.array(undone)
         variables["bin"] = survey.bins
+    if biases and survey.config.monte_carlo.precision:
+        variables["precision"] = ("estimator", "pair"), np.array([x.precision for x in biases])
     group = _labelled(survey, variables)
     return group.assign_coords(pair2=group["pair"].values, band2=group["band"].values)
 
 
-def _biases(name: str, values: Real) -> dict[str, object]:
-    return {name: (("estimator", "pair"), values[0]), f"{name}_error": (("estimator", "pair"), values[1])}
+def _biases(name: str, biases: list[Bias], shape: tuple[int, int]) -> dict[str, object]:
+    values, errors = np.stack([x[:2] for x in biases], axis=1) if biases else np.full((2, *shape), np.nan)
+    return {name: (("estimator", "pair"), values), f"{name}_error": (("estimator", "pair"), errors)}

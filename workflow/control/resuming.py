@@ -32,6 +32,7 @@ from ..storage.identity import (
 )
 from ..storage.store import Store
 from ..surveys.observation import Observation
+from .precision import Counts
 
 _LIBRARIES = ("radiowl", "numpy", "scipy", "numba", "ducc0", "pyccl", "dask", "xarray", "zarr")
 _CURE = "Choose another store, or pass --overwrite."
@@ -41,6 +42,7 @@ _FREE = (
     "user_functions",  # They have checks of their own.
     "monte_carlo.max_iterations",
     "monte_carlo.tolerance",
+    "monte_carlo.precision",
     "monte_carlo.iterate",
     "monte_carlo.twins",
     "monte_carlo.self_pairs",
@@ -103,7 +105,7 @@ def check_compatible(store: Store, old: Root, new: Root, notes: Notes) -> None:
         elif key in SIZED_BY:
             assert isinstance(now, int)
             assert isinstance(was, int)
-            if now < was and any(_finished_past(store, ensemble, now) for ensemble in SIZED_BY[key]):
+            if now < was and _finished_past(store, key, now):
                 problems.append(f"{key} = {was}, and this suite's {now} would discard finished work")
         elif key == "monte_carlo.keep_maps" and _maps_kept(now) >= _maps_kept(was):
             continue
@@ -221,11 +223,23 @@ def _shown(value: object) -> str:
     return "none" if value is None else json.dumps(value)
 
 
-def _finished_past(store: Store, ensemble: str, size: int) -> bool:
-    if ensemble == "mocks" and (store.metadata("maps/truth/gamma1") or {"shape": [0]})["shape"][0] > size:
+def _finished_past(store: Store, key: str, size: int) -> bool:
+    """Whether the store has work that this value of a key of `SIZED_BY` would discard."""
+    if (
+        "mocks" in SIZED_BY[key]
+        and (store.metadata("maps/truth/gamma1") or {"shape": [0]})["shape"][0] > size
+    ):
         return True
-    checksums = store.read(f"realisations/{ensemble}/checksum")
-    return checksums is not None and bool(np.any(checksums[size:] >= 0))
+    checksums = (store.read(f"realisations/{ensemble}/checksum") for ensemble in SIZED_BY[key])
+    return any(x is not None and np.any(x[size:] >= 0) for x in checksums)
+
+
+def not_yet_passed(store: Store, counts: list[Counts]) -> list[Counts]:
+    """These counts, from the first that discards no finished work. The last is always among them."""
+    for k, own in enumerate(counts[:-1]):
+        if not any(_finished_past(store, f"monte_carlo.{key}", size) for key, size in own._asdict().items()):
+            return counts[k:]
+    return counts[-1:]
 
 
 def basis(observation: Observation) -> dict[str, int]:

@@ -194,6 +194,12 @@ class Track:
         padded[np.ix_(self.measured, bands, self.measured, bands)] = covariance
         return error, padded
 
+    def error_of_sums(self, weights: Real) -> Real:
+        """For each pair of a simulation, one survey's error of Σ weights × EE over the bands."""
+        error = np.full(len(weights), np.nan)
+        error[self.measured] = self._scatter_of_mocks().error_of_sums(weights[self.measured])
+        return error
+
     def _uncertainty_of_noise(self) -> tuple[Real, Real]:
         """The variance and the EE covariance of the mean noise."""
         last, size = self.ensembles[-1], self.ensembles[-1].ensemble.size

@@ -5,13 +5,14 @@ from __future__ import annotations
 import concurrent.futures
 import logging
 import os
+import threading
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ from threadpoolctl import threadpool_limits
 from radiowl.arrays import Integer
 from radiowl.compiling import on_compiling
 from radiowl.errors import InputError
+from radiowl.teams import Team
 
 from ..failures import RunError
 from ..storage.lease import read_lease
@@ -33,7 +35,7 @@ from ..surveys.survey import Survey
 from . import heap
 from .batches import Job, Outcome, joined, realise
 from .ensembles import Ensemble
-from .planning import Plan, check_driver, gigabytes
+from .planning import Needs, Plan, check_driver, gigabytes
 from .runners import Pending
 
 Result = TypeVar("Result")
@@ -48,13 +50,13 @@ _COMPILING = "radiowl-compiling"
 
 
 @contextmanager
-def local_cluster(workers: int) -> Iterator[Client]:
+def local_cluster(workers: int, threads: int = 1) -> Iterator[Client]:
     """Worker processes that listen on loopback only, as do their scheduler and every dashboard."""
     loopback = "127.0.0.1"
     with (
         LocalCluster(
             n_workers=workers,
-            threads_per_worker=1,
+            threads_per_worker=threads,
             memory_limit=MEMORY_LIMIT // workers,
             host=loopback,
             dashboard_address=f"{loopback}:0",
@@ -114,6 +116,7 @@ class Cluster:
         self._shared: dict[Survey | Ensemble, Future[Survey | Ensemble]] = {}
         self._futures: set[Future[Outcome]] = set()
         self._slots, self._told_of_compiling = 0, False
+        self._needs: Needs | None = None
         # When the workers were last counted, when there last were any, and when we last said there are none.
         self._counted_at, self._staffed_at, self._told_at = 0.0, time.monotonic(), time.monotonic()
 
@@ -174,16 +177,16 @@ class Cluster:
         check_driver(plan, MEMORY_LIMIT)
         with self._contact():
             self._client.subscribe_topic(_COMPILING, self._tell_of_compiling)
-        shares = []
+        self._needs, shares = plan.needs, []
         for address, (limit, threads) in self._ask_workers(_capacity).items():
-            shares.append(int((_USABLE * limit - plan.survey_bytes) / threads))
-            if shares[-1] < plan.thread_bytes:
+            if not plan.needs.at_once(threads, _USABLE * limit):
                 raise InputError(
-                    f"Worker {address} has {gigabytes(limit)} for {threads} threads, and this suite needs "
-                    f"{gigabytes((threads * plan.thread_bytes + plan.survey_bytes) / _USABLE)} for that "
-                    "many. Give workers more memory or fewer threads."
+                    f"Worker {address} has {gigabytes(limit)}, and one realisation of this suite needs a "
+                    f"worker with {gigabytes(plan.needs.total(threads, 1) / _USABLE)}. Start fewer workers, "
+                    "each with more memory and more threads. A worker's threads can share one realisation."
                 )
-        return min(shares, default=plan.thread_bytes)
+            shares.append(plan.needs.for_one_batch(threads, _USABLE * limit))
+        return min(shares, default=plan.needs.batch)
 
     def _tell_of_compiling(self, event: object) -> None:
         if not self._told_of_compiling:
@@ -241,7 +244,7 @@ class Cluster:
         with self._contact():
             shared = self._share(survey), self._share(job.ensemble)
             future: Future[Outcome] = self._client.submit(
-                _batch, *shared, job.numbers, job.turns, _VERSION, pure=False
+                _batch, *shared, job.numbers, job.turns, _VERSION, _Opaque(self._needs), pure=False
             )
         self._futures.add(future)
         return future
@@ -267,24 +270,39 @@ def _release(futures: Iterable[Future[Result]]) -> None:
 class _Opaque:
     """Keeps Dask from searching a dataclass for collections."""
 
-    def __init__(self, value: Survey | Ensemble) -> None:
+    def __init__(self, value: Any) -> None:
         self.value = value
 
 
 def _shared_input(wrapped: _Opaque) -> Survey | Ensemble:
-    return wrapped.value
+    value: Survey | Ensemble = wrapped.value
+    return value
 
 
-@cache
-def _set_up_worker() -> None:
-    threadpool_limits(1)
+class _Shift:
+    """One worker's threads, of which only so many may have a batch. The others wait, and lend their cores."""
+
+    def __init__(self, threads: int, at_once: int) -> None:
+        threadpool_limits(1)
+        self.room, self.team = threading.Semaphore(at_once), Team(threads)
 
 
-def _batch(survey: Survey, ensemble: Ensemble, numbers: Integer, turns: int, wanted: str) -> Outcome:
+_shifts: dict[tuple[str, int], _Shift] = {}
+
+
+def _shift_of(worker: Worker, needs: Needs) -> _Shift:
+    limit, threads = _capacity(worker)
+    key = worker.address, max(needs.at_once(threads, _USABLE * limit), 1)  # It may have joined after `fit`.
+    return _shifts.get(key) or _shifts.setdefault(key, _Shift(threads, key[1]))
+
+
+def _batch(
+    survey: Survey, ensemble: Ensemble, numbers: Integer, turns: int, wanted: str, needs: _Opaque
+) -> Outcome:
     if wanted != _VERSION:  # It joined after the checks.
         raise InputError(f"A worker has radiowl {_VERSION}, and the driver {wanted}. Install the same there.")
-    _set_up_worker()
-    with on_compiling(partial(get_worker().log_event, _COMPILING, None)):
+    shift = _shift_of(worker := get_worker(), needs.value)
+    with shift.room, shift.team.working(), on_compiling(partial(worker.log_event, _COMPILING, None)):
         return joined(
             [realise(survey, ensemble, x) for x in np.array_split(numbers, min(turns, len(numbers)))]
         )

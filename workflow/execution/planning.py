@@ -7,6 +7,7 @@ import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,11 @@ _EXACT_READS = 4
 _INTERPRETER_BYTES = 380e6
 #: A batch takes about this long, so that building its graph is a small share.
 _BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32
+#: Threads share a batch that needs more than this for each, even where memory is not short. Sharing costs
+#: them a tenth of their speed, and leaves the machine's memory to its other users.
+_MOST_FOR_THREAD = 3e9
+#: What a thread needs for its piece of a shared loop.
+_HELPER_BYTES = 30e6
 _CROWDED_WINDOW, _LONG_SECONDS, _MAX_TURNS = 300, 10, 3
 
 
@@ -65,26 +71,44 @@ class Stage:
         return max(1, min(_MAX_TURNS, batches // window))
 
 
+class Needs(NamedTuple):
+    """The memory of a process that runs batches, in bytes."""
+
+    survey: int
+    batch: int
+
+    def at_once(self, threads: int, memory: float) -> int:
+        """How many batches so many threads work on at a time. It is 0 if none fits."""
+        room = int((memory - self.survey - threads * _HELPER_BYTES) // self.batch)
+        return max(min(threads, room, max(int(threads * _MOST_FOR_THREAD // self.batch), 1)), 0)
+
+    def total(self, threads: int, at_once: int) -> int:
+        return int(self.survey + at_once * self.batch + threads * _HELPER_BYTES)
+
+    def for_one_batch(self, threads: int, memory: float) -> int:
+        """The bytes that a batch may take."""
+        return int((memory - self.total(threads, 0)) / self.at_once(threads, memory))
+
+
 @dataclass(frozen=True)
 class Plan:
     stages: list[Stage]
     #: Whether the stages include `TYPICAL_ITERATIONS`, which is a guess.
     iterates: bool
-    #: What one thread needs, what each process needs besides, and what the driver needs at the end.
-    thread_bytes: int
-    survey_bytes: int
+    needs: Needs
+    #: What the driver needs at the end.
     driver_bytes: int
     disk_bytes: int
     files: int
     tasks: int
     core_seconds: float
 
-    def peak_bytes(self, threads: int) -> int:
+    def peak_bytes(self, threads: int, at_once: int) -> int:
         """The peak memory on so many threads.
 
         The driver's summaries come after the threads' work, and reuse its memory.
         """
-        return max(self.survey_bytes + threads * self.thread_bytes, self.driver_bytes)
+        return max(self.needs.total(threads, at_once), self.driver_bytes)
 
 
 def _independent_maps(survey: Survey, estimators: list[str]) -> int:
@@ -239,8 +263,7 @@ def make_plan(observation: Observation) -> Plan:
     return Plan(
         stages=stages,
         iterates=makes_spectra and bool(survey.plan.iterated) and config.monte_carlo.max_iterations > 0,
-        thread_bytes=int(thread_bytes),
-        survey_bytes=int(survey_bytes),
+        needs=Needs(int(survey_bytes), int(thread_bytes)),
         driver_bytes=int(survey_bytes + 1.7 * summary_bytes + observation.held_bytes),
         disk_bytes=disk_bytes,
         files=files,

@@ -62,9 +62,9 @@ class Slurm:
 
     @contextmanager
     def workers(
-        self, cores: int, memory: str, minutes: int, max_jobs: int, say: Callable[[str], None]
+        self, cores: int, threads: int, memory: str, minutes: int, max_jobs: int, say: Callable[[str], None]
     ) -> Iterator[Cluster]:
-        """Start a scheduler here, and keep it supplied with worker jobs."""
+        """Start a scheduler here, and keep it supplied with jobs, whose workers each have so many threads."""
         from dask_jobqueue import SLURMCluster
 
         lifetime = 0.85 * 60 * minutes  # Workers retire before the wall time, at staggered moments.
@@ -89,7 +89,7 @@ class Slurm:
                 queue=self.partition,
                 account=self.account,
                 cores=cores,
-                processes=cores,
+                processes=cores // threads,
                 memory=memory,
                 walltime=f"{minutes // 60:02}:{minutes % 60:02}:00",
                 interface=self.interface,

@@ -9,6 +9,7 @@ from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
 from radiowl.errors import InputError
+from radiowl.teams import Team
 
 from ..storage.store import Store
 from ..surveys.survey import Survey
@@ -19,12 +20,13 @@ from .runners import Pending
 
 
 class Threads:
-    """Implements `Runner`. Each thread computes one batch's Dask graph at a time."""
+    """Implements `Runner`. A thread computes one batch's Dask graph, and any idle threads help it."""
 
     def __init__(self, threads: int | None) -> None:
         if threads is not None and threads < 1:
             raise InputError(f"threads = {threads} must be 1 or more.")
-        self._asked, self.threads = threads, threads or CPU_COUNT
+        self.threads = self._at_once = threads or CPU_COUNT
+        self._team = Team(self.threads)
         self._pool: ThreadPoolExecutor | None = None
         self._closed = threading.Event()
 
@@ -33,35 +35,32 @@ class Threads:
 
     def fit(self, plan: Plan) -> int:
         check_driver(plan, MEMORY_LIMIT)
-        spare = MEMORY_LIMIT - plan.survey_bytes
-        room = int(spare // plan.thread_bytes)
-        if room < (self._asked or 1):
-            cure = (
-                f"Pass --threads {room}"
-                if room > 0
-                else "Lower the resolution, the area, the bins or the estimators"
-            )
+        self._at_once = plan.needs.at_once(self.threads, MEMORY_LIMIT)
+        if not self._at_once:
             raise InputError(
-                f"This suite needs {gigabytes(plan.thread_bytes)} for each thread and "
-                f"{gigabytes(plan.survey_bytes)} besides, and this machine has {gigabytes(MEMORY_LIMIT)}. "
-                f"{cure}."
+                f"This suite needs {gigabytes(plan.needs.total(self.threads, 1))} for one realisation at a "
+                f"time, and this machine has {gigabytes(MEMORY_LIMIT)}. Lower the resolution, the area, the "
+                "bins or the estimators."
             )
-        self.threads = min(self.threads, room)
-        return int(spare // self.threads)
+        return plan.needs.for_one_batch(self.threads, MEMORY_LIMIT)
 
     def compute(self, graph: Delayed) -> Any:
         with returning_large_arrays():
             return graph.compute(scheduler="threads", num_workers=self.threads)
 
     def slots(self) -> int:
-        return self.threads
+        return self._at_once
 
     def window(self) -> int:
-        return 2 * self.threads
+        return 2 * self._at_once
 
     def submit(self, survey: Survey, job: Job) -> Pending:
-        self._pool = self._pool or ThreadPoolExecutor(self.threads, "radiowl")
-        return self._pool.submit(realise, survey, job.ensemble, job.numbers, self._checkpoint)
+        self._pool = self._pool or ThreadPoolExecutor(self._at_once, "radiowl")
+        return self._pool.submit(self._realise, survey, job)
+
+    def _realise(self, survey: Survey, job: Job) -> Outcome:
+        with self._team.working():
+            return realise(survey, job.ensemble, job.numbers, self._checkpoint)
 
     def _checkpoint(self) -> None:
         if self._closed.is_set():

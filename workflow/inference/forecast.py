@@ -17,6 +17,7 @@ from radiowl.estimators.formulas import ESTIMATORS, with_angles
 from radiowl.faraday.measuring import UNKNOWN
 from radiowl.faraday.moved_power import MovedPower
 from radiowl.statistics.power import band_centres
+from radiowl.teams import Team
 from radiowl.theory.field_table import PARTNER_KINDS, SHEAR
 
 from ..notes import Notes
@@ -66,6 +67,7 @@ _RUN_KEYS = (
     "chunks.",
     "monte_carlo.mocks",
     "monte_carlo.realisations",
+    "monte_carlo.precision",
     "monte_carlo.tolerance",
     "monte_carlo.max_iterations",
     "monte_carlo.keep_maps",
@@ -121,7 +123,7 @@ def forecast(config: Config, vary: Mapping[str, Sequence[object]] | None = None)
         if all(overruling := [overruled_by(one, key) for one in configs]):
             raise InputError(f"{key} has no effect beside {overruling[0]}. Vary that, or remove it.")
     forecaster = _Forecaster()
-    with threadpool_limits(1):
+    with threadpool_limits(1), Team(min(CPU_COUNT, _MOST_THREADS)).working():
         points = [forecaster.forecast(one) for one in configs]
     # What holds at every point.
     said = {
@@ -338,8 +340,7 @@ class _Forecaster:
         angles, everything = np.transpose([footprint.mean_counts(part) for part in settings])
         if not (angles if with_angles(names) else everything).all():
             raise InputError(f"A bin has no galaxies with an angle. {SimulatedCounts.cure_for_empty_bin}.")
-        threads = min(CPU_COUNT, _MOST_THREADS) if _is_drawn(config) else 1
-        galaxies = replace(galaxies, shares_with_angle=list(angles / everything), threads=threads)
+        galaxies = replace(galaxies, shares_with_angle=list(angles / everything))
         galaxies = galaxies.in_cells(config, footprint.geometry, angles, self.notes)
         for name in names:
             beta = ESTIMATORS[name].inverted_beta

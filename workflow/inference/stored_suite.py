@@ -10,7 +10,13 @@ import xarray as xr
 from radiowl.errors import InputError, suggest
 from radiowl.estimators.formulas import with_angles
 from radiowl.statistics.gaussian_form import GaussianForm
-from radiowl.statistics.noisy_covariance import HARMLESS_EXCESS, excess_from_realisations
+from radiowl.statistics.noisy_covariance import (
+    HARMLESS_EXCESS,
+    ROUGH,
+    doubt_of_errors,
+    enough_for_errors,
+    excess_from_realisations,
+)
 from radiowl.statistics.overlap import overlap_of
 from radiowl.theory.field_table import IA, FieldTable, fields_of
 from radiowl.theory.matrices import largest_difference, to_matrices
@@ -32,9 +38,6 @@ from ..surveys.simulated.heavy_tails import warn_of_few_mocks
 from .analyses import AnalysisName, analyses_of
 from .measurement import Measurement, range_of
 from .spectra_model import Model, assumed_theory, check_bins, from_nodes, multipole_nodes, on_nodes
-
-#: An error is called rough if it is uncertain by more than this share.
-_ROUGH = 0.1
 
 
 class StoredSuite:
@@ -86,13 +89,11 @@ class StoredSuite:
         key = "mocks" if MonteCarloPlan.of(self.config).has_errors_from_mocks else "realisations"
         pairs = int(self.spectra["cl"].sel(mode="EE").notnull().any("band").sum("pair").min())
         count, bands = getattr(settings, key), self.spectra.sizes["band"]
-        too_small = excess_from_realisations(max(count, 2), pairs, bands) / 2
-        if (doubt := max((2 * max(count - 1, 1) * pairs) ** -0.5, too_small)) > _ROUGH:
-            enough = 1 + math.ceil(max(_ROUGH**-2, (bands + 2) / _ROUGH) / (2 * pairs) - 1e-9)
+        if (doubt := doubt_of_errors(count, pairs, bands)) > ROUGH:
             self.notes.warn(
                 f"The covariance is measured on only {count} {key}, so the parameters' errors are rough: "
-                f"they may be off by about {doubt:.0%}. Run it again with monte_carlo.{key} = {enough} or "
-                "more."
+                f"they may be off by about {doubt:.0%}. Run it again with monte_carlo.{key} = "
+                f"{enough_for_errors(pairs, bands)} or more."
             )
 
     def _check_mocks_theory(self, truth: Model, lmax: int) -> None:

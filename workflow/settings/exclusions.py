@@ -72,6 +72,9 @@ _IDLE = [
         ["spectra.pixel_window"],
     ),
     _Idle(
+        "a [catalogue], which has no known bias", lambda config: config.catalogue, ["monte_carlo.precision"]
+    ),
+    _Idle(
         "derotation.measure = false", lambda config: not config.derotation.measure, ["derotation.window_deg"]
     ),
     _Idle(

@@ -276,6 +276,12 @@ class MonteCarlo(Section):
         ge=0,
         le=10**6,
     )
+    precision: Positive | None = setting(
+        None,
+        "Stop once the Monte-Carlo error of every EE bias is below this share of one survey's error, such "
+        "as 0.05. `mocks` and `realisations` are then the most that are made. See [how it "
+        "decides](../guides/choosing.md#stop-at-a-precision). Unset: all of them are made.",
+    )
     tolerance: Positive = setting(
         0.1,
         "The iteration stops once no band power changes by more than this, in units of one survey's error.",

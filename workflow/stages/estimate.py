@@ -11,6 +11,7 @@ from radiowl.errors import InputError
 from radiowl.estimators.formulas import ESTIMATORS, look_up, needed_sums
 from radiowl.estimators.sums import variables_of
 from radiowl.jit import compiled
+from radiowl.teams import each, runs_of
 
 from ..settings.config import with_further_estimators
 from ..surveys.survey import Survey
@@ -21,7 +22,7 @@ from .labels import ESTIMATE_DIMS, FIELDS, MAP_DIMS, OBSERVED, PARTNER_FIELDS, S
 from .origins import survey_of
 from .simulate import simulate
 
-_CELLS = 2**13  # at a time, so that a formula's temporaries stay in the cache
+_CELLS = 2**14  # at a time, so that a formula's temporaries stay in the cache
 
 
 def estimate(sky: xr.Dataset, name: str | Sequence[str]) -> xr.Dataset:
@@ -118,8 +119,8 @@ def _apply_estimators(
     shape = (realisations, len(names), 1, cells)
     gamma1, gamma2, ia1, ia2 = np.empty((len(FIELDS), *shape), np.float32)
     unstable, table = np.empty(shape, bool), survey.estimator_table
-    for realisation, start in product(range(realisations), range(0, cells, _CELLS)):
-        part = slice(start, start + _CELLS)
+
+    def apply(realisation: int, part: slice) -> None:
         means = {key: np.ascontiguousarray(x[realisation, 0, part]) for key, x in sums.items()}
         for estimator, name in enumerate(names):
             result = table[name].formula(means, survey.models[bins[0]], True)
@@ -127,6 +128,8 @@ def _apply_estimators(
             _split_complex(result.shear, gamma1[place], gamma2[place])
             _split_complex(result.ia, ia1[place], ia2[place])
             unstable[place] = result.unstable
+
+    each(apply, *zip(*product(range(realisations), runs_of(_CELLS, cells)), strict=True))
     return gamma1, gamma2, ia1, ia2, unstable
 
 

@@ -17,6 +17,8 @@ from ..surveys.survey import Survey
 TURN_MAPS = ("true_turn_deg", "turn_deg")
 MAP_DIMS = ("realisation", "bin", "cell")
 ESTIMATE_DIMS = ("realisation", "estimator", "bin", "cell")
+#: With twins, this runs over the realisations themselves, while "realisation" has each once for each sky.
+DRAW = "draw"
 #: The names of one bin's maps: gamma1, gamma2, ia1 and ia2.
 FIELDS = tuple(name for kind in KINDS for name in kind.components)
 #: The same for the partners: optical_gamma1, optical_gamma2 and density.

@@ -12,6 +12,7 @@ from radiowl.draws import Key, Stream
 from radiowl.errors import InputError
 from radiowl.sky.fields import GaussianFields
 from radiowl.statistics.power import Harmonics, own_harmonics
+from radiowl.teams import each
 from radiowl.theory.field_table import DENSITY, OPTICAL, PARTNER_KINDS, Field, FieldTable
 
 from ..surveys.partner_cells import BIN_DIMS, CELL_DIM, PartnerBin
@@ -90,15 +91,12 @@ def partner_harmonics(survey: Survey, maps: xr.Dataset, fields: FieldTable) -> L
 
 def each_field(
     survey: Survey, fields: FieldTable, blocks: Mapping[str, Real], realisation: int
-) -> Iterator[tuple[PartnerBin, Real]]:
-    """From the blocks of `whole_maps`, each partner's bin and its map over (component, cell)."""
+) -> Iterator[tuple[PartnerBin, list[Real]]]:
+    """From the blocks of `whole_maps`, each partner's bin and the components of its map."""
     bins = {x.field: x for x in survey.partners.bins}
     for kind in PARTNER_KINDS:
         for place, number in enumerate(fields.numbers(kind)):
-            yield (
-                bins[Field(kind, number)],
-                np.array([blocks[x][realisation, place] for x in kind.components], np.float32),
-            )
+            yield bins[Field(kind, number)], [blocks[x][realisation, place] for x in kind.components]
 
 
 # The tasks.
@@ -132,10 +130,8 @@ def _rows(maps: Real, rows: slice) -> Real:
 
 
 def _analyse_partners(survey: Survey, fields: FieldTable, **blocks: Real) -> list[list[Harmonics]]:
-    return [
-        [
-            own_harmonics(survey.partners.geometry, field, one.weight)
-            for one, field in each_field(survey, fields, blocks, k)
-        ]
-        for k in range(len(next(iter(blocks.values()))))
-    ]
+    def analyse(one: PartnerBin, components: list[Real]) -> Harmonics:
+        return own_harmonics(survey.partners.geometry, np.array(components, np.float32), one.weight)
+
+    realisations = range(len(next(iter(blocks.values()))))
+    return [each(analyse, *zip(*each_field(survey, fields, blocks, k), strict=True)) for k in realisations]

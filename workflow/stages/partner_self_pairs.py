@@ -44,7 +44,7 @@ def partner_self_pair_spectra(survey: Survey, maps: xr.Dataset, noise: xr.Datase
 def _weighted(survey: Survey, kind: Kind, blocks: dict[str, Real], realisation: int) -> Real:
     """One partner's maps times their weights: (bin, component, cell)."""
     own = each_field(survey, survey.fields, blocks, realisation)
-    return np.array([field * one.weight for one, field in own if one.field.kind == kind])
+    return np.array([[x * one.weight for x in field] for one, field in own if one.field.kind == kind])
 
 
 def _with_radio(survey: Survey, names: tuple[str, ...], bins: Integer, **blocks: Real) -> Complex:

@@ -24,11 +24,10 @@ from ..surveys.survey import Survey
 from ..variables import MEASURED_TURN, SIMULATED, described
 from .edits import with_checksums
 from .faraday_turns import lazy_turns
-from .graphs import Lazy, chunked, each_block, node, rechunked, sampler_node, select, survey_node
-from .labels import FIELDS, OBSERVED, TURN_MAPS, SuiteTag
+from .graphs import Lazy, chunked, each_block, node, rechunked, renamed, sampler_node, select, survey_node
+from .labels import DRAW, FIELDS, OBSERVED, TURN_MAPS, SuiteTag
 from .origins import with_suite_id
 from .partner_maps import lazy_partners
-from .twins import shared_by_skies, under_each_sky
 
 #: `simulate` offers these groups of sums whatever the estimators are. Those that the suite's estimators do
 #: not need are made only if they are asked for, by drawing the same galaxies again.
@@ -178,6 +177,7 @@ def lazy_sky(
     """The Dataset that `simulate` describes, for any galaxies and any signal.
 
     With several `skies`, there is one batch. It lists each realisation once for each multiple of its signal.
+    Those share their true fields and their turns, which run over `DRAW` in place of the realisations.
     The Dataset has the sums that the estimators need, which are made together, and each group of `offered`.
     """
     numbers = chunked("realisation", realisations, batch_size)
@@ -185,8 +185,8 @@ def lazy_sky(
     turns = lazy_turns(survey, sampler, stream, numbers, fields)
     of_turns = {"turns": turns.for_galaxies, **turns.variables} if turns else {}
     if len(skies) > 1:
-        of_turns = {name: shared_by_skies(x, len(skies)) for name, x in of_turns.items()}
-        fields, realisations = under_each_sky(fields, skies), np.repeat(realisations, len(skies))
+        of_turns = {name: renamed(x, realisation=DRAW) for name, x in of_turns.items()}
+        fields, realisations = renamed(fields, realisation=DRAW), np.repeat(realisations, len(skies))
         numbers = chunked("realisation", realisations, -1)
     bins = chunked("bin", range(len(survey.bins)), 1)
     asked_chunk = cell_chunk
@@ -207,7 +207,7 @@ def lazy_sky(
     for group in groups:
         sums = _sums(survey, group)
         rows = {"row": sampler.rows(sums)}
-        inputs = shared | {"sums": group, "bins": bins}
+        inputs = shared | {"sums": group, "bins": bins, "skies": skies}
         means = each_block(_means, inputs | place | {"batch_state": batch_state}, _ROW_DIMS, "c8", rows)
         variables |= {name: select(means, row=k) for k, name in enumerate(variables_of(sums))}
         for name in (name for name in sums if sums[name].finish is not Finish.NOTHING):
@@ -293,6 +293,7 @@ class _Place(TypedDict):
     bins: Integer
     cells: Integer
     fields: Real
+    skies: tuple[int, ...]
     turns: NotRequired[Real]
 
 
@@ -302,9 +303,12 @@ def _block(
     bins: Integer,
     cells: Integer,
     fields: Real,
+    skies: tuple[int, ...],
     turns: Real | None = None,
 ) -> Block:
-    return Block(int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], _sums(survey, sums), turns)
+    return Block(
+        int(bins[0]), slice(cells[0], cells[-1] + 1), fields[:, 0], _sums(survey, sums), turns, skies
+    )
 
 
 def _means(

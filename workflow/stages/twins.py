@@ -9,6 +9,7 @@ The first term holds the signal. The second has none, and its cells are independ
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import xarray as xr
@@ -16,46 +17,31 @@ import xarray as xr
 from radiowl.arrays import Complex, Integer, Real
 from radiowl.statistics.coupling import MODES
 from radiowl.statistics.self_pairs import self_pairs
+from radiowl.teams import each, runs_of
 
 from ..surveys.survey import Survey
 from .graphs import Lazy, chunked, each_block, lazy_variable, parts, renamed, survey_node
-from .labels import ESTIMATE_DIMS, FIELDS
+from .labels import DRAW, ESTIMATE_DIMS, FIELDS
 from .origins import survey_of
 
 #: The multiples of the signal for a mock and its turned twin, and for those and its empty twin.
 OPPOSITE_SKIES, TWIN_SKIES = (1, -1), (1, -1, 0)
 #: (a − b)/2 keeps the rounding of a and b, which is below this.
 ROUNDING = 1e-6
-
-
-def under_each_sky(fields: Lazy, skies: tuple[int, ...]) -> Lazy:
-    """One batch's true fields, with each realisation once for each of these multiples of it."""
-    inputs = {"fields": renamed(fields, realisation="draw"), "skies": skies}
-    sizes = {"realisation": len(skies) * fields.sizes["realisation"]}
-    return each_block(_multiples, inputs, [str(dim) for dim in fields.dims], fields.dtype, sizes)
-
-
-def shared_by_skies(variable: Lazy, skies: int) -> Lazy:
-    """One batch's variable that is no signal, with each realisation once for each of its twins."""
-    inputs, sizes = {"block": renamed(variable, realisation="draw"), "times": skies}, variable.sizes
-    return each_block(
-        _repeated,
-        inputs,
-        [str(dim) for dim in variable.dims],
-        variable.dtype,
-        {"realisation": skies * sizes["realisation"]},
-    )
+_CELLS = 2**15  # at a time, so that the temporaries stay in the cache
 
 
 def first_sky(dataset: xr.Dataset, skies: int, names: Sequence[str] = FIELDS) -> xr.Dataset:
     """These variables of each realisation as it is, without its twins."""
     if skies == 1:
         return dataset
-    sizes = {"realisation": dataset.sizes["realisation"] // skies}
     variables = {}
     for name in names:
-        variable = dataset.variables[name]
+        if DRAW in (variable := dataset.variables[name]).dims:
+            variables[name] = renamed(variable, **{DRAW: "realisation"})
+            continue
         inputs = {"block": renamed(variable, realisation="sky"), "step": skies}
+        sizes = {"realisation": dataset.sizes["realisation"] // skies}
         variables[name] = each_block(_every, inputs, [str(dim) for dim in variable.dims], "f4", sizes)
     return _with_fields(dataset, skies, variables)
 
@@ -105,15 +91,6 @@ def _band_powers(maps: xr.Dataset, sums: Lazy) -> Lazy:
 # The tasks. Maps are (realisation, estimator, 1, cell), and sums are (realisation, estimator, 2, 2).
 
 
-def _multiples(fields: Real, skies: tuple[int, ...]) -> Real:
-    factors = np.array(skies, np.float32)[:, None, None, None]
-    return np.reshape(fields[:, None] * factors, (-1, *fields.shape[1:]))
-
-
-def _repeated(block: Real, times: int) -> Real:
-    return np.repeat(block, times, axis=0)
-
-
 def _every(block: Real, step: int) -> Real:
     return block[::step]
 
@@ -122,25 +99,48 @@ def _last(block: tuple[Complex, ...]) -> Complex:
     return block[-1]
 
 
-def _own_squares(survey: Survey, bins: Integer, names: tuple[str, ...], **fields: Real) -> Complex:
-    sums = np.empty((*fields["gamma1"].shape[:2], 2, 2), complex)
+def _weights(survey: Survey, bins: Integer, names: tuple[str, ...]) -> list[Real]:
+    """Those of each estimator's maps."""
     weights = {x: survey.populations[x].weight_map(bins[0]) for x in set(map(survey.sample_of, names))}
+    return [weights[survey.sample_of(name)] for name in names]
+
+
+def _squares(weights: list[Real], cells: slice, maps: Sequence[Real]) -> Complex:
+    """The self pairs of some cells, whose `maps` are in the order of `FIELDS`."""
+    sums = np.empty((*maps[0].shape[:2], 2, 2), complex)
     for place in np.ndindex(sums.shape[:2]):
-        gamma1, gamma2, ia1, ia2 = (fields[name][place][0] for name in FIELDS)
-        sums[place] = self_pairs((gamma1, gamma2), (ia1, ia2), weights[survey.sample_of(names[place[1]])])
+        gamma1, gamma2, ia1, ia2 = (x[place][0] for x in maps)
+        sums[place] = self_pairs((gamma1, gamma2), (ia1, ia2), weights[place[1]][cells])
     return sums
+
+
+def _own_squares(survey: Survey, bins: Integer, names: tuple[str, ...], **fields: Real) -> Complex:
+    weights = _weights(survey, bins, names)
+
+    def squares(cells: slice) -> Complex:
+        return _squares(weights, cells, [fields[name][..., cells] for name in FIELDS])
+
+    return reduce(np.add, each(squares, runs_of(_CELLS, survey.cells)))
 
 
 def _split(
     survey: Survey, bins: Integer, names: tuple[str, ...], skies: int, **fields: Real
-) -> tuple[Real, ...]:
-    signal = {name: (x[::skies] - x[1::skies]) / 2 for name, x in fields.items()}
-    sums = _own_squares(
-        survey, bins, names, **{name: x[::skies] - signal[name] for name, x in fields.items()}
-    )
-    if skies == len(TWIN_SKIES):
-        sums -= _own_squares(survey, bins, names, **{name: x[2::skies] for name, x in fields.items()})
-    return (*(signal[name] for name in FIELDS), sums)
+) -> tuple[Real | Complex, ...]:
+    weights, signal = _weights(survey, bins, names), [np.empty_like(fields[x][::skies]) for x in FIELDS]
+
+    def split(cells: slice) -> Complex:
+        maps = [fields[name][..., cells] for name in FIELDS]
+        halves = [
+            np.subtract(x[::skies], x[1::skies], out=y[..., cells]) for x, y in zip(maps, signal, strict=True)
+        ]
+        for half in halves:
+            half *= 0.5
+        sums = _squares(weights, cells, [x[::skies] - y for x, y in zip(maps, halves, strict=True)])
+        return (
+            sums - _squares(weights, cells, [x[2::skies] for x in maps]) if skies == len(TWIN_SKIES) else sums
+        )
+
+    return (*signal, reduce(np.add, each(split, runs_of(_CELLS, survey.cells))))
 
 
 def _white(survey: Survey, names: tuple[str, ...], by_bin: list[Complex]) -> Real:

@@ -1,6 +1,5 @@
 """What a survey's footprint and cells do to its spectra: mode coupling, the pixel window and overlaps."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +12,7 @@ from radiowl.statistics.coupling import Coupling
 from radiowl.statistics.gaussian_form import GaussianForm
 from radiowl.statistics.overlap import LEAST_SHARE, Overlap, overlap_of
 from radiowl.statistics.self_pairs import white_modes
+from radiowl.teams import each
 from radiowl.theory.field_table import OPTICAL, PARTNER_KINDS, FieldTable
 from radiowl.theory.matrices import to_pairs
 
@@ -139,7 +139,7 @@ class Couplings:
         """The coupling between two bins, by index, after `couple`."""
         return self._couplings[sample, first, second]
 
-    def couple(self, sample: Sample, indices: list[int], threads: int = 1) -> None:
+    def couple(self, sample: Sample, indices: list[int]) -> None:
         """Compute the couplings among these bins, once for each distinct pair of weight maps."""
         if all((sample, i, j) in self._couplings for i in indices for j in indices):
             return
@@ -170,9 +170,8 @@ class Couplings:
                 return coupling.unmeasured()
             return coupling
 
-        with ThreadPoolExecutor(threads) as pool:
-            transformed = dict(zip(distinct, pool.map(transform, distinct), strict=True))
-            found = dict(zip(pairs, pool.map(respond, pairs), strict=True))
+        transformed = dict(zip(distinct, each(transform, distinct), strict=True))
+        found = dict(zip(pairs, each(respond, pairs), strict=True))
         for i in indices:
             for j in indices:
                 self._couplings[sample, i, j] = found[min(like[i], like[j]), max(like[i], like[j])]

@@ -10,9 +10,10 @@ from radiowl.arrays import Complex, Real
 from radiowl.draws import Key, Purpose
 from radiowl.estimators.sums import Finish, Sample, Sums, kernel_rows, response_row, sums_named, with_finish
 from radiowl.faraday.measuring import TurnSums
-from radiowl.galaxies.kernel import FIVE_MEANS, Draws, observe_skies
+from radiowl.galaxies.kernel import FIVE_MEANS, Draws, Sky, observe_skies
 from radiowl.galaxies.kernel_steps import TURN_MEANS
 from radiowl.galaxies.model import GalaxyModel
+from radiowl.teams import runs_of
 
 from .mock_turns import MockTurns
 from .populations import SUFFIXES
@@ -62,7 +63,7 @@ class ModelGalaxies:
         turn = None if sky.turns is None else sky.turns[0]
         draws = Draws(key, index, int(Purpose.POLARISED), survey.geometry.pixel, count, turn)
         out = np.empty((1, len(TURN_MEANS), survey.cells), np.complex64)
-        observe_skies(draws, model, sky.fields[None], [model.unresolved_shear], None, TURN_MEANS, out)
+        observe_skies(draws, model, sky.fields, [Sky(1, model.unresolved_shear)], None, TURN_MEANS, out)
         out *= count
         return TurnSums(out[0, 0], out[0, 1], out[0, 2].real)
 
@@ -138,9 +139,11 @@ class ModelGalaxies:
             held += survey.cells * (_MEASURING_BYTES + _FIELD_BYTES * len(self.models))
         return SamplingCost(survey.cells * seconds, held)
 
-    def _unresolved_shears(self, bin_index: int) -> list[float]:
-        """One for each sky under which a realisation's galaxies are observed."""
-        return [self.models[bin_index].unresolved_shear, *(twin[bin_index] for twin in self.of_twins)]
+    def _skies(self, block: Block) -> list[Sky]:
+        """Those under which a realisation's galaxies are observed."""
+        index = block.bin_index
+        unresolved = [self.models[index].unresolved_shear, *(twin[index] for twin in self.of_twins)]
+        return [Sky(*x) for x in zip(block.skies, unresolved, strict=True)]
 
     def _draw(self, survey: Survey, keys: list[Key], block: Block, count: Real, purpose: Purpose) -> Complex:
         """Draw a block's sums.
@@ -150,10 +153,9 @@ class ModelGalaxies:
         pixel, model = survey.geometry.pixel[block.cells], self.models[block.bin_index]
         rows, weights = kernel_rows(block.sums), survey.weights[block.bin_index].only(block.sums).for_kernel
         out = np.empty((len(keys), len(rows), len(pixel)), np.complex64)
-        unresolved = self._unresolved_shears(block.bin_index)
-        for start in range(0, len(keys), len(unresolved)):
-            skies = slice(start, start + len(unresolved))
-            turn = None if block.turns is None else np.subtract.reduce(block.turns[start])
-            draws = Draws(keys[start], block.bin_index, int(purpose), pixel, count, turn)
-            observe_skies(draws, model, block.fields[skies], unresolved, weights, rows, out[skies])
+        skies = self._skies(block)
+        for k, own in enumerate(runs_of(len(skies), len(keys))):
+            turn = None if block.turns is None else np.subtract.reduce(block.turns[k])
+            draws = Draws(keys[own.start], block.bin_index, int(purpose), pixel, count, turn)
+            observe_skies(draws, model, block.fields[k], skies, weights, rows, out[own])
         return out

@@ -100,6 +100,9 @@ class Observation(Protocol):
     def with_theory(self, theory: TrueSpectra) -> Self:
         """The same galaxies, under other spectra."""
 
+    def with_survey(self, survey: Survey) -> Self:
+        """The same input, for a survey that differs only in its numbers of mocks and realisations."""
+
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         """The numbers of the realisations that `simulate` gives when asked for these."""
 

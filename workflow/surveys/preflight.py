@@ -18,7 +18,7 @@ from .galaxy_settings import about_bin
 from .survey import Survey
 
 
-def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
+def check_survey(survey: Survey, notes: Notes) -> None:
     """Refuse or warn of a survey that its estimators or bands do not suit.
 
     The counts and the couplings that this computes stay with the survey.
@@ -47,7 +47,7 @@ def check_survey(survey: Survey, notes: Notes, threads: int = 1) -> None:
             "the bands, by up to a few percent of a shear spectrum. Use smaller cells, or leave those bands "
             "out."
         )
-    check_bands(survey, threads)
+    check_bands(survey)
     for sample in samples:
         _warn_of_bins_apart(survey, sample, notes)
 
@@ -58,10 +58,10 @@ class NarrowBandsError(InputError):
     width: int | None = None
 
 
-def check_bands(survey: Survey, threads: int = 1) -> None:
+def check_bands(survey: Survey) -> None:
     indices, couplings = survey.couplings.indices, set()
     for sample in {survey.sample_of(name) for name in survey.config.estimators}:
-        survey.couplings.couple(sample, indices, threads)
+        survey.couplings.couple(sample, indices)
         couplings |= {survey.couplings.between(sample, i, j) for i in indices for j in indices}
     try:
         check_decoupling(survey.config, survey.edges, couplings)

@@ -28,7 +28,7 @@ def prepare(config: Config, compute: Compute = Delayed.compute) -> Observation:
     return observation
 
 
-def with_bands_that_decouple(observation: Observation, compute: Compute, threads: int = 1) -> Observation:
+def with_bands_that_decouple(observation: Observation, compute: Compute) -> Observation:
     """If the default bands are too narrow for its footprint, read the input again with wider ones."""
     config = observation.survey.config
     if not (config.spectra.has_default_bands and config.monte_carlo.realisations):
@@ -36,7 +36,7 @@ def with_bands_that_decouple(observation: Observation, compute: Compute, threads
     samples = {observation.survey.sample_of(name) for name in config.estimators}
     while all(observation.survey.populations[x].count.any(axis=1).all() for x in samples):
         try:
-            check_bands(observation.survey, threads)
+            check_bands(observation.survey)
             break
         except NarrowBandsError as error:
             if error.width is None:

@@ -22,6 +22,9 @@ class Block(NamedTuple):
     sums: Sums
     #: A mock's true Faraday turn, and then any that was measured: (realisation, 1 or 2, cell), in radians.
     turns: Real | None = None
+    #: The multiples of `fields` under which each realisation's galaxies are observed, one after another. So
+    #: there are that many times more keys and means.
+    skies: tuple[int, ...] = (1,)
 
     def rows_of(self, name: str) -> slice:
         """Where one sum's variables are in `Sampler.means`."""

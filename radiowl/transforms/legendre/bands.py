@@ -8,8 +8,8 @@ import numpy as np
 
 from ...arrays import Complex, Integer, Real
 from ...jit import compiled
+from ...vectors import WIDTH, filled, load, padded, store
 from .products import dot_products, whole_rows
-from .vectors import WIDTH, filled, load, padded, store
 
 #: Products are added in float32 over this many strips, and then in float64.
 _STRIPS_AT_ONCE = 8

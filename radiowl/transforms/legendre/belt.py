@@ -16,12 +16,12 @@ import numpy as np
 
 from ...arrays import Real
 from ...jit import compiled, inlined
+from ...vectors import WIDTH, add_to, filled, load, padded, store
 from ..latitudes import Latitudes
 from ..orders import Rows, Step, rows_between
 from . import recurrence
 from .products import add_multiples, dot_products, whole_rows
 from .recurrence import BLOCK, Recurrence, Workspace, begin_order, next_block
-from .vectors import WIDTH, add_to, filled, load, padded, store
 
 _LEAST_SINE = 0.35
 #: How far the series reaches on each side of ℓ.

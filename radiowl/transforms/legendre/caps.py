@@ -9,11 +9,11 @@ import numpy as np
 
 from ...arrays import Real
 from ...jit import compiled, inlined
+from ...vectors import WIDTH, add_to, filled, load, padded, store
 from ..orders import Rows, Step, rows_between
 from . import recurrence
 from .products import add_multiples, dot_products, whole_rows
 from .recurrence import BLOCK, Recurrence, Workspace, begin_order, next_block
-from .vectors import WIDTH, add_to, filled, load, padded, store
 
 
 class Caps:
@@ -113,8 +113,10 @@ def _synthesise(
             row, start, used = _latitudes(caps, rows, m, south)
             for line in range(2 * columns if used else 0):
                 j, spin = line >> 1, line & 1
-                store(order, (south, spin, j, start + used), zero)
-                for i in range(0, used, WIDTH):
+                whole = used - used % WIDTH  # Another thread may have the rows that follow.
+                for i in range(0, whole, WIDTH):
                     add_to(orders, (j, spin, row + i), load(order, (south, spin, j, start + i)))
+                for i in range(whole, used):
+                    orders[j, spin, row + i] += order[south, spin, j, start + i]
                 for i in range(0, start + used + 2 * WIDTH - 1, WIDTH):
                     store(order, (south, spin, j, i), zero)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Real
 from ...jit import inlined
-from .vectors import WIDTH, add_to, filled, load, store_sums
+from ...vectors import WIDTH, add_to, filled, load, store_sums
 
 
 def whole_rows(count: int) -> int:

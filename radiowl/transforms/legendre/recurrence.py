@@ -13,7 +13,7 @@ import numpy as np
 
 from ...arrays import Integer, Real
 from ...jit import compiled, inlined
-from .vectors import WIDTH, filled, load, padded, store
+from ...vectors import WIDTH, filled, load, padded, store
 
 #: Multipoles in a block.
 BLOCK = 32

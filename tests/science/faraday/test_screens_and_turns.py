@@ -11,8 +11,9 @@ from radiowl.estimators.turn_terms import turn_terms
 from radiowl.faraday.measuring import MeasuredTurn, TurnSums, within_quarter_turn
 from radiowl.faraday.moved_power import moving
 from radiowl.faraday.screens import Screen
+from radiowl.galaxies import kernel
 from radiowl.galaxies.discs import RadioSources, disc_shapes
-from radiowl.galaxies.kernel import Draws, observe_skies
+from radiowl.galaxies.kernel import Draws
 from radiowl.galaxies.kernel_steps import TURN_MEANS
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.galaxies.one_at_a_time import draw_galaxies
@@ -97,7 +98,7 @@ def test_the_kernel_turns_each_p_and_no_shape_and_sums_the_terms_that_measure_th
         plain.p * np.exp(-2j * (np.repeat(turn, 21) + turned.own_turn)), abs=1e-4
     )
     means = np.empty((1, 3, 500), np.complex64)
-    observe_skies(draws, model, fields[None], [0.0], None, TURN_MEANS, means)
+    kernel.observe_skies(draws, model, fields, [kernel.Sky(1, 0.0)], None, TURN_MEANS, means)
     expected = turn_terms(turned).reshape(500, 21, 5).mean(axis=1).T
     assert means[0] == pytest.approx(expected[::2] + 1j * np.r_[expected[1::2], [0 * turn]], abs=1e-5)
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from radiowl.sky.healpix import Healpix, polar_cap
-from radiowl.transforms.legendre.vectors import WIDTH
 from radiowl.transforms.one_by_one import OneByOne
+from radiowl.vectors import WIDTH
 
 
 def discs(nside, *places):
@@ -49,7 +49,8 @@ def errors(nside, pixel, edges, maps=2):
     whole[:, place] = fields[-1]
     expected = ducc0.sht.adjoint_synthesis(map=whole, **plain)
     transforms, found = geometry.transforms, np.zeros_like(expected)
-    for first_m, sums in transforms.spin_sums([transforms.begin_analysis(list(fields), np.ones(len(pixel)))]):
+    orders = transforms.begin_analysis(list(fields), np.ones(len(pixel)))
+    for first_m, sums in (x for piece in transforms.pieces for x in transforms.spin_sums([orders], piece)):
         for order, (minus, plus) in enumerate(sums[:, :, -2] + 1j * sums[:, :, -1], first_m):
             start = hp.Alm.getidx(lmax, order, order)
             both = np.array([-(plus + minus) / 2, 1j * (plus - minus) / 2])
@@ -109,7 +110,7 @@ import sys, pytest
 from unittest import mock
 import radiowl.jit
 with mock.patch("numba.config.CPU_FEATURES", {features!r}):
-    from radiowl.transforms.legendre import vectors
+    from radiowl import vectors
 assert vectors.WIDTH == {24 - WIDTH}
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", {__file__!r}]))
 """

@@ -18,7 +18,11 @@ def test_plan_counts_cells_galaxies_and_disk(command, suite, finished):
 def test_a_suite_too_large_for_memory_or_disk_is_refused_with_figures(command, suite, monkeypatch):
     monkeypatch.setattr("radiowl.workflow.execution.threads.MEMORY_LIMIT", 65 * 10**7)
     status, output = command("run", "paper")
-    assert (status, "for each thread" in output, "this machine has 650 MB" in output) == (2, True, True)
+    assert (status, "for one realisation at a time" in output, "this machine has 650 MB" in output) == (
+        2,
+        True,
+        True,
+    )
     many = ("--set", "monte_carlo.mocks=1000000", "--set", "monte_carlo.keep_maps=all")
     monkeypatch.setattr("radiowl.workflow.execution.threads.MEMORY_LIMIT", 10**11)
     status, output = command("run", "paper", *many)

@@ -6,6 +6,7 @@ import xarray as xr
 
 from radiowl.theory.field_table import is_auto_pair
 
+from ...settings.sections import MonteCarlo
 from ...storage.opening import stored_group
 from ...storage.stored_settings import stored_config
 from .diagnostics import catalogue_tables, response_tables
@@ -46,7 +47,9 @@ def spectra_tables(tree: xr.DataTree, every_pair: bool = False) -> list[PlainTab
     pairs = [pair for pair in measured.index[measured] if every_pair or is_auto_pair(pair)]
     tables = (_of_catalogue if "catalogue" in tree.attrs else _of_mocks)(spectra, pairs, field_names(tree))
     tables += cross_tables(tree)
-    tables.append(_convergence(spectra, stored_group(tree, "iterations")))
+    tables.append(
+        _convergence(spectra, stored_group(tree, "iterations"), stored_config(tree.attrs).monte_carlo)
+    )
     return [table for table in tables if table.rows]
 
 
@@ -132,7 +135,7 @@ def _of_catalogue(spectra: xr.Dataset, pairs: list[str], names: str) -> list[Pla
     return tables
 
 
-def _convergence(spectra: xr.Dataset, iterations: xr.Dataset) -> PlainTable:
+def _convergence(spectra: xr.Dataset, iterations: xr.Dataset, settings: MonteCarlo) -> PlainTable:
     counts, states = iterations["step"].count("iteration").values, []
     for count, iterated, converged in zip(
         counts, iterations["iterated"].values, iterations["converged"].values, strict=True
@@ -141,10 +144,14 @@ def _convergence(spectra: xr.Dataset, iterations: xr.Dataset) -> PlainTable:
     unstable = [
         f"{count:.3g}" if count < 100 else f"{count:,.0f}" for count in spectra["unstable_cells"].values
     ]
-    return _by_estimator(
-        spectra,
-        "Convergence",
-        [["iterations of the noise", *states], ["unstable cells in a survey", *unstable]],
-        "An unstable cell has too few galaxies for the full formula, and takes a safer one."
-        * bool(spectra["unstable_cells"].any()),
-    )
+    rows, notes = [["iterations of the noise", *states], ["unstable cells in a survey", *unstable]], []
+    if spectra["unstable_cells"].any():
+        notes.append("An unstable cell has too few galaxies for the full formula, and takes a safer one.")
+    if "precision" in spectra:
+        rows.append(["precision of the biases", *map(significant, spectra["precision"].max("pair").values)])
+        notes.append(
+            "The precision is the Monte-Carlo error of the least known bias, over one survey's error. "
+            f"{settings.precision:g} was asked for, and the run stopped at mocks = {settings.mocks} and "
+            f"realisations = {settings.realisations}."
+        )
+    return _by_estimator(spectra, "Convergence", rows, " ".join(notes))

@@ -19,8 +19,8 @@ def plan_table(survey: Survey, plan: Plan, threads: int) -> PlainTable:
         f"{survey.edges[-1] - 1}",
         "realisations": f"{sum(x.realisations for x in plan.stages):,}{proviso}",
         "tasks": f"{plan.tasks:,}",
-        "memory per thread": gigabytes(plan.thread_bytes),
-        f"memory on {threads} threads": gigabytes(plan.peak_bytes(threads)),
+        "memory per thread": gigabytes(plan.needs.batch),
+        f"memory on {threads} threads": gigabytes(plan.peak_bytes(threads, 1)),
         "disk": f"{gigabytes(plan.disk_bytes)} in about {plan.files:,} files",
         "core-hours": f"{hours:,.2f}"
         if hours >= 1

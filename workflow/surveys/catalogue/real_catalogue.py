@@ -217,6 +217,9 @@ class RealCatalogue:
     def with_theory(self, theory: TrueSpectra) -> Self:
         return replace(self, theory=theory)
 
+    def with_survey(self, survey: Survey) -> Self:
+        return replace(self, survey=survey)
+
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         return np.arange(1)
 

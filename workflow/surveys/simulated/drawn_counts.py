@@ -17,6 +17,7 @@ from radiowl.estimators.sums import Sample
 from radiowl.estimators.weights import Weights
 from radiowl.galaxies.model import draw_counts
 from radiowl.sky.geometry import Geometry, nested_keys
+from radiowl.teams import each
 
 from ..galaxy_settings import BinGalaxies
 from ..populations import SUFFIXES, Population
@@ -44,7 +45,8 @@ class SimulatedCounts:
     def populations(self) -> dict[Sample, Population]:
         area = self.cell_arcmin2 * (np.ones(self.cells) if self.depth is None else self.depth)
         with_angle, everything = (np.empty((len(self.settings), self.cells), self.dtype) for _ in range(2))
-        for index, part in enumerate(self.settings):
+
+        def draw(index: int, part: BinGalaxies) -> None:
             with_angle[index], everything[index] = draw_counts(
                 area * part.density_arcmin2,
                 part.share_with_angle,
@@ -52,6 +54,8 @@ class SimulatedCounts:
                 seed=self.seed,
                 bin_index=index,
             )
+
+        each(draw, range(len(self.settings)), self.settings)
         angle = Population(with_angle, with_angle)
         return {"angle": angle, "all": angle if self.all_polarised else Population(everything, everything)}
 

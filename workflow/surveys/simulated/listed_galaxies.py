@@ -14,10 +14,11 @@ from radiowl.estimators.turn_terms import COLUMNS, as_turn_sums, turn_terms
 from radiowl.estimators.weights import Weights
 from radiowl.faraday.measuring import TurnSums
 from radiowl.galaxies.model import GalaxyModel
+from radiowl.teams import each
 
 from ..model_sampler import ModelGalaxies
 from ..sampler import Block, SamplingCost
-from ..source_lists import BinSky
+from ..source_lists import BinSky, ListedPiece
 from ..source_terms import terms_of
 from ..survey import Survey
 from .drawn_sources import draw_piece, pieces_of
@@ -57,11 +58,13 @@ class ListedGalaxies(ModelGalaxies):
         listed = {name: row for name, row in block.sums.items() if name not in fused}
         if not listed:
             return super().means(survey, batch_state, block)
-        index, unresolved = block.bin_index, self._unresolved_shears(block.bin_index)
+        index, skies = block.bin_index, self._skies(block)
         means = np.empty((len(batch_state), self.rows(listed), survey.cells), np.complex64)
         for k, key in enumerate(batch_state):
-            model = replace(self.models[index], unresolved_shear=unresolved[k % len(unresolved)])
-            sky = BinSky(block.fields[k], None if block.turns is None else block.turns[k])
+            draw, (multiple, unresolved) = k // len(skies), skies[k % len(skies)]
+            model = replace(self.models[index], unresolved_shear=unresolved)
+            fields = block.fields[draw] if multiple == 1 else multiple * block.fields[draw]
+            sky = BinSky(fields, None if block.turns is None else block.turns[draw])
             self._add_up(survey, key, model, index, sky, listed, means[k])
         if not fused:
             return means
@@ -77,13 +80,16 @@ class ListedGalaxies(ModelGalaxies):
         samples = [row.sample for row in sums.values() for _ in row.variables]
         samples += ["angle"] * len(with_finish(Finish.RESPONSE, sums))
         out[:] = 0
-        for piece in pieces_of(survey, index):
+
+        def add_up(piece: ListedPiece) -> None:
             sources, cell = draw_piece(survey, key, model, piece, sky)
             totals = np.zeros((piece.place.stop - piece.place.start, len(out)), complex)
             terms = self._terms(survey, key, derotated(sources), cell, sums, weights)
             add_rows(terms.view(np.float32), cell, totals.view(float))
             counts = np.array([survey.populations[x].count[index, piece.place] for x in samples])
             out[:, piece.place] = totals.T / np.maximum(counts, 1)
+
+        each(add_up, pieces_of(survey, index))
 
     def _terms(
         self, survey: Survey, key: Key, sources: Sources, cell: Integer, sums: Sums, weights: list[Weights]
@@ -105,10 +111,10 @@ class ListedGalaxies(ModelGalaxies):
         listed = [row for name, row in sums.items() if name not in self._by_kernel(survey, sums)]
         if not listed:
             return of_kernel
-        each = _LISTING_SECONDS + _TERM_SECONDS * (
+        seconds = _LISTING_SECONDS + _TERM_SECONDS * (
             len(listed) + bool(survey.config.systematic) + self.is_turned
         )
-        each += _WEIGHING_SECONDS * sum(row.finish is not Finish.NOTHING for row in listed)
+        seconds += _WEIGHING_SECONDS * sum(row.finish is not Finish.NOTHING for row in listed)
         is_listed_twice = bool(survey.config.systematic and survey.config.derotation.measure)
         galaxies = survey.cells * survey.counts.mean("all").sum() * (1 + len(self.of_twins) + is_listed_twice)
-        return SamplingCost(of_kernel.seconds + galaxies * each, of_kernel.held_bytes + _PIECE_BYTES)
+        return SamplingCost(of_kernel.seconds + galaxies * seconds, of_kernel.held_bytes + _PIECE_BYTES)

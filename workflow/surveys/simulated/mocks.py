@@ -168,6 +168,9 @@ class Simulation:
             fields = lognormal_fields(self.survey.config, theory, self.survey.geometry)
         return replace(self, theory=theory, fields=fields)
 
+    def with_survey(self, survey: Survey) -> Self:
+        return replace(self, survey=survey)
+
     def realisations(self, wanted: int | Sequence[int] | None) -> Integer:
         numbers = realisation_numbers(self.size if wanted is None else wanted)
         if isinstance(self.fields, UserFields) and numbers.max() >= self.size:

@@ -1,10 +1,9 @@
 """A simulation's galaxies: what they are, what the estimators assume, and what follows from both."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +25,7 @@ from radiowl.faraday.turn_left import TurnLeft
 from radiowl.galaxies.harmonics import Blurs
 from radiowl.galaxies.model import GalaxyModel
 from radiowl.sky.geometry import Geometry
+from radiowl.teams import each
 
 from ...notes import Notes
 from ...readers.theory_files import TrueSpectra
@@ -38,7 +38,6 @@ from ..responses import Responses, check_responses
 from ..turn_report import warn_of_turn_left
 from .effective_model import effective_model, told_model
 
-Result = TypeVar("Result")
 #: Bins and sweeps with the same galaxies share one model, and so all that is worked out from it.
 _with_more_turning = lru_cache(maxsize=64)(GalaxyModel.with_more_turning)
 
@@ -64,8 +63,6 @@ class SimulatedGalaxies:
     turns: MockTurns | None = None
     #: What the estimators get of any screen, and of its measurement.
     turn_left: TurnLeft | None = None
-    #: How many bins' galaxies may be drawn at once.
-    threads: int = 1
 
     @classmethod
     def of(cls, config: Config, theory: TrueSpectra, lmax: int) -> Self:
@@ -103,17 +100,11 @@ class SimulatedGalaxies:
         left = self.turn_left
         return [_with_more_turning(x, left.rms, left.mean) for x in models] if left else models
 
-    def _each_bin(self, function: Callable[..., Result], *arguments: Iterable[object]) -> list[Result]:
-        if self.threads == 1:
-            return list(map(function, *arguments))
-        with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(function, *arguments))
-
     @cached_property
     def assumed(self) -> list[GalaxyModel]:
         """The models that the estimators' formulas use. They hold the rms of a turn, but not its mean."""
         left = self.turn_left.rms if self.turn_left else 0.0
-        return self._each_bin(effective_model, [_with_more_turning(x, left) for x in self.told])
+        return each(effective_model, [_with_more_turning(x, left) for x in self.told])
 
     @cached_property
     def resolved_shear(self) -> list[float]:
@@ -133,15 +124,13 @@ class SimulatedGalaxies:
         resolved = self.resolved_shear if needs_shear else [0.0] * len(self.truth)
         blurs = [Blurs.of(told_model(model)) for model in self.told]
         learn = partial(model_weights, frozenset(self.estimators))
-        return self._each_bin(learn, self.assumed, self.as_seen(self.truth), resolved, blurs)
+        return each(learn, self.assumed, self.as_seen(self.truth), resolved, blurs)
 
     @cached_property
     def responses(self) -> Responses:
         """The responses that `robust` and `adaptive` would measure in the survey."""
         return {
-            name: self._each_bin(
-                partial(expected_response, name), self.weights, self.as_seen(self.truth), self.angles
-            )
+            name: each(partial(expected_response, name), self.weights, self.as_seen(self.truth), self.angles)
             for name in with_finish(Finish.RESPONSE, needed_sums(self.estimators))
         }
 
@@ -156,20 +145,18 @@ class SimulatedGalaxies:
                 self.estimators, model_sample(truth), truth.radio.cut, assumed, weights, share
             )
 
-        by_bin = self._each_bin(
-            of_bin, self.as_seen(self.truth), self.assumed, self.weights, self.shares_with_angle
-        )
+        by_bin = each(of_bin, self.as_seen(self.truth), self.assumed, self.weights, self.shares_with_angle)
         return Leakage(self.estimators, np.transpose(by_bin), np.array(self.resolved_shear))
 
     def linear(self, name: str, lensed: bool = True) -> list[Linear]:
         """An estimator's response and covariance, on the `lensed` galaxies or with no signal."""
         truth, shares = self.as_seen(self.lensed if lensed else self.truth), self.shares_with_angle
-        return self._each_bin(partial(linearised, name), self.assumed, self.weights, truth, shares)
+        return each(partial(linearised, name), self.assumed, self.weights, truth, shares)
 
     def turned(self, name: str) -> Turned:
         """Each bin's `turned_response`, on the `lensed` galaxies."""
         galaxies = self.assumed, self.weights, self.as_seen(self.lensed), self.shares_with_angle
-        return Turned._make(np.stack(self._each_bin(partial(turned_response, name), *galaxies), axis=1))
+        return Turned._make(np.stack(each(partial(turned_response, name), *galaxies), axis=1))
 
     def own_signal(self, name: str) -> Real:
         """The part of the covariance of `linear` that is the resolved shear itself: (bin, 2, 2)."""

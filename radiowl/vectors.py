@@ -21,8 +21,8 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ...arrays import Real
-from ...jit import Intrinsic
+from .arrays import Real
+from .jit import Intrinsic
 
 _FEATURES = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
 #: As many float32 as a register holds.

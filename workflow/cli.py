@@ -226,8 +226,11 @@ def init(
 @app.command()
 def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = None) -> None:
     """Estimate a suite's memory, disk and time, and make the checks that `run` makes."""
+    from threadpoolctl import threadpool_limits
+
+    from radiowl.teams import Team
+
     from .control.readiness import check_resources, with_final_bands
-    from .execution.planning import make_plan
     from .execution.threads import Threads
     from .outputs.tables.costs import plan_table
     from .settings.loading import load_config
@@ -236,10 +239,11 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
     from .surveys.preparation import kind_of
 
     config, runner = load_config(suite, overrides or []), Threads(threads)
-    observation = with_final_bands(kind_of(config).read(config, runner.compute), runner)
-    print(plan_table(observation.survey, make_plan(observation), runner.threads))
-    check_resources(observation, runner, Store(f"{config.name}.zarr"))
-    check_survey(observation.survey, observation.notes)
+    with threadpool_limits(1), Team(runner.threads).working():
+        observation = with_final_bands(kind_of(config).read(config, runner.compute), runner)
+        print(plan_table(observation, runner.threads), flush=True)
+        check_resources(observation, runner, Store(f"{config.name}.zarr"))
+        check_survey(observation.survey, observation.notes)
 
 
 @app.command()

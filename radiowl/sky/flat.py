@@ -299,7 +299,8 @@ class Flat:
 
     def transform_cost(self) -> TransformCost:
         modes = float(self.edges[-1] * self._box_side) ** 2 / (8 * np.pi)
-        return TransformCost(3.5e-9 * self._box[0] * self._box[1] + 1e-8 * modes + 3e-4, modes, 16 * modes)
+        seconds = 3.5e-9 * self._box[0] * self._box[1] + 1e-8 * modes + 3e-4
+        return TransformCost(seconds, modes, 16 * modes, 5 * len(self.edges) * seconds)
 
 
 @compiled

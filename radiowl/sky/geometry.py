@@ -21,6 +21,8 @@ class TransformCost(NamedTuple):
     modes: float
     #: Between the two halves of its transform.
     held_bytes: float
+    #: For the mode coupling of two weight maps.
+    coupling_seconds: float
 
 
 class FieldCost(NamedTuple):

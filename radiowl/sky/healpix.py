@@ -204,7 +204,7 @@ class Healpix:
         sums = np.sum(np.where(used < latitudes_in_belt(latitudes), reach / 2, reach))
         seconds = 6e-11 * lmax**2 * sums + 6e-8 * self.nside * np.sum(np.sin(theta)) + 3e-4
         modes = float(np.sum(order_limit(np.arange(lmax + 1), theta) + 1))
-        return TransformCost(seconds, modes, 16 * lmax * reach.sum())
+        return TransformCost(seconds, modes, 16 * lmax * reach.sum(), 6e-8 * lmax**2)
 
 
 @compiled

@@ -10,10 +10,13 @@ from pathlib import Path
 NAMES = [
     "kernel",
     "realisation",
+    "ducc",
     "release",
+    "precision",
     "skies",
     "peers",
     "parallel",
+    "sharing",
     "growth",
     "catalogue",
     "raw_catalogue",

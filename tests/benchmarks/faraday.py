@@ -1,39 +1,19 @@
 """What Faraday rotation and its measurement add to a mock, and to a catalogue's read."""
 
 import os
-import time
 import warnings
 from unittest import mock
 
 import numpy as np
 
-from radiowl.sky.fields import gaussian_fields
 from radiowl.workflow import load_config
-from radiowl.workflow.execution.batches import realise
-from radiowl.workflow.execution.ensembles import Ensembles
 from radiowl.workflow.execution.heap import reuse_freed_memory
 from radiowl.workflow.execution.threads import Threads
 from radiowl.workflow.readers.catalogues.sources import SourceFiles
-from radiowl.workflow.surveys.preflight import check_survey
 from radiowl.workflow.surveys.preparation import prepare
 
 from .raw_catalogue import PLAIN, write
-from .timing import show, spread
-
-
-def makers(name):
-    """Functions that make one mock with its twins, and one realisation of the noise."""
-    prepared = prepare(load_config(name))
-    survey, ensembles = prepared.survey, Ensembles(prepared)
-    check_survey(survey, prepared.notes)
-    mocks = ensembles.observed(gaussian_fields(prepared.theory.compute(survey.lmax), survey.fields), None)
-    return [lambda x=x: realise(survey, x, np.arange(1)) for x in (mocks, *ensembles.zero_signal())]
-
-
-def processor_seconds(function):
-    start = time.process_time()
-    function()
-    return time.process_time() - start
+from .timing import makers, processor_seconds, show, spread
 
 
 def prepared(settings):

@@ -6,8 +6,7 @@ import zarr
 from radiowl.workflow import Likelihood, load_config, run
 from radiowl.workflow.execution.heap import reuse_freed_memory
 
-from .faraday import makers, processor_seconds
-from .timing import run_command, show, spread
+from .timing import makers, processor_seconds, run_command, show, spread
 
 #: A likelihood's cost depends on the bins and the bands, and not on the area. So does a store without maps.
 _SMALL = {"sky.area_deg2": 150, "monte_carlo": {"mocks": 8, "realisations": 8, "keep_maps": 0, "iterate": []}}

@@ -1,6 +1,7 @@
 """`radiowl plan` against measured runs on two threads."""
 
 import numpy as np
+from distributed.system import MEMORY_LIMIT
 
 from radiowl.workflow import load_config
 from radiowl.workflow.execution.planning import make_plan
@@ -14,7 +15,9 @@ CASES = {
     "paper, 8 mocks and 8 realisations": ("paper", {"monte_carlo.mocks": 8, "monte_carlo.realisations": 8}),
     "paper-twins, 8 and 4": ("paper-twins", {"monte_carlo.mocks": 8, "monte_carlo.realisations": 4}),
     "full sky, nside 1024, 3 bins": ("paper", FEW | {"sky.area_deg2": 41253}),
-    "ska-mid": ("ska-mid", FEW),
+    "ska-mid, 8 and 8": ("ska-mid", FEW | {"monte_carlo.mocks": 8, "monte_carlo.realisations": 8}),
+    "ska1-faraday, 8 and 8": ("ska1-faraday", {"monte_carlo.mocks": 8, "monte_carlo.realisations": 8}),
+    "ska1-lsst": ("ska1-lsst", FEW),
     "a cap at nside 2048, lmax 3000": (
         "paper",
         FEW | {"sky.nside": 2048, "sky.area_deg2": 1000, "spectra.lmax": 3000},
@@ -29,13 +32,14 @@ CASES = {
 def main(folder):
     for label, (suite, settings) in CASES.items():
         plan = make_plan(prepare(load_config(suite, settings)))
+        at_once = plan.needs.at_once(2, MEMORY_LIMIT)
         usage = run_command(
             "run", suite, "-o", folder / "out.zarr", "--overwrite", "--threads", 2, settings=settings
         )
         stored = sum(path.stat().st_size for path in (folder / "out.zarr").rglob("*") if path.is_file())
         show(
             label,
-            f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(2) / 1e9:.2f}), {usage.seconds:.0f} s "
-            f"(plan {plan.core_seconds / 2:.0f}), disk {stored / 1e6:.0f} MB (plan "
+            f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(2, at_once) / 1e9:.2f}), {usage.seconds:.0f} s "
+            f"(plan {plan.seconds(2, at_once):.0f}), disk {stored / 1e6:.0f} MB (plan "
             f"{plan.disk_bytes / 1e6:.0f})",
         )

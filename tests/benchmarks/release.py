@@ -26,12 +26,26 @@ CASES = {
         "galaxies.density_arcmin2": 0.016,
     },
 }
+#: For these, a mock with any twins and a realisation of the noise are timed together.
+SUITES = ("paper", "ska1-discs")
+#: It runs in the release too, whose ensembles had another name.
 _MAKER = """
 import json, os, re, sys, time
-from benchmarks.timing import mock_maker
+from benchmarks.timing import *
+try:
+    from radiowl.workflow.execution.ensembles import Ensembles
+except ImportError:
+    from radiowl.workflow.execution.suites import Suites as Ensembles
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-make = mock_maker(json.loads(sys.argv[1]))[2]
+if isinstance(settings := json.loads(sys.argv[1]), dict):
+    make = mock_maker(settings)[2]
+else:
+    reuse_freed_memory()
+    survey, ensembles = (prepared := prepare(load_config(settings))).survey, Ensembles(prepared)
+    check_survey(survey, prepared.notes)
+    mocks = ensembles.observed(gaussian_fields(prepared.theory.compute(survey.lmax)), None)
+    make = lambda: [realise(survey, x, np.arange(1)) for x in (mocks, *ensembles.zero_signal())]
 make()
 print(flush=True)
 input()
@@ -81,14 +95,15 @@ def unpack(commit, folder):
 
 def main(folder):
     unpack(RELEASE, folder)
-    cases = dict(CASES)
+    cases = {f"{name}: a mock and a realisation of the noise": name for name in SUITES} | CASES
     if data := os.environ.get("RADIOWL_REFERENCE_DATA"):
         sky = {"nside": 512, "area_deg2": None, "mask": f"{data}/namaster/sel_quaia.fits"}
         cases["Quaia, nside 512"] = {"sky": sky, "spectra.lmax": 1024, "galaxies.density_arcmin2": 1.0}
     for small in (CASES["nside 64"], CASES["flat"] | {"sky.shape": [64, 64]}):
         side_by_side(folder, small, 0)  # Compiling takes memory, so it has processes of its own.
     for label, settings in cases.items():
-        (before, old_peak), (now, peak) = (rows.T for rows in side_by_side(folder, settings))
+        least_seconds = 30 if settings in SUITES else 15
+        (before, old_peak), (now, peak) = (rows.T for rows in side_by_side(folder, settings, least_seconds))
         show(
             label,
             f"{spread(now, ' s')} against {spread(before, ' s')}: {before.mean() / now.mean():.2f}×, in "

@@ -16,7 +16,7 @@ from radiowl.draws import Stream
 from radiowl.sky.fields import gaussian_fields
 from radiowl.workflow import load_config
 from radiowl.workflow.execution.batches import realise
-from radiowl.workflow.execution.ensembles import Ensemble
+from radiowl.workflow.execution.ensembles import Ensemble, Ensembles
 from radiowl.workflow.execution.heap import reuse_freed_memory
 from radiowl.workflow.functions.attaching import with_functions
 from radiowl.workflow.surveys.preflight import check_survey
@@ -83,6 +83,21 @@ def mock_maker(changes=(), systematic=None, estimators=None):
         prepared.fields or gaussian_fields(theory),
     )
     return survey, theory, lambda: realise(survey, ensemble, np.arange(1)).batches["mocks"]
+
+
+def makers(name):
+    """Functions that make one mock with its twins, and one realisation of the noise."""
+    prepared = prepare(load_config(name))
+    survey, ensembles = prepared.survey, Ensembles(prepared)
+    check_survey(survey, prepared.notes)
+    mocks = ensembles.observed(gaussian_fields(prepared.theory.compute(survey.lmax), survey.fields), None)
+    return [lambda x=x: realise(survey, x, np.arange(1)) for x in (mocks, *ensembles.zero_signal())]
+
+
+def processor_seconds(function):
+    start = time.process_time()
+    function()
+    return time.process_time() - start
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from radiowl.sky.fields import gaussian_fields
 from radiowl.teams import Team
 from radiowl.theory.matrices import has_signal
 
+from ..execution import heap
 from ..execution.cluster import Cluster, active_client
 from ..execution.ensembles import Ensemble, Ensembles
 from ..execution.runners import Runner
@@ -116,9 +117,10 @@ def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, displa
             observation = kind.read(config, runner.compute)
             if not files:  # Bad input should not have to wait for a cluster's workers.
                 runner.check_access(store, lease.token, [])
-            observation = with_final_bands(observation, runner)
-            warn_of_what_is_off(config, observation)
-            _Run(observation, lease, runner, display, old).execute()
+            with heap.suited_to(observation.survey.cells):
+                observation = with_final_bands(observation, runner)
+                warn_of_what_is_off(config, observation)
+                _Run(observation, lease, runner, display, old).execute()
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cause = "The disk is full. Free some space" if full else f"{error}. Mend that"

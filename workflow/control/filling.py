@@ -10,8 +10,8 @@ import numpy as np
 from radiowl.arrays import Integer
 
 from ..execution.batches import Job
+from ..execution.ensemble_costs import estimate_stage
 from ..execution.ensembles import Ensemble
-from ..execution.planning import estimate_stage
 from ..execution.runners import Finished, Runner, stream
 from ..failures import RunError
 from ..stages import map_noise

@@ -302,7 +302,8 @@ def _batch(
     if wanted != _VERSION:  # It joined after the checks.
         raise InputError(f"A worker has radiowl {_VERSION}, and the driver {wanted}. Install the same there.")
     shift = _shift_of(worker := get_worker(), needs.value)
-    with shift.room, shift.team.working(), on_compiling(partial(worker.log_event, _COMPILING, None)):
+    telling = on_compiling(partial(worker.log_event, _COMPILING, None))
+    with shift.room, shift.team.working(), heap.suited_to(survey.cells), telling:
         return joined(
             [realise(survey, ensemble, x) for x in np.array_split(numbers, min(turns, len(numbers)))]
         )

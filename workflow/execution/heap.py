@@ -2,13 +2,15 @@
 
 import ctypes
 import platform
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 #: glibc's numbers for the options of `mallopt`.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8
 _NEVER, _USUAL_MMAP_MAX, _LARGE_BYTES = -1, 2**16, 2**23
-_is_reusing = False
+_MANY_CELLS = 4_000_000
+_is_reusing, _returners, _lock = False, 0, threading.Lock()
 
 
 def reuse_freed_memory() -> None:
@@ -25,15 +27,27 @@ def reuse_freed_memory() -> None:
 
 @contextmanager
 def returning_large_arrays() -> Iterator[None]:
-    """Hand large arrays back to the system while a catalogue is read.
+    """Hand large arrays back to the system, as while a catalogue is read.
 
     They differ in size, so kept ones would leave ever more holes.
     """
-    _set({_MMAP_MAX: _USUAL_MMAP_MAX})
+    _count_returners(1)
     try:
         yield
     finally:
-        _set({_MMAP_MAX: 0})
+        _count_returners(-1)
+
+
+def suited_to(cells: int) -> AbstractContextManager[None]:
+    """The context for work on maps of so many cells. The holes between huge ones would take gigabytes."""
+    return returning_large_arrays() if cells > _MANY_CELLS else nullcontext()
+
+
+def _count_returners(change: int) -> None:
+    global _returners
+    with _lock:
+        _returners += change
+        _set({_MMAP_MAX: _USUAL_MMAP_MAX if _returners else 0})
 
 
 def _set(options: dict[int, int]) -> None:

@@ -9,66 +9,37 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from radiowl.errors import InputError
-from radiowl.estimators.sums import SUMS, variables_of
-from radiowl.statistics.power import span
 
 from ..stages.faraday_turns import turn_names
 from ..storage.chunk_layout import block_size
 from ..storage.store import Store
 from ..surveys.observation import Observation
-from ..surveys.sampler import SamplingCost
-from ..surveys.survey import Survey
-from .ensembles import UNKNOWN_SIGNAL, Ensemble, Ensembles, Measure
+from .ensemble_costs import Stage, estimate_stage
+from .ensembles import UNKNOWN_SIGNAL, Ensembles
 
-_TASK_SECONDS = 0.06
-#: What the harmonics cost, in maps.
-_RECURRENCE = 4
-#: What a scalar map's transform costs, in those of a spin-2 map among many.
-_SCALAR = 2
-#: What the exact mean over rotations costs, in reads of the catalogue.
-_EXACT_READS = 4
-_INTERPRETER_BYTES = 380e6
-#: A batch takes about this long, so that building its graph is a small share.
-_BATCH_SECONDS, _BATCH_BYTES, _MAX_BATCH = 1.5, 200e6, 32
+#: To start the program, and for each task.
+_START_SECONDS, _TASK_SECONDS = 4, 0.06
+#: For a bin whose galaxies are drawn to learn its weights, and for each cell's count in each bin.
+_LEARNING_SECONDS, _COUNT_SECONDS = 2.8, 1.5e-7
+#: What a weight map's transform costs, in those of a spin-2 map among many.
+_WEIGHT_MAP = 6
+#: How often a catalogue is read before its first realisation, and for the noise of its maps.
+_FIRST_READS = 3
+#: For each byte that is stored, and for each byte of the covariance and the windows besides.
+_WRITING_SECONDS, _SUMMARY_SECONDS = 4e-9, 3e-9
+#: The part of a realisation that its threads cannot share.
+_UNSHARED = 0.1
+_INTERPRETER_BYTES, _LEARNING_BYTES = 420e6, 300e6
 #: Threads share a batch that needs more than this for each, even where memory is not short. Sharing costs
 #: them a tenth of their speed, and leaves the machine's memory to its other users.
 _MOST_FOR_THREAD = 3e9
 #: What a thread needs for its piece of a shared loop.
 _HELPER_BYTES = 30e6
-_CROWDED_WINDOW, _LONG_SECONDS, _MAX_TURNS = 300, 10, 3
 
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One ensemble's size, and the cost of one of its realisations."""
-
-    realisations: int
-    estimators: int
-    seconds: float
-    held_bytes: float
-    #: For reading a catalogue, once in each batch.
-    reading_seconds: float = 0
-    #: How many groups under /realisations it fills.
-    groups: int = 1
-
-    def batch_size(self, memory: float = math.inf) -> int:
-        by_time = (_BATCH_SECONDS + 4 * self.reading_seconds) / self.seconds
-        allowance = 10 * _BATCH_BYTES if self.reading_seconds else _BATCH_BYTES
-        by_memory = min(memory / 2, allowance) / self.held_bytes
-        return max(1, int(min(by_time, by_memory, _MAX_BATCH, self.realisations / 4)))
-
-    def turns(self, batch: int, batches: int, window: int) -> int:
-        """Batches in one task. Longer tasks let a scheduler feed more workers, if each still gets some."""
-        if window < _CROWDED_WINDOW or batch * self.seconds > _LONG_SECONDS:
-            return 1
-        return max(1, min(_MAX_TURNS, batches // window))
 
 
 class Needs(NamedTuple):
@@ -90,120 +61,59 @@ class Needs(NamedTuple):
         return int((memory - self.total(threads, 0)) / self.at_once(threads, memory))
 
 
+class SetUp(NamedTuple):
+    """A step before the first realisation, whose pieces threads can do side by side."""
+
+    pieces: int
+    #: For each piece: its time, the memory that it takes meanwhile, and what it leaves for the next step.
+    seconds: float
+    held_bytes: float = 0
+    kept_bytes: float = 0
+
+
 @dataclass(frozen=True)
 class Plan:
     stages: list[Stage]
     #: Whether the stages include `TYPICAL_ITERATIONS`, which is a guess.
     iterates: bool
     needs: Needs
-    #: What the driver needs at the end.
+    #: What the driver needs to write the survey and the summaries.
     driver_bytes: int
     disk_bytes: int
     files: int
     tasks: int
-    core_seconds: float
+    set_up: list[SetUp]
+    #: The time of the driver's steps that one thread does, and the core-seconds of all realisations.
+    serial_seconds: float
+    task_seconds: float
 
     def peak_bytes(self, threads: int, at_once: int) -> int:
-        """The peak memory on so many threads.
+        """The peak memory on so many threads. Each step reuses the memory of those before it."""
+        set_up = max(x.pieces * x.kept_bytes + min(x.pieces, threads) * x.held_bytes for x in self.set_up)
+        return int(max(self.needs.total(threads, at_once), self.needs.survey + set_up, self.driver_bytes))
 
-        The driver's summaries come after the threads' work, and reuse its memory.
-        """
-        return max(self.needs.total(threads, at_once), self.driver_bytes)
-
-
-def _independent_maps(survey: Survey, estimators: list[str]) -> int:
-    """Count one bin's transforms, by applying the estimators to random sums."""
-    variables = variables_of({**SUMS, **survey.config.sums_for(estimators)})
-    noise = np.random.default_rng(0).normal(0, 0.05, (len(variables), 128)).view(complex)
-    total = 0
-    for sample in {survey.sample_of(name) for name in estimators}:
-        sums = dict(zip(variables, noise, strict=True))
-        if sample == "angle":
-            sums["e_all"] = sums["e"]
-        results = [
-            survey.estimator_table[x].formula(sums, survey.models[0], True)
-            for x in estimators
-            if survey.sample_of(x) == sample
-        ]
-        total += len(span([(x.real, x.imag) for result in results for x in (result.shear, result.ia)])[0])
-    return total
+    def seconds(self, threads: int, at_once: int) -> float:
+        """The time of a run on so many threads, once its code is compiled."""
+        running = min(at_once, self.tasks)
+        sped_up = _UNSHARED + (1 - _UNSHARED) * running / threads
+        set_up = sum(x.seconds * math.ceil(x.pieces / threads) for x in self.set_up)
+        return self.serial_seconds + set_up + self.task_seconds * sped_up / running
 
 
-def estimate_stage(survey: Survey, ensemble: Ensemble) -> Stage:
-    """The cost of an ensemble, with that of its companion."""
-    bins, cells, estimators = len(survey.bins), survey.cells, ensemble.estimators
-    transform_seconds, modes, transform_bytes = survey.transform_cost
-    sampling, skies = (
-        ensemble.members[-1].sampler.cost(survey, estimators),
-        len(ensemble.members[-1].measure.skies),
-    )
-    if ensemble.measure is Measure.EXACT:
-        return Stage(1, len(estimators), _EXACT_READS * sampling.reading_seconds, 4 * cells * bins)
-
-    # Transforms for each bin.
-    syntheses = 2 * len(ensemble.added) if ensemble.signal is None else 2
-    of_truth = 0 if ensemble.signal is None else 2 * len({survey.sample_of(name) for name in estimators})
-    in_one_set = 2 * len(estimators) if ensemble.added else _independent_maps(survey, estimators)
-    sets = sum(x.measure is not Measure.SELF_PAIRS for x in ensemble.members)
-    analyses = sets * in_one_set + of_truth if survey.config.monte_carlo.realisations else 0
-
-    seconds = (
-        (bins * (analyses + syntheses) + _RECURRENCE * np.count_nonzero([syntheses, analyses]))
-        * transform_seconds
-        + sampling.seconds
-        + skies * bins * cells * (3e-8 + 2e-8 * len(estimators))
-        + modes * (1.2e-9 * syntheses * 2 * bins**2 + 1.5e-10 * sets * (bins * in_one_set) ** 2)
-        + 1e-3 * bins
-    )
-    # Bins take turns, so one bin's sums and maps are held at a time.
-    held = bins * transform_bytes * (analyses + syntheses / 2) + 8 * modes * bins * syntheses
-    held += cells * (skies * (40 + 17 * len(estimators)) + 4 * syntheses * (bins - 1))
-    if skies > 1:
-        held += cells * (16 * skies + 32 * len(estimators))
-    if ensemble.signal:
-        further = ensemble.signal.cost(survey.geometry)
-        seconds, held = seconds + further.seconds, held + further.held_bytes
-    of_partners = _partners_cost(survey, ensemble, bins * analyses, bins * in_one_set)
-    return Stage(
-        ensemble.size,
-        len(estimators),
-        seconds + of_partners.seconds,
-        held + sampling.held_bytes + of_partners.held_bytes,
-        sampling.reading_seconds + of_partners.reading_seconds,
-        len(ensemble.members),
-    )
-
-
-def _partners_cost(
-    survey: Survey, ensemble: Ensemble, radio_analyses: int, radio_in_one_set: int
-) -> SamplingCost:
-    """What any partners add to a realisation. The radio survey's maps are then transformed on their cells."""
-    if not ensemble.partners:
-        return SamplingCost(0)
-    partners, fields = survey.partners, survey.fields
-    joint, sampling = partners.geometry.transform_cost(), ensemble.partners.cost(survey)
-    has_signal, cells = bool(ensemble.signal or ensemble.added), len(partners.geometry.pixel)
-    analyses = bool(ensemble.signal) + any(x.measure is Measure.SPECTRA for x in ensemble.members)
-    seconds = (
-        sampling.seconds
-        + joint.seconds * (len(fields.optical) + _SCALAR * len(fields.lenses)) * (analyses + has_signal)
-        + has_signal * (_RECURRENCE * joint.seconds + 6e-10 * joint.modes * len(partners.bins) * len(fields))
-        + 1.5e-10
-        * joint.modes
-        * (1 + analyses)
-        * len(partners.bins)
-        * (len(partners.bins) + 2 * radio_in_one_set)
-        * bool(analyses)
-        + 1e-8 * cells * partners.maps
-        + radio_analyses * (joint.seconds - survey.transform_cost.seconds)
-    )
-    held = 4 * cells * partners.maps * (3 + has_signal) + analyses * len(partners.bins) * joint.held_bytes
-    held += radio_analyses * (joint.held_bytes - survey.transform_cost.held_bytes) + 60 * (
-        joint.modes - survey.transform_cost.modes
-    )
-    if partners.cells.of_radio is not None:
-        held += 16 * cells * len(ensemble.estimators)
-    return SamplingCost(seconds, held, sampling.reading_seconds)
+def _set_up(observation: Observation) -> list[SetUp]:
+    survey = observation.survey
+    config, bins, cost = survey.config, len(survey.bins), survey.transform_cost
+    steps = [SetUp(bins, _COUNT_SECONDS * survey.cells, 24 * survey.cells)]
+    if config.needs_drawn_galaxies:
+        steps.append(SetUp(bins, _LEARNING_SECONDS, _LEARNING_BYTES))
+    if config.monte_carlo.realisations:
+        maps = 1 if survey.counts.alike_in_all_bins else bins
+        maps += len(survey.partners.bins) if config.partners and config.catalogue else len(config.partners)
+        held = 16 * survey.cells + 5 * cost.held_bytes + 100 * cost.modes
+        for _ in {survey.sample_of(name) for name in config.estimators}:
+            steps.append(SetUp(maps, _WEIGHT_MAP * cost.seconds, held, 64 * cost.modes))
+            steps.append(SetUp(math.comb(maps + 1, 2), cost.coupling_seconds))
+    return steps
 
 
 def _stages(observation: Observation) -> list[Stage]:
@@ -219,14 +129,9 @@ def make_plan(observation: Observation) -> Plan:
     survey, stages = observation.survey, _stages(observation)
     config, bins, cells = survey.config, len(survey.bins), survey.cells
     estimators, makes_spectra = len(config.estimators), config.monte_carlo.realisations > 0
-    transform_seconds, modes, transform_bytes = survey.transform_cost
+    _, modes, transform_bytes, _ = survey.transform_cost
 
-    tasks, thread_bytes = 0, 0.0
-    couplings = 1 if survey.counts.alike_in_all_bins else bins * (bins + 1) / 2
-    couplings += len(config.partners) * (bins + 2) + bool(config.catalogue) * len(survey.fields.optical) * (
-        bins + len(survey.fields.optical)
-    )
-    seconds = 10 + 20 * couplings * transform_seconds
+    tasks, thread_bytes, seconds = 0, 0.0, 0.0
     for stage in stages:
         batch = config.chunks.realisation or stage.batch_size()
         batches = math.ceil(stage.realisations / batch)
@@ -260,15 +165,19 @@ def make_plan(observation: Observation) -> Plan:
         + 2 * transform_bytes
         + partner_bytes
     )
+    driver_bytes = survey_bytes + observation.held_bytes + max(1.9 * summary_bytes, cells * (24 + 34 * bins))
+    reading = _FIRST_READS * observation.noise.cost(survey, config.estimators).reading_seconds
     return Plan(
         stages=stages,
         iterates=makes_spectra and bool(survey.plan.iterated) and config.monte_carlo.max_iterations > 0,
         needs=Needs(int(survey_bytes), int(thread_bytes)),
-        driver_bytes=int(survey_bytes + 1.7 * summary_bytes + observation.held_bytes),
+        driver_bytes=int(driver_bytes),
         disk_bytes=disk_bytes,
         files=files,
         tasks=tasks,
-        core_seconds=seconds,
+        set_up=_set_up(observation),
+        serial_seconds=_START_SECONDS + _WRITING_SECONDS * disk_bytes + _SUMMARY_SECONDS * summary_bytes,
+        task_seconds=seconds + reading,
     )
 
 

@@ -175,15 +175,6 @@ def _axes(vary: Mapping[str, Sequence[object]]) -> dict[str, list[object]]:
     return axes
 
 
-def _is_drawn(config: Config) -> bool:
-    is_turned = config.has_screen or config.derotation.measure
-    return (
-        config.has_real_discs
-        or is_turned
-        or any(ESTIMATORS[name].is_trained for name in config.monte_carlo.estimators)
-    )
-
-
 def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
     def distinct(*prefixes: str) -> int:
         return math.prod(len(values) for key, values in axes.items() if key.startswith(prefixes))
@@ -196,7 +187,7 @@ def _check_size(config: Config, axes: dict[str, list[object]]) -> None:
     nsides = [x for x in axes.get("sky.nside", []) if isinstance(x, int)] or [config.sky.nside]
     nside = max(nsides) if config.sky.geometry == "healpix" else 512
     seconds = (
-        points * bins * (_DRAWN_BIN_SECONDS if _is_drawn(config) else _BIN_SECONDS)
+        points * bins * (_DRAWN_BIN_SECONDS if config.needs_drawn_galaxies else _BIN_SECONDS)
         + cosmologies * (1 + 2 * len(config.fit.parameters)) * _COSMOLOGY_SECONDS[theory.transfer]
         + distinct("sky.", "spectra.") * 4 * (nside / 1024) ** 3
     )

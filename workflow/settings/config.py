@@ -141,6 +141,12 @@ class Config(Section):
         return self.assumed.galaxies.model_dump(exclude_none=True)
 
     @property
+    def needs_drawn_galaxies(self) -> bool:
+        """Whether the estimators' weights and responses come from drawn galaxies, not from an integral."""
+        is_trained = any(ESTIMATORS[name].is_trained for name in self.monte_carlo.estimators)
+        return bool(self.has_real_discs or self.has_screen or self.derotation.measure or is_trained)
+
+    @property
     def has_real_discs(self) -> bool:
         """Whether a simulation's galaxies are beyond the model that most estimators have of them."""
         return _has_real_discs(self.model_dump(include={"galaxies", "radio", "catalogue"}))

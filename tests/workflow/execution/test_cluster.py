@@ -158,7 +158,7 @@ def test_tls_comes_from_dasks_configuration(suite, finished, tmp_path):
 
 
 def test_tasks_of_several_batches_give_the_same_bytes(suite, finished, tmp_path, monkeypatch):
-    monkeypatch.setattr("radiowl.workflow.execution.planning.Stage.turns", lambda *_: 3)
+    monkeypatch.setattr("radiowl.workflow.execution.ensemble_costs.Stage.turns", lambda *_: 3)
     with LocalCluster(processes=False, n_workers=1, dashboard_address=None) as local, Client(local):
         run_suite(suite, tmp_path / "out.zarr", threads=None)
     assert digests(tmp_path / "out.zarr") == digests(finished)

@@ -19,7 +19,7 @@ def main(folder):
     config, ours = load_config("paper"), makers("paper")
     cells, table = len(polar_cap(config.sky.nside, config.sky.area_deg2)), ring_table(config.sky.nside)
     rings = {name: x[table["ringstart"] < cells] for name, x in table.items()}
-    options = {"lmax": config.spectra.lmax, "spin": 2, "nthreads": 1, **rings}
+    options = {"lmax": 2 * config.sky.nside, "spin": 2, "nthreads": 1, **rings}
     field = np.random.default_rng(0).standard_normal((2, cells), np.float32)
     alm = ducc0.sht.adjoint_synthesis(map=field, **options)
     # Each bin has a shear and an IA: true ones in the mock, and each estimator's in both realisations.

@@ -39,7 +39,7 @@ def main(folder):
         stored = sum(path.stat().st_size for path in (folder / "out.zarr").rglob("*") if path.is_file())
         show(
             label,
-            f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(2, at_once) / 1e9:.2f}), {usage.seconds:.0f} s "
-            f"(plan {plan.seconds(2, at_once):.0f}), disk {stored / 1e6:.0f} MB (plan "
-            f"{plan.disk_bytes / 1e6:.0f})",
+            f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(2, at_once) / 1e9:.2f}), "
+            f"{usage.seconds:.0f} s (plan {plan.seconds(2, at_once):.0f}), "
+            f"disk {stored / 1e6:.0f} MB (plan {plan.disk_bytes / 1e6:.0f})",
         )

@@ -28,7 +28,7 @@ rng = np.random.default_rng(0)
 cluster.realise = lambda survey, suite, numbers: batches.Outcome({suite.name: batches.Batch(
     *(1 + rng.random((2, len(numbers), 4, 4, 21, 32))), np.zeros((len(numbers), 4), np.int64)
 )}, 1.0)
-cluster._set_up_worker = lambda: None
+cluster.threadpool_limits = lambda _: None
 dask.config.set({
     "distributed.worker.profile.enabled": False,
     "distributed.worker.memory.monitor-interval": "1h",

@@ -231,6 +231,7 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
     from radiowl.teams import Team
 
     from .control.readiness import check_resources, with_final_bands
+    from .execution.planning import threads_for_set_up
     from .execution.threads import Threads
     from .outputs.tables.costs import plan_table
     from .settings.loading import load_config
@@ -239,7 +240,7 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
     from .surveys.preparation import kind_of
 
     config, runner = load_config(suite, overrides or []), Threads(threads)
-    with threadpool_limits(1), Team(runner.threads).working():
+    with threadpool_limits(1), Team(threads_for_set_up(runner.threads)).working():
         observation = with_final_bands(kind_of(config).read(config, runner.compute), runner)
         print(plan_table(observation, runner.threads), flush=True)
         check_resources(observation, runner, Store(f"{config.name}.zarr"))

@@ -329,7 +329,7 @@ def finish_source(s: Real, x: Extension, which: int) -> None:
 def accumulate(
     s: Real, sky: Real, weights: Real, x: Extension, which: int, number: Scalar, with_snrs: bool
 ) -> None:
-    """Add a galaxy to the sums that need its own errors. Call it after `accumulate_extras`."""
+    """Add a galaxy to the sums that need its own errors. Call it after `misalign`."""
     if len(x.robust_scales):
         _add_robust_with_own_errors(s, sky, x, which, number)
     if len(x.adaptive):

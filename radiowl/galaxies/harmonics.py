@@ -140,10 +140,10 @@ def weighted_order(
     kernel only through κ, so three sums over the windows are enough: with κ⁰, κ¹ and κ².
     """
     (lower, own, higher), (shape_variance, shear_variance, exact) = powers, variances
-    wide, middle, narrow = weights[0] * w[0], weights[1] * w[1], weights[2] * w[2]
-    plain = wide + middle + narrow
-    wide, middle, narrow = wide * kept[0], middle * kept[1], narrow * kept[2]
-    once, twice = wide + middle + narrow, wide * kept[0] + middle * kept[1] + narrow * kept[2]
+    plain = weights[0] * w[0] + weights[1] * w[1] + weights[2] * w[2]
+    wide, middle, narrow = w[0] * kept[0], w[1] * kept[1], w[2] * kept[2]  # All orders share these.
+    once = weights[0] * wide + weights[1] * middle + weights[2] * narrow
+    twice = weights[0] * (wide * kept[0]) + weights[1] * (middle * kept[1]) + weights[2] * (narrow * kept[2])
     of_higher = (f32(1) + f32(4) * n * exact * shear_variance) * once
     of_lower = r2 * once - f32(2) * n * (shape_variance + shear_variance) * twice
     by_lensing = f32(2) * (shear_variance * (f32(1) + n * r2) - (n + f32(1)) * shape_variance) * once

@@ -357,9 +357,12 @@ def _draw_pair(
     if realism is not None and realism.round_error >= 0:
         angle_error = f32(UNIT_ERROR)
     steps.fill_words(w, pair, realisation, label, seed)
-    steps.draw_intrinsic(s, w, basics.floor, basics.scale, angle_error)
     if more is not None:
         is_radio = len(more.fractions) > 0
+    if not is_radio:
+        steps.draw_radii(s, w, basics.floor, basics.scale)
+    steps.draw_angles(s, w, angle_error)
+    if more is not None:
         for which in (0, 1):
             if is_radio and which < present:
                 discs.draw_sources(s, w, more, which, pair, realisation, label, seed)
@@ -369,6 +372,7 @@ def _draw_pair(
     if realism is not None:
         if len(realism.moduli):
             steps.look_up(s, realism.moduli, steps.RADIUS, steps.RADIUS)
+        if len(realism.moduli) and present == 2:
             steps.look_up(s, realism.moduli, steps.RADIUS + 1, steps.RADIUS + 1)
         if realism.shape_error > 0 or realism.has_unresolved_shear or is_radio:
             steps.fill_words(w, pair, realisation, label + u64(1 << 16), seed)
@@ -461,7 +465,9 @@ def _add_further(
     """After `_observe_pair`, add one galaxy to the other sums that it `needs`."""
     (_, with_weights, with_snrs, with_turn_terms), number = needs, number + f32(which)
     if realism is not None and with_weights:
-        steps.accumulate_extras(s, sky, which, number, realism.robust, realism.optimal)
+        steps.misalign(s, which)
+        if len(realism.robust) or len(realism.optimal):
+            steps.accumulate_extras(s, sky, which, number, realism.robust, realism.optimal)
     if more is not None and with_weights:
         discs.accumulate(s, sky, weights, more, which, number, with_snrs)
     if turns is not None and with_turn_terms:

@@ -53,10 +53,14 @@ def fill_words(w: Integer, pair: int, realisation: Scalar, label: Scalar, seed: 
 
 
 @inlined
-def draw_intrinsic(s: Real, w: Integer, floor: Scalar, scale: Scalar, angle_error: Scalar) -> None:
+def draw_radii(s: Real, w: Integer, floor: Scalar, scale: Scalar) -> None:
     for i in range(LANES):
         s[RADIUS, i] = scale * rayleigh(floor + (f32(1) - floor) * uniform(w[0, i]))
         s[RADIUS + 1, i] = scale * rayleigh(floor + (f32(1) - floor) * uniform(w[1, i]))
+
+
+@inlined
+def draw_angles(s: Real, w: Integer, angle_error: Scalar) -> None:
     for i in range(LANES):
         s[PHASE, i] = short_turn(w[3, i])
         s[PHASE + 1, i] = short_turn(u32(w[3, i] >> u32(16)))
@@ -77,14 +81,15 @@ def look_up(s: Real, table: Integer, deviates: int, results: int) -> None:
     The middle loop does not vectorise on every processor, so it does no more than copy.
     """
     below, memory = carray(stack_memory(_FLOAT_BYTES), (LANES,), u32), stack_memory(_WORD_BYTES)
+    beyond = carray(stack_memory(_FLOAT_BYTES), (LANES,), f32)
     words, lines = carray(memory, (LANES,), np.uint64), carray(memory, (2 * LANES,), f32)
     for i in range(LANES):
         position = s[deviates, i] * _STEPS_IN_DEVIATE
-        below[i], s[results, i] = np.int32(position), position - f32(np.int32(position))
+        below[i], beyond[i] = np.int32(position), position - f32(np.int32(position))
     for i in range(LANES):
         words[i] = table[below[i]]
     for i in range(LANES):
-        s[results, i] = lines[2 * i] + s[results, i] * lines[2 * i + 1]
+        s[results, i] = lines[2 * i] + beyond[i] * lines[2 * i + 1]
 
 
 @inlined
@@ -281,7 +286,7 @@ def accumulate_shapes(s: Real, sky: Real, number: Scalar) -> None:
 
 @inlined
 def accumulate_extras(s: Real, sky: Real, which: int, number: Scalar, robust: Real, optimal: Real) -> None:
-    _misalign(s, which)
+    """Add a galaxy to `robust`'s and `optimal`'s sums, after `misalign`."""
     if len(robust):
         _add_robust(s, sky, which, number, robust)
     if len(optimal):
@@ -289,7 +294,7 @@ def accumulate_extras(s: Real, sky: Real, which: int, number: Scalar, robust: Re
 
 
 @inlined
-def _misalign(s: Real, which: int) -> None:
+def misalign(s: Real, which: int) -> None:
     """u = e p*, and the widest window."""
     for i in range(LANES):
         e1, e2 = s[E1 + which, i], s[E2 + which, i]

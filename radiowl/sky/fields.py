@@ -12,6 +12,7 @@ from ..teams import each, runs_of
 from ..theory.field_table import KINDS, FieldTable
 from ..theory.matrices import positive_power, roots_beside
 from ..transforms.protocols import Modes
+from ..vectors import WIDTH, filled, load, store
 from .geometry import FieldCost, Geometry
 
 _BLOCK = 256
@@ -79,12 +80,16 @@ def gaussian_fields(cl: Real, fields: FieldTable | None = None) -> GaussianField
 
 def draw_coefficients(modes: Modes, roots: Real, key: Key, out: Complex) -> None:
     """Fill `out` (field, mode) with Gaussian coefficients whose covariance is roots[ℓ] @ roots[ℓ].T."""
-    scaled = np.ascontiguousarray(np.moveaxis(roots, 0, -1) * np.sqrt(0.5), np.float32)
+    scaled = np.zeros((len(roots), roots.shape[-1], -(-len(out) // WIDTH) * WIDTH), np.float32)
+    scaled[..., : len(out)] = roots.mT * np.sqrt(0.5)
     deviates = roots.shape[-1] + roots.shape[-1] % 2  # They are drawn in twos.
     words, parts = key.words(Purpose.FIELD), out.view(np.float32)
 
     def draw(some: slice) -> None:
-        unit, total = np.zeros((deviates, 2, _BLOCK), np.float32), np.zeros((2, _BLOCK), np.float32)
+        unit, total = (
+            np.zeros((deviates, 2, _BLOCK), np.float32),
+            np.zeros((2, _BLOCK, scaled.shape[-1]), np.float32),
+        )
         _draw(modes.ell[some], modes.label[some], scaled, words, unit, total, parts, some.start)
 
     each(draw, runs_of(_MODES_IN_PIECE, len(modes.ell)))
@@ -103,9 +108,10 @@ def _draw(
 ) -> None:
     """The loop of `draw_coefficients`, for the modes from number `first` on.
 
-    `unit` and `total` have room for a block of modes: each field's deviates, and one field's mix.
+    `roots` is (ℓ, deviate, field), in whole vectors of fields. `unit` and `total` have room for a block of
+    modes: their deviates, and their fields.
     """
-    (fields, deviates, _), (seed, realisation, purpose) = roots.shape, words
+    (_, deviates, fields), (seed, realisation, purpose) = roots.shape, words
     for start in range(0, len(ell), _BLOCK):
         ells, labels = ell[start : start + _BLOCK], label[start : start + _BLOCK]
         for j in range(0, deviates, 2):
@@ -114,14 +120,16 @@ def _draw(
                 w = philox(labels[k], 0, realisation, purpose + np.uint64(j), seed)
                 a1[k], a2[k] = normal_pair(w[0], w[1])
                 b1[k], b2[k] = normal_pair(w[2], w[3])
-        for i in range(fields):
-            for j in range(deviates):
-                root, real, imaginary = roots[i, j], unit[j, 0], unit[j, 1]
-                for k in range(len(ells)):
-                    factor = root[ells[k]]
-                    total[0, k] += factor * real[k]
-                    total[1, k] += factor * imaginary[k]
+        for k in range(len(ells)):
+            for i in range(0, fields, WIDTH):
+                real = imaginary = filled(np.float32(0))
+                for j in range(deviates):
+                    root = load(roots, (ells[k], j, i))
+                    real += root * filled(unit[j, 0, k])
+                    imaginary += root * filled(unit[j, 1, k])
+                store(total, (0, k, i), real)
+                store(total, (1, k, i), imaginary)
+        for i in range(len(out)):
             row = out[i, 2 * (first + start) :]
             for k in range(len(ells)):
-                row[2 * k], row[2 * k + 1] = total[0, k], total[1, k]
-                total[0, k] = total[1, k] = 0
+                row[2 * k], row[2 * k + 1] = total[0, k, i], total[1, k, i]

@@ -12,7 +12,7 @@ from ..sky.geometry import Geometry
 from ..sky.healpix import Healpix
 from ..teams import each, runs_of
 from ..transforms.one_by_one import OneByOne
-from ..transforms.protocols import Map, Transforms
+from ..transforms.protocols import Map, Transforms, Weighted
 from .coupling import Coupling
 
 _UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no data
@@ -98,14 +98,25 @@ def _transforms(geometry: Geometry, one_by_one: bool) -> Transforms:
 
 
 def harmonics(
-    geometry: Geometry, maps: Sequence[Map], weight: Real, alone: bool = False, rounding: float = 0
-) -> Harmonics:
-    """Begin to transform maps that share a weight map. `alone` says that no other group will join them."""
-    chosen, mixing = span(maps, rounding)
-    # If there is nothing but zeros and NaN, one empty map keeps the NaN through the products.
-    basis = [maps[index] for index in chosen] or [(np.zeros_like(maps[0][0]),) * 2]
-    one_by_one = basis[0][0].dtype != np.float32 or (alone and len(basis) == 1)
-    return Harmonics(_transforms(geometry, one_by_one).begin_analysis(basis, weight), mixing, one_by_one)
+    geometry: Geometry, groups: Sequence[Weighted], alone: bool = False, roundings: Sequence[float] = ()
+) -> list[Harmonics]:
+    """Begin to transform some groups of maps, each with its weight map and any `rounding` for `span`.
+
+    `alone` says that no other maps will be crossed with a group's.
+    """
+    bases, mixings, half_done = list[Weighted](), [], dict[int, Real]()
+    for (maps, weight), rounding in zip(groups, roundings or [0] * len(groups), strict=True):
+        chosen, mixing = span(maps, rounding)
+        # If there is nothing but zeros and NaN, one empty map keeps the NaN through the products.
+        bases.append(([maps[index] for index in chosen] or [(np.zeros_like(maps[0][0]),) * 2], weight))
+        mixings.append(mixing)
+    ways = [maps[0][0].dtype != np.float32 or (alone and len(maps) == 1) for maps, _ in bases]
+    for one_by_one in set(ways):
+        alike = {k: basis for k, basis in enumerate(bases) if ways[k] == one_by_one}
+        half_done.update(
+            zip(alike, _transforms(geometry, one_by_one).begin_analysis([*alike.values()]), strict=True)
+        )
+    return [Harmonics(half_done[k], mixing, ways[k]) for k, mixing in enumerate(mixings)]
 
 
 def own_harmonics(geometry: Geometry, field: Real, weight: Real) -> Harmonics:
@@ -116,7 +127,9 @@ def own_harmonics(geometry: Geometry, field: Real, weight: Real) -> Harmonics:
         )
     if len(field) == 1:
         return Harmonics(geometry.transforms.begin_scalar_analysis(field[0], weight), np.eye(1), False)
-    return Harmonics(geometry.transforms.begin_analysis([(field[0], field[1])], weight), np.eye(1), False)
+    return Harmonics(
+        geometry.transforms.begin_analysis([([(field[0], field[1])], weight)])[0], np.eye(1), False
+    )
 
 
 def pseudo_powers(geometry: Geometry, sets: Sequence[Sequence[Harmonics]]) -> list[Real]:
@@ -187,7 +200,7 @@ def bandpowers(maps: ArrayLike, weight: ArrayLike, edges: ArrayLike) -> BandPowe
                 f"These bands are too narrow to decouple on the weights of maps {i} and {j}. Use wider bands."
             )
         couplings[i, j] = couplings[j, i] = coupling
-    groups = [harmonics(geometry, [(f.real, f.imag)], w) for f, w in zip(fields, weights, strict=True)]
+    groups = harmonics(geometry, [([(f.real, f.imag)], w) for f, w in zip(fields, weights, strict=True)])
     (cl,) = pseudo_powers(geometry, [groups])
     for i, j in np.ndindex(cl.shape[1:3]):
         cl[:, i, j] = couplings[kind[i], kind[j]].decouple(cl[:, i, j])

@@ -5,7 +5,7 @@ orders.py describes the orders' layout.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import ducc0
@@ -18,7 +18,7 @@ from .latitudes import Latitudes
 from .legendre.products import add_multiples
 from .legendre.recurrence import highest_order
 from .orders import Rows, rows_between
-from .protocols import Map
+from .protocols import Weighted
 from .rings import ring_table
 
 #: So that each line of the cache is used whole, and the waves between the two steps stay there.
@@ -45,10 +45,14 @@ class RingGroup:
     place: Integer
     rings: _Rings
 
-    def _fourier(self, pixels: Complex, forward: bool) -> None:
+    def _fourier(self, arrays: list[Complex], forward: bool) -> None:
+        """Near a pole each ring has a length of its own, and planning its FFT takes as long as doing it.
+
+        ducc0 keeps only its last few plans, so all the arrays take one ring before they go on to the next.
+        """
         bounds = self.rings.bounds
         runs = [0, *(np.flatnonzero(np.diff(bounds, 2)) + 1).tolist(), len(bounds) - 1]
-        for a, b in pairwise(runs):
+        for (a, b), pixels in product(pairwise(runs), arrays):
             alike = pixels[bounds[a] : bounds[b]].reshape(b - a, -1, pixels.shape[1])
             ducc0.fft.c2c(alike, axes=(1,), forward=forward, out=alike)
 
@@ -56,13 +60,16 @@ class RingGroup:
         """Each ring's exp(imφ), and a few orders on the rings, over (m, column and spin, ring)."""
         return np.ones_like(self.rings.turn), padded((_ORDERS_AT_ONCE, 4 * maps, _RINGS_AT_ONCE), "f4")
 
-    def spectra(self, maps: Sequence[Map], weight: Real) -> Complex:
-        """The Fourier transforms of the weighted maps on these rings, over (wave, map)."""
-        pixels = np.zeros((self.rings.bounds[-1], len(maps)), np.complex64)
-        for column, (first, second) in enumerate(maps):
-            _lay_out(first[self.cells], second[self.cells], weight[self.cells], self.place, pixels, column)
-        self._fourier(pixels, True)
-        return pixels
+    def spectra(self, sets: Sequence[Weighted]) -> list[Complex]:
+        """For each set, the Fourier transforms of its weighted maps on these rings, over (wave, map)."""
+        arrays = [np.zeros((self.rings.bounds[-1], len(maps)), np.complex64) for maps, _ in sets]
+        for (maps, weight), pixels in zip(sets, arrays, strict=True):
+            for column, (first, second) in enumerate(maps):
+                _lay_out(
+                    first[self.cells], second[self.cells], weight[self.cells], self.place, pixels, column
+                )
+        self._fourier(arrays, True)
+        return arrays
 
     def add_orders(self, spectra: Complex, rows: Rows, out: Real) -> None:
         """Other groups add to the same latitudes, so they must take turns."""
@@ -78,7 +85,7 @@ class RingGroup:
         _from_orders(
             self.rings, own.reshape(4 * len(out), -1), rows, *self._scratch(len(out)), pixels.view(np.float32)
         )
-        self._fourier(pixels, False)
+        self._fourier([pixels], False)
         for column, (first, second) in enumerate(out):
             _pick_out(pixels, column, self.place, first[self.cells], second[self.cells])
 

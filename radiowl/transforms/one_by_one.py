@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Complex, Integer, Real
 from ..teams import each
-from .protocols import Map, SingleTransforms
+from .protocols import Map, SingleTransforms, Weighted
 
 #: Products are added in float32 over this many modes, and then in float64.
 _MODES_AT_ONCE = 4096
@@ -28,7 +28,10 @@ class OneByOne:
     def finish_synthesis(self, half_done: list[Complex], first: int, out: Real) -> None:
         each(self.geometry.synthesise, half_done[first : first + len(out)], out)
 
-    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
+    def begin_analysis(self, sets: Sequence[Weighted]) -> list[Real]:
+        return [self._analysed(*one) for one in sets]
+
+    def _analysed(self, maps: Sequence[Map], weight: Real) -> Real:
         dtype = maps[0][0].dtype
         modes = np.empty((len(maps), 2, len(self.geometry.modes.ell)), np.result_type(dtype, np.complex64))
 

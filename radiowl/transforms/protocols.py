@@ -8,6 +8,8 @@ from ..arrays import Complex, Integer, Real
 
 #: A map's two components, which need not be next to each other in memory.
 Map: TypeAlias = tuple[Real, Real]
+#: Some maps, and the weights that they share.
+Weighted: TypeAlias = tuple[Sequence[Map], Real]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,8 @@ class Transforms(Protocol):
     def finish_synthesis(self, half_done: Any, first: int, out: Real) -> None:
         """Write those fields from `first` on, over (field, component, cell)."""
 
-    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real: ...
+    def begin_analysis(self, sets: Sequence[Weighted]) -> list[Real]:
+        """Start on each set of maps. No bit of one set's result depends on the others."""
 
     def begin_scalar_analysis(self, values: Real, weight: Real) -> Any:
         """Start on one scalar map. `band_products` takes it as an E mode, whose B is 0."""

@@ -9,13 +9,13 @@ import numpy as np
 from ..arrays import Complex, Integer, Real
 from ..teams import each, each_in_turn, runs_of
 from ..vectors import WIDTH, padded
-from .fourier import ring_groups
+from .fourier import RingGroup, ring_groups
 from .legendre.bands import BandProducts, cut_into_strips, load_modes, load_scalar
 from .legendre.belt import Belt, latitudes_in_belt
 from .legendre.caps import Caps
 from .legendre.recurrence import BLOCK, latitudes_by_order, lowest_multipole
 from .orders import Rows
-from .protocols import Map
+from .protocols import Weighted
 from .rings import RingTransform
 
 #: Few enough that their spin sums stay in the cache.
@@ -83,13 +83,15 @@ class Together:
     def finish_synthesis(self, half_done: Real, first: int, out: Real) -> None:
         each(lambda group: group.write_maps(half_done, first, self._rows, out), self._groups)
 
-    def begin_analysis(self, maps: Sequence[Map], weight: Real) -> Real:
-        orders, weight = self._empty(len(maps)), np.asarray(weight, np.float32)
-        each_in_turn(
-            lambda group: group.spectra(maps, weight),
-            lambda group, spectra: group.add_orders(spectra, self._rows, orders),
-            self._groups,
-        )
+    def begin_analysis(self, sets: Sequence[Weighted]) -> list[Real]:
+        sets = [(maps, np.asarray(weight, np.float32)) for maps, weight in sets]
+        orders = [self._empty(len(maps)) for maps, _ in sets]
+
+        def add_orders(group: RingGroup, of_sets: list[Complex]) -> None:
+            for spectra, out in zip(of_sets, orders, strict=True):
+                group.add_orders(spectra, self._rows, out)
+
+        each_in_turn(lambda group: group.spectra(sets), add_orders, self._groups)
         return orders
 
     def begin_scalar_analysis(self, values: Real, weight: Real) -> Complex:

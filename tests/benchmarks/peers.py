@@ -55,7 +55,7 @@ def main(folder):
         kept["alm"] = mapper.transform(whole)
 
     def our_analysis():
-        kept["ours"] = harmonics(geometry, [tuple(fields[:2])], weight, alone=True)
+        (kept["ours"],) = harmonics(geometry, [([tuple(fields[:2])], weight)], alone=True)
 
     def heracles_spectra():
         kept["cl"] = heracles.angular_power_spectra({("G", k): kept["alm"] for k in range(6)}, debias=False)

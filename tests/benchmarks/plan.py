@@ -32,14 +32,14 @@ CASES = {
 def main(folder):
     for label, (suite, settings) in CASES.items():
         plan = make_plan(prepare(load_config(suite, settings)))
-        at_once = plan.needs.at_once(2, MEMORY_LIMIT)
+        sharing = plan.needs.sharing(2, MEMORY_LIMIT)
         usage = run_command(
             "run", suite, "-o", folder / "out.zarr", "--overwrite", "--threads", 2, settings=settings
         )
         stored = sum(path.stat().st_size for path in (folder / "out.zarr").rglob("*") if path.is_file())
         show(
             label,
-            f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(2, at_once) / 1e9:.2f}), "
-            f"{usage.seconds:.0f} s (plan {plan.seconds(2, at_once):.0f}), "
+            f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(sharing) / 1e9:.2f}), "
+            f"{usage.seconds:.0f} s (plan {plan.seconds(sharing):.0f}), "
             f"disk {stored / 1e6:.0f} MB (plan {plan.disk_bytes / 1e6:.0f})",
         )

@@ -21,11 +21,11 @@ def main(folder):
         observation = prepare(load_config("ska2-discs", TWO_OF_EACH))
         make_mock = makers("ska2-discs")[0]
     plan = make_plan(observation)
-    at_once = plan.needs.at_once(2, 24e9)
+    sharing = plan.needs.sharing(2, 24e9)
     show(
         "two mocks and two realisations, on two threads",
-        f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(2, at_once) / 1e9:.2f}), "
-        f"{usage.seconds:.0f} s (plan {plan.seconds(2, at_once):.0f})",
+        f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(sharing) / 1e9:.2f}), "
+        f"{usage.seconds:.0f} s (plan {plan.seconds(sharing):.0f})",
     )
 
     def on(threads):

@@ -57,6 +57,8 @@ class Bias(NamedTuple):
 
     value: Real
     error: Real
+    #: The part of the error's square that the ensemble of noise gives.
+    noise_variance: Real
     #: Over (pair, band).
     weights: Real
     measured: Measured
@@ -89,9 +91,9 @@ class Biases(NamedTuple):
         return self.from_twins or self.plain
 
     @property
-    def precision(self) -> Real:
-        """For each pair, the Monte-Carlo error of its bias over one survey's error of the same mean."""
-        return self.best.error / self.track.error_of_sums(self.best.weights)
+    def survey_error(self) -> Real:
+        """For each pair, one survey's error of the same weighted mean."""
+        return self.track.error_of_sums(self.best.weights)
 
 
 def _bias(track: Track, measured: Measured, truth: Real, weights: Real) -> Bias:
@@ -115,5 +117,5 @@ def _bias(track: Track, measured: Measured, truth: Real, weights: Real) -> Bias:
             return np.full(value.shape, np.nan)
         return np.asarray(np.var(each, axis=0, ddof=1) / len(each))
 
-    error = np.sqrt(sum(variance_of_mean(x) for x in (measured.mocks, measured.noise) if x))
-    return Bias(value, error, weights, measured)
+    of_noise = variance_of_mean(measured.noise) if measured.noise else np.zeros_like(value)
+    return Bias(value, np.sqrt(variance_of_mean(measured.mocks) + of_noise), of_noise, weights, measured)

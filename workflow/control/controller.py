@@ -19,6 +19,7 @@ from radiowl.theory.matrices import has_signal
 from ..execution import heap
 from ..execution.cluster import Cluster, active_client
 from ..execution.ensembles import Ensemble, Ensembles
+from ..execution.planning import threads_for_set_up
 from ..execution.runners import Runner
 from ..execution.threads import Threads
 from ..failures import RunError
@@ -106,7 +107,7 @@ def run_on(runner: Runner, config: Config, store: Store, overwrite: bool, displa
         # One BLAS thread: batches own the cores, and sums must not depend on how many there are.
         with (
             threadpool_limits(1),
-            Team(runner.threads).working(),
+            Team(threads_for_set_up(runner.threads)).working(),
             Lease(store, display.say) as lease,
             closing(runner),
         ):
@@ -145,8 +146,8 @@ class _Run:
         self.filler = Filler(self.store, observation.survey, runner, display, memory)
         #: The numbers of mocks and realisations at which the run may stop. It is at the first of them.
         self.counts = counts_to_try(observation.survey)
-        if not self.fresh:
-            self.counts = resuming.not_yet_passed(self.store, self.counts)
+        if old is not None and not self.fresh:
+            self.counts = resuming.not_yet_passed(self.store, old, self.counts)
         self.observation = with_counts(observation, self.counts[0])
         self.root = resuming.provenance(self.observation)
         if old is not None:

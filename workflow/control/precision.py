@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from radiowl.arrays import Real
 from radiowl.statistics.noisy_covariance import enough_for_errors
 
 from ..surveys.observation import Observation
@@ -56,9 +57,13 @@ def counts_to_try(survey: Survey) -> list[Counts]:
 
     They follow from the suite alone, so neither the scheduling nor an earlier run can change a decision.
     """
-    limits, counts, count = Counts.of(survey), [], fewest_mocks(survey)
-    while wanted_precision(survey) and count < max(limits):
-        counts.append(Counts(*(min(count, limit) for limit in limits)))
+    limits, count, kept = Counts.of(survey), fewest_mocks(survey), survey.config.monte_carlo.keep_maps
+    if not wanted_precision(survey) or limits.mocks < count:
+        return [limits]
+    counts = []
+    while count < max(limits):
+        if kept == "all" or count >= min(kept, limits.mocks):
+            counts.append(Counts(*(min(count, limit) for limit in limits)))
         count = math.ceil(_GROWTH * count)
     return [*counts, limits]
 
@@ -73,51 +78,63 @@ class Reached(NamedTuple):
     """How well a run knows its biases, in units of one survey's error."""
 
     survey: Survey
-    #: The error of the least known bias, and which one that is.
-    error: float
-    name: str
-    #: Whether an ensemble of noise adds to any bias's error. Twins need none, unless they are iterated.
-    needs_noise: bool
+    #: What the mocks and the noise each add to the square of each bias's error, over (2, bias).
+    variances: Real
+    names: list[str]
 
     @classmethod
     def of(cls, survey: Survey, biases: list[Biases]) -> Self:
         """An estimator that is yet to be iterated gets the error that it is likely to have afterwards."""
-        counts, worst, needs_noise = Counts.of(survey), (0.0, ""), False
+        counts, parts = Counts.of(survey), []
         for own in biases:
-            errors, has_noise = np.nan_to_num(own.precision), own.best.measured.noise is not None
-            if own.track.iterated and survey.config.monte_carlo.max_iterations and not has_noise:
-                errors, has_noise = errors * math.sqrt(1 + counts.mocks / counts.realisations), True
-            pair = survey.fields.pair_labels[errors.argmax()]
-            worst = max(worst, (float(errors.max()), f"{own.track.name}'s {pair}"))
-            needs_noise |= has_noise
-        return cls(survey, *worst, needs_noise)
+            of_noise = own.best.noise_variance
+            of_mocks = own.best.error**2 - of_noise
+            if (
+                own.track.iterated
+                and survey.config.monte_carlo.max_iterations
+                and not own.best.measured.noise
+            ):
+                of_noise = of_mocks * (counts.mocks / counts.realisations)
+            parts.append(np.nan_to_num(np.array([of_mocks, of_noise]) / own.survey_error**2))
+        names = [f"{own.track.name}'s {pair}" for own in biases for pair in survey.fields.pair_labels]
+        return cls(survey, np.hstack(parts), names)
+
+    @property
+    def _needs_noise(self) -> bool:
+        """Twins need no ensemble of noise, unless they are iterated."""
+        return not self.survey.config.monte_carlo.twins or bool(self.variances[1].any())
 
     @property
     def _samples(self) -> int:
         """The size of the smallest ensemble whose scatter gave the errors."""
         counts = Counts.of(self.survey)
-        return min(counts) if self.needs_noise else counts.mocks
+        return min(counts) if self._needs_noise else counts.mocks
 
     @property
-    def _excess(self) -> float:
-        """The error's square over the wanted one's, with a margin of the error's own 1σ.
+    def _too_large(self) -> Real:
+        """The `variances` of the biases that are not yet known, over the square of the wanted precision.
 
-        Without that margin, runs would tend to stop where the error happens to look small.
+        They have a margin of the error's own 1σ. Without that, runs would tend to stop where the error
+        happens to look small.
         """
         wanted = wanted_precision(self.survey)
         assert wanted
         if self._samples < _FEWEST:
-            return 0.0
-        return (self.error * (1 + 1 / math.sqrt(2 * (self._samples - 1))) / wanted) ** 2
+            return np.zeros((2, 0))
+        parts = self.variances * ((1 + 1 / math.sqrt(2 * (self._samples - 1))) / wanted) ** 2
+        return np.asarray(parts[:, parts.sum(axis=0) > 1])
 
     @property
     def needed(self) -> Counts:
-        counts, factor = Counts.of(self.survey), max(self._excess, 1)
-        mocks, realisations = (math.ceil(factor * count) for count in counts)
-        return Counts(
-            max(mocks, fewest_mocks(self.survey)),
-            max(realisations, _FEWEST) if self.needs_noise else counts.realisations,
-        )
+        """It raises the smaller ensemble first, and then both alike."""
+        counts = np.array(Counts.of(self.survey))
+        needed = np.maximum(counts, [fewest_mocks(self.survey), _FEWEST * self._needs_noise])
+        for parts in self._too_large.T:
+            alike = parts @ counts
+            is_short = (counts < alike) & (parts > 0)
+            size = parts[is_short] @ counts[is_short] / (1 - parts[~is_short].sum())
+            needed = np.maximum(needed, is_short * math.ceil(size))
+        return Counts(*needed.tolist())
 
     def can_gain(self, limits: Counts) -> bool:
         """Whether the run needs more of an ensemble that has not reached its limit."""
@@ -128,8 +145,10 @@ class Reached(NamedTuple):
         counts = Counts.of(self.survey)
         if self._samples < _FEWEST:
             return f"{counts} are too few to tell how well the biases are known"
+        errors = np.sqrt(self.variances.sum(axis=0))
         return (
-            f"With {counts}, the least known bias is {self.name}, at {self.error:.2g} of one survey's error"
+            f"With {counts}, the largest Monte-Carlo error of a bias is {errors.max():.2g} of one survey's "
+            f"error, for {self.names[errors.argmax()]}"
         )
 
     def shortfall(self) -> str | None:
@@ -140,7 +159,7 @@ class Reached(NamedTuple):
         )
         if not (short := [(key, needed - count, needed) for key, count, needed in rows if needed > count]):
             return None
-        is_rough = self._excess > 1
+        is_rough = bool(self._too_large.size)
         purpose = "" if is_rough or self._samples < _FEWEST else " for its covariance"
         more = " and ".join(f"{count:,} more {key}" for key, count, _ in short)
         raised = " and ".join(f"monte_carlo.{key} to {needed}" for key, _, needed in short)

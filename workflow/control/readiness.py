@@ -4,7 +4,7 @@ from distributed.system import MEMORY_LIMIT
 
 from radiowl.errors import InputError
 
-from ..execution.planning import check_disk, make_plan
+from ..execution.planning import ALONE, check_disk, make_plan
 from ..execution.runners import Runner
 from ..settings.config import Config
 from ..storage.store import Store
@@ -18,7 +18,7 @@ def with_final_bands(observation: Observation, runner: Runner) -> Observation:
     A suite that is too large for this machine stays as it is, so that it is refused without a wait.
     """
     plan = make_plan(observation)
-    if plan.peak_bytes(1, 1) > MEMORY_LIMIT:
+    if plan.peak_bytes(ALONE) > MEMORY_LIMIT:
         return observation
     return with_bands_that_decouple(observation, runner.compute)
 

@@ -136,7 +136,10 @@ def spectra_group(
         variables["twinned_leak"] = ("estimator", "bin"), np.array(undone)
         variables["bin"] = survey.bins
     if biases and survey.config.monte_carlo.precision:
-        variables["precision"] = ("estimator", "pair"), np.array([x.precision for x in biases])
+        variables["precision"] = (
+            ("estimator", "pair"),
+            np.array([x.best.error / x.survey_error for x in biases]),
+        )
     group = _labelled(survey, variables)
     return group.assign_coords(pair2=group["pair"].values, band2=group["band"].values)
 

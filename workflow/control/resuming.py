@@ -23,6 +23,7 @@ from ..stages.simulate import lazy_sky
 from ..storage.files import PARTIAL
 from ..storage.identity import (
     FORMAT_VERSION,
+    UNFINISHED,
     Root,
     counts_digest,
     find_root,
@@ -234,8 +235,16 @@ def _finished_past(store: Store, key: str, size: int) -> bool:
     return any(x is not None and np.any(x[size:] >= 0) for x in checksums)
 
 
-def not_yet_passed(store: Store, counts: list[Counts]) -> list[Counts]:
-    """These counts, from the first that discards no finished work. The last is always among them."""
+def not_yet_passed(store: Store, old: Root, counts: list[Counts]) -> list[Counts]:
+    """These counts, from the first that discards no finished work. The last is always among them.
+
+    The counts that an earlier run had reached may be enough, so they are tried first.
+    """
+    before = Config.model_validate(old["config"]).monte_carlo
+    reached = Counts(before.mocks, before.realisations)
+    is_reached = before.realisations and (before.precision or store.attributes().get("status") != UNFINISHED)
+    if is_reached and Counts(*map(max, reached, counts[-1])) == counts[-1]:
+        return list(dict.fromkeys(Counts(*map(max, reached, own)) for own in counts))
     for k, own in enumerate(counts[:-1]):
         if not any(_finished_past(store, f"monte_carlo.{key}", size) for key, size in own._asdict().items()):
             return counts[k:]

@@ -35,7 +35,7 @@ from ..surveys.survey import Survey
 from . import heap
 from .batches import Job, Outcome, joined, realise
 from .ensembles import Ensemble
-from .planning import Needs, Plan, check_driver, gigabytes
+from .planning import ALONE, Needs, Plan, Sharing, check_driver, gigabytes
 from .runners import Pending
 
 Result = TypeVar("Result")
@@ -117,6 +117,7 @@ class Cluster:
         self._futures: set[Future[Outcome]] = set()
         self._slots, self._told_of_compiling = 0, False
         self._needs: Needs | None = None
+        self._tasks_for_thread = 1.0
         # When the workers were last counted, when there last were any, and when we last said there are none.
         self._counted_at, self._staffed_at, self._told_at = 0.0, time.monotonic(), time.monotonic()
 
@@ -179,14 +180,16 @@ class Cluster:
             self._client.subscribe_topic(_COMPILING, self._tell_of_compiling)
         self._needs, shares = plan.needs, []
         for address, (limit, threads) in self._ask_workers(_capacity).items():
-            if not plan.needs.at_once(threads, _USABLE * limit):
+            if (least := plan.needs.total(ALONE) / _USABLE) > limit:
                 raise InputError(
-                    f"Worker {address} has {gigabytes(limit)}, and one realisation of this suite needs a "
-                    f"worker with {gigabytes(plan.needs.total(threads, 1) / _USABLE)}. Start fewer workers, "
-                    "each with more memory and more threads. A worker's threads can share one realisation."
+                    f"Worker {address} has {gigabytes(limit)}, and one task of this suite needs a worker "
+                    f"with {gigabytes(least)}. Start fewer workers, each with more memory and more threads. "
+                    "A worker's threads can share one task."
                 )
-            shares.append(plan.needs.for_one_batch(threads, _USABLE * limit))
-        return min(shares, default=plan.needs.batch)
+            sharing = plan.needs.sharing(threads, _USABLE * limit)
+            shares.append(plan.needs.for_one_task(sharing, _USABLE * limit))
+            self._tasks_for_thread = sharing.tasks / threads
+        return min(shares, default=plan.needs.task)
 
     def _tell_of_compiling(self, event: object) -> None:
         if not self._told_of_compiling:
@@ -199,7 +202,7 @@ class Cluster:
         return self._await(future)
 
     def slots(self) -> int:
-        return max(self._slots, 1)
+        return max(round(self._slots * self._tasks_for_thread), 1)
 
     def window(self) -> int:
         """How many batches to keep submitted: enough to feed each thread, and to make an adaptive cluster
@@ -282,18 +285,18 @@ def _shared_input(wrapped: _Opaque) -> Survey | Ensemble:
 class _Shift:
     """One worker's threads, of which only so many may have a batch. The others wait, and lend their cores."""
 
-    def __init__(self, threads: int, at_once: int) -> None:
+    def __init__(self, sharing: Sharing) -> None:
         threadpool_limits(1)
-        self.room, self.team = threading.Semaphore(at_once), Team(threads)
+        self.room, self.team = threading.Semaphore(sharing.tasks), Team(sharing.threads)
 
 
-_shifts: dict[tuple[str, int], _Shift] = {}
+_shifts: dict[tuple[str, Sharing], _Shift] = {}
 
 
 def _shift_of(worker: Worker, needs: Needs) -> _Shift:
     limit, threads = _capacity(worker)
-    key = worker.address, max(needs.at_once(threads, _USABLE * limit), 1)  # It may have joined after `fit`.
-    return _shifts.get(key) or _shifts.setdefault(key, _Shift(threads, key[1]))
+    key = worker.address, needs.sharing(threads, _USABLE * limit)
+    return _shifts.get(key) or _shifts.setdefault(key, _Shift(key[1]))
 
 
 def _batch(

@@ -141,5 +141,5 @@ def _partners_cost(
         joint.modes - survey.transform_cost.modes
     )
     if partners.cells.of_radio is not None:
-        held += 16 * cells * len(ensemble.estimators)
+        held += 16 * cells * (len(ensemble.estimators) * len(ensemble.members) + bool(ensemble.signal))
     return SamplingCost(seconds, held, sampling.reading_seconds)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from distributed.system import MEMORY_LIMIT
+
 from radiowl.errors import InputError
 
 from ..stages.faraday_turns import turn_names
@@ -31,34 +33,59 @@ _WRITING_SECONDS, _SUMMARY_SECONDS = 4e-9, 3e-9
 #: The part of a realisation that its threads cannot share.
 _UNSHARED = 0.1
 _INTERPRETER_BYTES, _LEARNING_BYTES = 420e6, 300e6
-#: Threads share a batch that needs more than this for each, even where memory is not short. Sharing costs
+#: Threads share a task that needs more than this for each, even where memory is not short. Sharing costs
 #: them a tenth of their speed, and leaves the machine's memory to its other users.
 _MOST_FOR_THREAD = 3e9
-#: What a thread needs for its piece of a shared loop.
-_HELPER_BYTES = 30e6
+#: What a thread needs for its piece of a shared loop, and for one that calls a user's functions.
+_HELPER_BYTES, _LISTING_BYTES = 30e6, 80e6
 
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
+class Sharing(NamedTuple):
+    """So many threads, which work on so many tasks at a time."""
+
+    threads: int
+    tasks: int
+
+    @property
+    def speed(self) -> float:
+        """In units of one thread's."""
+        return self.tasks / (_UNSHARED + (1 - _UNSHARED) * self.tasks / self.threads)
+
+
+ALONE = Sharing(1, 1)
+
+
 class Needs(NamedTuple):
-    """The memory of a process that runs batches, in bytes."""
+    """The memory of a process that runs tasks, in bytes."""
 
     survey: int
-    batch: int
+    task: int
+    #: For a thread that helps with another's task.
+    helper: int
 
-    def at_once(self, threads: int, memory: float) -> int:
-        """How many batches so many threads work on at a time. It is 0 if none fits."""
-        room = int((memory - self.survey - threads * _HELPER_BYTES) // self.batch)
-        return max(min(threads, room, max(int(threads * _MOST_FOR_THREAD // self.batch), 1)), 0)
+    def total(self, sharing: Sharing) -> int:
+        return self.survey + sharing.tasks * self.task + (sharing.threads - sharing.tasks) * self.helper
 
-    def total(self, threads: int, at_once: int) -> int:
-        return int(self.survey + at_once * self.batch + threads * _HELPER_BYTES)
+    def sharing(self, threads: int, memory: float) -> Sharing:
+        """The fastest use of so many threads that fits in this memory. If none does, it is `ALONE`."""
+        options = [ALONE]
+        for tasks in range(1, min(threads, max(int(threads * _MOST_FOR_THREAD // self.task), 1)) + 1):
+            if (spare := memory - self.total(Sharing(tasks, tasks))) >= 0:
+                options.append(Sharing(min(threads, tasks + int(spare // self.helper)), tasks))
+        return max(options, key=lambda x: x.speed)
 
-    def for_one_batch(self, threads: int, memory: float) -> int:
-        """The bytes that a batch may take."""
-        return int((memory - self.total(threads, 0)) / self.at_once(threads, memory))
+    def for_one_task(self, sharing: Sharing, memory: float) -> int:
+        """The bytes that a task may take."""
+        return self.task + int((memory - self.total(sharing)) / sharing.tasks)
+
+
+def threads_for_set_up(threads: int) -> int:
+    """The set-up starts before its memory is known, so it gets no more threads than there are gigabytes."""
+    return max(min(threads, MEMORY_LIMIT // 10**9 - 1), 1)
 
 
 class SetUp(NamedTuple):
@@ -87,17 +114,18 @@ class Plan:
     serial_seconds: float
     task_seconds: float
 
-    def peak_bytes(self, threads: int, at_once: int) -> int:
-        """The peak memory on so many threads. Each step reuses the memory of those before it."""
+    def peak_bytes(self, sharing: Sharing) -> int:
+        """Each step reuses the memory of those before it."""
+        threads = threads_for_set_up(sharing.threads)
         set_up = max(x.pieces * x.kept_bytes + min(x.pieces, threads) * x.held_bytes for x in self.set_up)
-        return int(max(self.needs.total(threads, at_once), self.needs.survey + set_up, self.driver_bytes))
+        return int(max(self.needs.total(sharing), self.needs.survey + set_up, self.driver_bytes))
 
-    def seconds(self, threads: int, at_once: int) -> float:
-        """The time of a run on so many threads, once its code is compiled."""
-        running = min(at_once, self.tasks)
-        sped_up = _UNSHARED + (1 - _UNSHARED) * running / threads
+    def seconds(self, sharing: Sharing) -> float:
+        """The time of a run, once its code is compiled."""
+        threads = threads_for_set_up(sharing.threads)
         set_up = sum(x.seconds * math.ceil(x.pieces / threads) for x in self.set_up)
-        return self.serial_seconds + set_up + self.task_seconds * sped_up / running
+        speed = sharing._replace(tasks=min(sharing.tasks, max(self.tasks, 1))).speed
+        return self.serial_seconds + set_up + self.task_seconds / speed
 
 
 def _set_up(observation: Observation) -> list[SetUp]:
@@ -166,11 +194,14 @@ def make_plan(observation: Observation) -> Plan:
         + partner_bytes
     )
     driver_bytes = survey_bytes + observation.held_bytes + max(1.9 * summary_bytes, cells * (24 + 34 * bins))
+    helper_bytes = _LISTING_BYTES if config.user_functions else _HELPER_BYTES
+    if config.partners or config.sky.geometry == "flat":  # A helper then transforms a whole map.
+        helper_bytes = max(helper_bytes, 16 * cells + 4 * transform_bytes)
     reading = _FIRST_READS * observation.noise.cost(survey, config.estimators).reading_seconds
     return Plan(
         stages=stages,
         iterates=makes_spectra and bool(survey.plan.iterated) and config.monte_carlo.max_iterations > 0,
-        needs=Needs(int(survey_bytes), int(thread_bytes)),
+        needs=Needs(int(survey_bytes), max(int(thread_bytes), 1), int(helper_bytes)),
         driver_bytes=int(driver_bytes),
         disk_bytes=disk_bytes,
         files=files,

@@ -31,7 +31,7 @@ class Runner(Protocol):
     def compute(self, graph: Delayed) -> Any: ...
 
     def slots(self) -> int:
-        """How many batches run at once. A cluster gives its number of threads."""
+        """How many batches run at once."""
 
     def window(self) -> int:
         """How many batches to keep submitted."""

@@ -15,7 +15,7 @@ from ..storage.store import Store
 from ..surveys.survey import Survey
 from .batches import Job, Outcome, realise
 from .heap import returning_large_arrays
-from .planning import Plan, check_driver, gigabytes
+from .planning import ALONE, Plan, check_driver, gigabytes
 from .runners import Pending
 
 
@@ -35,14 +35,14 @@ class Threads:
 
     def fit(self, plan: Plan) -> int:
         check_driver(plan, MEMORY_LIMIT)
-        self._at_once = plan.needs.at_once(self.threads, MEMORY_LIMIT)
-        if not self._at_once:
+        if (least := plan.needs.total(ALONE)) > MEMORY_LIMIT:
             raise InputError(
-                f"This suite needs {gigabytes(plan.needs.total(self.threads, 1))} for one realisation at a "
-                f"time, and this machine has {gigabytes(MEMORY_LIMIT)}. Lower the resolution, the area, the "
-                "bins or the estimators."
+                f"This suite needs {gigabytes(least)} for one task at a time, and this machine has "
+                f"{gigabytes(MEMORY_LIMIT)}. Lower the resolution, the area, the bins or the estimators."
             )
-        return plan.needs.for_one_batch(self.threads, MEMORY_LIMIT)
+        sharing = plan.needs.sharing(self.threads, MEMORY_LIMIT)
+        self._team, self._at_once = Team(sharing.threads), sharing.tasks
+        return plan.needs.for_one_task(sharing, MEMORY_LIMIT)
 
     def compute(self, graph: Delayed) -> Any:
         with returning_large_arrays():

@@ -140,6 +140,11 @@ def rechunked(variable: Lazy, **sizes: int) -> Lazy:
     A size of −1 makes one chunk. A dimension that the variable lacks is ignored.
     """
     by_axis = {variable.dims.index(dim): size for dim, size in sizes.items() if dim in variable.dims}
+    blocks = {axis: {-1: 1, 1: variable.shape[axis]}.get(size) for axis, size in by_axis.items()}
+    if all(variable.data.numblocks[axis] == count for axis, count in blocks.items()):
+        return xr.Variable(
+            variable.dims, variable.data
+        )  # Dask would be slow to find that there is nothing to do.
     return xr.Variable(variable.dims, variable.data.rechunk(by_axis))
 
 

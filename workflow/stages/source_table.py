@@ -185,16 +185,18 @@ class SourceTable:
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the sources a piece at a time, so that the memory does not grow with their number."""
-        return self.each(lambda chunk: {name: chunk[name] for name in self.variables}, threads=1)
+        return self.each(lambda chunk: {name: chunk[name] for name in self.variables}, threads=None)
 
     def each(
-        self, function: Callable[[Chunk], _Result], threads: int, keep: _Choice | None = None
+        self, function: Callable[[Chunk], _Result], threads: int | None, keep: _Choice | None = None
     ) -> Iterator[_Result]:
         """Yield a function's result for each piece in turn. It also gets each source's `PIXEL`.
 
-        `keep` chooses sources by their RA and Dec, before any estimator works on them.
+        `keep` chooses sources by their RA and Dec, before any estimator works on them. With no number of
+        `threads`, every core works on a mock's true fields, and then one piece is read at a time.
         """
-        skies, variables = compute(*self._skies()), self.variables | {PIXEL: "i8"}
+        skies, variables = compute(*self._skies(), num_workers=threads), self.variables | {PIXEL: "i8"}
+        threads = threads or 1
 
         def result(piece: ListedPiece) -> _Result:
             own = None if piece.bin_index is None else skies[piece.bin_index]

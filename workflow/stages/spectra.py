@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,12 +16,12 @@ from radiowl.estimators.sums import Sample
 from radiowl.statistics.coupling import MODES, Coupling
 from radiowl.statistics.power import Harmonics, harmonics, pseudo_powers
 from radiowl.theory.field_table import KINDS, PARTNER_KINDS, FieldTable, stacked
-from radiowl.transforms.protocols import Map
+from radiowl.transforms.protocols import Weighted
 
 from ..surveys.preflight import check_decoupling
 from ..surveys.survey import Survey
 from ..variables import MEASURED, described
-from .graphs import Lazy, chunked, each_block, lazy_variable, select, survey_node
+from .graphs import Lazy, chunked, each_block, lazy_variable, renamed, select, survey_node
 from .labels import ESTIMATE_DIMS, FIELDS, band_coordinates, bin_indices
 from .origins import survey_of
 from .partner_maps import partner_harmonics, with_partners
@@ -45,7 +46,9 @@ class _Group(NamedTuple):
 
     sample: Sample
     places: Integer
-    half_done: Lazy
+    #: The set's number among those that are transformed together, and its `rounding`.
+    number: int
+    rounding: float
 
 
 def spectra(maps: xr.Dataset, *, weights_of: str | None = None) -> xr.Dataset:
@@ -107,7 +110,7 @@ def band_powers(survey: Survey, fields: FieldTable, sets: Sequence[MapSet]) -> l
 
     All sets share one pass over the harmonics. No bit of a set's result depends on the others.
     """
-    of_sets, shared = [_begin(survey, fields, one) for one in sets], survey_node(survey)
+    of_sets, shared = [_groups(survey, *x) for x in enumerate(sets)], survey_node(survey)
     groups = [group for own in of_sets for group in own]
     index_of = dict(zip(survey.fields, survey.fields.bin_indices.tolist(), strict=True))
     indices = [index_of[field] for field in fields if field.kind in (KINDS[0], *PARTNER_KINDS)]
@@ -121,7 +124,7 @@ def band_powers(survey: Survey, fields: FieldTable, sets: Sequence[MapSet]) -> l
             names.get(id(one.partners)) for one, own in zip(sets, of_sets, strict=True) for _ in own
         ],
     }
-    half_done = {f"group{k}": group.half_done for k, group in enumerate(groups)}
+    half_done = {"radio": _begin(survey, fields, sets, groups)}
     half_done |= {names[key]: partner_harmonics(survey, maps, fields) for key, maps in partners.items()}
     crossed = each_block(_cross, inputs | half_done, ["realisation"], object, gather="bin")
 
@@ -140,29 +143,30 @@ def band_powers(survey: Survey, fields: FieldTable, sets: Sequence[MapSet]) -> l
     return results
 
 
-def _begin(survey: Survey, table: FieldTable, one: MapSet) -> list[_Group]:
-    maps, indices = one.maps, [number - 1 for number in table.bins]
-    fields = {name: lazy_variable(maps, name, ESTIMATE_DIMS, estimator=-1, bin=1, cell=-1) for name in FIELDS}
-    if "estimator" in maps.coords:
-        names = np.atleast_1d(maps["estimator"].values).tolist()
+def _groups(survey: Survey, number: int, one: MapSet) -> list[_Group]:
+    if "estimator" in one.maps.coords:
+        names = np.atleast_1d(one.maps["estimator"].values).tolist()
     else:
-        names = [maps.attrs.get("estimator")] * fields["gamma1"].sizes["estimator"]
-    samples, groups = [survey.sample_of(one.weights_of or name) for name in names], []
-    for sample in sorted(set(samples)):
-        places = np.flatnonzero(np.array(samples) == sample)
-        inputs = {
-            "survey": survey_node(survey),
-            "sample": sample,
-            "places": places,
-            "rounding": one.rounding,
-            "bins": chunked("bin", indices, 1),
-            "alone": len(indices) == 1 and not table.has_partners,
-            "has_partners": table.has_partners,
-        }
-        groups.append(
-            _Group(sample, places, each_block(_analyse, inputs | fields, ("realisation", "bin"), object))
-        )
-    return groups
+        names = [one.maps.attrs.get("estimator")] * one.maps.sizes.get("estimator", 1)
+    samples = np.array([survey.sample_of(one.weights_of or name) for name in names])
+    return [
+        _Group(x, np.flatnonzero(samples == x), number, one.rounding) for x in sorted(set(samples.tolist()))
+    ]
+
+
+def _begin(survey: Survey, table: FieldTable, sets: Sequence[MapSet], groups: list[_Group]) -> Lazy:
+    """One task for each bin takes all the sets, since they share the plans of their Fourier transforms."""
+    inputs = {
+        "survey": survey_node(survey),
+        "groups": groups,
+        "bins": chunked("bin", [number - 1 for number in table.bins], 1),
+        "alone": len(table.bins) == 1 and not table.has_partners,
+        "has_partners": table.has_partners,
+    }
+    for (k, one), name in product(enumerate(sets), FIELDS):
+        whole = lazy_variable(one.maps, name, ESTIMATE_DIMS, estimator=-1, bin=1, cell=-1)
+        inputs[f"{name}_{k}"] = renamed(whole, estimator=f"estimator{k}")
+    return each_block(_analyse, inputs, ("realisation", "bin"), object)
 
 
 def _couple(survey: Survey, samples: list[Sample], indices: list[int]) -> list[Couplings]:
@@ -174,31 +178,28 @@ def _couple(survey: Survey, samples: list[Sample], indices: list[int]) -> list[C
 
 
 def _analyse(
-    survey: Survey,
-    sample: Sample,
-    places: Integer,
-    rounding: float,
-    bins: Integer,
-    alone: bool,
-    has_partners: bool,
-    **fields: Real,
-) -> list[Harmonics]:
-    """Begin to transform one bin's maps for each realisation: the shear, then the IA, of each estimator."""
-    weight = survey.populations[sample].weight_map(bins[0])
-    gamma1, gamma2, ia1, ia2 = (np.asarray(fields[name][:, :, 0], np.float32) for name in FIELDS)
-    transformed, geometry = [], survey.geometry
+    survey: Survey, groups: list[_Group], bins: Integer, alone: bool, has_partners: bool, **fields: Real
+) -> list[list[Harmonics]]:
+    """Begin to transform one bin's maps, over (realisation, group): each estimator's shear, then its IA."""
+    weights = {x: survey.populations[x].weight_map(bins[0]) for x in {group.sample for group in groups}}
+    fields, geometry = (
+        {name: np.asarray(x[:, :, 0], np.float32) for name, x in fields.items()},
+        survey.geometry,
+    )
     if has_partners:  # All maps of a set must be on the same cells.
-        geometry = survey.partners.geometry
-        weight, gamma1, gamma2, ia1, ia2 = map(
-            survey.partners.cells.spread, (weight, gamma1, gamma2, ia1, ia2)
-        )
-    for realisation in range(len(gamma1)):
-        maps: list[Map] = []
-        for estimator in places:
-            place = realisation, estimator
-            maps += [(gamma1[place], gamma2[place]), (ia1[place], ia2[place])]
-        transformed.append(harmonics(geometry, maps, weight, alone, rounding))
-    return transformed
+        geometry, spread = survey.partners.geometry, survey.partners.cells.spread
+        weights = {sample: spread(x) for sample, x in weights.items()}
+        fields = {name: spread(x) for name, x in fields.items()}
+
+    def weighted(group: _Group, realisation: int) -> Weighted:
+        gamma1, gamma2, ia1, ia2 = (fields[f"{name}_{group.number}"][realisation] for name in FIELDS)
+        maps = [x for k in group.places for x in ((gamma1[k], gamma2[k]), (ia1[k], ia2[k]))]
+        return maps, weights[group.sample]
+
+    return [
+        harmonics(geometry, [weighted(x, realisation) for x in groups], alone, [x.rounding for x in groups])
+        for realisation in range(len(fields[f"{FIELDS[0]}_0"]))
+    ]
 
 
 def _cross(
@@ -206,18 +207,18 @@ def _cross(
     fields: FieldTable,
     couplings: list[Couplings],
     partners_of: list[str | None],
+    radio: list[list[list[Harmonics]]],
     **half_done: list[list[Harmonics]],
 ) -> list[Real]:
     """Finish the transforms, and return each group's band powers: (realisation, estimator, mode, pair, band).
 
-    Each group holds a list of realisations for each bin. `partners_of` names the partners' maps that go with
-    each group, and those hold a list of fields for each realisation.
+    `radio` holds the radio survey's maps, over (bin, realisation, group). `partners_of` names the partners'
+    maps that go with each group, and those hold a list of fields for each realisation.
     """
     by_realisation, geometry = [], survey.partners.geometry if fields.has_partners else survey.geometry
-    for realisation in range(len(half_done["group0"][0])):
+    for realisation in range(len(radio[0])):
         sets = [
-            [one_bin[realisation] for one_bin in half_done[f"group{k}"]]
-            + (half_done[name][realisation] if name else [])
+            [one_bin[realisation][k] for one_bin in radio] + (half_done[name][realisation] if name else [])
             for k, name in enumerate(partners_of)
         ]
         by_realisation.append(

@@ -42,7 +42,7 @@ def test_the_mean_band_powers_of_drawn_fields_are_the_spectra_through_the_window
         for modes, field in zip(coefficients, fields, strict=True):
             geometry.synthesise(modes, field)
         (pseudo,) = pseudo_powers(
-            geometry, [[harmonics(geometry, [tuple(f)], w) for f, w in zip(fields, weights, strict=True)]]
+            geometry, [harmonics(geometry, [([tuple(f)], w) for f, w in zip(fields, weights, strict=True)])]
         )
         samples.append([coupling.decouple(pseudo[:, i, j]) for (i, j), coupling in couplings.items()])
     expected = np.zeros_like(samples[0])
@@ -60,7 +60,7 @@ def test_a_flat_plane_wave_along_its_own_direction_is_e_and_at_45_degrees_is_b()
     wave = np.cos(1000 * (north * np.cos(phi) - east * np.sin(phi))) * np.exp(2j * phi)
     for factor, mode in ((1, 0), (1j, 3)):
         field = (factor * wave).astype(np.complex64)
-        power = pseudo_powers(geometry, [[harmonics(geometry, [(field.real, field.imag)], taper)]])[0][
+        power = pseudo_powers(geometry, [harmonics(geometry, [([(field.real, field.imag)], taper)])])[0][
             :, 0, 0, 0
         ]
         assert power[mode] > 30 * power[3 - mode]

@@ -43,7 +43,7 @@ def pseudo_powers(fields, geometry, realisations):
     transforms, weight = geometry.transforms, np.ones(len(geometry.pixel), np.float32)
     return np.array(
         [
-            transforms.band_products([[transforms.begin_analysis(maps(fields, geometry, k), weight)]])[0]
+            transforms.band_products([transforms.begin_analysis([(maps(fields, geometry, k), weight)])])[0]
             for k in range(realisations)
         ]
     )

@@ -60,7 +60,7 @@ def test_transforms_on_the_footprints_rings_match_healpy_on_the_whole_sky(pixel)
     whole[:, geometry.pixel] = field
     e, b = hp.map2alm_spin(whole, 2, lmax)
     expected = [[x[2:100].mean(), x[100:].mean()] for x in (hp.alm2cl(e), hp.alm2cl(e, b), hp.alm2cl(b))]
-    (pseudo,) = pseudo_powers(geometry, [[harmonics(geometry, [tuple(field)], np.ones(len(pixel)))]])
+    (pseudo,) = pseudo_powers(geometry, [harmonics(geometry, [([tuple(field)], np.ones(len(pixel)))])])
     np.testing.assert_allclose(pseudo[[0, 1, 3], 0, 0], expected, atol=1e-5 * np.max(expected))
 
     modes = geometry.modes

@@ -49,7 +49,7 @@ def errors(nside, pixel, edges, maps=2):
     whole[:, place] = fields[-1]
     expected = ducc0.sht.adjoint_synthesis(map=whole, **plain)
     transforms, found = geometry.transforms, np.zeros_like(expected)
-    orders = transforms.begin_analysis(list(fields), np.ones(len(pixel)))
+    (orders,) = transforms.begin_analysis([(list(fields), np.ones(len(pixel)))])
     for first_m, sums in (x for piece in transforms.pieces for x in transforms.spin_sums([orders], piece)):
         for order, (minus, plus) in enumerate(sums[:, :, -2] + 1j * sums[:, :, -1], first_m):
             start = hp.Alm.getidx(lmax, order, order)
@@ -94,9 +94,9 @@ def test_band_products_are_those_of_the_maps_one_by_one(footprint):
         rng.random(len(geometry.pixel)),
     )
     together, reference = geometry.transforms, OneByOne(geometry)
-    half_done = [together.begin_analysis(list(x), weight) for x in (maps[:2], maps[2:])]
+    half_done = together.begin_analysis([(list(x), weight) for x in (maps[:2], maps[2:])])
     (found,) = together.band_products([half_done])
-    (expected,) = reference.band_products([[reference.begin_analysis(list(maps.astype(float)), weight)]])
+    (expected,) = reference.band_products([reference.begin_analysis([(list(maps.astype(float)), weight)])])
     assert np.all(np.abs(found - expected).max(axis=(1, 2)) < 1e-5 * expected.max(axis=(1, 2)))
     np.testing.assert_array_equal(together.band_products([half_done[:1], half_done, half_done[1:]])[1], found)
 

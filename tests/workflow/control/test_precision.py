@@ -43,6 +43,8 @@ def counts_of(tree):
         ({"monte_carlo": {"mocks": 25, "realisations": 50}}, [20, 25, 25, 25]),
         ({"monte_carlo.mocks": 5, "monte_carlo.realisations": 5}, [5]),
         ({"monte_carlo.realisations": 0}, [200]),
+        ({"monte_carlo.keep_maps": 50}, [68, 102, 153, 200]),
+        ({"monte_carlo.mocks": 5}, [5]),
         # Three pairs in 16 bands need 31 mocks for their covariance.
         ({"monte_carlo.estimators": ["standard"], "spectra.band_width": 2}, [31, 47, 71, 107, 161, 200]),
         ({"fields": {"kind": "lognormal", "shift": 1}, "monte_carlo.mocks": 400}, [200, 300, 400]),
@@ -81,6 +83,20 @@ def test_more_precision_extends_the_store_and_less_discards_nothing(noisy, stopp
     assert computed == {name: list(range(count)) for name in ("mocks", "noise")}
 
 
+def test_a_plain_store_that_is_precise_enough_stays_as_it_is(noisy, tmp_path, computed):
+    run_suite(noisy, tmp_path / "a.zarr", {"monte_carlo": {"mocks": 23, "realisations": 50}})
+    assert counts_of(run_suite(noisy, tmp_path / "a.zarr", {"monte_carlo.precision": 0.9})) == (23, 50)
+    assert (len(computed["mocks"]), len(computed["noise"])) == (23, 50)
+
+
+def test_with_few_mocks_and_much_noise_it_asks_for_mocks_alone(noisy, tmp_path):
+    tree = run_suite(noisy, tmp_path / "a.zarr", {"monte_carlo": {"mocks": 20, "precision": 0.25}})
+    (warning,) = tree.attrs["warnings"]
+    assert 5 < int(re.search(r"about (\d+) more mocks\. Raise", warning)[1]) < 100
+    assert 20 < counts_of(tree)[1] < 200
+
+
+@pytest.mark.extended
 @pytest.mark.parametrize("last", [19, 20, 27])
 def test_neither_an_interruption_nor_the_threads_change_where_it_stops(noisy, stopped, tmp_path, last):
     realise, changes = threads.realise, {"monte_carlo.precision": 0.28}
@@ -99,14 +115,16 @@ def test_neither_an_interruption_nor_the_threads_change_where_it_stops(noisy, st
 
 def test_a_handful_of_mocks_is_not_trusted_and_twins_need_no_further_noise(command, noisy, tmp_path):
     flags = ["--set", "monte_carlo.precision=10", "--set", "monte_carlo.twins=true"]
-    status, output = command("run", noisy, "-o", "a.zarr", *flags, "--set", "monte_carlo.mocks=3")
+    status, output = command(
+        "run", noisy, "-o", "a.zarr", *flags, "--set=monte_carlo.mocks=3", "--set=monte_carlo.realisations=4"
+    )
     (warning,) = (tree := open_suite(tmp_path / "a.zarr")).attrs["warnings"]
     assert (status, "too few to tell" in warning, "at least 17 more mocks. Raise" in warning) == (
         0,
         True,
         True,
     )
-    assert counts_of(tree) == (3, 20)
+    assert counts_of(tree) == (3, 4)
     status, output = command("run", noisy, "-o", "a.zarr", *flags)
     assert (status, "precision of the biases" in output) == (0, True), output
     assert (counts_of(tree := open_suite(tmp_path / "a.zarr")), tree.attrs["warnings"]) == ((20, 20), [])

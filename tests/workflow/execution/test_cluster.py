@@ -62,7 +62,7 @@ def test_workers_are_checked_before_work_starts(suite, tmp_path, monkeypatch):
         LocalCluster(n_workers=1, threads_per_worker=2, memory_limit="1GB", **LOOPBACK) as local,
         Client(local) as client,
     ):
-        attempt(r"has 1.0 GB, and one realisation of this suite needs a worker with \d", load_config("paper"))
+        attempt(r"has 1.0 GB, and one task of this suite needs a worker with \d", load_config("paper"))
         # Each change is made inside the worker, as if it were another machine.
         client.run(exec, "import os; os.access = lambda *_: False", {})
         attempt(

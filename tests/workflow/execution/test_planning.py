@@ -18,7 +18,7 @@ def test_plan_counts_cells_galaxies_and_disk(command, suite, finished):
 def test_a_suite_too_large_for_memory_or_disk_is_refused_with_figures(command, suite, monkeypatch):
     monkeypatch.setattr("radiowl.workflow.execution.threads.MEMORY_LIMIT", 65 * 10**7)
     status, output = command("run", "paper")
-    assert (status, "for one realisation at a time" in output, "this machine has 650 MB" in output) == (
+    assert (status, "for one task at a time" in output, "this machine has 650 MB" in output) == (
         2,
         True,
         True,
@@ -27,3 +27,14 @@ def test_a_suite_too_large_for_memory_or_disk_is_refused_with_figures(command, s
     monkeypatch.setattr("radiowl.workflow.execution.threads.MEMORY_LIMIT", 10**11)
     status, output = command("run", "paper", *many)
     assert (status, "GB of disk" in output) == (2, True)
+
+
+def test_plan_gives_a_range_for_a_precision_and_refuses_a_run_with_nothing_to_do(command, suite):
+    flags = [
+        f"--set=monte_carlo.{x}" for x in ("precision=0.1", "mocks=100", "realisations=50", "iterate=[]")
+    ]
+    assert re.search(r"realisations +40 to 150\n", command("plan", suite, *flags)[1])
+    status, output = command(
+        "plan", suite, "--set=monte_carlo.realisations=0", "--set=monte_carlo.keep_maps=0"
+    )
+    assert (status, "nothing to do" in output) == (2, True)

@@ -30,13 +30,20 @@ FEW = {
 
 
 @pytest.mark.parametrize(
-    ("batch", "cores", "memory", "at_once"),
-    [(1, 8, 64, 8), (1, 8, 4.5, 3), (4, 8, 200, 6), (4, 2, 24, 1), (9, 1, 24, 1), (9, 8, 9.5, 0)],
+    ("task", "cores", "memory", "expected"),
+    [
+        (1, 8, 64, (8, 8)),
+        (1, 8, 4.5, (8, 3)),
+        (4, 8, 200, (8, 6)),
+        (4, 2, 24, (2, 1)),
+        (9, 1, 24, (1, 1)),
+        (2, 128, 3.1, (4, 1)),
+    ],
 )
-def test_as_many_batches_run_at_once_as_have_room(batch, cores, memory, at_once):
-    needs = Needs(survey=GB, batch=batch * GB)
-    assert needs.at_once(cores, memory * GB) == at_once
-    assert not at_once or needs.total(cores, at_once) <= memory * GB
+def test_as_many_tasks_run_at_once_as_have_room(task, cores, memory, expected):
+    needs = Needs(survey=GB, task=task * GB, helper=3 * 10**7)
+    assert (sharing := needs.sharing(cores, memory * GB)) == expected
+    assert needs.total(sharing) <= memory * GB
 
 
 @pytest.fixture

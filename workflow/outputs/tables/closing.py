@@ -150,7 +150,7 @@ def _convergence(spectra: xr.Dataset, iterations: xr.Dataset, settings: MonteCar
     if "precision" in spectra:
         rows.append(["precision of the biases", *map(significant, spectra["precision"].max("pair").values)])
         notes.append(
-            "The precision is the Monte-Carlo error of the least known bias, over one survey's error. "
+            "The precision is the largest Monte-Carlo error of a bias, over one survey's error. "
             f"{settings.precision:g} was asked for, and the run stopped at mocks = {settings.mocks} and "
             f"realisations = {settings.realisations}."
         )

@@ -6,7 +6,7 @@ from distributed.system import MEMORY_LIMIT
 
 from ...control.precision import counts_to_try, with_counts
 from ...execution.ensembles import TYPICAL_ITERATIONS
-from ...execution.planning import Plan, gigabytes, make_plan
+from ...execution.planning import ALONE, Plan, gigabytes, make_plan
 from ...stages.labels import band_coordinates
 from ...surveys.observation import Observation
 from .plain import PlainTable
@@ -23,7 +23,7 @@ def plan_table(observation: Observation, threads: int) -> PlainTable:
     sizes, counts = band_coordinates(survey).sizes, survey.counts.mean("angle")
     first, *later = counts_to_try(survey)
     plans = [make_plan(with_counts(observation, first)), plan] if later else [plan]
-    at_once = max(plan.needs.at_once(threads, MEMORY_LIMIT), 1)
+    threads, at_once = sharing = plan.needs.sharing(threads, MEMORY_LIMIT)
 
     def ranging(text: Callable[[Plan], str]) -> str:
         return " to ".join(dict.fromkeys(map(text, plans)))
@@ -38,10 +38,10 @@ def plan_table(observation: Observation, threads: int) -> PlainTable:
         "realisations": ranging(lambda x: f"{sum(stage.realisations for stage in x.stages):,}"),
         "tasks": ranging(lambda x: f"{x.tasks:,}"),
         "disk": f"{gigabytes(plan.disk_bytes)} in about {plan.files:,} files",
-        "core-hours": ranging(lambda x: f"{x.seconds(1, 1) / 3600:,.2f}"),
-        "memory of one task": gigabytes(plan.needs.batch),
-        f"memory {on_threads}": gigabytes(plan.peak_bytes(threads, at_once)),
-        f"time {on_threads}": ranging(lambda x: _duration(x.seconds(threads, at_once))),
+        "core-hours": ranging(lambda x: f"{x.seconds(ALONE) / 3600:,.2f}"),
+        "memory of one task": gigabytes(plan.needs.task),
+        f"memory {on_threads}": gigabytes(plan.peak_bytes(sharing)),
+        f"time {on_threads}": ranging(lambda x: _duration(x.seconds(sharing))),
     }
     notes = []
     if at_once < threads:

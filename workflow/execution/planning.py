@@ -12,6 +12,7 @@ from typing import NamedTuple
 from distributed.system import MEMORY_LIMIT
 
 from radiowl.errors import InputError
+from radiowl.estimators.sums import Finish
 
 from ..stages.faraday_turns import turn_names
 from ..storage.chunk_layout import block_size
@@ -24,6 +25,8 @@ from .ensembles import UNKNOWN_SIGNAL, Ensembles
 _START_SECONDS, _TASK_SECONDS = 4, 0.06
 #: For a bin whose galaxies are drawn to learn its weights, and for each cell's count in each bin.
 _LEARNING_SECONDS, _COUNT_SECONDS = 2.8, 1.5e-7
+#: For each cell, to find the `Neighbourhoods` of one bin.
+_NEIGHBOURHOOD_SECONDS, _NEIGHBOURHOOD_BYTES = 6e-7, 420
 #: What a weight map's transform costs, in those of a spin-2 map among many.
 _WEIGHT_MAP = 6
 #: How often a catalogue is read before its first realisation, and for the noise of its maps.
@@ -134,6 +137,12 @@ def _set_up(observation: Observation) -> list[SetUp]:
     steps = [SetUp(bins, _COUNT_SECONDS * survey.cells, 24 * survey.cells)]
     if config.needs_drawn_galaxies:
         steps.append(SetUp(bins, _LEARNING_SECONDS, _LEARNING_BYTES))
+    for row in config.sums_for(config.estimators).values():
+        is_local = row.finish is Finish.RESPONSE and row.sample == "all" and not survey.counts.all_polarised
+        if is_local or row.finish is Finish.INFORMATION:  # Bins take turns, since each needs much memory.
+            steps.append(
+                SetUp(1, _NEIGHBOURHOOD_SECONDS * bins * survey.cells, _NEIGHBOURHOOD_BYTES * survey.cells)
+            )
     if config.monte_carlo.realisations:
         maps = 1 if survey.counts.alike_in_all_bins else bins
         maps += len(survey.partners.bins) if config.partners and config.catalogue else len(config.partners)

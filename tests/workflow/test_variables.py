@@ -56,6 +56,7 @@ def test_plain_xarray_finds_every_stored_variable_as_the_table_describes_it(tmp_
         "radio": {},
         "theory.ia_file": tmp_path / "ia.txt",
         "monte_carlo.twins": True,
+        "monte_carlo.precision": 1,
         "faraday": {"rms": 1},
         "derotation.measure": True,
         "optical.bin_edges": [0, 20],

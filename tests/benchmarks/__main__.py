@@ -40,7 +40,10 @@ if __name__ == "__main__":
 
     print(f"{get_host_cpu_name()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print("Figures are the median (least to greatest) of the repeats.")
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     for name in sys.argv[1:] or NAMES:
+        if cores:  # The benchmark before may have kept to one core.
+            os.sched_setaffinity(0, cores)
         print(f"\n== {name}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
             import_module(f"benchmarks.{name}").main(Path(folder))

@@ -1,10 +1,9 @@
 """Whether subsets of a survey's sources have the same shear: in the mean, and place by place."""
 
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -12,10 +11,9 @@ from scipy import optimize
 from ..arrays import Complex, Integer, Real
 from ..sky.geometry import Geometry
 from ..sky.harmonic_bases import Basis
+from ..teams import each
 from .chi_square import ChiSquare
 
-#: Calls a function on each of some numbers, perhaps on threads, and gives the results in order.
-Mapper: TypeAlias = Callable[[Callable[[int], Real], Iterable[int]], Iterable[Real]]
 #: The mean and the width of the priors on a, b and c, for a shear spectrum ln C = a + b x + c x², where
 #: x = ln(ℓ/200). Every real survey's spectrum is well within them.
 _PIVOT, _PRIOR, _PRIOR_WIDTH = 200, np.array([math.log(1.5e-9), -1.2, -0.05]), np.array([3, 0.5, 0.08])
@@ -111,7 +109,7 @@ class SubsetTests:
             rows += [e.view(np.float32), -b.view(np.float32)]
         return np.array([[np.sum(x * y, dtype=float) for y in rows] for x in rows])
 
-    def difference(self, sums: Complex, response: Real, weight: Real, each: Mapper) -> Difference | None:
+    def difference(self, sums: Complex, response: Real, weight: Real) -> Difference | None:
         """Test the difference of two halves' maps against zero. Each argument is over (half, cell).
 
         The true shear cancels in each cell, so the cells are independent if the halves agree. Turning each
@@ -131,7 +129,7 @@ class SubsetTests:
             phase = np.random.default_rng(number).random(len(values), np.float32) * np.float32(2 * np.pi)
             return self._power(values * (np.cos(phase) + 1j * np.sin(phase)), band, modes)
 
-        power, by_chance = self._power(values, band, modes), np.array(list(each(turned, range(_ROTATIONS))))
+        power, by_chance = self._power(values, band, modes), np.array(each(turned, range(_ROTATIONS)))
         roots = np.cbrt(by_chance).reshape(_ROTATIONS, -1)
         test = ChiSquare.of_sample(
             np.cbrt(power).ravel() - roots.mean(axis=0), np.cov(roots.T) * (1 + 1 / _ROTATIONS), _ROTATIONS

@@ -141,11 +141,9 @@ def rechunked(variable: Lazy, **sizes: int) -> Lazy:
     """
     by_axis = {variable.dims.index(dim): size for dim, size in sizes.items() if dim in variable.dims}
     blocks = {axis: {-1: 1, 1: variable.shape[axis]}.get(size) for axis, size in by_axis.items()}
-    if all(variable.data.numblocks[axis] == count for axis, count in blocks.items()):
-        return xr.Variable(
-            variable.dims, variable.data
-        )  # Dask would be slow to find that there is nothing to do.
-    return xr.Variable(variable.dims, variable.data.rechunk(by_axis))
+    # Dask would be slow to find that there is nothing to do.
+    is_done = all(variable.data.numblocks[axis] == count for axis, count in blocks.items())
+    return xr.Variable(variable.dims, variable.data if is_done else variable.data.rechunk(by_axis))
 
 
 def lazy_variable(dataset: xr.Dataset, name: str, dims: Sequence[str], **chunks: int) -> Lazy:

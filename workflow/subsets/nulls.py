@@ -1,7 +1,6 @@
 """`null_tests`: whether the shear depends on something that it should not."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ import xarray as xr
 
 from radiowl.errors import InputError
 from radiowl.statistics.chi_square import ChiSquare
-from radiowl.statistics.subsets import Mapper, SubsetTests, against_constant
+from radiowl.statistics.subsets import SubsetTests, against_constant
+from radiowl.teams import Team
 
 from ..execution.threads import Threads
 from ..functions.attaching import Systematic
@@ -85,12 +85,8 @@ def null_tests(
         sums_by_group(table, quantiles, runner.threads),
         SubsetTests(table.observation.survey.geometry),
     )
-    with ThreadPoolExecutor(runner.threads) as pool:
-        found = [
-            _tested(tests, sums[name, column], pool.map)
-            for name in table.estimators
-            for column in variables_of
-        ]
+    with Team(runner.threads).working():
+        found = [_tested(tests, sums[name, column]) for name in table.estimators for column in variables_of]
     for column, own in zip(by, quantiles.values(), strict=True):
         if own.missing > 0.01:
             notes.warn(
@@ -148,7 +144,7 @@ def _carried(config: Config, by: list[str]) -> dict[str, str]:
     return {name: name + " " * (name in (*SOURCES, "source")) for name in names}
 
 
-def _tested(tests: SubsetTests, sums: GroupSums, each: Mapper) -> dict[str, Any]:
+def _tested(tests: SubsetTests, sums: GroupSums) -> dict[str, Any]:
     """The variables of one estimator and one column."""
     means, cl = np.full((2, GROUPS, 2), np.nan), np.full((2, 2, _MOST_BANDS), np.nan)
     edges, used = np.full((2, _MOST_BANDS), np.nan), sums.usable
@@ -163,7 +159,7 @@ def _tested(tests: SubsetTests, sums: GroupSums, each: Mapper) -> dict[str, Any]
                 if sums.mixing_by_chance < 2 * _LEAST_MIXED
                 else "its two halves lie in different parts of the sky"
             )
-        elif difference := tests.difference(*sums.halves, each):
+        elif difference := tests.difference(*sums.halves):
             bands = len(difference.edges) - 1
             cl[0, :, :bands], cl[1, :, :bands], results[1] = difference.cl, difference.error, difference.test
             edges[:, :bands] = difference.edges[:-1], difference.edges[1:]

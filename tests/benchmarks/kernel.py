@@ -11,7 +11,7 @@ from radiowl.draws import Key
 from radiowl.estimators.formulas import needed_sums
 from radiowl.estimators.predictions.linearised import model_weights
 from radiowl.estimators.sums import kernel_rows
-from radiowl.galaxies import kernel
+from radiowl.galaxies import kernel, kernel_loop
 from radiowl.galaxies.discs import RadioSources, disc_shapes
 from radiowl.galaxies.model import GalaxyModel
 from support import reference
@@ -47,7 +47,7 @@ def compare():
     ours(model)
     difference = np.abs(out - same_draws())
     assert np.percentile(difference, 99.9) < 1e-5
-    assembly = kernel._draw_cells.inspect_asm(kernel._draw_cells.signatures[0])
+    assembly = kernel_loop.draw_cells.inspect_asm(kernel_loop.draw_cells.signatures[0])
     packed = {
         name: len(re.findall(rf"vfn?m(?:add|sub)\d+ps\s.*%{name}", assembly)) for name in ("zmm", "ymm")
     }

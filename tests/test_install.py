@@ -89,11 +89,8 @@ def test_quickstart_runs_offline_from_a_fresh_install_of_a_wheel_and_of_git(tmp_
 @pytest.mark.longest
 def test_every_dependency_works_at_its_lower_bound(tmp_path):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = {
-        name: x
-        for name, x in project["optional-dependencies"].items()
-        if name not in ("test", "lint", "bench")
-    }
+    for_developers = ("test", "lint", "bench", "docs")
+    extras = {name: x for name, x in project["optional-dependencies"].items() if name not in for_developers}
     requirements = project["dependencies"] + [x for extra in extras.values() for x in extra]
     assert all(">=" in requirement for requirement in requirements)
     python = fresh_python(tmp_path)
@@ -116,7 +113,7 @@ def test_every_dependency_works_at_its_lower_bound(tmp_path):
         ["run", "catalogue", *(word for setting in catalogue for word in ("--set", setting))],
     ):
         call(tmp_path, python, "-m", "radiowl.workflow", *arguments)
-    call(tmp_path, python, "-c", "import bokeh, cryptography, dask_jobqueue, h5py, healpy, s3fs")
+    call(tmp_path, python, "-c", "import bokeh, cryptography, dask_jobqueue, h5py, healpy, s3fs, treecorr")
     read_back = "import sacc; print(*sacc.Sacc.load_fits('many.sacc').covariance.dense.shape)"
     assert call(tmp_path, python, "-c", read_back).split() == ["1152", "1152"]
     bias = open_suite(tmp_path / "quickstart.zarr")["spectra/bias"].sel(pair="I1-I1")

@@ -1,7 +1,6 @@
 """The fast way to transform a realisation's HEALPix maps: all of them in one pass over the harmonics."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from itertools import accumulate
 
 import numpy as np
@@ -120,7 +119,13 @@ class Together:
                     of_set.add(sums, of_scalars, first_m, self._lowest(first_m))
             return [of_set.total for of_set in products]
 
-        return [reduce(np.add, parts) for parts in zip(*each(products_of, self.pieces), strict=True)]
+        totals: list[Real] = []
+
+        def add_up(_: slice, parts: list[Real]) -> None:
+            totals[:] = map(np.add, totals, parts) if totals else parts
+
+        each_in_turn(products_of, add_up, self.pieces)
+        return totals
 
     def spin_sums(self, half_done: Sequence[Real], piece: slice) -> Iterator[tuple[int, Real]]:
         """Yield a first m, and the spin sums of a few orders from there on. Each overwrites the last."""

@@ -230,14 +230,21 @@ class _Run:
         """Return whether every estimator converged."""
         while True:
             tracks, twinned = self._first_ensembles()
+            reached, limits = self._reached(tracks, twinned), self.counts[-1]
             # Iterations rest on the counts, so they wait for counts that are likely to be the last.
-            if not (reached := self._reached(tracks, twinned)) or not reached.can_gain(self.counts[-1]):
+            if not (reached and reached.can_gain(limits)):
                 self._iterate(tracks, twinned)
-                reached = self._reached(tracks, twinned)
-            if not reached or not reached.can_gain(self.counts[-1]):
+                if any(track.steps for track in tracks):
+                    reached = self._reached(tracks, twinned)
+            diverging = [track.name for track in tracks if track.verdict == "diverging"]
+            if diverging and len(self.counts) > 1:
+                self.display.say(f"The steps of {diverging[0]} grew. Going on to {limits}")
+                self._go_on_to([limits])
+            elif reached and reached.can_gain(limits):
+                self.display.say(f"{reached}. Going on, to reach {self.settings.precision:g}")
+                self._go_on_to(self.counts[1:])
+            else:
                 break
-            self.display.say(f"{reached}. Going on, to reach {self.settings.precision:g}")
-            self._go_on_to(self.counts[1:])
         if reached and (shortfall := reached.shortfall()):
             self.observation.notes.warn(shortfall)
         self._write_spectra(tracks, twinned)

@@ -137,9 +137,10 @@ class Reached(NamedTuple):
         return Counts(*needed.tolist())
 
     def can_gain(self, limits: Counts) -> bool:
-        """Whether the run needs more of an ensemble that has not reached its limit."""
-        rows = zip(Counts.of(self.survey), self.needed, limits, strict=True)
-        return any(count < min(needed, limit) for count, needed, limit in rows)
+        """Whether the biases are not yet known, and an ensemble that they rest on is below its limit."""
+        counts = Counts.of(self.survey)
+        has_room = counts.mocks < limits.mocks or (self._needs_noise and counts != limits)
+        return has_room and self.needed != counts
 
     def __str__(self) -> str:
         counts = Counts.of(self.survey)

@@ -9,6 +9,7 @@ import xarray as xr
 from radiowl import RadiowlWarning
 from radiowl.workflow import fit, load_config, open_suite
 from radiowl.workflow.control.precision import counts_to_try
+from radiowl.workflow.control.tracks import Track
 from radiowl.workflow.execution import threads
 from radiowl.workflow.surveys.preparation import prepare
 from support.suites import FITTED, digests, run_suite, write_suite
@@ -90,10 +91,37 @@ def test_a_plain_store_that_is_precise_enough_stays_as_it_is(noisy, tmp_path, co
 
 
 def test_with_few_mocks_and_much_noise_it_asks_for_mocks_alone(noisy, tmp_path):
-    tree = run_suite(noisy, tmp_path / "a.zarr", {"monte_carlo": {"mocks": 20, "precision": 0.25}})
+    limits = {"mocks": 20, "realisations": 68, "precision": 0.25}
+    tree = run_suite(noisy, tmp_path / "a.zarr", {"monte_carlo": limits})
     (warning,) = tree.attrs["warnings"]
     assert 5 < int(re.search(r"about (\d+) more mocks\. Raise", warning)[1]) < 100
-    assert 20 < counts_of(tree)[1] < 200
+    assert counts_of(tree) == (20, 68)
+
+
+@pytest.mark.extended
+def test_more_mocks_make_up_for_a_low_limit_on_the_noise(noisy, tmp_path):
+    """Equal counts would have to be about 45."""
+    tree = run_suite(noisy, tmp_path / "a.zarr", {"monte_carlo": {"realisations": 35, "precision": 0.26}})
+    assert (counts_of(tree)[0] > 45, counts_of(tree)[1], tree.attrs["warnings"]) == (True, 35, [])
+
+
+@pytest.mark.extended
+def test_too_few_realisations_to_judge_do_not_cut_the_mocks_short(noisy, tmp_path):
+    limits = {"mocks": 32, "realisations": 4, "precision": 0.9}
+    tree = run_suite(noisy, tmp_path / "a.zarr", {"monte_carlo": limits})
+    assert counts_of(tree) == (32, 4)
+    assert "at least 16 more realisations" in tree.attrs["warnings"][0]
+
+
+@pytest.mark.extended
+def test_an_iteration_that_diverges_gets_all_the_realisations_that_its_warning_asks_for(
+    tmp_path, monkeypatch
+):
+    simulating = Track.simulating
+    monkeypatch.setattr(Track, "simulating", lambda self, cl: simulating(self, cl * 4 ** len(self.history)))
+    suite = write_suite(tmp_path, {"monte_carlo": {"estimators": ["fao_linear"], "precision": 1e3}})
+    tree = run_suite(suite, tmp_path / "a.zarr", {"monte_carlo": {"mocks": 20, "realisations": 31}})
+    assert (counts_of(tree), "Use more realisations" in tree.attrs["warnings"][0]) == ((20, 31), True)
 
 
 @pytest.mark.extended

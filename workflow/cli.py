@@ -231,6 +231,8 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
     from radiowl.teams import Team
 
     from .control.readiness import check_resources, with_final_bands
+    from .execution.heap import reuse_freed_memory
+    from .execution.machine_speed import slowness
     from .execution.planning import threads_for_set_up
     from .execution.threads import Threads
     from .outputs.tables.costs import plan_table
@@ -240,9 +242,10 @@ def plan(suite: SuiteName, overrides: Overrides = None, threads: ThreadCount = N
     from .surveys.preparation import kind_of
 
     config, runner = load_config(suite, overrides or []), Threads(threads)
+    reuse_freed_memory()  # as `run` does, whose speed is to be measured
     with threadpool_limits(1), Team(threads_for_set_up(runner.threads)).working():
         observation = with_final_bands(kind_of(config).read(config, runner.compute), runner)
-        print(plan_table(observation, runner.threads), flush=True)
+        print(plan_table(observation, runner.threads, slowness()), flush=True)
         check_resources(observation, runner, Store(f"{config.name}.zarr"))
         check_survey(observation.survey, observation.notes)
 

@@ -5,6 +5,7 @@ import numpy as np
 from radiowl.teams import Team
 from radiowl.workflow import load_config
 from radiowl.workflow.execution import heap
+from radiowl.workflow.execution.machine_speed import slowness
 from radiowl.workflow.execution.planning import make_plan
 from radiowl.workflow.surveys.preparation import prepare
 
@@ -25,7 +26,7 @@ def main(folder):
     show(
         "two mocks and two realisations, on two threads",
         f"{usage.peak_bytes / 1e9:.2f} GB (plan {plan.peak_bytes(sharing) / 1e9:.2f}), "
-        f"{usage.seconds:.0f} s (plan {plan.seconds(sharing):.0f})",
+        f"{usage.seconds:.0f} s (plan {plan.seconds(sharing, slowness()):.0f})",
     )
 
     def on(threads):

@@ -1,6 +1,6 @@
 """What one realisation of an ensemble costs in time and memory, and how many of them make a task.
 
-The constants were fitted on the machine of docs/reference/performance.md, with both its cores busy.
+The constants were fitted with all cores busy. `machine_speed` says what their seconds are on this machine.
 """
 
 import math
@@ -92,7 +92,7 @@ def estimate_stage(survey: Survey, ensemble: Ensemble) -> Stage:
         (bins * (analyses + syntheses) + _RECURRENCE * np.count_nonzero([syntheses, analyses]))
         * transform_seconds
         + sampling.seconds
-        + skies * bins * cells * (3e-8 + 2e-8 * len(estimators))
+        + skies * bins * cells * (2e-8 + 1e-8 * len(estimators))
         + modes * (1.2e-9 * syntheses * 2 * bins**2 + 1.5e-10 * sets * (bins * in_one_set) ** 2)
         + 1e-3 * bins
     )

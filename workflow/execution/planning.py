@@ -1,6 +1,6 @@
 """What a suite will cost in memory, disk and time, before any of it is spent.
 
-The constants were fitted on the machine of docs/reference/performance.md.
+The constants were fitted to the runs of `make bench BENCH=plan`. Their seconds are scaled by `machine_speed`.
 """
 
 import math
@@ -21,16 +21,16 @@ from ..surveys.observation import Observation
 from .ensemble_costs import Stage, estimate_stage
 from .ensembles import UNKNOWN_SIGNAL, Ensembles
 
-#: To start the program, and for each task.
-_START_SECONDS, _TASK_SECONDS = 4, 0.06
+#: To start the program and load its compiled code, and for each task.
+_START_SECONDS, _TASK_SECONDS = 8, 0.06
 #: For a bin whose galaxies are drawn to learn its weights, and for each cell's count in each bin.
 _LEARNING_SECONDS, _COUNT_SECONDS = 2.8, 1.5e-7
 #: For each cell, to find the `Neighbourhoods` of one bin.
 _NEIGHBOURHOOD_SECONDS, _NEIGHBOURHOOD_BYTES = 6e-7, 420
 #: What a weight map's transform costs, in those of a spin-2 map among many.
 _WEIGHT_MAP = 6
-#: How often a catalogue is read before its first realisation, and for the noise of its maps.
-_FIRST_READS = 3
+#: What a catalogue's checks, its first sums and the noise of its maps cost, in reads.
+_FIRST_READS = 8
 #: For each byte that is stored, and for each byte of the covariance and the windows besides.
 _WRITING_SECONDS, _SUMMARY_SECONDS = 4e-9, 3e-9
 #: The part of a realisation that its threads cannot share.
@@ -123,12 +123,12 @@ class Plan:
         set_up = max(x.pieces * x.kept_bytes + min(x.pieces, threads) * x.held_bytes for x in self.set_up)
         return int(max(self.needs.total(sharing), self.needs.survey + set_up, self.driver_bytes))
 
-    def seconds(self, sharing: Sharing) -> float:
-        """The time of a run, once its code is compiled."""
+    def seconds(self, sharing: Sharing, slowness: float) -> float:
+        """The time of a run, once its code is compiled, on a machine with this `machine_speed.slowness`."""
         threads = threads_for_set_up(sharing.threads)
         set_up = sum(x.seconds * math.ceil(x.pieces / threads) for x in self.set_up)
         speed = sharing._replace(tasks=min(sharing.tasks, max(self.tasks, 1))).speed
-        return self.serial_seconds + set_up + self.task_seconds / speed
+        return slowness * (self.serial_seconds + set_up + self.task_seconds / speed)
 
 
 def _set_up(observation: Observation) -> list[SetUp]:

@@ -21,9 +21,10 @@ from .sampler import Block, SamplingCost
 from .source_lists import BinSky
 from .survey import Survey
 
-_GALAXY_SECONDS = 6.5e-9
-#: For each galaxy with an angle, in units of that.
-_TRAINED_COST, _RADIO_COST = 1.5, 1.5
+#: For one of the paper's galaxies.
+_GALAXY_SECONDS = 4.5e-9
+#: In units of that: a galaxy with errors, and what weights, learned weights and radio sources add to it.
+_ERRORS_COST, _WEIGHTS_COST, _TRAINED_COST, _RADIO_COST = 3, 1.5, 2.2, 2.2
 #: What a twin adds, since it shares the draws.
 _TWIN_COST = 0.4
 #: For each cell: to draw a screen, and to measure the turn from the cells' sums.
@@ -122,12 +123,12 @@ class ModelGalaxies:
             x.shape_error or x.outlier_fraction or x.observed_angle_error or not x.is_the_papers
             for x in self.models
         )
-        galaxies = survey.counts.mean(sample).sum() * (2 if has_errors else 1)
+        galaxies = survey.counts.mean(sample).sum() * (_ERRORS_COST if has_errors else 1)
         angles, sums = survey.counts.mean("angle").sum(), survey.config.sums_for(estimators)
         if radio := self.models[0].radio:  # With a cut, all sources are tried, and lanes wait for each other.
             galaxies += _RADIO_COST * survey.counts.mean("all").sum() * (5 if radio.cut else 1)
         to_draw, is_trained = galaxies, any(row.is_trained for row in sums.values())
-        galaxies += angles * (bool(survey.weights[0].only(sums)) + _TRAINED_COST * is_trained)
+        galaxies += angles * (_WEIGHTS_COST * bool(survey.weights[0].only(sums)) + _TRAINED_COST * is_trained)
         galaxies *= 1 + _TWIN_COST * len(self.of_twins)
         held = 14 * max(self.rows(sums) - len(FIVE_MEANS), 0) * survey.cells * (1 + len(self.of_twins))
         seconds = galaxies * _GALAXY_SECONDS

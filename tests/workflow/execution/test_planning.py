@@ -1,8 +1,12 @@
 """What a suite is said to cost."""
 
 import re
+from itertools import cycle
 
 import pytest
+
+from radiowl.workflow.execution import machine_speed
+from radiowl.workflow.execution.batches import Outcome
 
 
 def test_plan_counts_cells_galaxies_and_disk(command, suite, finished):
@@ -38,3 +42,14 @@ def test_plan_gives_a_range_for_a_precision_and_refuses_a_run_with_nothing_to_do
         "plan", suite, "--set=monte_carlo.realisations=0", "--set=monte_carlo.keep_maps=0"
     )
     assert (status, "nothing to do" in output) == (2, True)
+
+
+def test_the_planned_time_follows_the_time_of_a_small_mock_on_this_machine(command, monkeypatch):
+    def core_hours(*seconds):
+        times = cycle(seconds)
+        monkeypatch.setattr(machine_speed, "realise", lambda *_: Outcome({}, next(times)))
+        return float(re.search(r"core-hours +([\d.]+)", command("plan", "paper")[1])[1])
+
+    monkeypatch.setattr(machine_speed, "slowness", machine_speed.slowness.__wrapped__)
+    assert core_hours(6.0) == pytest.approx(3 * core_hours(2.0), rel=0.01)
+    assert core_hours(9.0, 2.0, 5.0) == core_hours(2.0)  # Some repeats are disturbed.

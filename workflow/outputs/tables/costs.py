@@ -18,7 +18,7 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"
 
 
-def plan_table(observation: Observation, threads: int) -> PlainTable:
+def plan_table(observation: Observation, threads: int, slowness: float) -> PlainTable:
     survey, plan = observation.survey, make_plan(observation)
     sizes, counts = band_coordinates(survey).sizes, survey.counts.mean("angle")
     first, *later = counts_to_try(survey)
@@ -38,10 +38,10 @@ def plan_table(observation: Observation, threads: int) -> PlainTable:
         "realisations": ranging(lambda x: f"{sum(stage.realisations for stage in x.stages):,}"),
         "tasks": ranging(lambda x: f"{x.tasks:,}"),
         "disk": f"{gigabytes(plan.disk_bytes)} in about {plan.files:,} files",
-        "core-hours": ranging(lambda x: f"{x.seconds(ALONE) / 3600:,.2f}"),
+        "core-hours": ranging(lambda x: f"{x.seconds(ALONE, slowness) / 3600:,.2f}"),
         "memory of one task": gigabytes(plan.needs.task),
         f"memory {on_threads}": gigabytes(plan.peak_bytes(sharing)),
-        f"time {on_threads}": ranging(lambda x: _duration(x.seconds(sharing))),
+        f"time {on_threads}": ranging(lambda x: _duration(x.seconds(sharing, slowness))),
     }
     notes = []
     if at_once < threads:
@@ -53,6 +53,7 @@ def plan_table(observation: Observation, threads: int) -> PlainTable:
         notes.append(f"The run stops at its precision, which it first checks after {first}.")
     if plan.iterates:
         notes.append(f"The figures allow for {TYPICAL_ITERATIONS} iterations.")
+    notes.append("The times are for cores like this machine's, whose speed was measured just now.")
     notes.append("A first run takes up to a minute longer, to compile.")
     return PlainTable(
         f"Plan for {survey.config.name}", [], [list(x) for x in rows.items()], note=" ".join(notes)

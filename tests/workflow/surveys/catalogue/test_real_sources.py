@@ -275,7 +275,7 @@ def test_a_varying_rotation_and_two_different_fields_are_found_and_reported(comm
     for text in (
         "varies across the field",
         "see different fields",
-        "rotation [deg]",
+        "mean turn from the shapes, in degrees",
         "Error of robust's response",
     ):
         assert (status, text in output) == (0, True), output

@@ -64,7 +64,7 @@ class PatchCheck:
         if self.is_turned:
             cure = _cure_for_mean_turn(sources, rotation.mean)
             yield (
-                f"The proxy angles are turned by {rotation.mean:+.2f}° ± {rotation.error:.2f}° from the "
+                f"The proxy angles are turned by {rotation.mean:+.3f}° ± {rotation.error:.3f}° from the "
                 "shapes. A turn rotates the shear itself, makes false IA, and leaves some real IA in the "
                 f"shear. {cure}, unless that turn is what you are measuring."
             )
@@ -131,5 +131,5 @@ def _cure_for_mean_turn(sources: SourceFiles, turn_deg: float) -> str:
     if "intrinsic_angle" in sources.columns[0]:
         cause = "Subtract that from the column of angles"
     else:
-        cause = f"Set catalogue.offset_deg = {sources.settings.offset_deg - turn_deg:.2f}"
+        cause = f"Set catalogue.offset_deg = {sources.settings.offset_deg - turn_deg:.3f}"
     return f"Set derotation.measure = true to take it out, or mend its cause. {sources.faraday_doubt}{cause}"

@@ -289,7 +289,7 @@ def test_a_varying_rotation_and_two_different_fields_are_found_and_reported(comm
         == proxy["alignment"].sel(n=2).values.tolist()
     )
     assert command("report", "s.zarr")[0] == 0
-    assert "Alignment against |e|" in (tmp_path / "s.html").read_text()
+    assert "The points should be well above zero" in (tmp_path / "s.html").read_text()
 
 
 @pytest.mark.slow
